@@ -1,0 +1,31 @@
+"""Learn the estimation-error matrix Ξ of a robust portfolio by gradient descent."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from diffxi._version import __version__
+from diffxi.errors import DiffxiError
+
+if TYPE_CHECKING:
+    from diffxi.data import read_returns as read_returns
+    from diffxi.layer import RobustLayer as RobustLayer
+    from diffxi.layer import robust_weights as robust_weights
+
+# Each name is imported on first use, so that `diffxi --help` does not wait for torch.
+_HOMES = {
+    "RobustLayer": "layer",
+    "read_returns": "data",
+    "robust_weights": "layer",
+}
+
+__all__ = ["DiffxiError", "__version__", *_HOMES]  # noqa: PLE0604
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'diffxi' has no attribute {name!r}")
+    return getattr(import_module(f"diffxi.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)
