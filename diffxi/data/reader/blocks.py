@@ -1,0 +1,185 @@
+"""Step 3: find the blocks of data in a grid, between its titles, headers and notes."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from diffxi.data.reader.cells import is_date, is_missing, is_number, resembles_date, word
+from diffxi.data.reader.dates import is_date_heading
+from diffxi.data.reader.model import Grid, spread
+
+_SUMMARY = re.compile(
+    r"(grand)?totals?|sum(me)?|mean|average|avg|median|std\w*|stdev|vol(atility)?|min|max|count"
+)
+
+
+@dataclass
+class Block:
+    grid: Grid
+    above: list[int]  # the rows between the block before and this one: titles and header
+    body: np.ndarray
+    skipped: list[int]  # rows of figures, or rows within the body, that are not data
+    dated: bool
+
+
+def find_blocks(grid: Grid) -> list[Block]:
+    rows = np.flatnonzero(grid.filled)
+    has_figures = _has_figures(grid, rows)
+    blocks: list[Block] = []
+    previous_end = -1
+    for run in _runs(grid, rows, has_figures):
+        if (block := _trim(grid, run, has_figures)) is not None:
+            block.above = rows[(rows > previous_end) & (rows < block.body[0])][-30:].tolist()
+            blocks.append(block)
+            previous_end = block.body[-1]
+    return _join_pages(blocks)
+
+
+def _has_figures(grid: Grid, rows: np.ndarray) -> np.ndarray:
+    """For each row of the grid, whether any cell is a number or a date."""
+    import pyarrow.compute as pc
+
+    found = np.zeros(len(grid.numbers), bool)
+    for position in range(8):  # nearly every row is settled here, without Python objects
+        plain = pc.match_substring_regex(grid.column(position, rows), r"^[^\pL#]*\d[^\pL]*$")
+        found[rows] = plain.to_numpy(zero_copy_only=False)
+        rows = rows[~found[rows]]
+    for index in rows:
+        cells = grid.row(index)
+        found[index] = any(is_number(cell) or is_date(cell) for cell in cells)
+    return found
+
+
+def _runs(grid: Grid, rows: np.ndarray, has_figures: np.ndarray) -> list[np.ndarray]:
+    """Stretches of rows that start with figures and that no header interrupts."""
+    wordy = rows[~has_figures[rows] & (grid.filled[rows] > 1)]
+    headers = [index for index in wordy if any(map(_is_words, grid.row(index)[1:]))]
+    runs = []
+    for run in np.split(rows, np.searchsorted(rows, headers)):
+        with_figures = np.flatnonzero(has_figures[run])
+        if len(with_figures):
+            runs.append(run[with_figures[0] : with_figures[-1] + 1])
+    return runs
+
+
+def _is_words(cell: str) -> bool:
+    return not (is_missing(cell) or is_number(cell))
+
+
+def _is_decimal(cell: str) -> bool:
+    return is_number(cell) and re.search(r"[.,%]", cell) is not None and not is_date(cell)
+
+
+def _is_period(cell: str) -> bool:
+    return is_date(cell) or bool(re.fullmatch(r"(1[89]|20)\d\d(0[1-9]|1[012])([0-3]\d)?", cell))
+
+
+def _trim(grid: Grid, run: np.ndarray, has_figures: np.ndarray) -> Block | None:
+    """A run without the titles, headers and totals that happen to hold figures."""
+    inner = run[1:] if len(run) > 1 else run
+    sample = [grid.row(index) for index in inner[spread(len(inner), 11)]]
+    width = sorted(map(len, sample))[len(sample) // 2]
+    columns = [[row[j] for row in sample if j < len(row)] for j in range(min(width, 40))]
+    key = next((j for j, cells in enumerate(columns) if _mostly_periods(cells)), None)
+
+    def is_data(position: int, at_top: bool) -> bool:
+        row = grid.row(run[position])
+        if key is not None:
+            cell = row[key] if key < len(row) else ""
+            meant = _is_period(cell) or resembles_date(cell) or _is_broken_row(row)
+            return meant and (grid.filled[run[position]] > 1 or len(row) >= width)
+        if at_top:
+            following = grid.row(run[position + 1]) if position + 1 < len(run) else []
+            return not _is_heading(row, following, columns)
+        return not _is_note(row, columns)
+
+    first, last = 0, len(run)
+    while first < last and not is_data(first, at_top=True):
+        first += 1
+    while last > first and not is_data(last - 1, at_top=False):
+        last -= 1
+    body = run[first:last]
+    remarks = [i for i in body[~has_figures[body]] if _is_remark(grid, i, key is not None)]
+    body = body[~np.isin(body, remarks)]
+    if not has_figures[body].any() or not _holds_values(grid, body, key):
+        return None
+    edges = [*run[:first], *run[last:]]
+    totals = [i for i in edges if is_row_of_values(grid.row(i))]
+    return Block(grid, [], body, sorted(totals + remarks), dated=key is not None)
+
+
+def is_row_of_values(row: list[str]) -> bool:
+    filled = [cell for cell in row if cell]
+    return 2 * sum(map(_is_decimal, filled)) >= len(filled) > 0 and not is_date_heading(filled[0])
+
+
+def _mostly_periods(cells: list[str]) -> bool:
+    return 2 * sum(map(_is_period, cells)) >= len(cells) > 0
+
+
+def _is_broken_row(row: list[str]) -> bool:
+    """A row of data written with another separator: it must be refused, not taken for a note."""
+    return re.match(r"\d+[-./]\d+[-./]\d+[;,|\t ]+-?\d+[.,]\d", row[0]) is not None
+
+
+def _is_remark(grid: Grid, index: int, dated: bool) -> bool:
+    first = grid.row(index)[0]
+    return _is_words(first) and grid.filled[index] == 1 if dated else first.startswith("# ")
+
+
+def _holds_values(grid: Grid, body: np.ndarray, key: int | None) -> bool:
+    sample = (grid.row(index) for index in body[spread(len(body), 50)])
+    cells = (cell for row in sample for j, cell in enumerate(row) if j != key)
+    return any(is_number(cell) and not is_date(cell) for cell in cells)
+
+
+def _is_heading(row: list[str], following: list[str], columns: list[list[str]]) -> bool:
+    """Whether the first row of undated figures is a title or a header, such as 7203,6758."""
+    numeric = [j for j, cells in enumerate(columns) if 2 * sum(map(is_number, cells)) > len(cells)]
+    cells = [row[j] for j in numeric if j < len(row) and row[j]]
+    if len(row) == 1 < len(columns) or (row[0] and is_date_heading(row[0])):
+        return True
+    if any(map(_is_words, cells)):
+        return not any(map(_is_decimal, cells)) or 2 * len(cells) <= len(numeric) > 2
+    if not following or not all(cell.isdecimal() and len(cell) < 20 for cell in cells):
+        return False
+    if len(cells) > 1 and cells == [str(number) for number in range(len(cells))]:
+        return True
+    # Whole numbers are names unless the next row goes on from them, as prices would.
+    pairs = [(a, b) for a, b in zip(row, following, strict=False) if a in cells and _is_decimal(b)]
+    leaps = sum(abs(len(a) - len(re.split("[.,]", b.lstrip("-"))[0])) > 0 for a, b in pairs)
+    return (
+        len(set(cells)) == len(cells)
+        and min(map(len, cells), default=0) > 2
+        and (2 * leaps > len(cells))
+    )
+
+
+def _is_note(row: list[str], columns: list[list[str]]) -> bool:
+    """Whether the last row of undated figures is a total or a note."""
+    if _SUMMARY.fullmatch(word(row[0])):
+        return True
+    counted = all(cell.isdecimal() for cell in columns[0][:-1])
+    sparse = 2 * sum(map(bool, row)) <= len(columns) and not any(map(_is_decimal, row))
+    return (
+        bool(re.search(r"[^\W\d]{3}", row[0]))
+        and _is_words(row[0])
+        and (sparse or (counted and len(columns[0]) > 2))
+    )
+
+
+def _join_pages(blocks: list[Block]) -> list[Block]:
+    """Join blocks that only repeat the header, as pasted or printed pages do."""
+    joined = blocks[:1]
+    for block in blocks[1:]:
+        last, grid = joined[-1], block.grid
+        header = [grid.row(index) for index in block.above]
+        repeats = bool(header) and header == [grid.row(i) for i in last.above[-len(header) :]]
+        restarts = grid.row(block.body[0])[0] == grid.row(last.body[0])[0]
+        if repeats and not restarts:
+            last.body = np.concatenate([last.body, block.body])
+            last.skipped += block.skipped
+        else:
+            joined.append(block)
+    return joined

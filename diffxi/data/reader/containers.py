@@ -1,0 +1,151 @@
+"""Step 1: open a file, whatever its name says, and give the sheets in it."""
+
+import bz2
+import gzip
+import io
+import lzma
+import re
+import zipfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+import pandas as pd
+
+from diffxi import limits
+from diffxi.data.reader.cells import as_text
+from diffxi.data.reader.model import Grid
+from diffxi.data.reader.request import Request
+from diffxi.data.reader.text import split_text
+from diffxi.errors import DataError
+
+Sheet = tuple[str, Grid | pd.DataFrame]
+
+_COMPRESSORS: dict[bytes, Callable[..., Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh9": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
+_NOT_DATA = (".pdf", ".doc", ".docx", ".md", ".html", ".json", ".xml", ".png", ".jpg")
+_DEEPEST_NESTING = 3
+
+
+def open_sheets(path: Path, request: Request) -> list[Sheet]:
+    try:
+        if path.is_dir():
+            raise request.refusal("this is a folder. Name a file in it.")
+        request.require_within(path.stat().st_size, limits.MAX_FILE_BYTES, "bytes")
+        if path.is_char_device():
+            raise request.refusal("this is a device. Name a file.")
+        content = path.read_bytes()
+    except DataError:
+        raise
+    except FileNotFoundError:
+        raise request.refusal(
+            "there is no such file. Check the path, or name a data set: "
+            "paper-sectors or french:NAME."
+        ) from None
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise request.refusal(f"it cannot be opened ({reason}). Check the path.") from None
+    return _sheets(content, "", request, depth=0)
+
+
+def _sheets(content: bytes, name: str, request: Request, depth: int) -> list[Sheet]:
+    if depth > _DEEPEST_NESTING:
+        raise request.refusal("it holds archives within archives. Unpack it first.")
+    for signature, opener in _COMPRESSORS.items():
+        if content.startswith(signature):
+            return _sheets(_decompress(content, opener, request), name, request, depth + 1)
+    if content.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        return _zip_sheets(content, request, depth)
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        return _workbook_sheets(content, request)
+    if content.startswith(b"PAR1"):
+        return [(name, _parquet_frame(content, request))]
+    return [(name, split_text(content, request))]
+
+
+@contextmanager
+def _refusing_damage(form: str, request: Request) -> Iterator[None]:
+    try:
+        yield
+    except (DataError, KeyboardInterrupt, SystemExit):
+        raise
+    # Each decoder fails in its own ways, and a panic in Rust is not even an Exception.
+    except BaseException as error:
+        raise request.refusal(
+            f"this {form} is damaged, cut short or locked by a password ({str(error)[:100]}). "
+            "Download it again, or save it as CSV."
+        ) from None
+
+
+def _decompress(content: bytes, opener: Callable[..., Any], request: Request) -> bytes:
+    with _refusing_damage("compressed file", request), opener(io.BytesIO(content)) as stream:
+        size = 0  # measured first, because these formats do not declare it reliably
+        while chunk := stream.read(2**20):
+            size += len(chunk)
+            request.require_within(size, limits.MAX_FILE_BYTES, "unpacked bytes")
+        stream.seek(0)
+        return stream.read()
+
+
+def _zip_sheets(content: bytes, request: Request, depth: int) -> list[Sheet]:
+    with _refusing_damage("zip file", request), zipfile.ZipFile(io.BytesIO(content)) as archive:
+        size = sum(member.file_size for member in archive.infolist())
+        request.require_within(size, limits.MAX_FILE_BYTES, "unpacked bytes")
+        names = archive.namelist()
+        if "content.xml" in names or any(name.startswith("xl/workbook.") for name in names):
+            for name in names:
+                if re.fullmatch(r"xl/worksheets/[^/]+\.xml", name):
+                    request.require_size(*_extent(archive.read(name)))
+            return _workbook_sheets(content, request)
+        members = [(name, archive.read(name)) for name in names if _may_hold_data(name)]
+    return [sheet for name, held in members for sheet in _sheets(held, name, request, depth + 1)]
+
+
+def _may_hold_data(member: str) -> bool:
+    path = PurePosixPath(member)
+    hidden = path.name.startswith(".") or "__MACOSX" in path.parts
+    return not (member.endswith("/") or hidden or path.suffix.lower() in _NOT_DATA)
+
+
+def _extent(sheet_xml: bytes) -> tuple[int, int]:
+    """A sheet's rows and columns: one stray cell in a far corner makes calamine allocate all."""
+    rows = max(map(int, re.findall(rb'row r="(\d{1,12})"', sheet_xml)), default=0)
+    letters = set(re.findall(rb'c r="([A-Z]{1,7})', sheet_xml))
+    columns = (sum((c - 64) * 26**i for i, c in enumerate(name[::-1])) for name in letters)
+    return rows, max(columns, default=0)
+
+
+def _workbook_sheets(content: bytes, request: Request) -> list[Sheet]:
+    from python_calamine import CalamineWorkbook, SheetVisibleEnum
+
+    sheets: list[Sheet] = []
+    with _refusing_damage("workbook", request):
+        book = CalamineWorkbook.from_filelike(io.BytesIO(content))
+        for entry in sorted(
+            book.sheets_metadata, key=lambda each: each.visible != SheetVisibleEnum.Visible
+        ):
+            sheet = book.get_sheet_by_name(entry.name)
+            if sheet.start is not None:
+                request.require_size(sheet.height, sheet.width)
+                rows = [[as_text(cell) for cell in row] for row in sheet.to_python()]
+                sheets.append((entry.name, Grid.from_rows(rows, sheet.start[0] + 1)))
+    return sheets
+
+
+def _parquet_frame(content: bytes, request: Request) -> pd.DataFrame:
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    with _refusing_damage("Parquet file", request):
+        file = pq.ParquetFile(pa.BufferReader(content))
+        facts = file.metadata
+        request.require_size(facts.num_rows, facts.num_columns)
+        size = sum(facts.row_group(i).total_byte_size for i in range(facts.num_row_groups))
+        request.require_within(size, limits.MAX_FILE_BYTES, "unpacked bytes")
+        table = file.read()
+        table.validate(full=True)
+        return table.to_pandas()

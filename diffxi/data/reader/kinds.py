@@ -1,0 +1,204 @@
+"""Step 10: tell fractions, percent, gross returns and prices apart, or say that nothing can."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from diffxi.data.reader.model import Panel, spread
+from diffxi.data.reader.request import Request
+from diffxi.errors import quoted
+
+# The widest typical return that is still believed as a fraction, by periods a year:
+# a little beyond the most volatile stocks and coins.
+_PERIODS = (1, 4, 12, 52, 252)
+_WIDEST_FRACTION = (0.8, 0.5, 0.3, 0.17, 0.085)
+_FEW_ROWS = 12  # too few for a column's shape to mean much
+_SMALL_FRAME = 120
+_RATE_NAME = re.compile(r"(?i)\brf\b|bill|cash|risk.?free|return|\bret\b")
+
+
+@dataclass
+class _Profile:
+    """What each column looks like."""
+
+    count: np.ndarray
+    middle: np.ndarray
+    size: np.ndarray  # a robust root mean square
+    lowest: np.ndarray
+    highest: np.ndarray
+    negative: np.ndarray  # share of the values
+    roughness: np.ndarray  # von Neumann's ratio: about 2 for returns, near 0 for prices
+
+
+def _profile(values: np.ndarray) -> _Profile:
+    facts = []
+    for column in values.T:
+        held = column[~np.isnan(column)].clip(-1e100, 1e100)
+        some = held[spread(len(held), 500)]
+        ordered, sizes = np.sort(some), np.sort(np.abs(some[some != 0]))
+        # Clipped, so that one mistyped price does not make a level look like noise.
+        tame = some.clip(ordered[len(some) // 20], ordered[-1 - len(some) // 20])
+        variance = tame.var()
+        roughness = np.mean(np.diff(tame) ** 2) / variance if variance > 0 else 0.0
+        size = sizes[int(0.68 * len(sizes))] if len(sizes) else 0.0
+        middle = ordered[len(some) // 2]
+        facts.append(
+            (len(held), middle, size, held.min(), held.max(), np.mean(some < 0), roughness)
+        )
+    return _Profile(*np.array(facts).T)
+
+
+def infer_kind(panel: Panel, per_year: float | None, in_memory: bool, request: Request) -> str:
+    if panel.hint == "prices":
+        return "prices"
+    profile = _profile(panel.values)
+    rows = len(panel.values)
+    modest = (
+        profile.lowest.min() >= -1 and profile.highest.max() < 1 and profile.middle.max() < 0.25
+    )
+    if modest and in_memory and rows < _FEW_ROWS and panel.hint != "percent":
+        return "fractions"
+    trusted = modest and in_memory and rows <= _SMALL_FRAME
+    # A stray negative among prices is an error to report, not a sign of returns.
+    stray = (profile.negative <= 0.1) & (profile.roughness < 1) & (profile.count >= _FEW_ROWS)
+    stray |= (profile.negative * profile.count < 1.5) & (profile.middle > 20)
+    signed = (profile.lowest < 0) & ~stray
+    if signed.any():
+        _refuse_levels_among_returns(panel, profile, signed, request)
+    elif (kind := _kind_of_positive(panel, profile, trusted, request)) is not None:
+        return kind
+    risky = signed if signed.any() else ~signed
+    return _unit(panel, profile, risky, per_year, trusted, request)
+
+
+def _named(panel: Panel, chosen: np.ndarray) -> str:
+    return quoted((panel.assets[j] for j in np.flatnonzero(chosen)), 5)
+
+
+def _mixed(panel: Panel, odd: np.ndarray, kinds: tuple[str, str], request: Request) -> Exception:
+    return request.refusal(
+        f"{_named(panel, odd)} seems to hold {kinds[0]}, but {_named(panel, ~odd)} {kinds[1]}. "
+        f"Convert them to one kind{request.or_leave_out()}. "
+        f"If they are of one kind, name it with {request.option('kind')}."
+    )
+
+
+def _doubt(panel: Panel, reason: str, kinds: tuple[str, ...], request: Request) -> Exception:
+    example = panel.first(np.abs(panel.values) == np.nanmax(np.abs(panel.values)))
+    return request.refusal(
+        f"{reason} ({example}). Say what they are with {request.option('kind', *kinds)}."
+    )
+
+
+def _refuse_levels_among_returns(
+    panel: Panel, profile: _Profile, signed: np.ndarray, request: Request
+) -> None:
+    # A bill's return is never negative either, but it is small beside a risky asset's.
+    usual = profile.size[signed].max()
+    settled = (profile.count >= _FEW_ROWS) & (profile.roughness < 1)
+    margin = np.where(settled, 1.5, np.where(profile.count >= _FEW_ROWS, 5, 15))
+    levels = ~signed & (profile.middle > margin * usual) & (profile.middle > 0.05)
+    if levels.any():
+        raise _mixed(panel, levels, ("prices", "returns"), request)
+
+
+def _kind_of_positive(
+    panel: Panel, profile: _Profile, trusted: bool, request: Request
+) -> str | None:
+    """Prices or gross returns; None for returns that happen never to be negative."""
+    rows = len(panel.values)
+    near_one = (
+        (np.abs(profile.middle - 1) < 0.25) & (profile.lowest < 1.1) & (profile.highest > 0.9)
+    )
+    moving = profile.highest > profile.lowest
+    roughness = float(np.median(profile.roughness[moving])) if moving.any() else 0.0
+    if near_one.all():
+        rebased = (panel.values[0] == 1).all() and panel.hint != "returns"
+        if panel.hint == "returns" or (rows >= _FEW_ROWS and roughness > (1.4 if rows < 30 else 1)):
+            return "gross"
+        if rebased or (rows >= _FEW_ROWS and roughness < 0.7):
+            jumpy = moving & (profile.roughness > 1.5) & (profile.count >= 30)
+            if not (jumpy & (profile.highest - profile.lowest > 0.02)).any():
+                return "prices"
+        raise _doubt(panel, "the values all lie near 1", ("gross", "prices"), request)
+    if panel.hint in ("returns", "percent", "log") and profile.middle.max() < 20:
+        return None
+    if profile.highest.max() < 0.25:
+        rates = all(map(_RATE_NAME.search, panel.assets))
+        if trusted or rates or rows < _FEW_ROWS or roughness > 1 or not moving.any():
+            return None
+        raise _doubt(
+            panel, "the values are small and never negative", ("fractions", "prices"), request
+        )
+    jumps = np.abs(np.diff(np.log(panel.values[:500].clip(1e-300)), axis=0))
+    if (jumps > 0.4).sum() > np.isfinite(jumps).sum() / 3:
+        if trusted:
+            return None
+        reason = "the values are never negative, but jump too much for prices"
+        raise _doubt(panel, reason, ("fractions", "percent", "prices"), request)
+    gross = near_one & (profile.roughness > 1.4) & (profile.count >= 30)
+    gross &= profile.highest - profile.lowest > 0.04  # a stablecoin barely leaves 1
+    if gross.any():
+        raise _mixed(panel, gross, ("gross returns", "prices"), request)
+    if rows >= 30 and roughness > 1.4:
+        request.warn(
+            f"read as prices, though they do not wander as prices do. Check {request.option('kind')}."
+        )
+    return "prices"
+
+
+def _unit(
+    panel: Panel,
+    profile: _Profile,
+    risky: np.ndarray,
+    per_year: float | None,
+    trusted: bool,
+    request: Request,
+) -> str:
+    periods = per_year or 12
+    widest = float(np.interp(np.log(periods), np.log(_PERIODS), _WIDEST_FRACTION))
+    size = profile.size
+    # No fraction is below -1, and none is typically several times the widest.
+    percent = risky & (size > widest) & ((profile.lowest < -1) | (size > max(1, 2.5 * widest)))
+    if percent.any():
+        calm = risky & (size * np.sqrt(periods) < 0.4) & (size < np.median(size[percent]) / 20)
+        calm &= (profile.negative > 0.25) & (profile.count >= _FEW_ROWS)
+        if calm.any() and (periods < 200 or 2 * calm.sum() >= risky.sum()):
+            raise _mixed(panel, calm, ("fractions", "percent"), request)
+        if calm.any():
+            request.warn(f"{_named(panel, calm)} barely moves: check that it is in percent too.")
+        return "percent"
+    typical = float(np.median(size[risky]))
+    if panel.hint == "percent" and typical > widest / 2:
+        return "percent"
+    # Fractions are seldom rounded to two decimals, and percent usually is.
+    some = panel.values[:200]
+    rounded = len(some) >= _FEW_ROWS and np.nanmax(np.abs(some - some.round(2)), initial=0) < 1e-9
+    if typical > (widest / 2.5 if rounded else widest) and not trusted:
+        reason = "the values may be small percent figures or very large fractions"
+        raise _doubt(panel, reason, ("percent", "fractions"), request)
+    wild = risky & (size > 2 * widest)
+    if typical > widest / 2 or wild.any() or panel.hint == "percent":
+        request.warn(
+            f"read as fractions, so {_named(panel, size == size.max())} typically moves "
+            f"{size.max():.1%} a period. If they are percent, use {request.option('kind', 'percent')}."
+        )
+    return "fractions"
+
+
+def infer_estimates_kind(panel: Panel, request: Request) -> str:
+    """Fractions, unless no forecast could be so large."""
+    sizes = np.abs(panel.values[~np.isnan(panel.values)])
+    typical = float(np.median(sizes))
+    if typical > 50:
+        raise _doubt(panel, "the values look like prices, not forecasts", ("percent",), request)
+    plainly = typical > 0.4 or np.mean(sizes > 1) > 0.1
+    percent = plainly or (panel.hint == "percent" and typical > 0.05)
+    taken, other = ("percent", "fractions") if percent else ("fractions", "percent")
+    if percent or typical > 0.15:
+        request.warn(
+            f"forecasts of about {typical:.2g} were read as {taken}. "
+            f"If they are not, use {request.option('kind', other)}."
+        )
+    return taken

@@ -1,0 +1,128 @@
+"""What passes from step to step: a Grid of cells, a Table of columns, a Panel of numbers."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from diffxi.data.reader.cells import as_text
+from diffxi.data.reader.request import shown
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+# Text stays in Arrow's memory: a Python string for every cell would be most of the run time.
+Column: TypeAlias = "np.ndarray | pa.Array"
+
+
+def text_column(cells: Sequence[str]) -> pa.Array:
+    import pyarrow as pa
+
+    return pa.array(cells, pa.large_string())
+
+
+def texts(column: Column) -> list[str]:
+    if isinstance(column, np.ndarray):
+        return [as_text(value) for value in column.tolist()]
+    return column.to_pylist()
+
+
+def spread(count: int, most: int) -> np.ndarray:
+    """At most `most` positions, evenly spread over `count`."""
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int)
+
+
+def distinct(column: Column) -> tuple[np.ndarray, list[str]]:
+    """A column as codes into its distinct cells, in order of first appearance."""
+    if isinstance(column, np.ndarray):
+        codes, values = pd.factorize(column, use_na_sentinel=False)
+        return codes, texts(values)
+    encoded = column.dictionary_encode()
+    return encoded.indices.to_numpy(), encoded.dictionary.to_pylist()
+
+
+@dataclass
+class Grid:
+    """The cells of a text file or a sheet, row after row. Rows may differ in length."""
+
+    cells: pa.Array  # ends with one spare blank, which stands for every absent cell
+    starts: np.ndarray  # row i is cells[starts[i]:starts[i + 1]]
+    numbers: np.ndarray  # each row's number, as an editor shows it
+    separator: str | None = None  # None for a workbook
+
+    @classmethod
+    def from_rows(cls, rows: Sequence[Sequence[str]], first_number: int = 1) -> Grid:
+        cells = text_column([cell for row in rows for cell in row] + [""])
+        starts = np.cumsum([0] + [len(row) for row in rows])
+        return cls(cells, starts, np.arange(len(rows)) + first_number)
+
+    @cached_property
+    def lengths(self) -> np.ndarray:
+        return np.diff(self.starts)
+
+    @cached_property
+    def filled(self) -> np.ndarray:
+        """How many cells of each row are not blank."""
+        import pyarrow.compute as pc
+
+        blanks = np.flatnonzero(pc.equal(self.cells, "").to_numpy(zero_copy_only=False))
+        return self.lengths - np.diff(np.searchsorted(blanks, self.starts))
+
+    def row(self, index: int) -> list[str]:
+        return self.cells[self.starts[index] : self.starts[index + 1]].to_pylist()
+
+    def column(self, position: int, rows: np.ndarray) -> pa.Array:
+        present = position < self.lengths[rows]
+        return self.cells.take(np.where(present, self.starts[rows] + position, len(self.cells) - 1))
+
+
+@dataclass
+class Table:
+    header: list[list[str]]  # top to bottom, each as long as `columns`
+    columns: list[Column]  # floats, datetimes or text
+    numbers: np.ndarray  # each row's number, for messages
+    title: str = ""
+    separator: str | None = None  # None where numbers were stored as numbers
+    indexed: int = 0  # how many leading columns were a frame's index
+
+    def headings(self, position: int) -> list[str]:
+        return [row[position] for row in self.header if row[position]]
+
+    def sample(self, position: int, most: int = 12) -> list[str]:
+        return texts(self.columns[position].take(spread(len(self.numbers), most)))
+
+
+@dataclass
+class Panel:
+    values: np.ndarray  # (rows, assets), NaN where missing
+    assets: list[str]
+    dates: pd.DatetimeIndex | None
+    numbers: np.ndarray  # each row's number, for messages
+    marked: np.ndarray | None = None  # where a value was written with %
+    hint: str | None = None  # what the headings say: prices, returns, percent or log
+    field: str = ""  # the one that was taken, such as Adj Close
+
+    def rows(self, chosen: np.ndarray | slice) -> Panel:
+        return replace(
+            self,
+            values=self.values[chosen],
+            dates=None if self.dates is None else self.dates[chosen],
+            numbers=self.numbers[chosen],
+            marked=None if self.marked is None else self.marked[chosen],
+        )
+
+    def when(self, row: int) -> str:
+        if self.dates is None:
+            return f"row {self.numbers[row]}"
+        return str(self.dates[row]).removesuffix(" 00:00:00")
+
+    def first(self, where: np.ndarray) -> str:
+        """The first flagged cell, as "'Tech' is -3.5 at 2017-06-30"."""
+        row, column = np.unravel_index(where.argmax(), where.shape)
+        value = self.values[row, column]
+        return f"{shown(self.assets[column])} is {value:g} at {self.when(int(row))}"

@@ -1,0 +1,124 @@
+"""Step 2: turn the bytes of a text file into a grid of cells."""
+
+import codecs
+import csv
+import io
+import re
+
+import numpy as np
+
+from diffxi import limits
+from diffxi.data.reader.cells import is_date, is_number
+from diffxi.data.reader.model import Grid, spread, text_column
+from diffxi.data.reader.request import Request
+
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_SEPARATORS = "\t;|,"  # a tie goes to the earlier, since a comma may be part of a number
+_UNIT = "\x00"  # stands between cells once quotes are resolved; decoded text has none
+
+
+def split_text(content: bytes, request: Request) -> Grid:
+    text = _decode(content, request)
+    if "\r" in text:
+        text = re.sub("\r+\n?", "\n", text) if "\r\r\n" in text else text.replace("\r\n", "\n")
+        text = text.replace("\r", "\n")
+    if declared := re.match(r'"?sep=(.)"?[,;\t]*\n', text, re.IGNORECASE):
+        separator, text = declared[1], text[declared.end() - 1 :]
+    else:
+        separator = _find_separator(text)
+    request.require_within(text.count("\n"), limits.MAX_ROWS, "rows")
+    request.require_within(text.count(separator), limits.MAX_CELLS, "cells")
+    if separator == " ":
+        text = re.sub(r"(?m)^ | $", "", re.sub(r"[ \t]+", " ", text))
+    if '"' in text:
+        return _grid(_resolve_quotes(text, separator, request), _UNIT, separator)
+    return _grid(text, separator, separator)
+
+
+def _decode(content: bytes, request: Request) -> str:
+    opening = content[:2000]
+    encodings = [name for mark, name in _BYTE_ORDER_MARKS if content.startswith(mark)][:1]
+    if not encodings and opening.count(0) > len(opening) / 4:
+        encodings = ["utf-16-be" if opening[::2].count(0) > opening[1::2].count(0) else "utf-16-le"]
+    legacy = "mac-roman" if b"\r" in opening and b"\n" not in content else "cp1252"
+    for encoding in encodings or ["utf-8", legacy, "latin-1"]:
+        try:
+            text = content.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+        text = text.replace("\ufeff", "").replace("\u200b", "").rstrip("\x1a\x00")
+        if _UNIT in text:
+            break
+        if text.lstrip()[:20].lower().startswith(("<!doctype", "<html", "<?xml", "<table", "{")):
+            raise request.refusal("this is a web page, XML or JSON, not a table. Save it as CSV.")
+        if not encoding.startswith("utf") and re.search(rb"[\x80-\xff]{3}", opening):
+            request.warn(f"read as {encoding}. If the names look wrong, save it as UTF-8.")
+        return text.removeprefix("ï»¿")
+    raise request.refusal(
+        "this is not text, a workbook, a zip or Parquet, or it is damaged. Save it as CSV."
+    )
+
+
+def _sample_lines(text: str) -> list[str]:
+    starts = sorted({text.rfind("\n", 0, at) + 1 for at in spread(len(text), 40).tolist()})
+    lines = [text[start : start + 300].partition("\n")[0] for start in starts]
+    return [line for line in lines if re.search(r"\d", line)]
+
+
+def _find_separator(text: str) -> str:
+    """The separator that leaves the most text in cells that are numbers or dates."""
+    lines = _sample_lines(text)
+
+    def understood(separator: str) -> int:
+        split = [line for line in lines if separator in line]
+        rows = (next(csv.reader([line], delimiter=separator)) for line in split)
+        cells = (cell.strip() for row in rows for cell in row)
+        return sum(sum(map(str.isalnum, c)) for c in cells if is_number(c) or is_date(c))
+
+    heading = text.lstrip()[:300].partition("\n")[0]
+    figures = [line for line in lines if line != heading]
+    lone_decimals = all(re.fullmatch(r"[-−]?\d{1,5}(,\d+)? ?%?", line) for line in figures)
+    if lone_decimals and ("," not in heading or re.fullmatch(r"-?0,\d+%?", heading)):
+        return ";"
+    scores = {separator: understood(separator) for separator in _SEPARATORS}
+    best = max(scores.values())
+    if understood(" ") > 2 * best and sum(" " in line.strip() for line in lines) > len(lines) / 2:
+        return " "
+    return next(separator for separator in _SEPARATORS if scores[separator] >= 0.9 * best)
+
+
+def _resolve_quotes(text: str, separator: str, request: Request) -> str:
+    """The text with its quotes removed and _UNIT between cells, line for line."""
+    if separator == '"':
+        raise request.refusal("its first line makes the quote the separator. Remove that line.")
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    swallowed_row = re.compile(rf"\n(?:[^\n]*{re.escape(separator)})?-?\d+[-./,]\d")
+    lines: list[str] = []
+    try:
+        for row in reader:
+            line = _UNIT.join(row)
+            if "\n" in line and swallowed_row.search(line):
+                raise csv.Error
+            lines.append(line.replace("\n", " "))
+            lines += [""] * (reader.line_num - len(lines))
+    except csv.Error:
+        raise request.refusal(
+            f"row {len(lines) + 1} opens a quote that it does not close. Remove or close it."
+        ) from None
+    return "\n".join(lines)
+
+
+def _grid(text: str, split_at: str, separator: str) -> Grid:
+    import pyarrow.compute as pc
+
+    lines = pc.split_pattern(text_column([text + "\n"]), "\n").flatten()
+    rows = pc.split_pattern(lines, split_at)
+    # The added line is the grid's spare blank, and not one of its rows.
+    starts = rows.offsets.to_numpy().astype(np.int64)[:-1]
+    cells = pc.utf8_trim_whitespace(rows.flatten())
+    return Grid(cells, starts, np.arange(1, len(starts)), separator)
