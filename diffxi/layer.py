@@ -47,7 +47,7 @@ def robust_weights(
     Returns:
         Weights (..., n), on the inputs' device.
     """
-    _, given = _matched(
+    _, given = matched(
         full_xi, mu_hat=mu_hat, xi=xi, sigma=sigma, min_weight=min_weight, max_weight=max_weight
     )
     cap = tensors.as_tensor(max_variance, "max_variance")
@@ -66,7 +66,7 @@ def robust_weights(
     return solver.weights(given["mu_hat"], given["xi"], cap)
 
 
-def _matched(full_xi: bool, **inputs: Any) -> tuple[list[str] | None, dict[str, Tensor]]:
+def matched(full_xi: bool, **inputs: Any) -> tuple[list[str] | None, dict[str, Tensor]]:
     """The first labelled input's asset names, and every input as a tensor in that order."""
     assets = next(filter(None, map(labels.asset_names, inputs.values())), None)
     if assets:
@@ -102,7 +102,7 @@ class RobustLayer(nn.Module):
         cone_solver: str | None = None,
     ) -> None:
         super().__init__()
-        self.assets, given = _matched(
+        self.assets, given = matched(
             False, sigma=sigma, xi=xi, min_weight=min_weight, max_weight=max_weight
         )
         given["max_variance"] = tensors.as_tensor(max_variance, "max_variance")

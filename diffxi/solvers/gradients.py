@@ -88,15 +88,15 @@ class ImplicitWeights(torch.autograd.Function):
         )
         return (
             u if in_mu else None,
-            _xi_gradient(xi, x, u) if in_xi else None,
-            _sigma_gradient(len(ctx.risk.sigma) == 1, x, b, u, w) if in_sigma else None,
+            xi_gradient(xi, x, u) if in_xi else None,
+            sigma_gradient(len(ctx.risk.sigma) == 1, x, b, u, w) if in_sigma else None,
             (w / 2).sum_to_size(cap.shape) if in_cap else None,
             None,
             None,
         )
 
 
-def _xi_gradient(xi: Tensor, x: Tensor, u: Tensor) -> Tensor:
+def xi_gradient(xi: Tensor, x: Tensor, u: Tensor) -> Tensor:
     xx, xu = x * x, x * u
     if len(xi) == 1:
         # A shared ξ turns every sum, over assets and over rows, into a matrix-vector product.
@@ -108,7 +108,7 @@ def _xi_gradient(xi: Tensor, x: Tensor, u: Tensor) -> Tensor:
     return (xx * (zu_over_alpha / 2) - xu) * alpha_squared.rsqrt()
 
 
-def _sigma_gradient(shared: bool, x: Tensor, b: Tensor, u: Tensor, w: Tensor) -> Tensor:
+def sigma_gradient(shared: bool, x: Tensor, b: Tensor, u: Tensor, w: Tensor) -> Tensor:
     left = b[:, None] * u + w[:, None] / 2 * x
     outer = (left.T @ x)[None] if shared else left[:, :, None] * x[:, None, :]
     return -(outer + outer.mT) / 2

@@ -57,7 +57,7 @@ class Problem:
 class Solution:
     weights: Tensor  # (B, n), exactly on a bound where one is active
     multiplier: Tensor  # (B,), b; a large finite stand-in on pinned rows
-    status: Tensor  # (B,), integer values of `Status`
+    status: Tensor  # (B,), values of `Status`
 
 
 class Backend(Protocol):

@@ -1,0 +1,90 @@
+"""Rows whose cap binds: Newton's method on the optimality conditions, with an active set.
+
+It is fast, and not certain to converge. Rows that it leaves go to `sturdy.py`.
+"""
+
+from diffxi.solvers.numba_backend import active_set, newton
+from diffxi.solvers.numba_backend.block import Block, copy
+from diffxi.solvers.numba_backend.compilation import kernel
+from diffxi.solvers.numba_backend.lanes import (
+    Lanes,
+    Mask,
+    Numbers,
+    Vector,
+    any_lane,
+    maximum,
+    minimum,
+    splat,
+    sqrt,
+    where,
+)
+from diffxi.solvers.numba_backend.optimality import (
+    TOLERANCE,
+    cap_tolerance,
+    is_stationary,
+    objective,
+    penalty,
+    set_gradient,
+    variance,
+)
+
+MAX_STEPS = 30
+GROWTH = 4.0  # the most that one step may multiply or divide b by
+RANK_ONE = 1 - 1e-9  # short of 1, or rounding could make H indefinite where one asset sets α
+
+
+@kernel
+def move_to_cap(block: Block, outside: Vector, cap: Lanes) -> Lanes:
+    """Move x, which is within the cap, toward `outside` until xᵀΣx = v. Returns how far."""
+    n, x, direction = block.n, block.x, block.spare
+    for i in range(n):
+        direction[i] = outside[i] - x[i]
+    room, slope = maximum(cap - variance(block, x), 0.0), splat(0.0)
+    for i in range(n):
+        slope += direction[i] * block.y[i]
+    length = room / (slope + sqrt(slope * slope + variance(block, direction) * room))
+    length = where(length > 0, minimum(length, 1.0), 0.0)
+    for i in range(n):
+        x[i] = minimum(maximum(x[i] + length * direction[i], block.lower[i]), block.upper[i])
+    return length
+
+
+@kernel
+def start_on_cap(block: Block, safest: Numbers, cap: Lanes, least: Lanes) -> Lanes:
+    """From the cap-free solution in x, set a first x on the cap and return a first b.
+
+    b is the slope of a frontier that is a parabola in √(v − v_min), flat at the cap-free end.
+    """
+    gain = objective(block)
+    copy(block.n, block.x, block.kept)
+    for i in range(block.n):
+        block.x[i] = splat(safest[i])
+    gain -= objective(block)
+    length = move_to_cap(block, block.kept, cap)
+    return maximum(2 * gain * (1.0 - length) * length, 1e-20) / (cap - least)
+
+
+@kernel
+def solve_on_cap(block: Block, b: Lanes, cap: Lanes, least: Lanes) -> tuple[Lanes, Mask]:
+    """Improve x and b until they are optimal. Returns b, and the lanes that got there."""
+    step, target = block.kept, sqrt(cap - least)
+    active_set.mark_interior(block)
+    for count in range(MAX_STEPS + 1):
+        risk, alpha = variance(block, block.x), penalty(block)
+        set_gradient(block, b, alpha)
+        solved = abs(risk - cap) <= cap_tolerance(block, cap, least)
+        if any_lane(solved):
+            solved &= is_stationary(block, b, TOLERANCE)
+        if count == MAX_STEPS or not any_lane(~solved):
+            break
+        active_set.release(block, b, alpha, active_set.RELEASE_SHARE)
+        basis = newton.factor_system(block, b, alpha, RANK_ONE)
+        mixed, square = newton.forward_substitute(block, basis)
+        # The cap is linearised as √(xᵀΣx − v_min), which is nearly linear in x.
+        excess = sqrt(maximum(risk - least, 0.0))
+        change = (excess * (excess - target) - mixed) / square
+        change = minimum(maximum(change, b * (1 / GROWTH - 1)), b * (GROWTH - 1))
+        newton.back_substitute(block, basis, change, step)
+        active_set.take_clipped_step(block, step, ~solved)
+        b = where(solved, b, b + change)
+    return b, solved

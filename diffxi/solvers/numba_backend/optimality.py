@@ -1,0 +1,98 @@
+"""The optimality conditions: the quantities in them, and the test that every row must pass."""
+
+import math
+
+from diffxi.solvers.numba_backend.block import Block
+from diffxi.solvers.numba_backend.compilation import kernel
+from diffxi.solvers.numba_backend.lanes import (
+    Lanes,
+    Mask,
+    Vector,
+    any_lane,
+    maximum,
+    minimum,
+    splat,
+    sqrt,
+    where,
+)
+
+TOLERANCE = 1e-11  # of each condition, relative to the size of its own terms
+ROUNDING = 2e-15  # of a variance, relative to the square of `exposure`
+
+
+@kernel
+def variance(block: Block, x: Vector) -> Lanes:
+    """xᵀΣx, leaving Σx in y. Assets that no lane holds cost nothing."""
+    n, y = block.n, block.y
+    for i in range(n):
+        y[i] = splat(0.0)
+    for j in range(n):
+        weight, column = x[j], block.sigma + j * n
+        if any_lane(~(weight == 0)):
+            for i in range(n):
+                y[i] += column[i] * weight
+    total = splat(0.0)
+    for i in range(n):
+        total += x[i] * y[i]
+    return total
+
+
+@kernel
+def exposure(block: Block) -> Lanes:
+    """Σᵢ σᵢ|xᵢ|, which bounds the terms that cancel in Σx and so sizes their rounding."""
+    total = splat(0.0)
+    for i in range(block.n):
+        total += block.volatility[i] * abs(block.x[i])
+    return total
+
+
+@kernel
+def penalty(block: Block) -> Lanes:
+    """α = √(Σᵢ ξᵢxᵢ²)."""
+    total = splat(0.0)
+    for i in range(block.n):
+        total += block.xi[i] * block.x[i] * block.x[i]
+    return sqrt(total)
+
+
+@kernel
+def objective(block: Block) -> Lanes:
+    total = -penalty(block)
+    for i in range(block.n):
+        total += block.mu[i] * block.x[i]
+    return total
+
+
+@kernel
+def set_gradient(block: Block, b: Lanes, alpha: Lanes) -> None:
+    """z = ξ∘x/α and g = z − μ + by, with y as `variance` left it."""
+    inverse = 1.0 / alpha
+    for i in range(block.n):
+        block.z[i] = block.xi[i] * block.x[i] * inverse
+        block.g[i] = block.z[i] - block.mu[i] + b * block.y[i]
+
+
+@kernel
+def is_stationary(block: Block, b: Lanes, tolerance: float) -> Mask:
+    """Whether x is fully invested, and no transfer of weight between two assets would pay.
+
+    That is  max{gᵢ : xᵢ can fall} ≤ min{gᵢ : xᵢ can rise}:  condition (6) with ν eliminated.
+    """
+    risk_scale = b * exposure(block)
+    dearest, cheapest = splat(-math.inf), splat(math.inf)
+    invested, gross, sizes = splat(0.0), splat(0.0), splat(0.0)
+    for i in range(block.n):
+        x, g = block.x[i], block.g[i]
+        size = abs(block.z[i]) - block.mu[i] + risk_scale * block.volatility[i]
+        dearest = where(x > block.lower[i], maximum(dearest, g - tolerance * size), dearest)
+        cheapest = where(x < block.upper[i], minimum(cheapest, g + tolerance * size), cheapest)
+        invested, gross, sizes = invested + x, gross + abs(x), sizes + size
+    finite = sizes < math.inf
+    return finite & (dearest <= cheapest) & (abs(invested - 1.0) <= TOLERANCE * gross)
+
+
+@kernel
+def cap_tolerance(block: Block, cap: Lanes, least: Lanes) -> Lanes:
+    """How far xᵀΣx may miss a binding cap. It shrinks with v − v_min, as x moves by its root."""
+    size = exposure(block)
+    return TOLERANCE * (cap - least) + ROUNDING * size * size

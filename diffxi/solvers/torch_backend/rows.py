@@ -1,0 +1,91 @@
+"""Problems in units where the estimates span at most 1 and the largest variance is 1."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from diffxi.solvers.problem import Problem
+from diffxi.solvers.torch_backend.batching import Batch, slices, take
+from diffxi.solvers.torch_backend.precision import PRECISIONS, Precision
+
+# The most vectors (n,) that a row has alive at once, with room to spare.
+VECTORS_A_ROW = 64
+
+
+def dot(left: Tensor, right: Tensor) -> Tensor:
+    return (left * right).sum(-1, keepdim=True)
+
+
+def ratio(top: Tensor, bottom: Tensor) -> Tensor:
+    """top / bottom, or 0 where the bottom is not positive."""
+    return torch.where(bottom > 0, top / bottom, 0.0)
+
+
+@dataclass(frozen=True)
+class Rows(Batch):
+    mu: Tensor  # (B, n), with maximum 0
+    xi: Tensor  # (B, n), positive
+    sigma: Tensor  # (1|B, n, n)
+    volatility: Tensor  # (1|B, n)
+    lower: Tensor  # (1, n)
+    upper: Tensor  # (1, n)
+    cap: Tensor  # (1|B, 1)
+    safest: Tensor  # (1|B, n)
+    least: Tensor  # (1|B, 1), the variance of `safest`
+    mu_unit: Tensor  # (B, 1)
+    sigma_unit: Tensor  # (1|B, 1)
+
+    @property
+    def precision(self) -> Precision:
+        return PRECISIONS[self.mu.dtype]
+
+    def covariances(self, x: Tensor) -> Tensor:
+        """y = Σx."""
+        return x @ self.sigma[0] if len(self.sigma) == 1 else (x[:, None] @ self.sigma)[:, 0]
+
+    def penalty(self, x: Tensor) -> Tensor:
+        """α = √(xᵀΞx)."""
+        return dot(self.xi * x, x).sqrt()
+
+    def gross_volatility(self, x: Tensor) -> Tensor:
+        """s = Σᵢ σᵢ|xᵢ|. The terms of (Σx)ᵢ sum in size to at most σᵢs, those of xᵀΣx to s²."""
+        return dot(self.volatility, x.abs())
+
+    def inside(self, x: Tensor) -> Tensor:
+        return (x > self.lower) & (x < self.upper)
+
+    def clipped(self, x: Tensor) -> Tensor:
+        return x.clamp(self.lower, self.upper)
+
+
+def parts(problem: Problem) -> list[slice]:
+    """Runs of rows that fit the memory budget."""
+    rows, assets = problem.mu.shape
+    own_matrices = 0 if len(problem.risk.sigma) == 1 else 3 * assets
+    return slices(rows, (VECTORS_A_ROW + own_matrices) * assets * problem.mu.element_size())
+
+
+def scaled(problem: Problem, part: slice) -> Rows:
+    """Shift μ, divide μ and √ξ by one number and Σ and v by another. No portfolio changes."""
+    risk, mu, xi = problem.risk, problem.mu[part], take(problem.xi, part)
+    mu = mu - mu.amax(-1, keepdim=True)
+    mu_unit = torch.maximum(-mu.amin(-1, keepdim=True), xi.amin(-1, keepdim=True).sqrt())
+    mu_unit = torch.where(mu_unit > 0, mu_unit, 1.0)
+    sigma = take(risk.sigma, part)
+    variances = sigma.diagonal(dim1=1, dim2=2).clamp(min=0)
+    sigma_unit = variances.amax(-1, keepdim=True)
+    sigma_unit = torch.where(sigma_unit > 0, sigma_unit, 1.0)
+    return Rows(
+        mu=mu / mu_unit,
+        xi=(xi / mu_unit / mu_unit).clamp(min=PRECISIONS[mu.dtype].xi_floor),
+        sigma=sigma / sigma_unit[:, None],
+        volatility=(variances / sigma_unit).sqrt(),
+        lower=risk.lower[None],
+        upper=risk.upper[None],
+        cap=take(problem.cap, part)[:, None] / sigma_unit,
+        safest=take(risk.safest, part),
+        least=take(risk.least_variance, part)[:, None] / sigma_unit,
+        mu_unit=mu_unit,
+        sigma_unit=sigma_unit,
+    )
