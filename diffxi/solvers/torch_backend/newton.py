@@ -79,7 +79,7 @@ def _made_feasible(rows: Rows, wanted: Tensor, free: Tensor) -> tuple[Tensor, Te
     """
     x = rows.clipped(wanted)
     stopped = x != wanted
-    short = optimality.shortfall(rows, x, rows.precision.rounding / 4)
+    short = optimality.shortfall(x, rows.precision.rounding / 4)
     room = (torch.where(short > 0, rows.upper, rows.lower) - x).abs() * free
     unstopped = room * ~stopped
     room = torch.where(unstopped.sum(-1, keepdim=True) >= short.abs(), unstopped, room)

@@ -71,7 +71,7 @@ def _first_to_sell(gradient: Tensor, can_fall: Tensor) -> Tensor:
     return torch.where(can_fall, gradient, unsold).max(-1, keepdim=True).indices
 
 
-def shortfall(rows: Rows, x: Tensor, forgiven: float) -> Tensor:
+def shortfall(x: Tensor, forgiven: float) -> Tensor:
     """1 − 1ᵀx, or 0 where that is within `forgiven`·‖x‖₁."""
     short = 1 - x.sum(-1, keepdim=True)
     return short * (short.abs() > forgiven * x.abs().sum(-1, keepdim=True))
@@ -79,7 +79,7 @@ def shortfall(rows: Rows, x: Tensor, forgiven: float) -> Tensor:
 
 def is_stationary(rows: Rows, x: Tensor, at: Conditions) -> Tensor:
     """Whether x, within its bounds, maximises μᵀx − √(xᵀΞx) − b·xᵀΣx/2."""
-    return (at.worst == 0) & (shortfall(rows, x, 2 * rows.precision.rounding) == 0)
+    return (at.worst == 0) & (shortfall(x, 2 * rows.precision.rounding) == 0)
 
 
 def is_slack(rows: Rows, b: Tensor, gross: Tensor) -> Tensor:

@@ -78,6 +78,8 @@ def _assess(
     force = at.g * (released | ~release)
     # New parameters get a step before they are judged, however little they changed.
     judged = (at.worst == 0) & ~retuned
+    # Each b gets a fresh α. One that merely passes would blur the variance by the tolerance.
+    stale = alpha.tries == 0
     return Point(
         x=x,
         b=b,
@@ -87,8 +89,8 @@ def _assess(
         force=force,
         alpha=alpha,
         multiplier=multiplier,
-        retune_alpha=judged & (exact.worst > 0),
-        retune_b=judged & stationary,
+        retune_alpha=judged & (stale | (exact.worst > 0)),
+        retune_b=judged & stationary & ~stale,
         ridge=ridge,
     )
 
@@ -101,7 +103,7 @@ def _move_until_blocked(rows: Rows, x: Tensor, direction: Tensor) -> Tensor:
     x = rows.clipped(torch.where(reach <= length, bound, x + length * direction))
     # Rounding drifts the budget. The asset farthest from its bounds takes that up.
     roomiest = torch.minimum(x - rows.lower, rows.upper - x).max(-1, keepdim=True).indices
-    drift = optimality.shortfall(rows, x, rows.precision.rounding / 4)
+    drift = optimality.shortfall(x, rows.precision.rounding / 4)
     return rows.clipped(x.scatter_add(1, roomiest, drift))
 
 

@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 
 from diffxi.solvers.torch_backend.batching import Iterate, iterate
+from diffxi.solvers.torch_backend.optimality import shortfall
 from diffxi.solvers.torch_backend.rows import Rows, dot
 from diffxi.solvers.torch_backend.search import Search
 
-MAX_PASSES = 400
+MAX_PASSES = 100
 LEAP = 16.0
 
 
@@ -24,8 +25,9 @@ class Knapsack(Iterate):
 
 
 def best_without_cap(rows: Rows) -> Tensor:
-    """Weights (B, n) within the bounds. The caller checks their optimality."""
-    return iterate(step, rows, start(rows), MAX_PASSES).x
+    """Feasible weights (B, n), for the other methods to check and to start from."""
+    x = iterate(step, rows, start(rows), MAX_PASSES).x
+    return torch.where(shortfall(x, rows.precision.tolerance) == 0, x, rows.safest)
 
 
 def start(rows: Rows) -> Knapsack:
@@ -40,7 +42,7 @@ def step(rows: Rows, state: Knapsack, _width: int) -> Knapsack:
     alpha = state.alpha.value
     wanted, best_alpha = _ignoring_bounds(rows, state)
     x = torch.where(state.undecided, rows.clipped(wanted), state.x)
-    undecided, settled = _fix_one_side(state, wanted, x)
+    undecided, settled = _fix_one_side(rows, state, wanted, x)
     penalty = rows.penalty(x)
     solved = settled & ((penalty - alpha).abs() <= rows.precision.tolerance / 4 * alpha)
     search = state.alpha.advanced(penalty > alpha, best_alpha, LEAP).where(settled, state.alpha)
@@ -66,13 +68,13 @@ def _ignoring_bounds(rows: Rows, state: Knapsack) -> tuple[Tensor, Tensor]:
     return wanted, (constant / (1 - dot(w * mu, mu))).sqrt()
 
 
-def _fix_one_side(state: Knapsack, wanted: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+def _fix_one_side(rows: Rows, state: Knapsack, wanted: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
     """The assets still undecided, and whether x solves the knapsack.
 
     If clipping added weight, ν must rise, so the assets below their lower bound stay there.
     If it took weight away, those above their upper bound do.
     """
-    added = x - torch.where(state.free, wanted, state.x)
-    overspent = added.sum(-1, keepdim=True)
-    undecided = state.undecided & ((x - wanted) * overspent.sign() <= 0)
-    return undecided, (overspent == 0) | ~undecided.any(-1, keepdim=True)
+    short = shortfall(x, rows.precision.rounding)
+    undecided = state.undecided & ((x - wanted) * short.sign() >= 0)
+    unclipped = (x == torch.where(state.free, wanted, state.x)).all(-1, keepdim=True)
+    return undecided, (short == 0) | unclipped | ~undecided.any(-1, keepdim=True)
