@@ -143,19 +143,19 @@ def _capped_stage(layout: Layout, block: Block, rows: Lanes) -> Lanes:
 def _sturdy_stage(layout: Layout, block: Block, rows: Lanes) -> Lanes:
     scale, cap, least = _load(layout, block, rows)
     safest = _safest(layout, rows)
-    pinned = _is_pinned(block, safest, cap, least)
-    if any_lane(pinned):
-        b = splat(sturdy.solve_pinned(block, safest))
-    else:
-        cap_free.solve_without_cap(block)
-        guess = lane(capped.start_on_cap(block, safest, cap, least), 0)
-        b = splat(sturdy.solve_by_bracketing(block, guess, cap, least))
+    if any_lane(_is_pinned(block, safest, cap, least)):
+        holding, solved = sturdy.solve_pinned(block, safest)
+        _store(layout, block, rows, holding * scale)
+        return where(solved, PINNED, FAILED)
+    cap_free.solve_without_cap(block)
+    guess = lane(capped.start_on_cap(block, safest, cap, least), 0)
+    b = splat(sturdy.solve_by_bracketing(block, guess, cap, least))
     miss, allowed = variance(block, block.x) - cap, 4 * cap_tolerance(block, cap, least)
     set_gradient(block, b, penalty(block))
     _store(layout, block, rows, b * scale)
-    meets_cap = pinned | ((miss <= allowed) & ((b == 0) | (miss >= -allowed)))
-    status = where(pinned, PINNED, where(b == 0, SLACK, BINDING))
-    return where(meets_cap & is_stationary(block, b, TOLERANCE), status, FAILED)
+    solved = (miss <= allowed) & ((b == 0) | (miss >= -allowed))
+    solved &= is_stationary(block, b, TOLERANCE)
+    return where(solved, where(b == 0, SLACK, BINDING), FAILED)
 
 
 @entry_point

@@ -16,6 +16,7 @@ from diffxi.solvers.numba_backend.lanes import (
     Lanes,
     Vector,
     any_lane,
+    every_lane,
     maximum,
     minimum,
     splat,
@@ -54,18 +55,23 @@ def _knapsack(block: Block, alpha: Lanes, inverse_xi: Vector) -> tuple[Lanes, La
     while True:
         inverse, budget, anchor, offset = _free_moments(block, w, block.mu)
         level = budget * inverse
-        slope, rest, below, above = splat(0.0), budget * level, splat(0.0), splat(0.0)
+        slope, rest, invested, outside = splat(0.0), budget * level, splat(0.0), ~every_lane()
         for i in range(n):
             edge = block.mu[i] - anchor - offset
             slope += w[i] * edge * edge
             rest += where(w[i] > 0, 0.0, block.xi[i] * x[i] * x[i])
             x[i] = where(w[i] > 0, w[i] * (alpha * edge + level), x[i])
-            below += maximum(block.lower[i] - x[i], 0.0)
-            above += maximum(x[i] - block.upper[i], 0.0)
-        if not any_lane(below + above > 0):
+            invested += minimum(maximum(x[i], block.lower[i]), block.upper[i])
+            outside |= (x[i] < block.lower[i]) | (x[i] > block.upper[i])
+        if not any_lane(outside):
             return slope, rest
-        # The side that overshoots more is certain to stay at its bounds.
-        sinks = below >= above
+        # If clipping overspends, ν must rise, so those below their bounds stay there; and so on.
+        sinks = invested >= 1.0
+        found = ~every_lane()
+        for i in range(n):
+            found |= where(sinks, block.lower[i] - x[i], x[i] - block.upper[i]) > 0
+        # Only rounding can point at a side where no asset is outside.
+        sinks = (sinks & found) | ~(sinks | found)
         for i in range(n):
             bounded = where(sinks, maximum(x[i], block.lower[i]), minimum(x[i], block.upper[i]))
             w[i] = where(bounded == x[i], w[i], 0.0)

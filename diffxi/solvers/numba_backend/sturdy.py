@@ -11,8 +11,18 @@ from diffxi.solvers.numba_backend import active_set, newton
 from diffxi.solvers.numba_backend.block import Block, copy
 from diffxi.solvers.numba_backend.capped import move_to_cap
 from diffxi.solvers.numba_backend.compilation import kernel
-from diffxi.solvers.numba_backend.lanes import Lanes, Numbers, any_lane, every_lane, lane, splat
+from diffxi.solvers.numba_backend.lanes import (
+    Lanes,
+    Mask,
+    Numbers,
+    any_lane,
+    every_lane,
+    lane,
+    splat,
+    where,
+)
 from diffxi.solvers.numba_backend.optimality import (
+    TOLERANCE,
     cap_tolerance,
     is_stationary,
     penalty,
@@ -23,6 +33,7 @@ from diffxi.solvers.numba_backend.optimality import (
 TIGHT = 4e-15  # the inner tolerance, close to rounding so that the outer equations look smooth
 BOLD_STEPS = 12  # steps that may stop many assets at once, before descent is insisted on
 MAX_ROUNDS = 200
+NEGLIGIBLE = 1e-100  # beside a riskless asset, weights shrink toward zero without reaching it
 PINNED_WEIGHT = 1e8  # of risk against return, where only the least variance is allowed
 
 
@@ -82,6 +93,8 @@ def solve_quadratic(block: Block, b: Lanes, alpha: Lanes, bold_steps: int) -> bo
             at_minimum = not _any_stopped(block)
         else:
             at_minimum = lane(active_set.take_feasible_step(block, step), 0) == 1
+        for i in range(block.n):
+            block.x[i] = where(abs(block.x[i]) < NEGLIGIBLE, 0.0, block.x[i])
         if at_minimum and _count_interior(block) == before:
             idle = min(idle + 1, 4)
     return False
@@ -149,8 +162,8 @@ def solve_by_bracketing(block: Block, b: float, cap: Lanes, least: Lanes) -> flo
 
 
 @kernel
-def solve_pinned(block: Block, safest: Numbers) -> float:
-    """Set the best x of least variance, and return a b so large that it holds x there.
+def solve_pinned(block: Block, safest: Numbers) -> tuple[float, Mask]:
+    """Set the best x of least variance. Returns a b that holds x there, and whether x is optimal.
 
     That x is `safest`, unless a singular Σ leaves a choice.
     """
@@ -160,15 +173,15 @@ def solve_pinned(block: Block, safest: Numbers) -> float:
         typical += block.volatility[i] ** 2 / n
     b = PINNED_WEIGHT * (1 + lane(penalty(block), 0)) / typical
     _solve_penalised(block, b)
-    distance = splat(0.0)
+    solved, distance = is_stationary(block, splat(b), TOLERANCE), splat(0.0)
     for i in range(n):
         offset[i] = block.x[i] - safest[i]
         distance += offset[i] * offset[i]
     if any_lane(variance(block, offset) < 1e-12 * typical * distance):
-        return b
+        return b, solved
     for i in range(n):
         block.x[i] = splat(safest[i])
-    return b * 1e60
+    return b * 1e60, solved
 
 
 @kernel
