@@ -46,7 +46,9 @@ def solve_on_face(
     # The budget gives d_pivot = −Σ d_others, which leaves the matrix Hᵢⱼ − Hᵢₚ − Hₚⱼ + Hₚₚ:
     # bΣ on the others, plus a diagonal, plus the product of two thin matrices.
     at_pivot = diagonal.gather(1, pivot)
-    cross = (at_pivot / 2 - b * _entries(rows.sigma, others[:, :, None], pivot[:, None])[..., 0]) * real
+    cross = (
+        at_pivot / 2 - b * _entries(rows.sigma, others[:, :, None], pivot[:, None])[..., 0]
+    ) * real
     left, right = [cross, real], [real, cross]
     if z is not None:
         tilt = relative(z)

@@ -54,7 +54,9 @@ def conditions(rows: Rows, x: Tensor, b: Tensor, alpha: Tensor | None = None) ->
     # Differences are taken first, so that tied estimates cancel exactly.
     advantage = rows.mu - rows.mu.gather(1, reference)
     g = pull - pull.gather(1, reference) - advantage
-    own = torch.addcmul(precision.tolerance * z.abs(), precision.rounding * b * gross, rows.volatility)
+    own = torch.addcmul(
+        precision.tolerance * z.abs(), precision.rounding * b * gross, rows.volatility
+    )
     forgiven = own + (own.gather(1, reference) + precision.rounding)
     forgiven.add_(advantage.abs(), alpha=precision.tolerance)
     gain = torch.maximum(g * can_fall, -g * can_rise)

@@ -1,5 +1,6 @@
 """Problems in units where the estimates span at most 1 and the largest variance is 1."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -69,16 +70,18 @@ def parts(problem: Problem) -> list[slice]:
 def scaled(problem: Problem, part: slice) -> Rows:
     """Shift μ, divide μ and √ξ by one number and Σ and v by another. No portfolio changes."""
     risk, mu, xi = problem.risk, problem.mu[part], take(problem.xi, part)
+    precision = PRECISIONS[mu.dtype]
     mu = mu - mu.amax(-1, keepdim=True)
     mu_unit = torch.maximum(-mu.amin(-1, keepdim=True), xi.amin(-1, keepdim=True).sqrt())
-    mu_unit = torch.where(mu_unit > 0, mu_unit, 1.0)
+    least_penalty = torch.where(xi > 0, xi, math.inf).amin(-1, keepdim=True).sqrt()
+    mu_unit = torch.where(mu_unit > 0, mu_unit, least_penalty.nan_to_num(posinf=precision.eps))
     sigma = take(risk.sigma, part)
     variances = sigma.diagonal(dim1=1, dim2=2).clamp(min=0)
     sigma_unit = variances.amax(-1, keepdim=True)
     sigma_unit = torch.where(sigma_unit > 0, sigma_unit, 1.0)
     return Rows(
         mu=mu / mu_unit,
-        xi=(xi / mu_unit / mu_unit).clamp(min=PRECISIONS[mu.dtype].xi_floor),
+        xi=(xi / mu_unit / mu_unit).clamp(min=precision.xi_floor),
         sigma=sigma / sigma_unit[:, None],
         volatility=(variances / sigma_unit).sqrt(),
         lower=risk.lower[None],

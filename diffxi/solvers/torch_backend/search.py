@@ -8,7 +8,8 @@ from torch import Tensor
 
 from diffxi.solvers.torch_backend.batching import Batch
 
-TRUSTED_TRIES = 10
+LEAP = 64.0  # the factor by which an open bracket is searched outward
+FREE_TRIES = 4  # guesses that need not shrink
 
 
 @dataclass(frozen=True)
@@ -18,17 +19,18 @@ class Search(Batch):
     value: Tensor
     low: Tensor
     high: Tensor
+    stride: Tensor  # |log| of the factor that led to `value`
     tries: Tensor
 
     @classmethod
     def starting_at(cls, value: Tensor) -> "Search":
         zero = torch.zeros_like(value)
-        return cls(value, zero, zero + math.inf, zero)
+        return cls(value, zero, zero + math.inf, zero, zero)
 
-    def advanced(self, root_is_above: Tensor, guess: Tensor, max_factor: Tensor | float) -> "Search":
-        """Narrow the bracket, then try `guess` if it lies inside, or else √(low·high).
+    def advanced(self, root_is_above: Tensor, *guesses: Tensor) -> "Search":
+        """Narrow the bracket, then try the first guess that lies inside, or else √(low·high).
 
-        After some tries every second one bisects, so the search converges whatever the guesses.
+        Guesses must keep halving the stride, so the search converges however poor they are.
         """
         low = torch.where(root_is_above, self.value, self.low)
         high = torch.where(root_is_above, self.high, self.value)
@@ -36,13 +38,16 @@ class Search(Batch):
         closed = high <= low * (1 + 4 * torch.finfo(low.dtype).eps)
         low = torch.where(closed & ~root_is_above, 0.0, low)
         high = torch.where(closed & root_is_above, math.inf, high)
-        bounded = (low > 0) & (high < math.inf)
-        must_bisect = bounded & (self.tries >= TRUSTED_TRIES) & (self.tries % 2 == 1)
-        outward = torch.where(root_is_above, self.value * max_factor, self.value / max_factor)
-        fallback = torch.where(bounded, low.sqrt() * high.sqrt(), outward)
-        trusted = (guess >= low) & (guess <= high) & (guess > 0) & (guess < math.inf)
-        value = torch.where(trusted & ~must_bisect, guess, fallback)
-        return Search(value, low, high, self.tries + 1)
+        outward = torch.where(root_is_above, self.value * LEAP, self.value / LEAP)
+        value = torch.where((low > 0) & (high < math.inf), low.sqrt() * high.sqrt(), outward)
+        longest = torch.where(self.tries < FREE_TRIES, 3 * math.log(LEAP), self.stride / 2)
+        for guess in reversed(guesses):
+            trusted = (guess >= low) & (guess <= high) & (self._stride_to(guess) < longest)
+            value = torch.where(trusted, guess, value)
+        return Search(value, low, high, self._stride_to(value), self.tries + 1)
+
+    def _stride_to(self, value: Tensor) -> Tensor:
+        return (value / self.value).log().abs()
 
     def where(self, chosen: Tensor, other: "Search") -> "Search":
         """This search on the chosen rows, and `other` on the rest."""

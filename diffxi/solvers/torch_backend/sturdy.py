@@ -14,11 +14,10 @@ from torch import Tensor
 from diffxi.solvers.torch_backend import face, optimality, pinned
 from diffxi.solvers.torch_backend.batching import Answer, Iterate, iterate
 from diffxi.solvers.torch_backend.optimality import Conditions
-from diffxi.solvers.torch_backend.rows import Rows, dot
+from diffxi.solvers.torch_backend.rows import Rows, dot, ratio
 from diffxi.solvers.torch_backend.search import Search
 
 BASE_STEPS, STEPS_AN_ASSET = 1500, 20
-ALPHA_LEAP, B_LEAP = 256.0, 16.0
 
 
 @dataclass(frozen=True)
@@ -29,6 +28,7 @@ class Point(Iterate):
     multiplier: Search
     retune_alpha: Tensor  # (B, 1), the quadratic program is solved, but α is not √(xᵀΞx)
     retune_b: Tensor  # (B, 1), all holds but the cap
+    ends: Tensor  # (B, 2, n), the latest optima within the cap and beyond it
     ridge: Tensor  # (B, 1)
 
 
@@ -42,7 +42,8 @@ def start(rows: Rows, x: Tensor, b: Tensor) -> Point:
     alpha = Search.starting_at(rows.penalty(x))
     multiplier = Search.starting_at(b.clamp(min=rows.precision.eps))
     unchanged = torch.zeros_like(b, dtype=torch.bool)
-    return _assess(rows, x, alpha, multiplier, face.first_ridge(rows), retuned=unchanged)
+    ends = torch.stack([x, x], 1)
+    return _assess(rows, x, alpha, multiplier, ends, face.first_ridge(rows), retuned=unchanged)
 
 
 def step(rows: Rows, point: Point, width: int) -> Point:
@@ -55,12 +56,25 @@ def step(rows: Rows, point: Point, width: int) -> Point:
     alpha = _next_alpha(rows, point, pz).where(point.retune_alpha, point.alpha)
     alpha = Search.starting_at(alpha.value).where(point.retune_b, alpha)
     multiplier = _next_multiplier(rows, point, pz, py).where(point.retune_b, point.multiplier)
+    beyond = at.variance > rows.cap
+    replaced = point.retune_b & torch.cat([~beyond, beyond], 1)
+    ends = torch.where(replaced[:, :, None], x[:, None], point.ends)
+    # Rounding blurs the variance as a function of b, so the last of the way is interpolated.
+    narrow = multiplier.high < multiplier.low * (1 + math.sqrt(rows.precision.tolerance))
+    x = torch.where(point.retune_b & narrow, _on_cap_between(rows, *ends.unbind(1)), x)
     ridge = face.next_ridge(point.ridge, factored)
-    return _assess(rows, x, alpha, multiplier, ridge, retuned=retuned)
+    return _assess(rows, x, alpha, multiplier, ends, ridge, retuned=retuned)
 
 
 def _assess(
-    rows: Rows, x: Tensor, alpha: Search, multiplier: Search, ridge: Tensor, *, retuned: Tensor
+    rows: Rows,
+    x: Tensor,
+    alpha: Search,
+    multiplier: Search,
+    ends: Tensor,
+    ridge: Tensor,
+    *,
+    retuned: Tensor,
 ) -> Point:
     """Find each row's level. Once its free assets are optimal, release its worst violator."""
     b = multiplier.value
@@ -91,6 +105,7 @@ def _assess(
         multiplier=multiplier,
         retune_alpha=judged & (stale | (exact.worst > 0)),
         retune_b=judged & stationary & ~stale,
+        ends=ends,
         ridge=ridge,
     )
 
@@ -107,18 +122,27 @@ def _move_until_blocked(rows: Rows, x: Tensor, direction: Tensor) -> Tensor:
     return rows.clipped(x.scatter_add(1, roomiest, drift))
 
 
+def _on_cap_between(rows: Rows, within: Tensor, beyond: Tensor) -> Tensor:
+    """The x = within + t·d with xᵀΣx = v, where d = beyond − within."""
+    d, y = beyond - within, rows.covariances(within)
+    room, slope = (rows.cap - dot(within, y)).clamp(min=0), dot(d, y)
+    t = ratio(room, slope + (slope.square() + room * dot(d, rows.covariances(d))).sqrt())
+    return rows.clipped(torch.addcmul(within, t.clamp(max=1), d))
+
+
 def _next_alpha(rows: Rows, point: Point, pz: Tensor) -> Search:
     """Fit xᵀΞx = C + Dα², which is exact at b = 0, with D = zᵀPz/α. Then α² = C/(1 − D)."""
     alpha, penalty = point.at.alpha, rows.penalty(point.x)
     slope = dot(point.at.z, pz) / alpha
     squared = (penalty / alpha).square()
     constant = torch.maximum(squared - slope, rows.precision.eps * squared)
-    return point.alpha.advanced(penalty > alpha, alpha * (constant / (1 - slope)).sqrt(), ALPHA_LEAP)
+    return point.alpha.advanced(penalty > alpha, alpha * (constant / (1 - slope)).sqrt())
 
 
 def _next_multiplier(rows: Rows, point: Point, pz: Tensor, py: Tensor) -> Search:
     """Newton's step on 1/e, with e = √(xᵀΣx − v_min), which is nearly linear in b.
 
+    Where that overshoots, as beside a vertex, Newton's step on the variance is the second guess.
     As α follows b,  −e·de/db = yᵀPy + (yᵀPz)²/(α − zᵀPz).
     """
     at, b = point.at, point.b
@@ -128,4 +152,6 @@ def _next_multiplier(rows: Rows, point: Point, pz: Tensor, py: Tensor) -> Search
     guess = b + ((excess / (rows.cap - rows.least)).sqrt() - 1) * excess / slope
     is_pinned = pinned.is_pinned(rows)
     guess = torch.where(is_pinned, pinned.stand_in(rows, at.alpha, at.gross).maximum(4 * b), guess)
-    return point.multiplier.advanced(is_pinned | (at.variance > rows.cap), guess, B_LEAP)
+    cautious = b + (at.variance - rows.cap) / (2 * slope)
+    cautious = torch.where(is_pinned, guess, cautious)
+    return point.multiplier.advanced(is_pinned | (at.variance > rows.cap), guess, cautious)

@@ -15,7 +15,6 @@ from diffxi.solvers.torch_backend.rows import Rows, dot
 from diffxi.solvers.torch_backend.search import Search
 
 MAX_PASSES = 100
-LEAP = 16.0
 
 
 @dataclass(frozen=True)
@@ -45,7 +44,9 @@ def step(rows: Rows, state: Knapsack, _width: int) -> Knapsack:
     undecided, settled = _fix_one_side(rows, state, wanted, x)
     penalty = rows.penalty(x)
     solved = settled & ((penalty - alpha).abs() <= rows.precision.tolerance / 4 * alpha)
-    search = state.alpha.advanced(penalty > alpha, best_alpha, LEAP).where(settled, state.alpha)
+    # At a vertex x does not respond to α, whatever the free set says.
+    guess = torch.where(rows.inside(x).any(-1, keepdim=True), best_alpha, penalty)
+    search = state.alpha.advanced(penalty > alpha, guess).where(settled, state.alpha)
     # A new α reopens every asset, but tries the old free set first: it is often still right.
     free = (settled & state.free) | (~settled & undecided)
     return Knapsack(x, state.b, solved, free, undecided | settled, search)
