@@ -1,4 +1,4 @@
-"""Step 3: find the blocks of data in a grid, between its titles, headers and notes."""
+"""Find the blocks of data in a grid, between its titles, headers and notes."""
 
 import re
 from dataclasses import dataclass
@@ -6,12 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from diffxi.data.reader.cells import is_date, is_missing, is_number, resembles_date, word
-from diffxi.data.reader.dates import is_date_heading
 from diffxi.data.reader.model import Grid, spread
-
-_SUMMARY = re.compile(
-    r"(grand)?totals?|sum(me)?|mean|average|avg|median|std\w*|stdev|vol(atility)?|min|max|count"
-)
+from diffxi.data.reader.vocabulary import SUMMARY_ROW, is_date_heading
 
 
 @dataclass
@@ -144,21 +140,22 @@ def _is_heading(row: list[str], following: list[str], columns: list[list[str]]) 
         return not any(map(_is_decimal, cells)) or 2 * len(cells) <= len(numeric) > 2
     if not following or not all(cell.isdecimal() and len(cell) < 20 for cell in cells):
         return False
-    if len(cells) > 1 and cells == [str(number) for number in range(len(cells))]:
+    if len(cells) > 1 and cells[0] in ("0", "1") and set(np.diff(list(map(int, cells)))) == {1}:
         return True
     # Whole numbers are names unless the next row goes on from them, as prices would.
     pairs = [(a, b) for a, b in zip(row, following, strict=False) if a in cells and _is_decimal(b)]
-    leaps = sum(abs(len(a) - len(re.split("[.,]", b.lstrip("-"))[0])) > 0 for a, b in pairs)
-    return (
-        len(set(cells)) == len(cells)
-        and min(map(len, cells), default=0) > 2
-        and (2 * leaps > len(cells))
-    )
+    leaps = sum(not 0.5 < _whole_part(b) / max(int(a), 1) < 2 for a, b in pairs)
+    distinct_codes = len(set(cells)) == len(cells) and all(len(cell) > 2 for cell in cells)
+    return distinct_codes and 2 * leaps > len(cells)
+
+
+def _whole_part(number: str) -> float:
+    return float(re.sub(r"[.,]\d*\D*$|\D", "", number) or 0)
 
 
 def _is_note(row: list[str], columns: list[list[str]]) -> bool:
     """Whether the last row of undated figures is a total or a note."""
-    if _SUMMARY.fullmatch(word(row[0])):
+    if SUMMARY_ROW.fullmatch(word(row[0])):
         return True
     counted = all(cell.isdecimal() for cell in columns[0][:-1])
     sparse = 2 * sum(map(bool, row)) <= len(columns) and not any(map(_is_decimal, row))

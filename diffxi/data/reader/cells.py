@@ -7,7 +7,21 @@ from typing import NamedTuple
 
 MISSING = frozenset(
     {"", ".", "..", "-", "--", "---", "–", "—", "−", "na", "n/a", "n.a.", "n.a", "nan", "-nan"}
-    | {"nat", "null", "none", "<na>", "nd", "n/d", "n.d.", "nm", "missing", "\\n", "nan%", "k.a."}
+    | {
+        "nat",
+        "null",
+        "none",
+        "<na>",
+        "nd",
+        "n/d",
+        "n.d.",
+        "nm",
+        "missing",
+        "\\n",
+        "nan%",
+        "na%",
+        "?",
+    }
 )
 # Excel's errors in any language (#N/A, #NV, #DIV/0!), Bloomberg's and Datastream's.
 ERROR_CODE = r"#\s?[\w¡¿].*|\$\$er.*|n/?a \(?\D+"
@@ -15,8 +29,8 @@ ERROR_CODE = r"#\s?[\w¡¿].*|\$\$er.*|n/?a \(?\D+"
 LETTER_CODE = r"\.[A-Z]|[A-EPST]"
 
 CURRENCY = (
-    r"(?:US|[ACRS]|AU|CA|HK|NZ)?\$|[€£¥￥₹₩₽₺₪₿]|zł|Kč|kr\.?|Fr\."
-    r"|USD|EUR|GBP|GBp|JPY|CHF|CAD|AUD|SEK|NOK|DKK|CNY|HKD|INR"
+    r"[A-Z]{0,3}\$|[€£¥￥₹₩₽₺₪₿฿₫₱円元]|zł|Kč|kr\.?|Fr\.|Rs\.?|USD|EUR|GB[PpX]|JPY|CHF|CAD|AUD|NZD"
+    r"|SEK|NOK|DKK|PLN|CZK|HUF|CNY|HKD|SGD|TWD|KRW|INR|BRL|MXN|ZAR|TRY|ILS"
 )
 MINUS = "[−–‒‐‑－]"
 GROUPING = "[ '’\u00a0\u202f\u2009]"
@@ -44,12 +58,14 @@ _MONTHS = {
     for length in (3, 4, None)
     if name[:length] != "jui"
 }
+_ISO = re.compile(r"([12]\d{3})-(\d\d)-(\d\d)")
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +")
 _CLOCK = re.compile(
     r"(?:t|,? +|:)(\d{1,2}):(\d\d)(?::(\d\d)(?:[.,]\d+)?)? ?(am|pm)?"
-    r" ?(?:[a-z]{1,5}(?:/[a-z_]+)?)? ?(?:([+-])(\d\d?):?(\d\d)?)?$"
+    r" ?(?:[a-z]{1,9}(?:/[a-z_]+)?)? ?(?:([+-])(\d\d?):?(\d\d)?)?(?: \(.*\))?(?=(?: \d{4})?$)"
 )
-_FILLER = re.compile(r"(?<=\d)(?:st|nd|rd|th|er)\b| de | of |[年月日년월일]")
+_COMPACT_CLOCK = re.compile(r"^((?:19|20)\d{6})[t ]?(\d\d)(\d\d)(\d\d)z?$")
+_FILLER = re.compile(r"(?<=\d)(?:st|nd|rd|th|er)\b| de | of |[年月日년월일_:]|^x(?=\d{4})")
 _QUARTER = re.compile(r"(\d{4})[ :/-]?q([1-4])|(?:q([1-4])|([1-4])q)[ /-]?(\d{4}|\d\d)")
 _WEEK = re.compile(r"(\d{4})-?w(\d\d)")
 _MONTH_END = 0
@@ -80,7 +96,9 @@ def is_number(cell: str) -> bool:
 
 def is_date(cell: str) -> bool:
     """Whether a cell is a date that could not be a number too, as 201501 could."""
-    return not re.fullmatch(r"[+-]?\d*[.,]?\d*", cell) and written_date(cell) is not None
+    if re.fullmatch(r"[+-]?\d*[.,]?\d*", cell):
+        return False
+    return written_date(cell) is not None
 
 
 def resembles_date(cell: str) -> bool:
@@ -107,14 +125,18 @@ def written_date(cell: str) -> WrittenDate | None:
     """Every valid reading of a date, or None if it has none."""
     if len(cell) > 60:
         return None
+    if iso := _ISO.fullmatch(cell):  # nearly every date, and much the quicker way
+        reading = Reading(int(iso[1]), int(iso[2]), int(iso[3]))
+        return WrittenDate({"any": reading}) if reading.day and _exists(reading) else None
     text = _WEEKDAY.sub("", " ".join(cell.lower().lstrip("'").split()))
+    text = _COMPACT_CLOCK.sub(r"\1 \2:\3:\4", text)
     seconds = offset = 0
     if ":" in text and (clock := _CLOCK.search(text)):
         hour, minute, second, half, sign, hours_ahead, minutes_ahead = clock.groups(default="0")
         hours = int(hour) if half == "0" else int(hour) % 12 + 12 * (half == "pm")
         seconds = 3600 * hours + 60 * int(minute) + int(second)
         offset = (3600 * int(hours_ahead) + 60 * int(minutes_ahead)) * (-1 if sign == "-" else 1)
-        text = text[: clock.start()]
+        text = text[: clock.start()] + text[clock.end() :]
     readings = {order: each for order, each in _readings(text).items() if _exists(each)}
     return WrittenDate(readings, seconds, offset) if readings else None
 

@@ -1,9 +1,10 @@
-"""Step 1: open a file, whatever its name says, and give the sheets in it."""
+"""Open a file, whatever its name says, or an object in memory, and give the sheets in it."""
 
 import bz2
 import gzip
 import io
 import lzma
+import os
 import re
 import zipfile
 from collections.abc import Callable, Iterator
@@ -11,6 +12,7 @@ from contextlib import contextmanager
 from pathlib import Path, PurePosixPath
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from diffxi import limits
@@ -24,21 +26,60 @@ Sheet = tuple[str, Grid | pd.DataFrame]
 
 _COMPRESSORS: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
-    b"BZh9": bz2.open,
+    b"BZh": bz2.open,
     b"\xfd7zXZ": lzma.open,
 }
 _NOT_DATA = (".pdf", ".doc", ".docx", ".md", ".html", ".json", ".xml", ".png", ".jpg")
 _DEEPEST_NESTING = 3
+_WORKBOOK_CELL_COST = 20  # a workbook's cell, even a blank one, takes the memory of so many floats
 
 
-def open_sheets(path: Path, request: Request) -> list[Sheet]:
+def open_sheets(source: object, request: Request) -> list[Sheet]:
+    if isinstance(source, str | os.PathLike):
+        path = Path(os.path.expanduser(source))  # noqa: PTH111 (Path's raises on an unknown user)
+        return _sheets(_read_file(path, request), "", request, depth=0)
+    if isinstance(source, pd.DataFrame):
+        return [("", source)]
+    if isinstance(source, pd.Series):
+        return [("", _series_frame(source, request))]
+    return [("", _array_frame(source, request))]
+
+
+def _series_frame(series: pd.Series, request: Request) -> pd.DataFrame:
+    dated = isinstance(series.index, pd.DatetimeIndex | pd.PeriodIndex | pd.MultiIndex)
+    if request.estimates and not dated:  # one forecast for each asset
+        return pd.DataFrame([series.to_numpy()], columns=series.index)
+    return series.to_frame("asset_1" if series.name is None else series.name)
+
+
+def _array_frame(source: object, request: Request) -> pd.DataFrame:
+    try:
+        array = np.asanyarray(source)
+        if array.ndim not in (1, 2):
+            raise ValueError(f"it has {array.ndim} dimensions")
+        array = array[None] if request.estimates and array.ndim == 1 else array
+        request.require_size(len(array), array.shape[1] if array.ndim == 2 else 1)
+        frame = pd.DataFrame(array)
+    except DataError:
+        raise
+    except (ValueError, TypeError, RuntimeError) as error:
+        raise request.refusal(
+            f"this is not a table ({error}). "
+            "Give a path, a DataFrame or an array of dates × assets."
+        ) from None
+    if array.dtype.names is None:
+        frame.columns = [f"asset_{number}" for number in range(1, frame.shape[1] + 1)]
+    return frame
+
+
+def _read_file(path: Path, request: Request) -> bytes:
     try:
         if path.is_dir():
             raise request.refusal("this is a folder. Name a file in it.")
         request.require_within(path.stat().st_size, limits.MAX_FILE_BYTES, "bytes")
         if path.is_char_device():
             raise request.refusal("this is a device. Name a file.")
-        content = path.read_bytes()
+        return path.read_bytes()
     except DataError:
         raise
     except FileNotFoundError:
@@ -49,7 +90,6 @@ def open_sheets(path: Path, request: Request) -> list[Sheet]:
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", None) or error
         raise request.refusal(f"it cannot be opened ({reason}). Check the path.") from None
-    return _sheets(content, "", request, depth=0)
 
 
 def _sheets(content: bytes, name: str, request: Request, depth: int) -> list[Sheet]:
@@ -83,23 +123,20 @@ def _refusing_damage(form: str, request: Request) -> Iterator[None]:
 
 def _decompress(content: bytes, opener: Callable[..., Any], request: Request) -> bytes:
     with _refusing_damage("compressed file", request), opener(io.BytesIO(content)) as stream:
-        size = 0  # measured first, because these formats do not declare it reliably
-        while chunk := stream.read(2**20):
-            size += len(chunk)
-            request.require_within(size, limits.MAX_FILE_BYTES, "unpacked bytes")
+        while chunk := stream.read(2**20):  # measured first: the declared size is not reliable
+            request.unpack(len(chunk))
         stream.seek(0)
         return stream.read()
 
 
 def _zip_sheets(content: bytes, request: Request, depth: int) -> list[Sheet]:
     with _refusing_damage("zip file", request), zipfile.ZipFile(io.BytesIO(content)) as archive:
-        size = sum(member.file_size for member in archive.infolist())
-        request.require_within(size, limits.MAX_FILE_BYTES, "unpacked bytes")
+        request.unpack(sum(member.file_size for member in archive.infolist()))
         names = archive.namelist()
         if "content.xml" in names or any(name.startswith("xl/workbook.") for name in names):
             for name in names:
                 if re.fullmatch(r"xl/worksheets/[^/]+\.xml", name):
-                    request.require_size(*_extent(archive.read(name)))
+                    _require_sheet_size(*_extent(archive.read(name)), request)
             return _workbook_sheets(content, request)
         members = [(name, archive.read(name)) for name in names if _may_hold_data(name)]
     return [sheet for name, held in members for sheet in _sheets(held, name, request, depth + 1)]
@@ -119,6 +156,11 @@ def _extent(sheet_xml: bytes) -> tuple[int, int]:
     return rows, max(columns, default=0)
 
 
+def _require_sheet_size(rows: int, columns: int, request: Request) -> None:
+    most = limits.MAX_CELLS // _WORKBOOK_CELL_COST
+    request.require_within(rows * columns, most, "cells up to a sheet's last row and column")
+
+
 def _workbook_sheets(content: bytes, request: Request) -> list[Sheet]:
     from python_calamine import CalamineWorkbook, SheetVisibleEnum
 
@@ -130,7 +172,7 @@ def _workbook_sheets(content: bytes, request: Request) -> list[Sheet]:
         ):
             sheet = book.get_sheet_by_name(entry.name)
             if sheet.start is not None:
-                request.require_size(sheet.height, sheet.width)
+                _require_sheet_size(sheet.height, sheet.width, request)
                 rows = [[as_text(cell) for cell in row] for row in sheet.to_python()]
                 sheets.append((entry.name, Grid.from_rows(rows, sheet.start[0] + 1)))
     return sheets
@@ -144,8 +186,7 @@ def _parquet_frame(content: bytes, request: Request) -> pd.DataFrame:
         file = pq.ParquetFile(pa.BufferReader(content))
         facts = file.metadata
         request.require_size(facts.num_rows, facts.num_columns)
-        size = sum(facts.row_group(i).total_byte_size for i in range(facts.num_row_groups))
-        request.require_within(size, limits.MAX_FILE_BYTES, "unpacked bytes")
+        request.unpack(sum(facts.row_group(i).total_byte_size for i in range(facts.num_row_groups)))
         table = file.read()
         table.validate(full=True)
         return table.to_pandas()

@@ -1,4 +1,4 @@
-"""Step 11: turn values of a known kind into simple returns, and refuse impossible ones."""
+"""Turn values of a known kind into simple returns, and refuse impossible ones."""
 
 from dataclasses import replace
 
@@ -18,13 +18,23 @@ def blank_missing_codes(panel: Panel, request: Request) -> Panel:
         raise request.refusal(
             f"{panel.first(infinite)}. Correct it or leave it blank{request.or_leave_out()}."
         )
+    if -1 <= np.nanmin(values, initial=0) < -0.999:
+        # French's -99.99 in a table that was divided by 100; a true loss so large comes once.
+        coded = np.abs(values + 0.9999) < 1e-7
+        return replace(panel, values=np.where(coded & (coded.sum(axis=0) > 1), np.nan, values))
     if not (low := values <= -44).any():
         return panel
     suspects = values[low].round(4)  # single precision does not hold -99.99 exactly
     coded = np.isin(suspects, _ALWAYS_MISSING)
     # CRSP's codes could be true losses in percent, but then lesser losses would be there too.
+    crsp = np.isin(suspects, _CRSP_MISSING)
     if request.kind != "percent" and not ((values < -1) & ~low).any():
-        coded |= np.isin(suspects, _CRSP_MISSING)
+        coded |= crsp
+    elif crsp.any():
+        request.warn(
+            f"{panel.first(np.isin(values, _CRSP_MISSING))}, which was taken as a loss in percent. "
+            "If it is a code for a missing value, leave it blank."
+        )
     values = values.copy(order="K")
     values[low] = np.where(coded, np.nan, values[low])
     return replace(panel, values=values)
@@ -92,9 +102,20 @@ def to_returns(panel: Panel, kind: str, request: Request) -> Panel:
             f"{panel.first(impossible)}, which is impossible when read as {kind}. Correct it or "
             f"leave it blank{request.or_leave_out()}, or set {request.option('kind')}."
         )
-    if kind != "prices" and (huge := returns > 10).any():
-        request.warn(f"{panel.first(huge)}, a return of over 1,000%. Check it.")
+    if kind != "prices":
+        _warn_of_huge_returns(panel, returns, request)
     return replace(panel, values=returns, marked=None)
+
+
+def _warn_of_huge_returns(panel: Panel, returns: np.ndarray, request: Request) -> None:
+    """One figure typed in percent among fractions looks like this."""
+    huge = returns > 1
+    some = huge.any(axis=0)
+    if some.any():
+        usual = np.nanmedian(np.abs(returns[:, some]), axis=0)
+        huge[:, some] &= returns[:, some] > np.minimum(30 * usual, 10)
+    if huge.any():
+        request.warn(f"{panel.first(huge)}, a gain of over 100% in one period. Check it.")
 
 
 def _warn_of_odd_prices(panel: Panel, returns: np.ndarray, request: Request) -> None:

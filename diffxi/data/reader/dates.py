@@ -1,6 +1,5 @@
-"""Step 5: find the column of dates and read it as a whole."""
+"""Find the column of dates and read it as a whole."""
 
-import calendar
 import datetime as dt
 import re
 
@@ -12,64 +11,75 @@ from diffxi.data.reader.cells import (
     WrittenDate,
     is_date,
     is_missing,
+    is_number,
     resembles_date,
     word,
     written_date,
 )
 from diffxi.data.reader.model import Column, Table, distinct, text_column, texts
 from diffxi.data.reader.request import Request, shown
+from diffxi.data.reader.vocabulary import is_date_heading
 
-_DATE_HEADING = re.compile(
-    r"(observation|trade|trading|price|asof|end|names|eff|effective|val|nav|cal|data|open)?"
-    r"(dates?|datum|datetime|timestamp|time|fecha)(utc|gmt)?|data|(dly|mth)?caldt|dt|ds|asof"
-    r"|(month|week|quarter|year|period|day)(end|ending)?|yyyymm(dd)?|yearmonth|unix|epoch"
-    r"|jahr|monat|annee|mois|日付|日期"
-)
 _ORDERS = ("day-first", "month-first", "year-first")
 _DAY = 86_400
 
 
-def is_date_heading(name: str) -> bool:
-    return _DATE_HEADING.fullmatch(word(name)) is not None
-
-
 def find_date_columns(table: Table) -> list[int]:
     """Positions of the columns that hold dates, those headed as such first."""
-    found, guessed = [], []
+    headed: list[int] = []
+    spelled: list[int] = []
+    guessed: list[int] = []
     for position, column in enumerate(table.columns):
         named = any(map(is_date_heading, table.headings(position)))
-        if isinstance(column, np.ndarray) and column.dtype.kind == "M":
-            found.append((not named, position))
-            continue
         leads = position <= table.indexed or (position == 1 and not any(table.headings(0)))
         opening = texts(column[:1])[0]
-        if named or leads or not re.fullmatch(r"-?\d*[.,]\d+%?|nan", opening):
-            cells = [cell for cell in table.sample(position) if not is_missing(cell)]
-            spelled = 2 * sum(map(is_date, cells)) >= len(cells) > 0
-            if spelled or ((named or leads) and _are_numbered_dates(column, cells, named)):
-                (found if spelled or named else guessed).append((not named, position))
-    return [position for _, position in sorted(found or guessed[:1])]
+        if not (named or leads) and re.fullmatch(r"-?\d*[.,]\d+%?|nan", opening):
+            continue
+        cells = [cell for cell in table.sample(position) if not is_missing(cell)]
+        if _is_typed(column) or 2 * sum(map(is_date, cells)) >= len(cells) > 0:
+            (headed if named else spelled).append(position)
+        elif _are_numbered_dates(column, cells, named, leads):
+            (headed if named else guessed).append(position)
+    return headed + spelled or guessed[:1]
 
 
-def _are_numbered_dates(column: Column, sample: list[str], named: bool) -> bool:
+def _is_typed(column: Column) -> bool:
+    return isinstance(column, np.ndarray) and column.dtype.kind == "M"
+
+
+def _are_numbered_dates(column: Column, sample: list[str], named: bool, leads: bool) -> bool:
     """Whether numbers are dates. Without a heading, their spacing must tell them from prices."""
-    valid = [cell for cell in sample if _from_number(cell) or written_date(cell)]
+    valid = [cell for cell in sample if _parse(cell)]
     if not sample or 2 * len(valid) < len(sample):
         return False
     if named:
         return True
+    cells = distinct(column[:200])[1]
+    months = all(re.fullmatch(r"\d{4}\.\d\d?|\d\d?\.\d{4}", cell) for cell in cells)
+    if months and len(cells) >= 12:
+        return leads and all(map(_parse, cells))
     if not all(re.fullmatch(r"\d+(\.0)?", cell) for cell in valid):
         return False
     if all(len(cell) in (6, 8) and cell[:2] in ("18", "19", "20") for cell in valid):
-        return 10 * len(valid) >= 8 * len(sample)
-    cells = distinct(column[:200])[1]
-    if len(cells) < 3 or not all(_from_number(cell) or written_date(cell) for cell in cells):
+        return 10 * len(valid) >= 8 * len(sample) and (leads or len(set(valid)) >= 6)
+    if not leads or len(cells) < 3 or not all(map(_parse, cells)):
         return False
     steps = np.diff(pd.to_numeric(cells, errors="coerce"))
     if len(valid[0]) == 4:
         return bool((steps == 1).all() or (steps == -1).all())
     one_way = (steps > 0).all() or (steps < 0).all()
     return bool(one_way and (len(valid[0]) > 5 or np.ptp(steps) <= 6))
+
+
+def _parse(cell: str) -> WrittenDate | None:
+    return written_date(cell) or _from_number(cell)
+
+
+def _with_octobers(cells: list[str]) -> list[str]:
+    """Stored as a number, the month 2015.10 loses its zero. 2015.09 beside it shows that."""
+    if not any(cell[4:6] == ".0" and len(cell) == 7 for cell in cells):
+        return cells
+    return [cell + "0" if cell[4:] == ".1" else cell for cell in cells]
 
 
 def _from_number(cell: str) -> WrittenDate | None:
@@ -110,10 +120,11 @@ def join_date_parts(table: Table) -> Table:
 
 def read_dates(column: Column, numbers: np.ndarray, request: Request) -> np.ndarray:
     """The column as datetimes, with NaT where it is blank."""
-    if isinstance(column, np.ndarray) and column.dtype.kind == "M":
-        codes, moments = pd.factorize(column, use_na_sentinel=False)
+    if _is_typed(column):
+        codes, moments = pd.factorize(np.asarray(column), use_na_sentinel=False)
         return _without_needless_times(moments, moments)[codes]
     codes, cells = distinct(column)
+    cells = _with_octobers(cells)
     present = [i for i, cell in enumerate(cells) if not is_missing(cell)]
 
     def place(at: int) -> str:
@@ -121,7 +132,7 @@ def read_dates(column: Column, numbers: np.ndarray, request: Request) -> np.ndar
 
     written = []
     for at, i in enumerate(present):
-        date = _from_number(cells[i]) or written_date(cells[i])
+        date = _parse(cells[i])
         if date is None:
             raise request.refusal(f"{place(at)} is not a date. Write it as YYYY-MM-DD.")
         written.append(date)
@@ -152,8 +163,13 @@ def read_dates(column: Column, numbers: np.ndarray, request: Request) -> np.ndar
 def _without_needless_times(local: np.ndarray, absolute: np.ndarray) -> np.ndarray:
     """Local calendar dates, unless the data is intraday."""
     days = local.astype("M8[D]")
-    intraday = len(np.unique(absolute)) > 2 * len(np.unique(days))
-    return absolute if intraday else days.astype(local.dtype)
+    if len(np.unique(absolute)) > 2 * len(np.unique(days)):
+        return absolute
+    # East of Greenwich, midnight on Monday is Sunday in UTC.
+    nearest = (local + np.timedelta64(12, "h")).astype("M8[D]")
+    known = ~np.isnat(days)
+    shifted = np.is_busday(nearest[known]).all() and not np.is_busday(days[known]).all()
+    return (nearest if shifted else days).astype(local.dtype)
 
 
 def _days(written: list[WrittenDate], order: str) -> np.ndarray:
@@ -164,11 +180,10 @@ def _days(written: list[WrittenDate], order: str) -> np.ndarray:
         full = years[short] + np.where(years[short] < 69, 2000, 1900)
         full = np.unwrap(full, discont=90, period=100)
         years[short] = full - 100 * (full.max() > dt.date.today().year + 10)
-    days = []
-    for year, (_, month, day) in zip(years.clip(1, 9999).tolist(), readings, strict=True):
-        last = calendar.monthrange(year, month)[1] if not 0 < day < 29 else 28
-        days.append(f"{year:04}-{month:02}-{min(day or last, last):02}")
-    return np.array(days, "M8[D]")
+    months, days = np.array([reading[1:] for reading in readings], int).reshape(-1, 2).T
+    month = ((years.clip(1, 9999) - 1970) * 12 + months - 1).astype("M8[M]")
+    last = (month + 1).astype("M8[D]") - 1
+    return np.where(days == 0, last, np.minimum(month.astype("M8[D]") + days - 1, last))
 
 
 def _most_regular(readings: dict[str, np.ndarray], cells: list[str]) -> np.ndarray | None:
@@ -194,12 +209,24 @@ def _irregularity(days: np.ndarray) -> int:
     return int(uneven.sum() + min((steps < 0).sum(), (steps > 0).sum()))
 
 
-def refuse_unread_dates(table: Table, position: int, request: Request) -> None:
-    """Row labels that were meant as dates are not ignored: the newest might come first."""
-    cells = table.sample(position)
-    if 2 * sum(map(resembles_date, cells)) > len(cells):
-        example = next(filter(resembles_date, cells))
-        raise request.refusal(
-            f"column {position + 1} seems to hold dates, but {shown(example)} cannot be read as "
-            "one. Write them as YYYY-MM-DD."
-        )
+def refuse_unread_dates(table: Table, request: Request) -> None:
+    """A column that was meant as dates is not ignored: the newest might come first."""
+    for position in range(len(table.columns)):
+        named = any(map(is_date_heading, table.headings(position)))
+        if position > table.indexed and not named:
+            continue
+        cells = table.sample(position)
+        unnamed = bool(table.header) and not table.headings(position)
+        meant = [cell for cell in cells if _is_unread_date(cell, named or unnamed)]
+        if 2 * len(meant) > len(cells):
+            raise request.refusal(
+                f"column {position + 1} seems to hold dates, but {shown(meant[0])} cannot be read "
+                "as one. Write them as YYYY-MM-DD, or remove the column."
+            )
+
+
+def _is_unread_date(cell: str, expected: bool) -> bool:
+    """`expected` where the heading says that the column holds no asset."""
+    if expected and re.fullmatch(r"\d\d?[-/]\d\d|\d{6,}|(19|20)\d\d\.\d+", cell):
+        return True
+    return resembles_date(cell) and not is_number(cell)

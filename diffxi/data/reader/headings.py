@@ -1,42 +1,40 @@
-"""Step 6: learn from a header which asset, and which field of it, each column holds."""
+"""Learn from a header which asset, and which field of it, each column holds."""
 
+import calendar
 import re
 from collections import Counter
 from collections.abc import Iterable
-from itertools import accumulate
 
-from diffxi.data.reader.cells import as_text, is_missing, word
+from diffxi.data.reader import vocabulary
+from diffxi.data.reader.cells import as_text, is_date, is_missing, is_number
 from diffxi.data.reader.request import Request, shown
+from diffxi.data.reader.vocabulary import FIELDS, VALUE_FIELDS, field_word
 from diffxi.errors import quoted
 
-# Each list is in order of preference: total returns before prices that ignore dividends.
-_RETURNS = ["ret", "mthret", "dlyret", "totalreturn", "return", "returns", "simplereturn", "dailyreturn", "monthlyreturn", "daytodaytotreturngrossdvds", "trt1m", "rendite", "rendement"]
-_ADJUSTED = ["adjclose", "adjustedclose", "closeadj", "adjusted", "adjprice", "adjustedprice", "totreturnindexgrossdvds"]
-_PRICES = ["close", "closelast", "closeprice", "closingprice", "pxlast", "last", "lastprice", "price", "prices", "prc", "dlyprc", "mthprc", "prccd", "prccm", "nav", "schluss", "schlusskurs", "kurs", "zuletzt", "cloture", "dernier", "cierre", "ultimo", "zamkniecie"]
-_LOG = ["logreturn", "logreturns", "logret"]
-_PREFERRED = _RETURNS + _ADJUSTED + _LOG + ["retx"] + _PRICES
-_FORECASTS = ["forecast", "estimate", "muhat", "mu", "expectedreturn", "prediction", "alpha"]
-_OTHER_FIELDS = frozenset(
-    ["open", "high", "low", "volume", "vol", "change", "changepct", "chgpct1d", "dividends", "stocksplits", "capitalgains", "openint", "pxopen", "pxhigh", "pxlow", "pxvolume", "bid", "ask", "vwap", "marketcap", "shrout", "adjopen", "adjhigh", "adjlow", "adjvolume", "eroffnung", "erster", "hoch", "tief", "volumen", "ouverture", "apertura", "maximo", "minimo", "otwarcie", "najwyzszy", "najnizszy", "wolumen"]
-)
-_FIELDS = _OTHER_FIELDS | set(_PREFERRED)
-ASSET_HEADINGS = ["permno", "asset", "assetid", "ticker", "symbol", "tic", "ric", "isin", "sedol", "cusip", "gvkey", "secid", "security", "instrument", "stock", "fund", "code", "id", "name", "series", "variable"]
+_MONTHS = [month.lower() for month in calendar.month_abbr[1:]]
 
 
 def name_columns(
     header: list[list[str]], default: str, wanted: str | None, request: Request
 ) -> tuple[dict[str, int], str]:
     """Each asset's place among the columns under `header`, and the field taken for it."""
-    pairs = _assets_and_fields(header, default)
+    pairs = _assets_and_fields(header, default, wanted)
     if pairs is None:
         if wanted is not None:
             raise request.refusal(
                 f"no table, sheet or field is called {shown(wanted)}. "
                 f"Leave out {request.option('table')}."
             )
+        if [name[:3].lower() for name in _names(header)[:12]] == _MONTHS:
+            raise request.refusal(
+                "its columns are months, not assets. "
+                "Give a column for each asset and a row for each date."
+            )
         return _unique(enumerate(_names(header)), request), ""
     field = choose_field([field for _, field in pairs], wanted, request)
-    chosen = [(i, asset) for i, (asset, each) in enumerate(pairs) if word(each) == word(field)]
+    chosen = [
+        (i, asset) for i, (asset, each) in enumerate(pairs) if field_word(each) == field_word(field)
+    ]
     without = {asset for asset, _ in pairs} - {asset for _, asset in chosen}
     if without:
         request.warn(f"left out {quoted(sorted(without))}, which have no {shown(field)}.")
@@ -44,10 +42,11 @@ def name_columns(
 
 
 def _names(header: list[list[str]]) -> list[str]:
-    """The row that tells the columns apart best, rather than one of units or currencies."""
+    """The row that tells the columns apart best, rather than one of units, codes or dates."""
 
     def merit(row: list[str]) -> tuple[int, bool, bool]:
-        return len(set(row) - {""}), not all(map(is_missing, row)), word(row[0]) not in _FIELDS
+        wordy = not all(is_missing(name) or is_number(name) or is_date(name) for name in row)
+        return len(set(row) - {""}), wordy, field_word(row[0]) not in FIELDS
 
     return max(reversed(header), key=merit)
 
@@ -64,18 +63,21 @@ def _unique(names: Iterable[tuple[int, str]], request: Request) -> dict[str, int
 
 def _are_fields(names: list[str], fewest: int = 2) -> bool:
     """Whether names are fields. Alone, Low and High may be portfolios, and OPEN is a ticker."""
-    words = [word(name) for name in names]
-    known = [each for each in words if each in _FIELDS]
-    usable = any(each in _PREFERRED for each in known)
-    return usable and len(set(known)) >= fewest and 2 * len(known) > len(words)
+    words = [field_word(name) for name in names]
+    known = [each for each in words if each in FIELDS]
+    usable = any(each in VALUE_FIELDS for each in known)
+    bars = {"open", "high", "low"} <= set(known)  # whatever else was computed beside them
+    return usable and len(set(known)) >= fewest and (bars or 2 * len(known) > len(words))
 
 
-def _assets_and_fields(header: list[list[str]], default: str) -> list[tuple[str, str]] | None:
+def _assets_and_fields(
+    header: list[list[str]], default: str, wanted: str | None
+) -> list[tuple[str, str]] | None:
     for level, fields in enumerate(header):
         # A merged cell names every column up to the next name.
         others = [_filled_right(row) for i, row in enumerate(header) if i != level and any(row)]
         fields = _filled_right(fields) if others else fields
-        if _are_fields(fields, fewest=1 if others else 2):
+        if _are_fields(fields, fewest=1 if others else 2) or (others and wanted in fields):
             assets = _names(others) if others else [default] * len(fields)
             return [(asset or default, each) for asset, each in zip(assets, fields, strict=True)]
     pairs = [_split_name(name) for name in _names(header)]
@@ -86,40 +88,45 @@ def _assets_and_fields(header: list[list[str]], default: str) -> list[tuple[str,
 
 
 def _filled_right(row: list[str]) -> list[str]:
-    return list(accumulate(row, lambda before, name: name or before))
+    filled = row[:1]
+    for name in row[1:]:
+        filled.append(name or filled[-1])
+    return filled
 
 
 def _split_name(name: str) -> tuple[str, str]:
     """AAPL.Close, Close_AAPL or ('Close', 'AAPL') as an asset and a field."""
     name = re.sub(r"^\('(.*)', '(.*)'\)$", r"\1 \2", name[:100])
     cuts = [(name[: cut.start()], name[cut.end() :]) for cut in re.finditer(r"[._ :|]+", name)]
-    pairs = [pair for cut in cuts for pair in (cut, cut[::-1]) if word(pair[1]) in _FIELDS]
+    pairs = [pair for cut in cuts for pair in (cut, cut[::-1]) if field_word(pair[1]) in FIELDS]
     return max(pairs, key=lambda pair: len(pair[1]), default=(name, ""))
 
 
 def choose_field(fields: list[str], wanted: str | None, request: Request) -> str:
-    by_word = {word(field): field for field in reversed(fields)}
-    preferred = _FORECASTS + _RETURNS if request.estimates else _PREFERRED
-    for each in [*preferred, "value"] if wanted is None else [word(wanted)]:
+    by_word = {field_word(field): field for field in reversed(fields)}
+    preferred = vocabulary.FORECASTS + vocabulary.RETURNS if request.estimates else VALUE_FIELDS
+    for each in [*preferred, "value"] if wanted is None else [field_word(wanted)]:
         if each in by_word:
             return by_word[each]
-    if wanted is None and len(fields) == 1:
-        return fields[0]
-    problem = "several columns may hold the values" if wanted is None else f"no {shown(wanted)}"
+    likely = [field for field in fields if re.search(r"(?i)(?<![a-z])ret(urn)?s?(?![a-z])", field)]
+    for sole in (fields, likely):
+        if wanted is None and len(sole) == 1:
+            return sole[0]
+    problem = "several columns of values" if wanted is None else f"no {shown(wanted)}"
     remedy = "Keep only one" if request.estimates else f"Name one with {request.option('table')}"
     raise request.refusal(f"it has {problem}: there are {quoted(dict.fromkeys(fields))}. {remedy}.")
 
 
 def kind_hint(field: str, headings: Iterable[str]) -> str | None:
     """What the words around the numbers say that they are."""
-    if word(field) in _ADJUSTED + _PRICES:
+    if field_word(field) in vocabulary.ADJUSTED_PRICES + vocabulary.PRICES:
         return "prices"
     text = " ".join([field, *headings]).lower()
     if re.search(r"\b(log|ln)[ _-]?ret", text):
         return "log"
     if re.search(r"\(%\)|\[%\]|\bin %|\bper ?cent\b|\bprozent\b|(?<![a-z])pct(?![a-z_])", text):
         return "percent"
-    return "returns" if word(field) in [*_RETURNS, "retx"] else None
+    return "returns" if field_word(field) in [*vocabulary.RETURNS, "retx"] else None
 
 
 def select_assets(names: list[str], request: Request) -> list[str]:

@@ -1,4 +1,4 @@
-"""Step 10: tell fractions, percent, gross returns and prices apart, or say that nothing can."""
+"""Tell fractions, percent, gross returns and prices apart, or say that nothing can."""
 
 import re
 from dataclasses import dataclass
@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from diffxi.data.reader.model import Panel, spread
+from diffxi.data.reader.periods import Frequency
 from diffxi.data.reader.request import Request
 from diffxi.errors import quoted
 
@@ -14,7 +15,6 @@ from diffxi.errors import quoted
 _PERIODS = (1, 4, 12, 52, 252)
 _WIDEST_FRACTION = (0.8, 0.5, 0.3, 0.17, 0.085)
 _FEW_ROWS = 12  # too few for a column's shape to mean much
-_SMALL_FRAME = 120
 _RATE_NAME = re.compile(r"(?i)\brf\b|bill|cash|risk.?free|return|\bret\b")
 
 
@@ -49,27 +49,31 @@ def _profile(values: np.ndarray) -> _Profile:
     return _Profile(*np.array(facts).T)
 
 
-def infer_kind(panel: Panel, per_year: float | None, in_memory: bool, request: Request) -> str:
+def infer_kind(panel: Panel, frequency: Frequency, request: Request) -> str:
     if panel.hint == "prices":
         return "prices"
     profile = _profile(panel.values)
-    rows = len(panel.values)
-    modest = (
-        profile.lowest.min() >= -1 and profile.highest.max() < 1 and profile.middle.max() < 0.25
-    )
-    if modest and in_memory and rows < _FEW_ROWS and panel.hint != "percent":
-        return "fractions"
-    trusted = modest and in_memory and rows <= _SMALL_FRAME
     # A stray negative among prices is an error to report, not a sign of returns.
     stray = (profile.negative <= 0.1) & (profile.roughness < 1) & (profile.count >= _FEW_ROWS)
     stray |= (profile.negative * profile.count < 1.5) & (profile.middle > 20)
     signed = (profile.lowest < 0) & ~stray
     if signed.any():
         _refuse_levels_among_returns(panel, profile, signed, request)
-    elif (kind := _kind_of_positive(panel, profile, trusted, request)) is not None:
+        _refuse_cumulative_returns(panel, profile, signed, request)
+        _refuse_change_of_unit(panel, profile, request)
+    elif (kind := _kind_of_positive(panel, profile, request)) is not None:
         return kind
     risky = signed if signed.any() else ~signed
-    return _unit(panel, profile, risky, per_year, trusted, request)
+    unit = _unit(panel, profile, risky, _rows_a_year(frequency, request), request)
+    if panel.hint == "log":
+        raise _doubt(panel, "its headings speak of log returns", ("log", unit), request)
+    return unit
+
+
+def _rows_a_year(frequency: Frequency, request: Request) -> float:
+    """As well as it is known. Undated rows are judged as months."""
+    stated = None if request.frequency else request.periods_per_year
+    return stated or frequency.per_year or (365 / frequency.days if frequency.days else 12)
 
 
 def _named(panel: Panel, chosen: np.ndarray) -> str:
@@ -103,9 +107,39 @@ def _refuse_levels_among_returns(
         raise _mixed(panel, levels, ("prices", "returns"), request)
 
 
-def _kind_of_positive(
-    panel: Panel, profile: _Profile, trusted: bool, request: Request
-) -> str | None:
+def _refuse_cumulative_returns(
+    panel: Panel, profile: _Profile, signed: np.ndarray, request: Request
+) -> None:
+    wandering = signed & (profile.count >= 30) & (profile.roughness < 0.4)
+    if 2 * wandering.sum() > signed.sum():
+        raise request.refusal(
+            f"each value of {_named(panel, wandering)} stays near the last, as cumulative returns "
+            "do. Give each period's own return, or prices. If that is what they are, say so with "
+            f"{request.option('kind', 'fractions', 'percent')}."
+        )
+
+
+def _refuse_change_of_unit(panel: Panel, profile: _Profile, request: Request) -> None:
+    """Refuse rows in percent that were pasted above or below rows in fractions."""
+    sizes = np.abs(panel.values[:, np.flatnonzero(profile.negative > 0.25)[:20]])
+    held = sizes > 0
+    logs = np.log(sizes, where=held, out=np.zeros(sizes.shape))
+    logs -= held * logs.sum(axis=0) / held.sum(axis=0)
+    # At each row: how many values there are so far, and by how much they exceed the rest.
+    before = held.sum(axis=1).cumsum()
+    after = held.sum() - before
+    excess = np.abs(logs.sum(axis=1).cumsum())
+    leap = excess * held.sum() / np.maximum(before * after, 1)
+    leaps = (np.minimum(before, after) >= _FEW_ROWS) & (leap > np.log(40))
+    if leaps.any():
+        raise request.refusal(
+            f"the values change about a hundredfold in size after "
+            f"{panel.when(int((excess * leaps).argmax()))}, as from fractions to percent. Convert "
+            f"them to one kind. If they are of one kind, name it with {request.option('kind')}."
+        )
+
+
+def _kind_of_positive(panel: Panel, profile: _Profile, request: Request) -> str | None:
     """Prices or gross returns; None for returns that happen never to be negative."""
     rows = len(panel.values)
     near_one = (
@@ -126,15 +160,13 @@ def _kind_of_positive(
         return None
     if profile.highest.max() < 0.25:
         rates = all(map(_RATE_NAME.search, panel.assets))
-        if trusted or rates or rows < _FEW_ROWS or roughness > 1 or not moving.any():
+        if rates or rows < _FEW_ROWS or roughness > 1 or not moving.any():
             return None
         raise _doubt(
             panel, "the values are small and never negative", ("fractions", "prices"), request
         )
     jumps = np.abs(np.diff(np.log(panel.values[:500].clip(1e-300)), axis=0))
     if (jumps > 0.4).sum() > np.isfinite(jumps).sum() / 3:
-        if trusted:
-            return None
         reason = "the values are never negative, but jump too much for prices"
         raise _doubt(panel, reason, ("fractions", "percent", "prices"), request)
     gross = near_one & (profile.roughness > 1.4) & (profile.count >= 30)
@@ -143,20 +175,15 @@ def _kind_of_positive(
         raise _mixed(panel, gross, ("gross returns", "prices"), request)
     if rows >= 30 and roughness > 1.4:
         request.warn(
-            f"read as prices, though they do not wander as prices do. Check {request.option('kind')}."
+            f"read as prices, though they jump as returns do. Check {request.option('kind')}."
         )
     return "prices"
 
 
 def _unit(
-    panel: Panel,
-    profile: _Profile,
-    risky: np.ndarray,
-    per_year: float | None,
-    trusted: bool,
-    request: Request,
+    panel: Panel, profile: _Profile, risky: np.ndarray, periods: float, request: Request
 ) -> str:
-    periods = per_year or 12
+    """Fractions or percent."""
     widest = float(np.interp(np.log(periods), np.log(_PERIODS), _WIDEST_FRACTION))
     size = profile.size
     # No fraction is below -1, and none is typically several times the widest.
@@ -175,14 +202,15 @@ def _unit(
     # Fractions are seldom rounded to two decimals, and percent usually is.
     some = panel.values[:200]
     rounded = len(some) >= _FEW_ROWS and np.nanmax(np.abs(some - some.round(2)), initial=0) < 1e-9
-    if typical > (widest / 2.5 if rounded else widest) and not trusted:
+    if typical > (widest / 2.5 if rounded else widest):
         reason = "the values may be small percent figures or very large fractions"
         raise _doubt(panel, reason, ("percent", "fractions"), request)
     wild = risky & (size > 2 * widest)
     if typical > widest / 2 or wild.any() or panel.hint == "percent":
         request.warn(
             f"read as fractions, so {_named(panel, size == size.max())} typically moves "
-            f"{size.max():.1%} a period. If they are percent, use {request.option('kind', 'percent')}."
+            f"{size.max():.1%} a period. "
+            f"If they are percent, use {request.option('kind', 'percent')}."
         )
     return "fractions"
 

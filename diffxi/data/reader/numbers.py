@@ -1,4 +1,4 @@
-"""Step 7: read columns of text as numbers, under one decimal mark for the whole table."""
+"""Read columns of text as numbers, under one decimal mark for the whole table."""
 
 from __future__ import annotations
 
@@ -121,5 +121,5 @@ def _parse_decorated(
         if not (cells.is_missing(cell) or re.fullmatch(cells.LETTER_CODE, cell)):
             return np.full(len(column), np.nan), None, pc.index(column, cell).as_py()
     values = pc.cast(pc.if_else(valid, text, None), pa.float64()).to_numpy(zero_copy_only=False)
-    percent = pc.match_substring_regex(column, "[%％]").to_numpy(zero_copy_only=False)
+    percent = valid & pc.match_substring_regex(column, "[%％]").to_numpy(zero_copy_only=False)
     return values, percent if percent.any() else None, None

@@ -1,4 +1,4 @@
-"""Step 9: put rows in order of time, learn their frequency, and later compound and cut them."""
+"""Put rows in order of time, learn their frequency, and later compound and cut them."""
 
 import datetime as dt
 import re
@@ -37,21 +37,63 @@ _LONGEST_HOLIDAY = 12  # days; China's New Year closes its markets for up to ele
 
 def oldest_first(panel: Panel, request: Request) -> Panel:
     """Rows in order of date, without those at either end that hold nothing."""
-    held = ~np.isnan(panel.values).all(axis=1)
-    if not held.any():
+    if np.isnan(panel.values).all():
         raise request.refusal("every value is missing. Export it again with the values.")
-    if panel.dates is not None and not (
-        panel.dates.is_monotonic_increasing and panel.dates.is_unique
-    ):
-        order = np.argsort(panel.dates.to_numpy(), kind="stable")
-        panel, held = panel.rows(order), held[order]
-    if panel.dates is not None and (repeated := panel.dates.duplicated()).any():
+    if panel.dates is None:
+        return without_empty_ends(panel)
+    written = panel
+    if not panel.dates.is_monotonic_increasing:
+        panel = panel.rows(np.argsort(panel.dates.to_numpy(), kind="stable"))
+    _refuse_repeats(panel, request)
+    _refuse_misplaced_dates(written, panel, request)
+    return without_empty_ends(panel)
+
+
+def _refuse_repeats(panel: Panel, request: Request) -> None:
+    if (repeated := _gaps(panel) == 0).any():
         at = int(repeated.argmax())
         raise request.refusal(
-            f"{panel.when(at)} appears twice, in rows {panel.numbers[at - 1]} and "
-            f"{panel.numbers[at]}. Remove one, or correct its date."
+            f"{panel.when(at)} appears twice, in rows {panel.numbers[at]} and "
+            f"{panel.numbers[at + 1]}. Remove one, or correct its date."
         )
-    return without_empty_ends(panel)
+
+
+def _refuse_misplaced_dates(written: Panel, ordered: Panel, request: Request) -> None:
+    """Rows out of order that leave gaps once sorted were misdated rather than shuffled."""
+    steps = _gaps(written)
+    backward = steps < 0 if 2 * (steps < 0).sum() < len(steps) else steps > 0
+    if backward.any() and _uneven(ordered, infer_frequency(ordered)).any():
+        at = int(backward.argmax())
+        raise request.refusal(
+            f"{written.when(at)} in row {written.numbers[at]} is followed by "
+            f"{written.when(at + 1)}, and sorting leaves gaps. Look for a mistyped date, or days "
+            "and months that a spreadsheet swapped. If the dates are right, sort the rows."
+        )
+
+
+def one_row_a_period(panel: Panel, request: Request) -> Panel:
+    """Join rows that differ only because markets end a week or a month on different days."""
+    held = ~np.isnan(panel.values)
+    if panel.dates is None or held.all():
+        return panel
+    fullest = held[:, held.sum(axis=0).argmax()]
+    if fullest.all() or not (code := infer_frequency(panel.rows(fullest)).code):
+        return panel
+    periods = panel.dates.to_period(code)
+    groups = pd.DataFrame(panel.values).groupby(periods)
+    if periods.is_unique or groups.count().to_numpy().max() > 1:
+        return panel
+    at = int(periods.duplicated().argmax())
+    request.warn(
+        f"joined rows that date one period differently for different assets, such as "
+        f"{panel.when(at - 1)} and {panel.when(at)}."
+    )
+    marked = None if panel.marked is None else pd.DataFrame(panel.marked).groupby(periods).any()
+    return replace(
+        panel.rows(~periods.duplicated(keep="last")),
+        values=groups.first().to_numpy(),
+        marked=None if marked is None else marked.to_numpy(),
+    )
 
 
 def without_empty_ends(panel: Panel) -> Panel:
@@ -59,19 +101,26 @@ def without_empty_ends(panel: Panel) -> Panel:
     return panel.rows(slice(held[0], held[-1] + 1) if len(held) else slice(0))
 
 
-def _gaps(dates: pd.DatetimeIndex) -> np.ndarray:
-    return np.diff(dates.to_numpy()) / np.timedelta64(1, "D")
+def _gaps(panel: Panel) -> np.ndarray:
+    """Days from each dated row to the next."""
+    return np.diff(np.asarray(panel.dates)) / np.timedelta64(1, "D")
+
+
+def _uneven(panel: Panel, frequency: Frequency) -> np.ndarray:
+    gaps = _gaps(panel)
+    longest = _LONGEST_HOLIDAY if frequency.days <= 4 else 1.6 * frequency.days
+    return (gaps > longest) | (gaps < 0.7 * frequency.days - 2)
 
 
 def infer_frequency(panel: Panel) -> Frequency:
     if panel.dates is None or len(panel.dates) < 2:
         return Frequency("undated" if panel.dates is None else "one date", None)
-    gap = float(np.quantile(_gaps(panel.dates), 0.5, method="lower"))
+    gap = float(np.quantile(_gaps(panel), 0.5, method="lower"))
     if gap < 0.9:
         return Frequency("intraday", None, gap)
     if gap == 1 or (gap <= 4 and len(panel.dates) < 6):
         held = panel.dates[~np.isnan(panel.values).all(axis=1)]
-        weekdays = np.bincount(held.dayofweek, minlength=7)
+        weekdays = np.bincount(held.day_of_week, minlength=7)
         every_day = weekdays.min() >= weekdays.max() / 2
         return DAILY._replace(per_year=365.0) if every_day else DAILY
     near = (each for each in FREQUENCIES.values() if abs(gap - each.days) <= 0.15 * each.days)
@@ -84,7 +133,7 @@ def without_closed_days(panel: Panel, frequency: Frequency, prices: bool) -> Pan
     if frequency.name != "daily" or panel.dates is None or not empty.any():
         return panel
     if not prices:
-        return panel.rows(~(empty & (panel.dates.dayofweek >= 5) & (frequency == DAILY)))
+        return panel.rows(~(empty & (panel.dates.day_of_week >= 5) & (frequency.per_year != 365)))
     stretch = np.cumsum(~empty)
     return panel.rows(~empty | (np.bincount(stretch)[stretch] > _LONGEST_HOLIDAY))
 
@@ -99,21 +148,21 @@ def warn_of_gaps(panel: Panel, frequency: Frequency, prices: bool, request: Requ
                 f"{request.option('periods_per_year')} is given."
             )
         return
-    gaps = _gaps(panel.dates)
-    longest = _LONGEST_HOLIDAY if frequency.name == "daily" else 1.6 * frequency.days
-    uneven = (gaps > longest) | (gaps < 0.4 * frequency.days)
-    if uneven.any():
+    if (uneven := _uneven(panel, frequency)).any():
         at = int(uneven.argmax())
         request.warn(
             f"the dates are {frequency.name}, but {panel.when(at)} is followed by "
             f"{panel.when(at + 1)} ({uneven.sum()} such in all)."
-            + " The return between them counts as one period."
-            * prices
+            + (" The return between them counts as one period." if prices else "")
         )
 
 
-def coarsen(panel: Panel, given: Frequency, prices: bool, request: Request) -> Panel:
+def coarsen(
+    panel: Panel, given: Frequency, prices: bool, request: Request
+) -> tuple[Panel, Frequency]:
     """Returns compounded, or the last prices, for each whole period of `request.frequency`."""
+    if request.frequency in (None, given.name):
+        return panel, given
     target = FREQUENCIES[str(request.frequency)]
     if panel.dates is None or given.days > target.days:
         raise request.refusal(
@@ -133,15 +182,17 @@ def coarsen(panel: Panel, given: Frequency, prices: bool, request: Request) -> P
             holes[holes.all(axis=1)] = False
         coarse = (1 + frame).groupby(periods).prod(min_count=1) - 1
         coarse = coarse.mask(holes.groupby(periods).any())
-    ends = pd.DatetimeIndex(coarse.index.end_time.normalize(), name="date")
+    ends = pd.DatetimeIndex(pd.PeriodIndex(coarse.index).end_time.normalize(), name="date")
     whole = np.ones(len(ends), bool)
     whole[0] = prices or not _has_room(periods[0].start_time, panel.dates[0], given, opening=True)
     whole[-1] &= not _has_room(panel.dates[-1], ends[-1], given, opening=False)
     if not whole.all():
         partial = " and ".join(str(end.date()) for end in ends[~whole])
         request.warn(f"left out the incomplete {target.name} period ending {partial}.")
-    result = replace(panel, values=coarse.to_numpy(), dates=ends, numbers=np.arange(len(ends)))
-    return replace(result, marked=None).rows(whole)
+    panel = replace(
+        panel, values=coarse.to_numpy(), dates=ends, numbers=np.arange(len(ends)), marked=None
+    )
+    return panel.rows(whole), target._replace(name=f"{given.name} compounded to {target.name}")
 
 
 def _has_room(before: pd.Timestamp, after: pd.Timestamp, given: Frequency, opening: bool) -> bool:

@@ -1,29 +1,35 @@
-"""The readers: each is the steps of this package in order."""
+"""The readers. Each runs these steps in order:
+
+containers, text   a file or an object in memory -> sheets of cells
+blocks, tables     sheets -> one table, without its titles and notes
+shapes             a wide or long table -> dates × assets (using dates, headings and numbers)
+periods            rows in order of time, and their frequency
+kinds, convert     fractions, percent, gross returns or prices -> simple returns
+result             the frame, and one line that says what was understood
+"""
 
 import os
-import zlib
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from diffxi.data import datasets
-from diffxi.data.reader import convert, kinds, periods
-from diffxi.data.reader.containers import Sheet, open_sheets
+from diffxi.data.reader import convert, kinds, periods, result
+from diffxi.data.reader.containers import open_sheets
 from diffxi.data.reader.matrix import square_matrix
 from diffxi.data.reader.model import Panel
-from diffxi.data.reader.request import Request, plain
+from diffxi.data.reader.request import Request, counted, plain
 from diffxi.data.reader.shapes import lay_out
 from diffxi.data.reader.tables import choose_table
 
 Source: TypeAlias = "str | os.PathLike[str] | pd.DataFrame | pd.Series | np.ndarray"
 
-_KIND_NAMES = {"gross": "gross returns", "log": "log returns"}
 
-
+@np.errstate(over="ignore", invalid="ignore")  # impossible values are refused by name instead
 def read_returns(
     path: Source,
     *,
@@ -59,36 +65,14 @@ def read_returns(
     """
     options = (table, assets, start, end, frequency, periods_per_year, date_order, decimal)
     request = Request(_source_name(path), False, kind, *options)
-    if isinstance(path, pd.DataFrame) and kind in (None, "fractions") and _is_result(path):
+    if isinstance(path, pd.DataFrame) and kind in (None, "fractions") and result.is_unchanged(path):
         if all(option is None for option in options):
             return path.copy()
         request.kind = "fractions"
-    with np.errstate(over="ignore", invalid="ignore"):
-        panel, kind = _read_panel(path, request)
-        given = periods.infer_frequency(panel)
-        per_year = _remembered_periods(path, given) or given.per_year
-        if kind is None:
-            usual = per_year if frequency else periods_per_year or per_year
-            kind = kinds.infer_kind(panel, usual, not _is_path(path), request)
-            if panel.hint == "log" and kind in ("fractions", "percent"):
-                raise request.refusal(
-                    "its headings speak of log returns. Say what the values are with "
-                    f"{request.option('kind', 'log', kind)}."
-                )
-        prices = kind == "prices"
-        panel = periods.without_closed_days(panel, given, prices)
-        periods.warn_of_gaps(panel, given, prices, request)
-        if prices:
-            convert.check_prices(panel, request)
-        else:
-            panel = convert.to_returns(panel, kind, request)
-        pace = given.name
-        if frequency not in (None, given.name):
-            panel = periods.coarsen(panel, given, prices, request)
-            pace = f"{given.name} compounded to {frequency}"
-            per_year = periods.FREQUENCIES[str(frequency)].per_year
-        if prices:
-            panel = convert.to_returns(panel, kind, request)
+    panel, kind = _read_panel(path, request)
+    given = result.with_remembered_year(periods.infer_frequency(panel), path)
+    kind = kind or kinds.infer_kind(panel, given, request)
+    panel, final = _simple_returns(panel, given, kind, request)
     panel = periods.without_empty_ends(periods.within_range(panel, request))
     panel = convert.without_empty_assets(panel, request)
     if not len(panel.values):
@@ -96,7 +80,7 @@ def read_returns(
             f"read as {kind}, it has too few rows for a single return. Give more rows, "
             f"or check {request.option('kind')} and {request.option('frequency')}."
         )
-    return _result(panel, pace, periods_per_year or per_year, kind, request)
+    return result.as_frame(panel, final, kind, request)
 
 
 def read_estimates(
@@ -112,121 +96,63 @@ def read_estimates(
     One value for each asset (a Series, a vector, or a column beside the names) is a single row.
     """
     request = Request(_source_name(path), True, kind, date_order=date_order, decimal=decimal)
-    if isinstance(path, pd.DataFrame) and kind in (None, "fractions") and _is_result(path):
+    if isinstance(path, pd.DataFrame) and kind in (None, "fractions") and result.is_unchanged(path):
         return path.copy()
     panel, kind = _read_panel(path, request)
     kind = kind or kinds.infer_estimates_kind(panel, request)
-    given = periods.infer_frequency(panel)
     panel = convert.to_returns(panel, kind, request)
-    return _result(panel, given.name, given.per_year, kind, request)
+    return result.as_frame(panel, periods.infer_frequency(panel), kind, request)
 
 
 def read_matrix(path: Source) -> pd.DataFrame:
     """A square matrix with assets' names on both sides, its columns ordered as its rows."""
     # As for estimates, no option chooses among its assets or tables.
     request = Request(_source_name(path), estimates=True)
-    matrix = square_matrix(_sheets(path, request), request)
-    request.report(plain(f"{request.source}: a matrix of {_count(len(matrix), 'asset')}"))
+    matrix = square_matrix(open_sheets(path, request), request)
+    request.report(plain(f"{request.source}: a matrix of {counted(len(matrix), 'asset')}"))
     return matrix
 
 
 def _read_panel(source: Source, request: Request) -> tuple[Panel, str | None]:
     """The numbers as written, oldest first, and their kind if it is known already."""
-    data_set = datasets.find(os.fsdecode(source)) if _is_path(source) else None
-    sheets = _sheets(data_set.fetch() if data_set else source, request)
+    is_path = isinstance(source, str | os.PathLike)
+    data_set = datasets.find(request.source) if is_path else None
+    sheets = open_sheets(data_set.fetch() if data_set else source, request)
     table, field = choose_table(sheets, request)
-    default_name = Path(request.source.removesuffix(".gz")).stem if _is_path(source) else "asset_1"
-    panel = lay_out(table, default_name, field, request)
-    if data_set and data_set.first_month:
-        months = pd.date_range(data_set.first_month, periods=len(panel.values), freq="ME")
-        panel = replace(panel, dates=pd.DatetimeIndex(months.to_numpy(), name="date"))
+    lone_asset = Path(request.source.removesuffix(".gz")).stem if is_path else "asset_1"
+    panel = lay_out(table, lone_asset, field, request)
     if data_set:
-        panel = replace(panel, hint=data_set.unit)
+        panel = _as_published(panel, data_set)
     panel = convert.blank_missing_codes(panel, request)
-    panel = convert.without_empty_assets(periods.oldest_first(panel, request), request)
+    panel = periods.one_row_a_period(periods.oldest_first(panel, request), request)
+    panel = convert.without_empty_assets(panel, request)
     return convert.apply_percent_signs(panel, request)
 
 
-def _is_path(source: Any) -> bool:
-    return isinstance(source, str | os.PathLike)
+def _as_published(panel: Panel, data_set: datasets.DataSet) -> Panel:
+    """Add what the publisher says and the file does not."""
+    if data_set.first_month:
+        months = pd.date_range(data_set.first_month, periods=len(panel.values), freq="ME")
+        panel = replace(panel, dates=pd.DatetimeIndex(months.to_numpy(), name="date"))
+    return replace(panel, hint=data_set.unit)
 
 
-def _source_name(source: Any) -> str:
-    if _is_path(source):
+def _simple_returns(
+    panel: Panel, given: periods.Frequency, kind: str, request: Request
+) -> tuple[Panel, periods.Frequency]:
+    prices = kind == "prices"
+    panel = periods.without_closed_days(panel, given, prices)
+    periods.warn_of_gaps(panel, given, prices, request)
+    if not prices:
+        return periods.coarsen(convert.to_returns(panel, kind, request), given, prices, request)
+    # Prices are thinned before they become returns, so that a missing one loses nothing.
+    convert.check_prices(panel, request)
+    panel, final = periods.coarsen(panel, given, prices, request)
+    return convert.to_returns(panel, kind, request), final
+
+
+def _source_name(source: Source) -> str:
+    if isinstance(source, str | os.PathLike):
         return os.fsdecode(source)
-    return (
-        f"the {type(source).__name__ if isinstance(source, pd.DataFrame | pd.Series) else 'array'}"
-    )
-
-
-def _sheets(source: Any, request: Request) -> list[Sheet]:
-    if _is_path(source):
-        return open_sheets(Path(os.path.expanduser(source)), request)  # noqa: PTH111
-    if isinstance(source, pd.DataFrame):
-        return [("", source)]
-    if isinstance(source, pd.Series):
-        by_asset = request.estimates and source.index.nlevels == 1
-        if by_asset and not isinstance(source.index, pd.DatetimeIndex | pd.PeriodIndex):
-            return [("", pd.DataFrame([source.to_numpy()], columns=source.index))]
-        return [("", source.to_frame("asset_1" if source.name is None else source.name))]
-    try:
-        array = np.asanyarray(source)
-        if array.ndim not in (1, 2):
-            raise ValueError(f"it has {array.ndim} dimensions")
-        frame = pd.DataFrame(array[None] if request.estimates and array.ndim == 1 else array)
-    except (ValueError, TypeError, RuntimeError) as error:
-        raise request.refusal(
-            f"this is not a table ({error}). Give a path, a DataFrame or an array of dates × assets."
-        ) from None
-    if array.dtype.names is None:
-        frame.columns = [f"asset_{number}" for number in range(1, frame.shape[1] + 1)]
-    return [("", frame)]
-
-
-def _remembered_periods(source: Source, given: periods.Frequency) -> float | None:
-    """The year of an earlier result, unless its rows have been thinned out since."""
-    earlier = source.attrs.get("periods_per_year") if isinstance(source, pd.DataFrame) else None
-    if not isinstance(earlier, int | float) or not 0 < earlier < np.inf:
-        return None
-    return earlier if given.per_year is None or 0.6 < earlier / given.per_year < 1.6 else None
-
-
-def _checksum(frame: pd.DataFrame) -> int:
-    labels = repr((frame.columns.tolist(), frame.index.dtype, frame.index.name)).encode()
-    checksum = zlib.crc32(frame.index.to_numpy().tobytes(), zlib.crc32(labels))
-    return zlib.crc32(np.ascontiguousarray(frame.to_numpy().T), checksum)
-
-
-def _is_result(frame: pd.DataFrame) -> bool:
-    """Whether a frame is an unchanged result. Its attrs alone would survive `frame * 100`."""
-    if "checksum" not in frame.attrs or (frame.dtypes != np.float64).any():
-        return False
-    return frame.attrs["checksum"] == _checksum(frame)
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
-
-
-def _result(
-    panel: Panel, pace: str, per_year: float | None, kind: str, request: Request
-) -> pd.DataFrame:
-    rows, columns = panel.values.shape
-    facts = [f"{_count(rows, 'row')} × {_count(columns, 'asset')}"]
-    if panel.dates is not None:
-        facts.append(f"{panel.when(0)} to {panel.when(-1)}")
-    facts.append(pace + (f" ({per_year:g} a year)" if per_year else ""))
-    facts.append(
-        f"read as {_KIND_NAMES.get(kind, kind)}" + f" from {panel.field}" * bool(panel.field)
-    )
-    if missing := int(np.isnan(panel.values).sum()):
-        facts.append(_count(missing, "missing value"))
-    summary = plain(f"{request.source}: {', '.join(facts)}")
-    frame = pd.DataFrame(panel.values, index=panel.dates, columns=panel.assets, copy=False)
-    frame.attrs = {
-        "periods_per_year": None if per_year is None else float(per_year),
-        "summary": summary,
-        "checksum": _checksum(frame),
-    }
-    request.report(summary)
-    return frame
+    labelled = isinstance(source, pd.DataFrame | pd.Series)
+    return f"the {type(source).__name__}" if labelled else "the array"

@@ -17,6 +17,7 @@ CHOICES = {
     "date_order": ("day-first", "month-first"),
     "decimal": ("point", "comma"),
 }
+_COLUMNS_AN_ASSET = 10  # open, high, low, close and the like
 
 
 def plain(text: object) -> str:
@@ -28,6 +29,10 @@ def shown(text: object, most: int = 60) -> str:
     """A user's cell or name, quoted and cut short."""
     whole = str(text)
     return repr(whole if len(whole) <= most else whole[:most] + "…")
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
 @dataclass
@@ -45,6 +50,7 @@ class Request:
     decimal: str | None = None
     # Held back until the read succeeds, so that a refusal stands alone.
     notices: list[str] = field(default_factory=list)
+    unpacked_bytes: int = 0
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
@@ -91,3 +97,9 @@ class Request:
     def require_size(self, rows: int, columns: int) -> None:
         self.require_within(rows, limits.MAX_ROWS, "rows")
         self.require_within(rows * columns, limits.MAX_CELLS, "cells")
+        self.require_within(columns, _COLUMNS_AN_ASSET * limits.MAX_ASSETS, "columns")
+
+    def unpack(self, size: int) -> None:
+        """Count bytes about to be unpacked. Archives within archives share one limit."""
+        self.unpacked_bytes += size
+        self.require_within(self.unpacked_bytes, limits.MAX_FILE_BYTES, "unpacked bytes")

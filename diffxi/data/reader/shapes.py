@@ -1,4 +1,4 @@
-"""Step 8: lay a table out as dates × assets, whether it is wide or long."""
+"""Lay a table out as dates × assets, whether it is wide or long."""
 
 import re
 from dataclasses import replace
@@ -10,50 +10,52 @@ from diffxi import limits
 from diffxi.data.reader.cells import LETTER_CODE, is_missing, is_number, word
 from diffxi.data.reader.dates import (
     find_date_columns,
-    is_date_heading,
     join_date_parts,
     read_dates,
     refuse_unread_dates,
 )
 from diffxi.data.reader.headings import (
-    ASSET_HEADINGS,
     choose_field,
     kind_hint,
     name_columns,
     select_assets,
 )
-from diffxi.data.reader.model import Panel, Table, distinct, texts
+from diffxi.data.reader.model import Panel, Table, distinct, spread, texts
 from diffxi.data.reader.numbers import read_numbers
 from diffxi.data.reader.request import Request, shown
+from diffxi.data.reader.vocabulary import (
+    ASSET_HEADINGS,
+    COUNTER_HEADING,
+    SIGNED_PRICES,
+    is_date_heading,
+)
 from diffxi.errors import quoted
-
-_COUNTER_HEADING = re.compile(r"|unnamed\d+|index|idx|id|no|nr|n|t|x|obs|row\w*|level\d")
-_CRSP_PRICES = ("prc", "dlyprc", "mthprc")
 
 
 def lay_out(table: Table, default_name: str, field: str | None, request: Request) -> Panel:
     table = join_date_parts(table)
     dated = find_date_columns(table)
+    if not dated:
+        refuse_unread_dates(table, request)
+    dates = read_dates(table.columns[dated[0]], table.numbers, request) if dated else None
     rest = [j for j in range(len(table.columns)) if j not in dated]
     numeric = [j for j in rest if _holds_numbers(table, j)]
     labels = [j for j in sorted(set(rest) - set(numeric)) if _holds_labels(table, j)]
-    dates = read_dates(table.columns[dated[0]], table.numbers, request) if dated else None
-    if dates is None:
-        for position in labels:
-            refuse_unread_dates(table, position, request)
     key = _asset_column(table, dates, labels, numeric)
-    counters = [j for j in numeric if j < table.indexed or _counts_rows(table, j)]
+    counters = [j for j in numeric if j < table.indexed or _counts_rows(table, j, dated)]
     values = [j for j in numeric if j != key and j not in counters]
     if not values:
         raise request.refusal("it has no column of numbers. Give a column for each asset.")
-    if dates is not None and key is not None:
+    if key is not None:
         panel = _from_long(table, dates, key, values, field, request)
     elif dates is None and request.estimates and labels and len(values) == 1:
         panel = _from_long(table, None, labels[0], values, field, request)
     else:
         _account_for_the_rest(table, rest, numeric, labels, dates is None, request)
         panel = _from_wide(table, dated, dates, values, default_name, field, request)
-    if word(panel.field) in _CRSP_PRICES:  # negative marks a bid-ask average, and zero no price
+        if dates is None and counters:
+            panel = _in_counted_order(panel, table, counters[-1], request)
+    if word(panel.field) in SIGNED_PRICES:
         panel.values = np.where(panel.values == 0, np.nan, np.abs(panel.values))
     return panel
 
@@ -76,24 +78,40 @@ def _holds_labels(table: Table, position: int) -> bool:
 
 
 def _whole_numbers(table: Table, position: int) -> bool:
-    return all(cell.isdecimal() for cell in table.sample(position, 50))
+    return all(cell.removesuffix(".0").isdecimal() for cell in table.sample(position, 50))
 
 
-def _counts_rows(table: Table, position: int) -> bool:
-    if position > table.indexed + 1 and position < len(table.columns) - 1:
-        return False
-    if not _whole_numbers(table, position):
-        return False
+def _steps(table: Table, position: int) -> np.ndarray:
+    return np.diff(pd.to_numeric(texts(table.columns[position][:1000]), errors="coerce"))
+
+
+def _counts_rows(table: Table, position: int, dated: list[int]) -> bool:
+    """Whether a column numbers the rows, or the months or weeks, and so is no asset."""
     heading = "".join(table.headings(position)[-1:])
-    cells = texts(table.columns[position][:1000])
-    steps = np.diff(pd.to_numeric(cells, errors="coerce"))
-    if table.header and (_COUNTER_HEADING.fullmatch(word(heading)) or is_date_heading(heading)):
-        # An index of prices may be headed "Index" too, but does not count up in small steps.
-        if not word(heading) or word(heading).startswith("unnamed"):
-            return True
-        return bool((np.abs(steps) == 1).all() or ((steps > 0).all() and cells[0] in ("0", "1")))
-    upward = cells[0] in ("0", "1") and (steps == 1).all()
-    return len(cells) > 2 and bool(upward or (cells[-1] in ("0", "1") and (steps == -1).all()))
+    if is_date_heading(heading):
+        return _whole_numbers(table, position)
+    leads = position <= table.indexed + 1
+    if not (leads or position == len(table.columns) - 1) or not _whole_numbers(table, position):
+        return False
+    if table.header and leads and re.fullmatch(r"|unnamed\d+", word(heading)):
+        return True
+    cells, steps = table.sample(position, 2), _steps(table, position)
+    by_ones = len(steps) > 1 and set(steps) in ({1}, {-1})
+    from_start = min(map(float, cells)) <= 1
+    if COUNTER_HEADING.fullmatch(word(heading)):
+        # An index of prices may be headed "Index" too, but does not count up from one.
+        return by_ones or (from_start and bool((steps > 0).all()))
+    return by_ones and (from_start or position < min(dated, default=0))
+
+
+def _in_counted_order(panel: Panel, table: Table, counter: int, request: Request) -> Panel:
+    """Undated rows whose periods count down come newest first. Row numbers prove nothing."""
+    if set(_steps(table, counter)) != {-1}:
+        return panel
+    if any(map(is_date_heading, table.headings(counter))):
+        return panel.rows(slice(None, None, -1))
+    request.warn("its row numbers count down, but the top row was taken as the oldest.")
+    return panel
 
 
 def _asset_column(
@@ -102,22 +120,32 @@ def _asset_column(
     """The column that names each row's asset, if the table is long."""
     if dates is None:
         return None
-    known = dates[~np.isnat(dates)]
-    repeats = len(pd.unique(known)) < 0.9 * len(known)
-    codes = [j for j in numeric[:30] if _whole_numbers(table, j)]
-    headed = {word(name): j for j in codes + labels for name in table.headings(j)}
+    headed = {word(name): j for j in range(len(table.columns)) for name in table.headings(j)}
     named = [headed[name] for name in ASSET_HEADINGS if name in headed]
-    for position in named + (labels + codes) * repeats:
-        column = table.columns[position]
-        count = len(distinct(column)[1])
-        if repeats and 1 < count < len(column):
-            if position in named + labels or len(numeric) <= 3:
-                return position
-        elif position in named and count == 1 and (position in labels or len(numeric) > 1):
-            others = [name for j in numeric if j != position for name in table.headings(j)]
-            if len(others) == 1 or any(kind_hint(name, []) for name in others):
-                return position
-    return None
+    known = dates[~np.isnat(dates)]
+    if len(pd.unique(known)) >= 0.9 * len(known):
+        return next((j for j in named if _names_one_asset(table, j, numeric)), None)
+    codes = [j for j in numeric if len(numeric) <= 3 and _whole_numbers(table, j)]
+    # A few whole dates show whether a column tells a date's rows apart, as a sector does not.
+    rows = np.flatnonzero(np.isin(dates, known[spread(len(known), 8)]))
+    fallback = None
+    for position in named + labels + codes:
+        names, cells = distinct(table.columns[position].take(rows))
+        if len(cells) == 1 or len(cells) == len(rows) > (dates == known[0]).sum():
+            continue
+        if pd.MultiIndex.from_arrays([dates[rows], names]).duplicated().mean() < 0.1:
+            return position
+        fallback = position if fallback is None else fallback
+    return fallback
+
+
+def _names_one_asset(table: Table, position: int, numeric: list[int]) -> bool:
+    if len(distinct(table.columns[position])[1]) > 1:
+        return False
+    if position in numeric and not _whole_numbers(table, position):
+        return False
+    others = [name for j in numeric if j != position for name in table.headings(j)]
+    return len(others) == 1 or any(kind_hint(name, []) for name in others)
 
 
 def _account_for_the_rest(
@@ -160,7 +188,7 @@ def _from_wide(
     ]
     header = [row for row in header if any(row)]
     if header and (nameless := [j for i, j in enumerate(values) if not any(r[i] for r in header)]):
-        _check_nameless(table, nameless[0], len(header), request)
+        _check_nameless(table, nameless[-1], len(header), request)
     places, field = name_columns(header or [[""] * len(values)], default_name, wanted, request)
     assets = select_assets(list(places), request)
     request.require_within(len(assets), limits.MAX_ASSETS, "assets")
@@ -219,6 +247,8 @@ def _from_long(
     fields = ["".join(table.headings(j)[-1:]) or f"column {j + 1}" for j in values]
     field = choose_field(fields, wanted, request)
     codes, names = distinct(table.columns[key])
+    if all(re.fullmatch(r"\d+\.0", name) for name in names):  # codes that passed through floats
+        names = [name.removesuffix(".0") for name in names]
     if "" in names:
         row = table.numbers[(codes == names.index("")).argmax()]
         raise request.refusal(f"row {row} names no asset. Name it or remove the row.")
@@ -243,7 +273,7 @@ def _pivot(flat: Panel, dates: np.ndarray, codes: np.ndarray, request: Request) 
     """Spread one column of values, whose assets are `codes`, over dates × assets."""
     codes = codes[~np.isnat(dates)]
     flat = _with_dates(flat, dates, request)
-    rows, index = pd.factorize(flat.dates, sort=True)
+    rows, index = pd.factorize(np.asarray(flat.dates), sort=True)
     shape = (len(index), len(flat.assets))
     request.require_size(*shape)
     source = np.full(shape, -1)

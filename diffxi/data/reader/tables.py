@@ -1,16 +1,17 @@
-"""Step 4: choose one block, sheet or frame, and cut it into a header and columns."""
+"""Choose one block, sheet or frame, and cut it into a header and columns."""
 
+import re
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from diffxi.data.reader.blocks import Block, find_blocks, is_row_of_values
-from diffxi.data.reader.cells import as_text, is_date, is_number
+from diffxi.data.reader.cells import as_text, is_date, is_number, written_date
 from diffxi.data.reader.containers import Sheet
-from diffxi.data.reader.dates import is_date_heading
 from diffxi.data.reader.model import Column, Grid, Table, text_column
 from diffxi.data.reader.request import Request, shown
+from diffxi.data.reader.vocabulary import is_date_heading
 from diffxi.errors import quoted
 
 _FEWEST_ROWS = 6  # a smaller block beside a larger one is a preamble or a summary
@@ -37,7 +38,7 @@ class _Candidate:
 
 def choose_table(sheets: list[Sheet], request: Request) -> tuple[Table, str | None]:
     """The table to read, and the `table` option if it must name a field of that table."""
-    candidates = [candidate for sheet in sheets for candidate in _candidates(*sheet)]
+    candidates = [candidate for sheet in sheets for candidate in _candidates(*sheet, request)]
     if not candidates:
         raise request.refusal(
             "no table of numbers was found. Give a column for each asset and a row for each date."
@@ -56,11 +57,8 @@ def choose_table(sheets: list[Sheet], request: Request) -> tuple[Table, str | No
                 f"no table is called {shown(request.table)}. "
                 f"Give {request.option('table')} a name or a number from: {names}."
             )
-        how = "Put another first to read it" if request.estimates else "Choose another with "
-        request.warn(
-            f"took {shown(default.name)}, one of {len(listed)} tables: {names}. "
-            f"{how}{'' if request.estimates else request.option('table')}."
-        )
+        other = "" if request.estimates else f" Choose another with {request.option('table')}."
+        request.warn(f"took {shown(default.name)}, one of {len(listed)} tables: {names}.{other}")
     taken = chosen or default
     if isinstance(taken.content, Block):
         table = _cut(taken.content, request)
@@ -70,11 +68,11 @@ def choose_table(sheets: list[Sheet], request: Request) -> tuple[Table, str | No
     return replace(table, title=taken.title), field
 
 
-def _candidates(sheet: str, content: Grid | pd.DataFrame) -> list[_Candidate]:
+def _candidates(sheet: str, content: Grid | pd.DataFrame, request: Request) -> list[_Candidate]:
     if isinstance(content, pd.DataFrame):
         return [_Candidate(sheet, "", content)]
     candidates = []
-    for block in find_blocks(_upright(content)):
+    for block in find_blocks(_upright(content, request)):
         titles = [i for i in block.above if block.grid.filled[i] == 1]
         title = "".join(block.grid.row(titles[-1])) if titles else ""
         candidates.append(_Candidate(sheet, title, block))
@@ -94,21 +92,30 @@ def _has_heading(candidate: _Candidate, wanted: str) -> bool:
     return isinstance(block, Block) and any(wanted in block.grid.row(i) for i in block.above)
 
 
-def _runs_across(cells: list[str]) -> bool:
-    """Whether a row is a header of dates, so that each row below it is an asset."""
-    dates = [cell for cell in cells[1:] if cell][:20]
-    compact = all(len(cell) in (6, 8) and cell[:2] in ("19", "20") for cell in dates)
-    increasing = compact and all(map(str.isdecimal, dates)) and dates == sorted(set(dates))
-    spelled = 4 * sum(map(is_date, dates)) >= 3 * len(dates)
-    return len(set(dates)) > 2 and (spelled or increasing) and not is_number(cells[0])
+def _run_of_dates(cells: list[str]) -> bool:
+    dates = [cell for cell in cells if cell]
+    if len(set(dates)) < 3:
+        return False
+    if not all(re.fullmatch(r"(19|20)\d\d(\d\d){0,2}", cell) for cell in dates):
+        return 4 * sum(map(is_date, dates)) >= 3 * len(dates)
+    steps = set(np.diff(list(map(int, dates))))
+    if len(dates[0]) == 4:  # years, unless they skip as the names of target-date funds do
+        return steps in ({1}, {-1})
+    return all(map(written_date, dates)) and (min(steps) > 0 or max(steps) < 0)
 
 
-def _upright(grid: Grid) -> Grid:
+def _upright(grid: Grid, request: Request) -> Grid:
+    """The grid with dates running down, if they ran across and each row was an asset."""
     rows = np.flatnonzero(grid.filled > 1)
     for at, index in enumerate(rows[:10]):
-        if _runs_across(grid.row(index)) and not is_date(grid.row(index)[0]):
-            columns = [grid.column(j, rows[at:]).to_pylist() for j in range(grid.lengths[index])]
-            return replace(Grid.from_rows(columns), separator=grid.separator)
+        corner, *across = grid.row(index)[:21]
+        if is_number(corner) or is_date(corner) or not _run_of_dates(across):
+            continue
+        if _run_of_dates(grid.column(0, rows[at + 1 : at + 21]).to_pylist()):
+            break
+        request.require_size(int(grid.lengths[index]), len(rows) - at)
+        columns = [grid.column(j, rows[at:]).to_pylist() for j in range(grid.lengths[index])]
+        return replace(Grid.from_rows(columns), separator=grid.separator)
     return grid
 
 
@@ -172,7 +179,8 @@ def frame_table(frame: pd.DataFrame, request: Request) -> Table:
     request.require_size(*frame.shape)
     if frame.empty:
         raise request.refusal("it is empty. Give a column for each asset and a row for each date.")
-    if _runs_across(["", *map(as_text, frame.columns[:20])]):
+    down, across = ([as_text(label) for label in axis[:20]] for axis in frame.axes)
+    if _run_of_dates(across) and not _run_of_dates(down):
         frame = frame.T
     index, labels = frame.index, frame.columns
     levels = [index.get_level_values(level) for level in range(index.nlevels)]

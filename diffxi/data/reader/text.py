@@ -1,4 +1,4 @@
-"""Step 2: turn the bytes of a text file into a grid of cells."""
+"""Turn the bytes of a text file into a grid of cells."""
 
 import codecs
 import csv
@@ -19,6 +19,7 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _SEPARATORS = "\t;|,"  # a tie goes to the earlier, since a comma may be part of a number
+_LONE_NUMBER = re.compile(r"\D*\d+(\W\d{3})*([.,]\d+)?\D*")
 _UNIT = "\x00"  # stands between cells once quotes are resolved; decoded text has none
 
 
@@ -27,17 +28,32 @@ def split_text(content: bytes, request: Request) -> Grid:
     if "\r" in text:
         text = re.sub("\r+\n?", "\n", text) if "\r\r\n" in text else text.replace("\r\n", "\n")
         text = text.replace("\r", "\n")
-    if declared := re.match(r'"?sep=(.)"?[,;\t]*\n', text, re.IGNORECASE):
+    return _split(text, request)
+
+
+def _split(text: str, request: Request) -> Grid:
+    if declared := re.match(r'"?sep=([^"\n])"?[,;\t]*\n', text, re.IGNORECASE):
         separator, text = declared[1], text[declared.end() - 1 :]
     else:
         separator = _find_separator(text)
-    request.require_within(text.count("\n"), limits.MAX_ROWS, "rows")
-    request.require_within(text.count(separator), limits.MAX_CELLS, "cells")
+    request.require_within(_count(text, "\n", limits.MAX_ROWS), limits.MAX_ROWS, "rows")
+    request.require_within(_count(text, separator, limits.MAX_CELLS), limits.MAX_CELLS, "cells")
     if separator == " ":
         text = re.sub(r"(?m)^ | $", "", re.sub(r"[ \t]+", " ", text))
-    if '"' in text:
-        return _grid(_resolve_quotes(text, separator, request), _UNIT, separator)
-    return _grid(text, separator, separator)
+    if '"' not in text or _quotes_are_needless(text, separator):
+        return _grid(text.replace('"', ""), separator, separator)
+    resolved = _resolve_quotes(text, separator, request)
+    # A spreadsheet that expected another separator saves each line as one quoted cell.
+    if _UNIT not in resolved and '"' not in resolved:
+        lone = [_LONE_NUMBER.fullmatch(line) is not None for line in _sample_lines(resolved)]
+        if 2 * sum(lone) < len(lone):
+            return _split(resolved, request)
+    return _grid(resolved, _UNIT, separator)
+
+
+def _count(text: str, mark: str, limit: int) -> int:
+    """How often a mark occurs, or 0 if the text is too short to pass the limit."""
+    return text.count(mark) if len(text) > limit else 0
 
 
 def _decode(content: bytes, request: Request) -> str:
@@ -92,10 +108,14 @@ def _find_separator(text: str) -> str:
     return next(separator for separator in _SEPARATORS if scores[separator] >= 0.9 * best)
 
 
+def _quotes_are_needless(text: str, separator: str) -> bool:
+    """Whether quotes only enclose whole cells that would be cells without them, as R's do."""
+    edge = re.escape(separator) + r"\n"
+    return '"' not in re.sub(rf'"(?<![^{edge}]")[^"{edge}]*"(?![^{edge}])', "", text)
+
+
 def _resolve_quotes(text: str, separator: str, request: Request) -> str:
     """The text with its quotes removed and _UNIT between cells, line for line."""
-    if separator == '"':
-        raise request.refusal("its first line makes the quote the separator. Remove that line.")
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
     swallowed_row = re.compile(rf"\n(?:[^\n]*{re.escape(separator)})?-?\d+[-./,]\d")
     lines: list[str] = []
@@ -120,5 +140,7 @@ def _grid(text: str, split_at: str, separator: str) -> Grid:
     rows = pc.split_pattern(lines, split_at)
     # The added line is the grid's spare blank, and not one of its rows.
     starts = rows.offsets.to_numpy().astype(np.int64)[:-1]
-    cells = pc.utf8_trim_whitespace(rows.flatten())
+    cells = rows.flatten()
+    if not text.isascii() or any(space in text for space in " \t" if space != split_at):
+        cells = pc.utf8_trim_whitespace(cells)
     return Grid(cells, starts, np.arange(1, len(starts)), separator)
