@@ -10,15 +10,23 @@ if TYPE_CHECKING:
     from diffxi.data import read_returns as read_returns
     from diffxi.layer import RobustLayer as RobustLayer
     from diffxi.layer import robust_weights as robust_weights
+    from diffxi.penalised import penalised_weights as penalised_weights
+    from diffxi.theory import theorem1_xi as theorem1_xi
+    from diffxi.theory import theorem2_xi as theorem2_xi
+    from diffxi.theory import theorem3_xi as theorem3_xi
 
 # Each name is imported on first use, so that `diffxi --help` does not wait for torch.
 _HOMES = {
     "RobustLayer": "layer",
+    "penalised_weights": "penalised",
     "read_returns": "data",
     "robust_weights": "layer",
+    "theorem1_xi": "theory",
+    "theorem2_xi": "theory",
+    "theorem3_xi": "theory",
 }
 
-__all__ = ["DiffxiError", "__version__", *_HOMES]  # noqa: PLE0604
+__all__ = ["DiffxiError", "__version__", *_HOMES]
 
 
 def __getattr__(name: str) -> Any:

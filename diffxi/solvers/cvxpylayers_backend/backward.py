@@ -18,8 +18,8 @@ from diffxi.solvers.cvxpylayers_backend.routes import Attempt, Outcome, Router
 from diffxi.solvers.cvxpylayers_backend.scaling import Rows, times
 from diffxi.solvers.problem import RiskModel
 
-# diffcp keeps about this many bytes for each row and each pair of assets until the backward pass.
-GRAPH_BYTES = 600
+# A route needs up to about this many bytes for each row and each pair of assets.
+PAIR_BYTES = 1000
 MEMORY_BUDGET = 2**29
 # The gradient in a scaled √ξᵢ below this is mostly the solver's noise.
 LEAST_ROOT = 1e-2
@@ -86,7 +86,7 @@ class LayerWeights(torch.autograd.Function):
 
 
 def _rows_in_budget(mu: Tensor) -> int:
-    return max(1, MEMORY_BUDGET // (GRAPH_BYTES * (mu.shape[1] + 4) ** 2))
+    return max(1, MEMORY_BUDGET // (PAIR_BYTES * (mu.shape[1] + 4) ** 2))
 
 
 def _pinned(cap: Tensor | None, risk: RiskModel) -> Tensor:

@@ -3,6 +3,7 @@
 import hashlib
 import warnings
 from dataclasses import dataclass, field
+from functools import lru_cache
 
 import cvxpy as cp
 import numpy as np
@@ -37,27 +38,31 @@ class Mandate:
             ]
         return float(np.max(breaches, initial=0))
 
-    def feasible_portfolio(self, lower: Tensor, upper: Tensor) -> Tensor:
-        """The portfolio (n,) nearest to equal weight that meets the constraints and bounds."""
-        x = self.weights
-        basics = [cp.sum(x) == 1, x >= lower.numpy(), x <= upper.numpy()]
-        problem = cp.Problem(cp.Minimize(cp.norm(x)), [*basics, *self.constraints])
-        try:
-            with warnings.catch_warnings():
-                # The point only sets a scale, so it need not be accurate.
-                warnings.filterwarnings("ignore", "Solution may be inaccurate")
-                problem.solve(cp.CLARABEL)
-        except cp.SolverError as error:
-            raise SolverError(
-                "No portfolio was found that meets the constraints. They are probably at the "
-                "edge of infeasibility or scaled very unevenly: loosen or rescale them."
-            ) from error
-        if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
-            raise InfeasibleError(
-                "No fully invested portfolio meets the constraints together with min_weight and "
-                "max_weight. Loosen or remove one of them."
-            )
-        return torch.tensor(x.value)
+
+@lru_cache(maxsize=32)
+def feasible_portfolio(
+    mandate: Mandate, lower: tuple[float, ...], upper: tuple[float, ...]
+) -> Tensor:
+    """The portfolio (n,) nearest to equal weight that meets the constraints and bounds."""
+    x = mandate.weights
+    basics = [cp.sum(x) == 1, x >= np.array(lower), x <= np.array(upper)]
+    problem = cp.Problem(cp.Minimize(cp.norm(x)), [*basics, *mandate.constraints])
+    try:
+        with warnings.catch_warnings():
+            # The point only sets a scale, so it need not be accurate.
+            warnings.filterwarnings("ignore", "Solution may be inaccurate")
+            problem.solve(cp.CLARABEL)
+    except cp.SolverError as error:
+        raise SolverError(
+            "No portfolio was found that meets the constraints. They are probably at the "
+            "edge of infeasibility or scaled very unevenly: loosen or rescale them."
+        ) from error
+    if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+        raise InfeasibleError(
+            "No fully invested portfolio meets the constraints together with min_weight and "
+            "max_weight. Loosen or remove one of them."
+        )
+    return torch.tensor(x.value)
 
 
 def read_mandate(constraints: Constraints, assets: int) -> Mandate:

@@ -45,7 +45,8 @@ def settled_weights(
         misses.append(_ball_miss(exposure, risk_dual, floor))
     if form.risk is Risk.PINNED:
         misses.append(exposure - target)
-    if form.mandate is not None:
+    if form.mandate is not None and form.solver == "diffcp":
+        # The other routes end at a root of the cone program's conditions, which include these.
         own = [value.numpy() for name, value in found.items() if name.startswith("own")]
         with LOCK:
             breaches = [

@@ -9,17 +9,18 @@ import threading
 import warnings
 from dataclasses import dataclass
 from enum import Enum, auto
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import cvxpy as cp
 from cvxpy.reductions.solvers.solving_chain import SolvingChain
 from torch import Tensor
 
-from diffxi.errors import DiffxiError, InputError
+from diffxi.errors import DiffxiError
+from diffxi.solvers.cvxpylayers_backend import cones
 from diffxi.solvers.cvxpylayers_backend.mandate import Mandate
 
-# Layers, Moreau's solvers and cvxpy's variables all hold state between calls.
+# Layers and cvxpy's variables hold state between calls.
 LOCK = threading.RLock()
 
 SCS_SETTINGS = {
@@ -28,7 +29,11 @@ SCS_SETTINGS = {
     "acceleration_lookback": 10,  # naming it stops diffcp from solving a slow row twice
     "raise_on_error": False,
 }
-MOREAU_SETTINGS = {"tol_gap_abs": 1e-13, "tol_gap_rel": 1e-13, "tol_feas": 1e-13}
+INTERIOR_POINTS = {
+    "clarabel": partial(cones.solve_with_clarabel, tolerance=1e-8),
+    "moreau": partial(cones.solve_with_moreau, tolerance=1e-8),
+    "sturdy": partial(cones.solve_with_clarabel, tolerance=1e-14),
+}
 
 
 class Risk(Enum):
@@ -46,7 +51,7 @@ class Form:
     risk: Risk
     has_upper: bool
     mandate: Mandate | None
-    solver: str  # "diffcp", "moreau" or "refined"
+    solver: str  # "diffcp", or a key of INTERIOR_POINTS
 
 
 class Program:
@@ -92,7 +97,7 @@ class Program:
         constraints = [
             self._with_dual("penalty_dual", cp.SOC(penalty, error)),
             self._with_dual("budget_dual", cp.sum(x) == 1),
-            # The slope keeps each bound of unit size. Moreau would also drop a bare y >= 0.
+            # The slope keeps each bound of unit size.
             cp.multiply(parameter("slope"), y) >= parameter("lower"),
         ]
         if form.has_upper:
@@ -141,15 +146,6 @@ def _layer(problem: cp.Problem, parameters: list, results: list, solver: str) ->
 
     from diffxi.solvers.cvxpylayers_backend.refinement import RefinedSolver
 
-    if solver == "refined":
-        return CvxpyLayer(problem, parameters, results, solver=RefinedSolver())
     if solver == "diffcp":
         return CvxpyLayer(problem, parameters, results, solver_args=SCS_SETTINGS)
-    settings = {"ipm_settings": MOREAU_SETTINGS, "device": "cpu"}
-    layer = CvxpyLayer(problem, parameters, results, solver="MOREAU", solver_args=settings)
-    if layer.ctx.cone_dims.psd:
-        raise InputError(
-            "Moreau takes no semidefinite constraint through cvxpylayers. "
-            "Leave cone_solver at its default."
-        )
-    return layer
+    return CvxpyLayer(problem, parameters, results, solver=RefinedSolver(INTERIOR_POINTS[solver]))

@@ -15,8 +15,8 @@ from diffxi.solvers.cvxpylayers_backend.scaling import Rows, Scaled, scaled, tim
 
 logger = logging.getLogger(__name__)
 
-TOLERANCE = {"diffcp": 1e-9, "moreau": 1e-7, "refined": 1e-9}
-# Past this scaled multiplier the cap is barely feasible, and the first solvers' gradients blur.
+TOLERANCE = 1e-9
+# Past this scaled multiplier the cap is barely feasible, and diffcp's gradients blur.
 STEEPEST_PRICE = 30
 DIFFERENTIATED = ("gain", "root", "radius")
 
@@ -80,7 +80,7 @@ class Router:
     def _climb(
         self, risk: Risk, rows: Rows, wanted: Tensor, outcome: Outcome, with_graph: bool
     ) -> None:
-        """The first solver, then the refined one under three guesses at the optimum's penalty."""
+        """The first solver, then the sturdy one under three guesses at the optimum's penalty."""
 
         def attempt(solver: str, among: Tensor, penalty: Tensor) -> None:
             index = (among & ~outcome.solved).nonzero()[:, 0]
@@ -89,11 +89,11 @@ class Router:
                 self._attempt(risk, solver, rows[index], penalty[index], index, outcome, with_graph)
 
         low = rows.least_penalty(self.lower)
-        if risk is not Risk.PINNED and self.first_solver != "refined":
+        if risk is not Risk.PINNED and self.first_solver != "sturdy":
             attempt(self.first_solver, wanted, low)
-        attempt("refined", wanted, low)
-        attempt("refined", wanted, rows.penalty(rows.feasible))
-        attempt("refined", wanted, rows.penalty(outcome.weights))
+        attempt("sturdy", wanted, low)
+        attempt("sturdy", wanted, rows.penalty(rows.feasible))
+        attempt("sturdy", wanted, rows.penalty(outcome.weights))
 
     def _attempt(
         self,
@@ -115,12 +115,12 @@ class Router:
         found = {name: result.detach() for name, result in results.items()}
         bounds = self.lower, self.upper
         x, residual = settled_weights(compiled.form, small, found, bounds, values["target"])
-        accepted = residual <= TOLERANCE[solver]
+        accepted = residual <= TOLERANCE
         if risk is Risk.CAPPED:
             price = found["risk_dual"].flatten(1).norm(dim=-1)
             binding = times(rows.factor, x).norm(dim=-1) > 1 - 1e-6
             outcome.price[index] = torch.where(binding, small.unit * price, 0)
-            accepted &= (price <= STEEPEST_PRICE) | (solver == "refined")
+            accepted &= (price <= STEEPEST_PRICE) | (solver != "diffcp")
         # A missed row's weights still tell the next route how to scale it.
         outcome.weights[index] = torch.where(x.isfinite(), x, rows.feasible)
         outcome.solved[index] = accepted
