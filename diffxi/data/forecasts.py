@@ -1,0 +1,95 @@
+"""Lining up the user's forecasts with the returns that they are for."""
+
+import logging
+
+import numpy as np
+import pandas as pd
+
+from diffxi.errors import DataError
+
+logger = logging.getLogger(__name__)
+
+# The least typical spacing of dates, in days, for each calendar period.
+_PERIODS = {"Y": 360, "Q": 88, "M": 27, "W": 6}
+
+
+def aligned(
+    forecasts: pd.DataFrame, returns: pd.DataFrame, shift: bool
+) -> tuple[pd.DataFrame, pd.Series | None]:
+    """Forecasts on the returns' rows, and the one for the period after the last return, if any.
+
+    With `shift`, a forecast dated t is for the return after the one dated t.
+    """
+    forecasts, keys = _keyed(forecasts, returns)
+    on_rows = forecasts.reindex(keys).set_axis(returns.index)
+    later = forecasts[forecasts.index > keys[-1]]
+    if shift:
+        on_rows, later = on_rows.shift(1), on_rows.iloc[-1:]
+    covered = int(on_rows.notna().any(axis=1).sum())
+    if not covered:
+        raise DataError(
+            "No forecast is dated as any return is. A forecast dated t is for the return dated t: "
+            "check the two files' dates, and --start and --end."
+        )
+    logger.info("Forecasts cover %d of the %d dates with returns.", covered, len(returns))
+    _warn_if_suspicious(on_rows, returns)
+    upcoming = later.iloc[0] if len(later) and later.iloc[0].notna().any() else None
+    return on_rows, upcoming
+
+
+def _keyed(forecasts: pd.DataFrame, returns: pd.DataFrame) -> tuple[pd.DataFrame, pd.Index]:
+    """Both tables' rows under keys that agree: 1 March and 31 March are the same month."""
+    dated = [isinstance(table.index, pd.DatetimeIndex) for table in (forecasts, returns)]
+    if dated[0] != dated[1]:
+        has, lacks = ("forecasts", "returns") if dated[0] else ("returns", "forecasts")
+        raise DataError(f"The {has} have dates and the {lacks} have none. Date both, or neither.")
+    if not dated[0]:
+        if len(forecasts) - len(returns) not in (0, 1):
+            raise DataError(
+                f"There are {len(forecasts)} undated forecasts for {len(returns)} returns. "
+                "Date both, or give one forecast a return, and at most one more for today."
+            )
+        return forecasts.reset_index(drop=True), pd.RangeIndex(len(returns))
+    own, theirs = pd.DatetimeIndex(forecasts.index), pd.DatetimeIndex(returns.index)
+    period = _period(theirs)
+    if len(own) > 2 and _period(own) != period:
+        raise DataError(
+            "The forecasts and the returns have different frequencies. Give one forecast for "
+            "each return, or compound the returns with --frequency."
+        )
+    if period and own.to_period(period).is_unique and theirs.to_period(period).is_unique:
+        return forecasts.set_axis(own.to_period(period)), theirs.to_period(period)
+    return forecasts, theirs
+
+
+def _period(dates: pd.DatetimeIndex) -> str | None:
+    spacing = dates.to_series().diff().median() / pd.Timedelta(days=1)
+    return next((period for period, least in _PERIODS.items() if spacing >= least), None)
+
+
+def _warn_if_suspicious(forecasts: pd.DataFrame, returns: pd.DataFrame) -> None:
+    paired = forecasts.notna() & returns.notna()
+    enough = paired.sum() >= 12
+    forecasts, returns = (table.where(paired).loc[:, enough] for table in (forecasts, returns))
+    if not enough.any():
+        return
+    with np.errstate(invalid="ignore", divide="ignore"):
+        correlations = forecasts.corrwith(returns)
+    # No honest forecast of returns explains a quarter of their variance.
+    if correlations.mean() > 0.5 or correlations.max() > 0.9:
+        logger.warning(
+            "The forecasts track their returns so closely (correlation %.2f for %r) that they "
+            "must contain them, and every result will flatter. A forecast dated t must be known "
+            "before period t begins; if yours are dated when made, pass --shift-estimates.",
+            correlations.max(),
+            correlations.idxmax(),
+        )
+    size = float(np.sqrt((forecasts**2).mean() / (returns**2).mean()).median())
+    level = float((forecasts.mean().abs() / returns.std()).median())
+    if size > 3 or level > 1 or size < 0.005:
+        logger.warning(
+            "The forecasts are %.3g times the size of the returns, so they look to be in other "
+            "units. They must be per period, not yearly; --estimates-kind says whether they are "
+            "fractions or percent.",
+            size,
+        )

@@ -1,0 +1,121 @@
+"""Saving and loading a `LearnedXi`."""
+
+import logging
+import os
+from pathlib import Path
+
+import numpy as np
+
+from diffxi import records, storage
+from diffxi.errors import InputError, StorageError
+from diffxi.learned import tables
+from diffxi.learned.model import UNSTORED, LearnedXi, Origin
+from diffxi.learned.record import from_record, to_record
+from diffxi.learned.units import Units
+from diffxi.mandate import Mandate
+from diffxi.solvers.problem import Constraints
+
+logger = logging.getLogger(__name__)
+
+EXPORT_SUFFIXES = (".csv", ".json", ".npz")
+
+
+def checkpoint_path(folder: Path, step: int) -> Path:
+    return folder / "checkpoints" / f"step_{step:07d}.safetensors"
+
+
+def checkpoint_paths(folder: Path) -> list[Path]:
+    """A folder's checkpoints, oldest first."""
+    return sorted(folder.glob("checkpoints/step_*.safetensors"))
+
+
+def export_bytes(
+    learned: LearnedXi,
+    suffix: str,
+    *,
+    matrix: bool = False,
+    yearly: bool = False,
+    percent: bool = False,
+) -> bytes:
+    if suffix not in EXPORT_SUFFIXES:
+        raise InputError(f"An export's name must end in one of {', '.join(EXPORT_SUFFIXES)}.")
+    units = Units.of(yearly, percent, learned.origin.periods_per_year)
+    record = to_record(learned, units, matrix)
+    if suffix == ".csv":
+        return storage.csv_text(tables.export_table(learned, units, matrix)).encode()
+    return records.encode(record, suffix)
+
+
+def save(
+    learned: LearnedXi, path: str | os.PathLike[str], *, overwrite: bool = False, **form: bool
+) -> None:
+    """Write an export. A CSV cannot hold everything, so NAME.csv.json is written beside it."""
+    path = Path(path).expanduser()
+    content = export_bytes(learned, path.suffix, **form)
+    if path.exists() and not overwrite:
+        raise StorageError(f"{path} exists. Choose another name, or pass --overwrite.")
+    if path.suffix == ".csv":
+        storage.write_atomically(_sidecar(path), export_bytes(learned, ".json", **form))
+    storage.write_atomically(path, content)
+    if UNSTORED in learned.caveats:
+        logger.warning("%s", UNSTORED)
+
+
+def load(path: str | os.PathLike[str], *, constraints: Constraints | None = None) -> LearnedXi:
+    """Open an export, a checkpoint or a run folder, in per-period fractions whatever its units.
+
+    `constraints` gives again the Python constraints that it was trained under, if any.
+    """
+    path = Path(path).expanduser()
+    if path.is_dir():
+        path = _result_of(path)
+    learned = _load_csv(path) if path.suffix.lower() == ".csv" else _load_record(path)
+    if constraints is not None:
+        return learned.with_constraints(constraints)
+    if learned.lacks_constraints:
+        logger.warning("%s", UNSTORED)
+    return learned
+
+
+def _result_of(folder: Path) -> Path:
+    if (folder / "xi.json").exists():
+        return folder / "xi.json"
+    newest = checkpoint_paths(folder)[-1:]
+    if newest:
+        raise StorageError(
+            f"The run in {folder} has not finished. Finish it with --resume, or name a "
+            f"checkpoint such as {newest[0]}."
+        )
+    raise StorageError(f"{folder} holds no xi.json. Name the folder that training wrote.")
+
+
+def _load_record(path: Path) -> LearnedXi:
+    record = records.read(path)
+    with records.reading(path):
+        if "xi" not in record:
+            raise StorageError("it holds no ξ")
+        return from_record(record)
+
+
+def _sidecar(path: Path) -> Path:
+    return path.with_name(f"{path.name}.json")
+
+
+def _load_csv(path: Path) -> LearnedXi:
+    xi = tables.read_xi(path)
+    beside = [each for each in (_sidecar(path), path.with_suffix(".json")) if each.exists()]
+    if not beside:
+        logger.warning(
+            "%s has no JSON record beside it, so its Σ, cap, bounds, constraints and training "
+            "dates are unknown.",
+            path,
+        )
+        return LearnedXi(xi, None, None, Mandate.of(list(xi.index)), Origin())
+    learned = _load_record(beside[0])
+    same_assets = sorted(xi.index) == sorted(learned.assets)
+    if not same_assets or not np.allclose(xi[learned.assets], learned.xi, rtol=1e-12, atol=0):
+        raise StorageError(
+            f"{path} was edited or cut short: it differs from {beside[0]}. Load that file, or "
+            "move the CSV elsewhere to use its ξ alone."
+        )
+    return learned
