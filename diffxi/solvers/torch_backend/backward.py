@@ -20,7 +20,7 @@ class Adjoint(Iterate):
 
     weights: Tensor  # (B, n)
     multiplier: Tensor  # (B, 1)
-    binding: Tensor  # (B, 1)
+    status: Tensor  # (B, 1)
     upstream: Tensor  # (B, n)
     ridge: Tensor  # (B, 1)
 
@@ -30,15 +30,27 @@ def adjoint(problem: Problem, solution: Solution, upstream: Tensor) -> tuple[Ten
     u, w = torch.empty_like(upstream), torch.empty_like(solution.multiplier)
     for part in parts(problem):
         rows = scaled(problem, part)
-        answer = iterate(step, rows, start(rows, solution, upstream, part), MAX_RIDGES)
+        state = start(rows, solution, upstream, part)
+        answer = iterate(step, rows, state, MAX_RIDGES)
         if not bool(answer.solved.all()):
             raise SolverError(
                 f"Row {part.start + int(answer.solved.int().argmin())} of the flattened batch has "
                 "no gradient that this precision can resolve. Use float64, or narrow the range "
                 "of xi and sigma."
             )
-        u[part], w[part] = answer.x / rows.mu_unit, (answer.b / rows.sigma_unit)[:, 0]
+        u[part] = torch.where(_is_immovable(rows, state, answer.x), 0.0, answer.x / rows.mu_unit)
+        w[part] = (answer.b / rows.sigma_unit)[:, 0]
     return u, w
+
+
+def _is_immovable(rows: Rows, state: Adjoint, u: Tensor) -> Tensor:
+    """Rows whose u is exactly zero, though rounding or a finite stand-in for b says otherwise.
+
+    The budget and a binding cap fix two free assets. A pinned row moves only where Σu = 0.
+    """
+    fixed = (state.status == Status.BINDING) & (state.free.sum(-1, keepdim=True) <= 2)
+    held_back = 2 * state.multiplier * dot(u, rows.covariances(u)) > dot(u, state.upstream)
+    return fixed | ((state.status == Status.PINNED) & held_back)
 
 
 def start(rows: Rows, solution: Solution, upstream: Tensor, part: slice) -> Adjoint:
@@ -50,7 +62,7 @@ def start(rows: Rows, solution: Solution, upstream: Tensor, part: slice) -> Adjo
         free=rows.inside(x),
         weights=x,
         multiplier=b * (rows.sigma_unit / rows.mu_unit),
-        binding=solution.status[part, None] == Status.BINDING,
+        status=solution.status[part, None],
         upstream=upstream[part],
         ridge=face.first_ridge(rows),
     )
@@ -64,6 +76,6 @@ def step(rows: Rows, state: Adjoint, width: int) -> Adjoint:
     (pu, py), factored = face.solve_on_face(
         rows, state.free, width, sides, b=b, alpha=alpha, z=z, ridge=state.ridge
     )
-    w = torch.where(state.binding, ratio(dot(y, pu), dot(y, py)), 0.0)
+    w = torch.where(state.status == Status.BINDING, ratio(dot(y, pu), dot(y, py)), 0.0)
     ridge = face.next_ridge(state.ridge, factored)
     return replace(state, x=pu - w * py, b=w, solved=factored, ridge=ridge)

@@ -92,9 +92,10 @@ def _on_bounds(rows: Rows, x: Tensor) -> Tensor:
     """x, with the weights that only rounding or ξ's floor holds off a bound put on it."""
     precision = rows.precision
     floor_radius = 1e3 * math.sqrt(precision.xi_floor)
-    lone = rows.inside(x).sum(-1, keepdim=True) == 1
+    farthest = torch.minimum(x - rows.lower, rows.upper - x).amax(-1, keepdim=True)
+    at_vertex = farthest <= precision.rounding / 2
     at_kink = rows.penalty(x) <= floor_radius
-    radius = (lone * (precision.rounding / 2)).maximum(at_kink * floor_radius)
+    radius = (at_vertex * farthest).maximum(at_kink * floor_radius)
     x = torch.where(x - rows.lower <= radius, rows.lower, x)
     return torch.where(rows.upper - x <= radius, rows.upper, x)
 

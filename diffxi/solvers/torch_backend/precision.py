@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import torch
 
+from diffxi.errors import InputError
+
 
 @dataclass(frozen=True)
 class Precision:
@@ -33,3 +35,21 @@ PRECISIONS = {
         pinned_radius=2e-3,
     ),
 }
+
+
+def precision_of(dtype: torch.dtype, device: torch.device) -> Precision:
+    """Refuses settings that round Σx to three digits, since no residual could be trusted."""
+    if dtype not in PRECISIONS:
+        raise InputError(f"The torch backend cannot solve in {dtype}. Use float32 or float64.")
+    if dtype == torch.float32:
+        if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
+            raise InputError(
+                "The torch backend needs full precision, but autocast is on. Use float64, or call "
+                f"the layer inside torch.autocast({device.type!r}, enabled=False)."
+            )
+        if device.type == "cuda" and torch.backends.cuda.matmul.fp32_precision == "tf32":
+            raise InputError(
+                "The torch backend needs full precision, but TF32 is on. Use float64, or call "
+                "torch.set_float32_matmul_precision('highest')."
+            )
+    return PRECISIONS[dtype]

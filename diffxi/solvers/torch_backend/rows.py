@@ -8,7 +8,7 @@ from torch import Tensor
 
 from diffxi.solvers.problem import Problem
 from diffxi.solvers.torch_backend.batching import Batch, slices, take
-from diffxi.solvers.torch_backend.precision import PRECISIONS, Precision
+from diffxi.solvers.torch_backend.precision import PRECISIONS, Precision, precision_of
 
 # The most vectors (n,) that a row has alive at once, with room to spare.
 VECTORS_A_ROW = 64
@@ -70,7 +70,7 @@ def parts(problem: Problem) -> list[slice]:
 def scaled(problem: Problem, part: slice) -> Rows:
     """Shift μ, divide μ and √ξ by one number and Σ and v by another. No portfolio changes."""
     risk, mu, xi = problem.risk, problem.mu[part], take(problem.xi, part)
-    precision = PRECISIONS[mu.dtype]
+    precision = precision_of(mu.dtype, mu.device)
     mu = mu - mu.amax(-1, keepdim=True)
     mu_unit = torch.maximum(-mu.amin(-1, keepdim=True), xi.amin(-1, keepdim=True).sqrt())
     least_penalty = torch.where(xi > 0, xi, math.inf).amin(-1, keepdim=True).sqrt()

@@ -111,7 +111,7 @@ def _assess(
 
 
 def _move_until_blocked(rows: Rows, x: Tensor, direction: Tensor) -> Tensor:
-    """x + td for the largest t ≤ 1 within the bounds, with the blocking assets exactly on theirs."""
+    """x + td for the largest t ≤ 1 within the bounds, with blocking assets exactly on theirs."""
     bound = torch.where(direction > 0, rows.upper, rows.lower)
     reach = torch.where(direction != 0, (bound - x) / direction, math.inf)
     length = reach.amin(-1, keepdim=True).clamp(max=1)
