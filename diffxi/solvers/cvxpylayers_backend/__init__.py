@@ -2,6 +2,7 @@
 
 `scaling` brings each row to unit size, `program` states and compiles it, `routes` solves it until
 `optimality` accepts it, and `backward` returns the layer's gradients to the caller's units.
+Behind the layer stands diffcp, or Clarabel or Moreau (`cones`) with an exact finish (`refinement`).
 """
 
 from dataclasses import replace

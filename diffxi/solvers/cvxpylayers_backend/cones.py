@@ -81,7 +81,8 @@ def dual_projection(cones: dict[str, Any], v: np.ndarray) -> tuple[np.ndarray, n
         if kind == "q":
             projected[:, block], slope[:, block, block] = _second_order_projection(part)
         else:
-            pairs = [_differenced_projection(kind, row) for row in part]
+            # Only a user's constraint brings these two, so they go row by row.
+            pairs = map(_semidefinite_projection if kind == "s" else _exponential_projection, part)
             projected[:, block], slope[:, block, block] = zip(*pairs, strict=True)
     return projected, slope
 
@@ -106,12 +107,37 @@ def _second_order_projection(v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.where(inside, v, share * length * ray), slope
 
 
-def _differenced_projection(kind: str, v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For the cones that only a user's constraint brings. diffcp gives their projections alone."""
-    cone = [(kind, [diffcp.cones.psd_dim(len(v))] if kind == "s" else 1)]
-    step = 1e-6 * (np.abs(v).max() or 1)
-    ahead, behind = (
-        np.array([diffcp.cones.pi(v + move, cone, dual=True) for move in size * np.eye(len(v))])
-        for size in (step, -step)
-    )
-    return diffcp.cones.pi(v, cone, dual=True), (ahead - behind) / (2 * step)
+def _semidefinite_projection(v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    side = diffcp.cones.psd_dim(len(v))
+    values, vectors = np.linalg.eigh(diffcp.cones.unvec_symm(v, side))
+    kept = values.clip(min=0)
+    # The divided differences of max(·, 0) between the eigenvalues.
+    shares = np.add.outer(kept, kept) / np.add.outer(abs(values), abs(values)).clip(min=1e-300)
+
+    def derivative(direction: np.ndarray) -> np.ndarray:
+        turned = vectors.T @ diffcp.cones.unvec_symm(direction, side) @ vectors
+        return diffcp.cones.vec_symm(vectors @ (shares * turned) @ vectors.T)
+
+    projected = diffcp.cones.vec_symm((vectors * kept) @ vectors.T)
+    return projected, np.array([derivative(direction) for direction in np.eye(len(v))])
+
+
+def _exponential_projection(v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """v + p, where p = (r, s, t) is the point of the cone s·exp(r/s) ≤ t that is nearest to −v."""
+    p = diffcp.cones.pi(-v, [("ep", 1)])
+    if np.array_equal(p, -v):
+        return np.zeros(3), np.zeros((3, 3))
+    if not 50 * p[1] > abs(p[0]):  # on a flat face, s = 0 or t = 0, to within e⁻⁵⁰
+        moves = np.array([p[0] < 0, p[0] < 0 < p[1], v[2] < 0])
+        return v + p, np.diag(1.0 - moves)
+    # diffcp's p is good to 1e-8. Newton's steps on p + v + m∇f = 0 and f = 0 finish it.
+    multiplier = p[2] + v[2]
+    for _ in range(3):
+        ratio = p[0] / p[1]
+        growth, turn = np.exp(ratio), np.array([1, -ratio, 0])
+        normal = np.array([growth, growth * (1 - ratio), -1])
+        curvature = np.eye(3) + multiplier * growth / p[1] * np.outer(turn, turn)
+        inverse = np.linalg.inv(np.block([[curvature, normal[:, None]], [normal, 0]]))
+        step = inverse @ np.append(p + v + multiplier * normal, p[1] * growth - p[2])
+        p, multiplier = p - step[:3], multiplier - step[3]
+    return v + p, np.eye(3) - inverse[:3, :3]
