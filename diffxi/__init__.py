@@ -11,19 +11,25 @@ if TYPE_CHECKING:
     from diffxi.layer import RobustLayer as RobustLayer
     from diffxi.layer import robust_weights as robust_weights
     from diffxi.penalised import penalised_weights as penalised_weights
+    from diffxi.theory import certificate as certificate
+    from diffxi.theory import multipliers as multipliers
     from diffxi.theory import theorem1_xi as theorem1_xi
     from diffxi.theory import theorem2_xi as theorem2_xi
     from diffxi.theory import theorem3_xi as theorem3_xi
+    from diffxi.theory import worst_case_mu as worst_case_mu
 
 # Each name is imported on first use, so that `diffxi --help` does not wait for torch.
 _HOMES = {
     "RobustLayer": "layer",
+    "certificate": "theory",
+    "multipliers": "theory",
     "penalised_weights": "penalised",
     "read_returns": "data",
     "robust_weights": "layer",
     "theorem1_xi": "theory",
     "theorem2_xi": "theory",
     "theorem3_xi": "theory",
+    "worst_case_mu": "theory",
 }
 
 __all__ = ["DiffxiError", "__version__", *_HOMES]

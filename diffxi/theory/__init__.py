@@ -1,5 +1,21 @@
 """The paper's constructions and optimality systems, each checked by solving."""
 
+from diffxi.theory.optimality import (
+    Certificate,
+    Multipliers,
+    certificate,
+    multipliers,
+    worst_case_mu,
+)
 from diffxi.theory.theorems import theorem1_xi, theorem2_xi, theorem3_xi
 
-__all__ = ["theorem1_xi", "theorem2_xi", "theorem3_xi"]
+__all__ = [
+    "Certificate",
+    "Multipliers",
+    "certificate",
+    "multipliers",
+    "theorem1_xi",
+    "theorem2_xi",
+    "theorem3_xi",
+    "worst_case_mu",
+]

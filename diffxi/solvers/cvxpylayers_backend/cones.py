@@ -28,7 +28,7 @@ class ConePrograms:
 
 
 def solve_with_clarabel(programs: ConePrograms, tolerance: float) -> Point:
-    settings = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tolerance)
+    settings: dict[str, Any] = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tolerance)
     k = programs.c.shape[1]
     settings |= {"solve_method": "Clarabel", "P": sparse.csc_matrix((k, k))}
     points = [

@@ -4,7 +4,7 @@ Each row's objective is centred and divided by `unit`, and its weights are x = s
 `shrink` is below one for the assets whose √ξ exceeds the unit.
 """
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass
 from typing import Self
 
 import torch
@@ -34,8 +34,8 @@ class Rows:
         return cls(centred, next(each), next(each), next(each), cap is not None)
 
     def __getitem__(self, index: Tensor) -> Self:
-        values = {each.name: getattr(self, each.name) for each in fields(self)}
-        return replace(self, **{k: v[index] for k, v in values.items() if isinstance(v, Tensor)})
+        mu, root, factor = self.mu[index], self.root[index], self.factor[index]
+        return type(self)(mu, root, factor, self.feasible[index], self.capped)
 
     @property
     def sqrt_xi(self) -> Tensor:
