@@ -10,6 +10,9 @@ if TYPE_CHECKING:
     from diffxi.data import read_returns as read_returns
     from diffxi.layer import RobustLayer as RobustLayer
     from diffxi.layer import robust_weights as robust_weights
+    from diffxi.learned import LearnedXi as LearnedXi
+    from diffxi.learned import load as load
+    from diffxi.run import fit as fit
     from diffxi.penalised import penalised_weights as penalised_weights
     from diffxi.theory import certificate as certificate
     from diffxi.theory import multipliers as multipliers
@@ -20,6 +23,9 @@ if TYPE_CHECKING:
 
 # Each name is imported on first use, so that `diffxi --help` does not wait for torch.
 _HOMES = {
+    "LearnedXi": "learned",
+    "fit": "run",
+    "load": "learned",
     "RobustLayer": "layer",
     "certificate": "theory",
     "multipliers": "theory",

@@ -27,6 +27,10 @@ class GradientError(DiffxiError, RuntimeError):
     """A derivative that does not exist, or is not implemented, was asked for."""
 
 
+class TrainingError(DiffxiError):
+    """Training met a loss or a gradient that is not finite."""
+
+
 class StorageError(DiffxiError):
     """A stored file or folder cannot be read or written."""
 

@@ -5,14 +5,14 @@ from collections.abc import Callable
 import numpy as np
 
 
-def standard_error(sigma: np.ndarray, window: int) -> float:
-    """√(mean σᵢ² / N): how far a trailing mean strays, and so the natural size of √ξ."""
-    return float(np.sqrt(sigma.diagonal().mean() / window))
+def spread(estimates: np.ndarray) -> float:
+    """How far estimates (T, n) differ between assets: the natural size of √ξ."""
+    return float(np.sqrt(estimates.var(1).mean())) or 1.0
 
 
-def kappa_grid(spread: float) -> np.ndarray:
-    """Values of κ from Markowitz to nearly equal weights, for estimates of this spread."""
-    return spread * np.r_[0, 2.0 ** np.arange(-3, 8)]
+def kappa_grid(estimates: np.ndarray) -> np.ndarray:
+    """Values of κ from Markowitz, at zero, to nearly equal weights, which take √n spreads."""
+    return spread(estimates) * np.r_[0, np.geomspace(1 / 8, 32 * np.sqrt(estimates.shape[1]), 11)]
 
 
 def paper_xi(sigma: np.ndarray, window: int) -> np.ndarray:

@@ -35,10 +35,6 @@ class History:
             None if self.upcoming is None else self.upcoming.iloc[assets],
         )
 
-    def digest(self) -> str:
-        """A SHA-256 of every name, date and value."""
-        return digest_of(self.returns, self.forecasts, self.upcoming)
-
     def complete(self, choice: str) -> tuple["History", str | None]:
         """The history without missing values, and a notice of what that left out.
 
@@ -57,7 +53,9 @@ class History:
             choice = "drop-assets" if by_assets else "drop-dates"
         gappy = quoted(self.returns.columns[~assets])
         lost = np.flatnonzero(~dates)
-        span = f"{len(lost)} of {len(dates)} dates, from {self.when(lost[0])} to {self.when(lost[-1])}"
+        span = (
+            f"{len(lost)} of {len(dates)} dates, from {self.when(lost[0])} to {self.when(lost[-1])}"
+        )
         if not (assets if choice == "drop-assets" else dates).any():
             raise DataError(
                 f"Values are missing for {gappy} on {span}, so --missing {choice} leaves nothing. "
@@ -75,6 +73,7 @@ class History:
 
 
 def digest_of(*tables: pd.DataFrame | pd.Series | None) -> str:
+    """A SHA-256 of every name, date and value."""
     digest = hashlib.sha256()
     for table in tables:
         if table is not None:

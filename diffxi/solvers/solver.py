@@ -33,7 +33,7 @@ def choose_backend(asked: str, device: torch.device, needs_cvxpy: bool) -> str:
     if asked != "auto":
         return asked
     chosen = "cvxpylayers" if needs_cvxpy else "numba" if device.type == "cpu" else "torch"
-    logger.log(logging.INFO if needs_cvxpy else logging.DEBUG, "Backend auto chose %s.", chosen)
+    logger.debug("Backend auto chose %s.", chosen)
     return chosen
 
 

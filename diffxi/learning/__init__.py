@@ -1,0 +1,1 @@
+"""Learning ξ: settings, objectives, the descent and model selection. It writes no files."""

@@ -1,0 +1,33 @@
+"""Where training computes, and in what precision."""
+
+import os
+
+import torch
+
+from diffxi.errors import InputError
+from diffxi.learning.settings import Settings
+
+
+def choose_device(settings: Settings, needs_cvxpy: bool) -> tuple[torch.device, torch.dtype]:
+    present = {
+        "cpu": True,
+        "cuda": torch.cuda.is_available(),
+        "mps": torch.backends.mps.is_available(),
+    }
+    kind: str = settings.device
+    if kind == "auto":
+        # Not mps, which would halve the precision unasked, nor for backends that run on the CPU.
+        on_cpu = needs_cvxpy or settings.backend not in ("auto", "torch")
+        kind = "cuda" if present["cuda"] and not on_cpu else "cpu"
+    if not present[kind]:
+        raise InputError(
+            f"--device {kind} was asked for, but torch {torch.__version__} finds no such device "
+            "here. Use --device cpu, or install a build of torch that supports yours."
+        )
+    if kind == "mps" and settings.precision == "float64":
+        raise InputError("mps has no float64. Use --precision float32, or --device cpu.")
+    single = kind == "mps" or settings.precision == "float32"
+    index = int(os.environ.get("LOCAL_RANK", 0)) if kind == "cuda" else None
+    if index and index >= torch.cuda.device_count():
+        raise InputError("torchrun started more processes than there are GPUs. Start fewer.")
+    return torch.device(kind, index), torch.float32 if single else torch.float64

@@ -1,0 +1,80 @@
+"""Sharing a step's trials among the processes that `torchrun` starts.
+
+Each rank solves its own rows. The weights are then pooled, so every rank evaluates the whole
+objective, which need not be a sum over trials, and takes the same step.
+"""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+T = TypeVar("T")
+
+_joined = False
+
+
+def is_leader() -> bool:
+    """Whether this process is the one that writes and prints."""
+    return not _launched() or os.environ["RANK"] == "0"
+
+
+def _launched() -> bool:
+    return all(name in os.environ for name in ("RANK", "WORLD_SIZE", "MASTER_ADDR"))
+
+
+@contextmanager
+def process_group(device: torch.device) -> Iterator[None]:
+    """Join the other ranks, if there are any."""
+    global _joined
+    if not _launched() or _joined:
+        yield
+        return
+    ours = not dist.is_initialized()
+    if ours:
+        if device.type == "cuda":
+            torch.cuda.set_device(device)
+        dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+    _joined = True
+    try:
+        yield
+    finally:
+        _joined = False
+        if ours:
+            dist.destroy_process_group()
+
+
+def from_leader(value: T) -> T:
+    """The leader's value, on every rank: the others may not see its disk."""
+    box = [value]
+    if _joined:
+        dist.broadcast_object_list(box, src=0)
+    return box[0]
+
+
+class _PoolGradient(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, xi: Tensor) -> Tensor:
+        return xi.view_as(xi)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:
+        total = gradient.clone(memory_format=torch.contiguous_format)
+        dist.all_reduce(total)
+        return total
+
+
+def shared_weights(solve: Callable[[Tensor, Tensor], Tensor], mu: Tensor, xi: Tensor) -> Tensor:
+    """`solve(mu, xi)` for estimates (T, n), with the T rows split among the ranks."""
+    if not _joined:
+        return solve(mu, xi)
+    first, stop = (len(mu) * (dist.get_rank() + k) // dist.get_world_size() for k in (0, 1))
+    own = solve(mu[first:stop], _PoolGradient.apply(xi))
+    own = torch.nn.functional.pad(own, (0, 0, first, len(mu) - stop))
+    pooled = own.detach().clone()
+    dist.all_reduce(pooled)
+    return pooled + (own - own.detach())

@@ -1,0 +1,77 @@
+"""Reading all that the settings name, and matching it by asset and date."""
+
+import logging
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from diffxi import labels
+from diffxi.data import forecasts, read_estimates, read_matrix, read_returns
+from diffxi.data.history import History
+from diffxi.data.market import synthetic_market
+from diffxi.errors import DataError
+from diffxi.learning.settings import Reading, Settings
+
+logger = logging.getLogger(__name__)
+
+
+def reading_options(settings: Reading) -> dict[str, Any]:
+    return {name: getattr(settings, name) for name in Reading.model_fields}
+
+
+def read_history(settings: Settings) -> History:
+    source = settings.returns
+    if source is None:
+        logger.info("No returns were named, so this is the built-in synthetic market.")
+        source = synthetic_market()
+    returns = read_returns(source, **reading_options(settings))
+    if settings.estimates is None:
+        return History(returns)
+    if hasattr(source, "shape") and len(source) != len(returns) and not History(returns).dated:
+        raise DataError(
+            f"Reading turned {len(source)} undated rows into {len(returns)} returns, so the "
+            "forecasts cannot be matched to them by position. Date both, or pass returns with "
+            "no empty row at either end."
+        )
+    given = read_estimates(
+        settings.estimates,
+        kind=settings.estimates_kind,
+        date_order=settings.date_order,
+        decimal=settings.decimal,
+    )
+    given = for_assets(given, list(returns.columns), "the forecasts", settings.assets is not None)
+    return History(returns, *forecasts.aligned(given, returns, settings.shift_estimates))
+
+
+def read_sigma(settings: Settings, returns: pd.DataFrame) -> pd.DataFrame | None:
+    if settings.sigma is None:
+        return None
+    if isinstance(settings.sigma, np.ndarray) and settings.sigma.shape == 2 * returns.shape[1:]:
+        sigma = pd.DataFrame(settings.sigma, returns.columns, returns.columns, dtype=float)
+    else:
+        given = read_matrix(settings.sigma)
+        sigma = for_assets(given, list(returns.columns), "sigma", settings.assets is not None)
+        sigma = sigma.loc[sigma.columns]
+    ratio = float((np.diag(sigma) / returns.var()).median())
+    if not 1 / 5 < ratio < 5:
+        logger.warning(
+            "The variances in sigma are %.3g times those of the returns, so they look to be in "
+            "other units. Σ must be per period, in fractions.",
+            ratio,
+        )
+    return sigma
+
+
+def for_assets(
+    table: pd.DataFrame, assets: Sequence[str], what: str, may_have_more: bool = False
+) -> pd.DataFrame:
+    """A table's columns in the order of `assets`: by name, or by position if it has no names."""
+    unnamed = list(table.columns) == [f"asset_{number + 1}" for number in range(len(assets))]
+    if unnamed and set(table.columns) != set(assets):
+        logger.warning("No asset is named in %s, so the columns are taken in order.", what)
+        return table.set_axis(list(assets), axis=1)
+    if may_have_more:
+        table = table.loc[:, table.columns.isin(assets)]
+    return labels.in_order(table, assets, what)
