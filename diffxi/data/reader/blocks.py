@@ -134,7 +134,7 @@ def _is_heading(row: list[str], following: list[str], columns: list[list[str]]) 
     """Whether the first row of undated figures is a title or a header, such as 7203,6758."""
     numeric = [j for j, cells in enumerate(columns) if 2 * sum(map(is_number, cells)) > len(cells)]
     cells = [row[j] for j in numeric if j < len(row) and row[j]]
-    if len(row) == 1 < len(columns) or (row[0] and is_date_heading(row[0])):
+    if len(row) == 1 < len(columns) or row == ["", "0"] or (row[0] and is_date_heading(row[0])):
         return True
     if any(map(_is_words, cells)):
         return not any(map(_is_decimal, cells)) or 2 * len(cells) <= len(numeric) > 2

@@ -22,6 +22,8 @@ from diffxi.data.reader.vocabulary import is_date_heading
 
 _ORDERS = ("day-first", "month-first", "year-first")
 _DAY = 86_400
+_HALF_DAY = np.timedelta64(12, "h")
+_IN_UTC = re.compile(r"(Z|UTC|GMT|\+00:?00)$|^\d{9}")
 
 
 def find_date_columns(table: Table) -> list[int]:
@@ -49,6 +51,8 @@ def _is_typed(column: Column) -> bool:
 
 def _are_numbered_dates(column: Column, sample: list[str], named: bool, leads: bool) -> bool:
     """Whether numbers are dates. Without a heading, their spacing must tell them from prices."""
+    if not (named or leads or all(cell.removesuffix(".0").isdecimal() for cell in sample)):
+        return False
     valid = [cell for cell in sample if _parse(cell)]
     if not sample or 2 * len(valid) < len(sample):
         return False
@@ -68,7 +72,9 @@ def _are_numbered_dates(column: Column, sample: list[str], named: bool, leads: b
     if len(valid[0]) == 4:
         return bool((steps == 1).all() or (steps == -1).all())
     one_way = (steps > 0).all() or (steps < 0).all()
-    return bool(one_way and (len(valid[0]) > 5 or np.ptp(steps) <= 6))
+    if len(valid[0]) == 5:  # Excel's days since 1970, say; lower numbers may well count rows
+        return bool(one_way and np.ptp(steps) <= 6 and max(map(float, valid)) > 25_569)
+    return bool(one_way)
 
 
 def _parse(cell: str) -> WrittenDate | None:
@@ -136,8 +142,9 @@ def read_dates(column: Column, numbers: np.ndarray, request: Request) -> np.ndar
         if date is None:
             raise request.refusal(f"{place(at)} is not a date. Write it as YYYY-MM-DD.")
         written.append(date)
+    doubted = [at for at, date in enumerate(written) if "any" not in date.readings]
     misfits = {
-        order: [at for at, date in enumerate(written) if not {order, "any"} & date.readings.keys()]
+        order: [at for at in doubted if order not in written[at].readings]
         for order in ([request.date_order] if request.date_order else _ORDERS)
     }
     if all(misfits.values()):
@@ -146,7 +153,6 @@ def read_dates(column: Column, numbers: np.ndarray, request: Request) -> np.ndar
             f"{', and '.join(reasons)}. Write every date as YYYY-MM-DD, "
             f"or check {request.option('date_order')}."
         )
-    doubted = [at for at, date in enumerate(written) if "any" not in date.readings]
     orders = [order for order, at in misfits.items() if not at][: None if doubted else 1]
     days = _most_regular({order: _days(written, order) for order in orders}, cells)
     if days is None:
@@ -156,20 +162,25 @@ def read_dates(column: Column, numbers: np.ndarray, request: Request) -> np.ndar
         )
     clock = np.array([(date.seconds, date.offset) for date in written], "m8[s]").reshape(-1, 2)
     moments = np.full(len(cells), np.datetime64("NaT", "us"))
-    moments[present] = _without_needless_times(days + clock[:, 0], days + clock[:, 0] - clock[:, 1])
+    local = days + clock[:, 0]
+    if present and _IN_UTC.search(cells[present[0]]) and _eastern_midnights(local):
+        local += _HALF_DAY
+    moments[present] = _without_needless_times(local, local - clock[:, 1])
     return moments[codes]
 
 
 def _without_needless_times(local: np.ndarray, absolute: np.ndarray) -> np.ndarray:
     """Local calendar dates, unless the data is intraday."""
     days = local.astype("M8[D]")
-    if len(np.unique(absolute)) > 2 * len(np.unique(days)):
-        return absolute
-    # East of Greenwich, midnight on Monday is Sunday in UTC.
-    nearest = (local + np.timedelta64(12, "h")).astype("M8[D]")
-    known = ~np.isnat(days)
-    shifted = np.is_busday(nearest[known]).all() and not np.is_busday(days[known]).all()
-    return (nearest if shifted else days).astype(local.dtype)
+    intraday = len(np.unique(absolute)) > 1.5 * len(np.unique(days))
+    return absolute if intraday else days.astype(local.dtype)
+
+
+def _eastern_midnights(moments: np.ndarray) -> bool:
+    """Whether times in UTC are midnights further east, whose Monday begins on Sunday."""
+    written, nearest = moments.astype("M8[D]"), (moments + _HALF_DAY).astype("M8[D]")
+    daily = len(np.unique(nearest.astype(int) % 7)) == 5  # every weekday occurs
+    return bool(daily and np.is_busday(nearest).all() and not np.is_busday(written).all())
 
 
 def _days(written: list[WrittenDate], order: str) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Tell fractions, percent, gross returns and prices apart, or say that nothing can."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -34,18 +34,16 @@ class _Profile:
 def _profile(values: np.ndarray) -> _Profile:
     facts = []
     for column in values.T:
-        held = column[~np.isnan(column)].clip(-1e100, 1e100)
+        held = column[~np.isnan(column)]
         some = held[spread(len(held), 500)]
         ordered, sizes = np.sort(some), np.sort(np.abs(some[some != 0]))
         # Clipped, so that one mistyped price does not make a level look like noise.
         tame = some.clip(ordered[len(some) // 20], ordered[-1 - len(some) // 20])
-        variance = tame.var()
-        roughness = np.mean(np.diff(tame) ** 2) / variance if variance > 0 else 0.0
+        steps, centred = tame[1:] - tame[:-1], tame - tame.sum() / len(tame)
+        roughness = steps @ steps / (centred @ centred) if steps.any() else 0.0
         size = sizes[int(0.68 * len(sizes))] if len(sizes) else 0.0
-        middle = ordered[len(some) // 2]
-        facts.append(
-            (len(held), middle, size, held.min(), held.max(), np.mean(some < 0), roughness)
-        )
+        middle, negative = ordered[len(some) // 2], ordered.searchsorted(0) / len(some)
+        facts.append((len(held), middle, size, held.min(), held.max(), negative, roughness))
     return _Profile(*np.array(facts).T)
 
 
@@ -74,6 +72,19 @@ def _rows_a_year(frequency: Frequency, request: Request) -> float:
     """As well as it is known. Undated rows are judged as months."""
     stated = None if request.frequency else request.periods_per_year
     return stated or frequency.per_year or (365 / frequency.days if frequency.days else 12)
+
+
+def _widest_fraction(periods: float) -> float:
+    return float(np.interp(np.log(periods), np.log(_PERIODS), _WIDEST_FRACTION))
+
+
+def logs_as_fractions(panel: Panel, frequency: Frequency, request: Request) -> Panel:
+    """Log returns are often kept multiplied by 100, and no impossible value gives that away."""
+    typical = float(np.median(_profile(panel.values).size))
+    if typical <= _widest_fraction(_rows_a_year(frequency, request)):
+        return panel
+    request.warn(f"log returns of about {typical:.2g} a period were read as percent.")
+    return replace(panel, values=panel.values / 100)
 
 
 def _named(panel: Panel, chosen: np.ndarray) -> str:
@@ -149,7 +160,10 @@ def _kind_of_positive(panel: Panel, profile: _Profile, request: Request) -> str 
     roughness = float(np.median(profile.roughness[moving])) if moving.any() else 0.0
     if near_one.all():
         rebased = (panel.values[0] == 1).all() and panel.hint != "returns"
-        if panel.hint == "returns" or (rows >= _FEW_ROWS and roughness > (1.4 if rows < 30 else 1)):
+        rough = (
+            roughness > 1 if rows >= 30 else rows >= _FEW_ROWS and roughness > 1.3 and not rebased
+        )
+        if panel.hint == "returns" or rough:
             return "gross"
         if rebased or (rows >= _FEW_ROWS and roughness < 0.7):
             jumpy = moving & (profile.roughness > 1.5) & (profile.count >= 30)
@@ -184,7 +198,7 @@ def _unit(
     panel: Panel, profile: _Profile, risky: np.ndarray, periods: float, request: Request
 ) -> str:
     """Fractions or percent."""
-    widest = float(np.interp(np.log(periods), np.log(_PERIODS), _WIDEST_FRACTION))
+    widest = _widest_fraction(periods)
     size = profile.size
     # No fraction is below -1, and none is typically several times the widest.
     percent = risky & (size > widest) & ((profile.lowest < -1) | (size > max(1, 2.5 * widest)))

@@ -34,7 +34,8 @@ def texts(column: Column) -> list[str]:
 
 def spread(count: int, most: int) -> np.ndarray:
     """At most `most` positions, evenly spread over `count`."""
-    return np.linspace(0, count - 1, min(count, most)).round().astype(int)
+    taken = min(count, most)
+    return np.arange(taken) * (count - 1) // max(taken - 1, 1)
 
 
 def distinct(column: Column) -> tuple[np.ndarray, list[str]]:
@@ -92,6 +93,10 @@ class Table:
 
     def headings(self, position: int) -> list[str]:
         return [row[position] for row in self.header if row[position]]
+
+    def heading(self, position: int) -> str:
+        """The heading nearest to the values, or "" if there is none."""
+        return "".join(self.headings(position)[-1:])
 
     def sample(self, position: int, most: int = 12) -> list[str]:
         return texts(self.columns[position].take(spread(len(self.numbers), most)))

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 # Figures that only a decimal point explains; swap the marks for a decimal comma.
 _ONLY_POINT = re.compile(r"(0?|\d{4,})\.\d+|\d*\.(\d{1,2}|\d{4,})|.*,.*\.\d*|\d+(,\d{2,3}){2,}")
 _SWAP_MARKS = str.maketrans(".,", ",.")
-_USUAL_BLANKS = ["", "NA", "#N/A", "#N/A N/A", "null", "."]
+_USUAL_BLANKS = ["", "NA", "#N/A", "#N/A N/A", "null"]
 
 
 def read_numbers(
@@ -78,10 +78,11 @@ def _parse(
     import pyarrow as pa
     import pyarrow.compute as pc
 
-    blank = pc.is_in(column, text_column(_USUAL_BLANKS))
-    text = pc.if_else(blank, None, column) if blank.true_count else column
     # Looking in the raw bytes spares most columns most of the passes.
-    raw = (text.buffers()[2] or pa.py_buffer(b"")).to_pybytes()
+    raw = (column.buffers()[2] or pa.py_buffer(b"")).to_pybytes()
+    coded = b"N" in raw or b"n" in raw
+    blank = pc.is_in(column, text_column(_USUAL_BLANKS)) if coded else pc.equal(column, "")
+    text = pc.if_else(blank, None, column) if blank.true_count else column
     percent = None
     if b"%" in raw:
         percent = pc.ends_with(column, "%").to_numpy(zero_copy_only=False)

@@ -20,7 +20,7 @@ class Frequency(NamedTuple):
     code: str = ""  # pandas' name for the period
 
 
-DAILY = Frequency("daily", 252.0, 1)
+DAILY = Frequency("daily", 252.0, 1, "D")
 FREQUENCIES = {
     each.name: each
     for each in (

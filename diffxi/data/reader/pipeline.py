@@ -2,7 +2,7 @@
 
 containers, text   a file or an object in memory -> sheets of cells
 blocks, tables     sheets -> one table, without its titles and notes
-shapes             a wide or long table -> dates × assets (using dates, headings and numbers)
+shapes             a wide or long table -> dates × assets (with dates, roles, headings, numbers)
 periods            rows in order of time, and their frequency
 kinds, convert     fractions, percent, gross returns or prices -> simple returns
 result             the frame, and one line that says what was understood
@@ -29,7 +29,7 @@ from diffxi.data.reader.tables import choose_table
 Source: TypeAlias = "str | os.PathLike[str] | pd.DataFrame | pd.Series | np.ndarray"
 
 
-@np.errstate(over="ignore", invalid="ignore")  # impossible values are refused by name instead
+@np.errstate(all="ignore")  # impossible values are refused by name instead
 def read_returns(
     path: Source,
     *,
@@ -72,6 +72,8 @@ def read_returns(
     panel, kind = _read_panel(path, request)
     given = result.with_remembered_year(periods.infer_frequency(panel), path)
     kind = kind or kinds.infer_kind(panel, given, request)
+    if kind == "log":
+        panel = kinds.logs_as_fractions(panel, given, request)
     panel, final = _simple_returns(panel, given, kind, request)
     panel = periods.without_empty_ends(periods.within_range(panel, request))
     panel = convert.without_empty_assets(panel, request)

@@ -200,7 +200,8 @@ def _label(name: object) -> str:
 def _column(values: pd.Series | pd.Index) -> Column:
     dtype = values.dtype
     if isinstance(dtype, pd.DatetimeTZDtype):
-        return pd.DatetimeIndex(values).tz_localize(None).to_numpy()
+        codes, moments = pd.factorize(values, use_na_sentinel=False)
+        return text_column(list(map(as_text, moments))).take(codes)  # as text, to keep the zone
     if isinstance(dtype, np.dtype) and dtype.kind == "M":
         return values.to_numpy()
     if dtype.kind in "fiu":

@@ -1,0 +1,147 @@
+"""Learn what each column of a table is for: values, assets' names, row numbers or labels."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from diffxi.data.reader.cells import LETTER_CODE, is_missing, is_number, word
+from diffxi.data.reader.headings import kind_hint
+from diffxi.data.reader.model import Table, distinct, spread, texts
+from diffxi.data.reader.vocabulary import (
+    ASSET_HEADINGS,
+    COUNTER_HEADING,
+    FORECASTS,
+    is_date_heading,
+)
+
+_LONG_COLUMN = 100_000  # so many cells are enough to show what a column holds
+
+
+@dataclass
+class Roles:
+    """Positions of columns."""
+
+    dated: list[int]
+    values: list[int]
+    counters: list[int]
+    labels: list[int]
+    key: int | None = None  # names each row's asset, if the table is long
+
+
+def assign_roles(
+    table: Table, dated: list[int], dates: np.ndarray | None, estimates: bool
+) -> Roles:
+    rest = [j for j in range(len(table.columns)) if j not in dated]
+    numeric = [j for j in rest if _holds_numbers(table, j)]
+    labels = [j for j in sorted(set(rest) - set(numeric)) if _holds_labels(table, j)]
+    counters = [j for j in numeric if j < table.indexed or _counts_rows(table, j, dated)]
+    roles = Roles(dated, [j for j in numeric if j not in counters], counters, labels)
+    if dates is not None:
+        roles.key = _key_beside_dates(table, dates, roles)
+    elif estimates:
+        roles.key = _key_of_forecasts(table, roles)
+    roles.values = [j for j in roles.values if j != roles.key]
+    return roles
+
+
+def _holds_numbers(table: Table, position: int) -> bool:
+    column = table.columns[position]
+    if isinstance(column, np.ndarray):
+        return not np.isnan(column).all()
+    if all(map(is_number, texts(column[-2:]))):
+        return True
+    if len(column) > _LONG_COLUMN:
+        column = column.take(spread(len(column), _LONG_COLUMN))
+    cells = [cell for cell in distinct(column)[1][:2000] if not is_missing(cell)]
+    cells = [cell for cell in cells if not re.fullmatch(LETTER_CODE, cell)]
+    # Figures that are all mistyped alike are still meant as numbers, and must be refused.
+    meant = (is_number(c) or re.fullmatch(r"[-+]?\d+[.,]\d+ ?\D{1,4}|-?inf", c) for c in cells)
+    return 3 * sum(map(bool, meant)) >= len(cells) > 0
+
+
+def _holds_labels(table: Table, position: int) -> bool:
+    return not all(map(is_missing, distinct(table.columns[position][:_LONG_COLUMN])[1][:100]))
+
+
+def _whole_numbers(table: Table, position: int) -> bool:
+    return all(cell.removesuffix(".0").isdecimal() for cell in table.sample(position, 50))
+
+
+def steps(table: Table, position: int) -> set[float]:
+    """The differences between one row and the next."""
+    numbers = pd.to_numeric(texts(table.columns[position][:1000]), errors="coerce")
+    return set(np.diff(numbers))
+
+
+def _counts_rows(table: Table, position: int, dated: list[int]) -> bool:
+    """Whether a column numbers the rows, or the months or weeks, and so is no asset."""
+    heading = table.heading(position)
+    if is_date_heading(heading):
+        return _whole_numbers(table, position)
+    leads = position <= table.indexed + 1
+    if not (leads or position == len(table.columns) - 1) or not _whole_numbers(table, position):
+        return False
+    if table.header and leads and re.fullmatch(r"|unnamed\d+", word(heading)):
+        return True
+    by_ones = steps(table, position) in ({1}, {-1})
+    from_start = min(map(float, table.sample(position, 2))) <= 1
+    if COUNTER_HEADING.fullmatch(word(heading)):
+        # An index of prices may be headed "Index" too, but does not count up from one.
+        return by_ones or (from_start and min(steps(table, position), default=0) > 0)
+    enough = len(table.numbers) >= (12 if heading else 3)
+    return by_ones and enough and (from_start or position < min(dated, default=0))
+
+
+def _headed_as_assets(table: Table) -> list[int]:
+    """Columns headed as names are, apart from those of an asset that is called ID or FUND."""
+    headed = {word(name): j for j in range(len(table.columns)) for name in table.headings(j)}
+    named = [headed[name] for name in ASSET_HEADINGS if name in headed]
+    return [j for j in named if not _vary_as_values(table, j)]
+
+
+def _vary_as_values(table: Table, position: int) -> bool:
+    cells = table.sample(position, 50)
+    decimals = {cell for cell in cells if is_number(cell) and re.search(r"[.,]\d*[1-9]", cell)}
+    return 2 * len(decimals) > len(cells)
+
+
+def _key_beside_dates(table: Table, dates: np.ndarray, roles: Roles) -> int | None:
+    named = _headed_as_assets(table)
+    known = dates[~np.isnat(dates)]
+    if len(pd.unique(known)) >= 0.9 * len(known):
+        return next((j for j in named if _names_successive_assets(table, j, roles)), None)
+    codes = [j for j in roles.values if len(roles.values) <= 3 and _whole_numbers(table, j)]
+    # A few whole dates show whether a column tells a date's rows apart, as a sector does not.
+    rows = np.flatnonzero(np.isin(dates, known[spread(len(known), 8)]))
+    several_dates = len(set(dates[rows])) > 1
+    fallback = None
+    for position in named + roles.labels + codes:
+        names, cells = distinct(table.columns[position].take(rows))
+        if len(cells) == 1 or (several_dates and len(cells) == len(rows)):
+            continue
+        if pd.MultiIndex.from_arrays([dates[rows], names]).duplicated().mean() < 0.1:
+            return position
+        if fallback is None and position not in codes:
+            fallback = position
+    return fallback
+
+
+def _names_successive_assets(table: Table, position: int, roles: Roles) -> bool:
+    """Whether a table is long although its dates seldom repeat, as with a single asset."""
+    count = len(distinct(table.columns[position])[1])
+    if count > 1 and (position not in roles.labels or 2 * count > len(table.numbers)):
+        return False
+    others = [name for j in roles.values if j != position for name in table.headings(j)]
+    return len(others) == 1 or any(kind_hint(name, []) for name in others)
+
+
+def _key_of_forecasts(table: Table, roles: Roles) -> int | None:
+    """The column of names, where undated forecasts come one to a row."""
+    codes = [j for j in roles.counters if not {"0", "1"} & set(table.sample(j, 2))]
+    for position in _headed_as_assets(table) + roles.labels + codes:
+        fields = [word(table.heading(j)) for j in roles.values if j != position]
+        if len(fields) == 1 or set(fields) & set(FORECASTS):
+            return position
+    return None
