@@ -119,7 +119,8 @@ def _key_beside_dates(table: Table, dates: np.ndarray, roles: Roles) -> int | No
     fallback = None
     for position in named + roles.labels + codes:
         names, cells = distinct(table.columns[position].take(rows))
-        if len(cells) == 1 or (several_dates and len(cells) == len(rows)):
+        numbering = several_dates and len(cells) == len(rows) and position not in roles.labels
+        if len(cells) == 1 or numbering:
             continue
         if pd.MultiIndex.from_arrays([dates[rows], names]).duplicated().mean() < 0.1:
             return position
@@ -140,6 +141,8 @@ def _names_successive_assets(table: Table, position: int, roles: Roles) -> bool:
 def _key_of_forecasts(table: Table, roles: Roles) -> int | None:
     """The column of names, where undated forecasts come one to a row."""
     codes = [j for j in roles.counters if not {"0", "1"} & set(table.sample(j, 2))]
+    if table.header and not table.heading(0) and 0 in roles.values:
+        codes.append(0)
     for position in _headed_as_assets(table) + roles.labels + codes:
         fields = [word(table.heading(j)) for j in roles.values if j != position]
         if len(fields) == 1 or set(fields) & set(FORECASTS):
