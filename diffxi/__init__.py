@@ -7,6 +7,8 @@ from diffxi._version import __version__
 from diffxi.errors import DiffxiError
 
 if TYPE_CHECKING:
+    from diffxi.allocation import allocate as allocate
+    from diffxi.backtesting import backtest as backtest
     from diffxi.data import read_returns as read_returns
     from diffxi.layer import RobustLayer as RobustLayer
     from diffxi.layer import robust_weights as robust_weights
@@ -23,6 +25,8 @@ if TYPE_CHECKING:
 
 # Each name is imported on first use, so that `diffxi --help` does not wait for torch.
 _HOMES = {
+    "allocate": "allocation",
+    "backtest": "backtesting",
     "LearnedXi": "learned",
     "fit": "run",
     "load": "learned",

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -56,6 +56,22 @@ class Mandate:
     def needs_cvxpy(self) -> bool:
         return bool(self.groups) or self.custom is not None
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether it asks only that weights be long and sum to one."""
+        return self == Mandate.of(self.assets)
+
+    def within(self, other: "Mandate") -> "Mandate":
+        """This mandate, held also to another, which must know all of its assets."""
+        theirs = other.options(self.assets)
+        customs = list(filter(None, (self.custom, theirs["constraints"])))
+        return replace(
+            self,
+            lower=tuple(np.maximum(self.lower, theirs["min_weight"])),
+            upper=tuple(np.minimum(self.upper, theirs["max_weight"])),
+            custom=(lambda x: [c for own in customs for c in _listed(own(x))]) if customs else None,
+        )
+
     def options(self, held: Sequence[str]) -> dict[str, Any]:
         """The layer's keywords for a portfolio of these assets, in this order."""
         place = {name: position for position, name in enumerate(self.assets)}
@@ -83,8 +99,11 @@ class _Limits:
             total = np.isin(assets, group.assets).astype(float) @ weights
             limits += [] if group.min is None else [total >= group.min]
             limits += [] if group.max is None else [total <= group.max]
-        own = self.mandate.custom(weights) if self.mandate.custom else []
-        return limits + (list(own) if isinstance(own, list | tuple) else [own])
+        return limits + (_listed(self.mandate.custom(weights)) if self.mandate.custom else [])
+
+
+def _listed(constraints: Any) -> list[Any]:
+    return list(constraints) if isinstance(constraints, list | tuple) else [constraints]
 
 
 def _require_known(names: Sequence[str], assets: Sequence[str], what: str) -> None:

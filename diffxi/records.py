@@ -104,7 +104,9 @@ def reading(path: Path) -> Iterator[None]:
     except NewerFormatError:
         raise
     except OSError as error:
-        raise StorageError(f"Cannot read {path}: {error.strerror or error}. Check the path.") from None
+        raise StorageError(
+            f"Cannot read {path}: {error.strerror or error}. Check the path."
+        ) from None
     except Exception as error:
         cause = str(error) if isinstance(error, StorageError) else "it is cut short or malformed"
         raise StorageError(

@@ -12,8 +12,10 @@ def _recency(count: int, half_life: float | None) -> np.ndarray:
 
 
 def latest_mean(returns: np.ndarray, window: int, half_life: float | None = None) -> np.ndarray:
-    """The estimate for the period after the last row; NaN where the window has a gap."""
-    return _recency(window, half_life) @ returns[-window:]
+    """The estimate for the period after the last row, from the values that the window has."""
+    recent = returns[-window:]
+    weights, present = _recency(window, half_life), ~np.isnan(recent)
+    return weights @ np.where(present, recent, 0) / (weights @ present)
 
 
 def trailing_means(returns: np.ndarray, window: int, half_life: float | None = None) -> np.ndarray:

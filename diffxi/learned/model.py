@@ -62,6 +62,11 @@ class LearnedXi:
         return list(self.xi.index)
 
     @property
+    def left_out(self) -> list[str]:
+        """Assets of the training data that had missing values, and so have no ξ."""
+        return [asset for asset in self.mandate.assets if asset not in self.xi.index]
+
+    @property
     def verdict(self) -> str | None:
         return self.origin.verdict
 
@@ -100,6 +105,15 @@ class LearnedXi:
     def require_constraints(self) -> None:
         if self.lacks_constraints:
             raise InputError(UNSTORED)
+
+    def require_period(self, periods_per_year: float | None) -> None:
+        """Refuse data of another frequency, in whose units ξ, Σ and the cap are all wrong."""
+        own = self.origin.periods_per_year
+        if own and periods_per_year and not 2 / 3 < periods_per_year / own < 3 / 2:
+            raise InputError(
+                f"This Ξ is for {own:g} periods a year, and the returns have {periods_per_year:g}. "
+                "Compound them with --frequency, or train on data of their frequency."
+            )
 
     def with_constraints(self, constraints: Constraints) -> "LearnedXi":
         """A copy under these constraints, which take weights in the order of `mandate.assets`."""

@@ -1,0 +1,64 @@
+"""The command that shows what was read."""
+
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from diffxi.cli import console
+from diffxi.cli.options import RETURNS_HELP, flags_of
+from diffxi.learning.settings import Reading
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@flags_of(Reading)
+def inspect(file: Annotated[str, typer.Argument(help=RETURNS_HELP)], **flags: Any) -> None:
+    """Show how a file is read, and the risk caps that make sense for it."""
+    reading = Reading.of(flags)
+
+    from diffxi.data import read_returns
+    from diffxi.report.tables import Table, number
+
+    returns = read_returns(file, **reading.model_dump())
+    per_year = returns.attrs["periods_per_year"]
+    figures = zip(
+        returns.columns,
+        100 * returns.mean() * (per_year or 1),
+        100 * returns.std() * (per_year or 1) ** 0.5,
+        returns.isna().sum(),
+        strict=True,
+    )
+    rows = [[name, number(mean), number(vol), str(gaps)] for name, mean, vol, gaps in figures]
+    title = f"{returns.attrs['summary']}. Figures are a {'year' if per_year else 'period'}"
+    console.show(Table(title, ["Asset", "Mean %", "Volatility %", "Missing"], rows))
+    _show_caps(returns, per_year)
+
+
+def _show_caps(returns: "pd.DataFrame", per_year: float | None) -> None:
+    from diffxi.data.estimators import covariance
+    from diffxi.data.history import History
+    from diffxi.errors import DataError
+    from diffxi.learning.task import CAP_RATIO
+    from diffxi.report.tables import Table, number
+    from diffxi.solvers.solver import RobustSolver
+
+    try:
+        history, left_out = History(returns).complete("auto")
+        sigma = covariance(history.returns.to_numpy())
+    except DataError as error:
+        console.say(f"No risk cap can be given. {error}")
+        return
+    if left_out:
+        console.notify(f"Note: the caps are as training would find them. {left_out}")
+    caps = {
+        "Least feasible (minimum variance)": float(RobustSolver(sigma).least_variance),
+        f"Default ({CAP_RATIO} × equal weight)": CAP_RATIO * sigma.mean(),
+        "Never binds above (riskiest asset)": sigma.diagonal().max(),
+    }
+    rows = [
+        [name, f"{cap:.6g}", *([number((cap * per_year) ** 0.5, ".4f")] if per_year else [])]
+        for name, cap in caps.items()
+    ]
+    header = ["", "--max-variance", *["--max-volatility"] * bool(per_year)]
+    console.show(Table("Risk caps, long only", header, rows))

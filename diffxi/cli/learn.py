@@ -1,0 +1,87 @@
+"""The commands that learn: train and backtest."""
+
+import itertools
+import re
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+
+import typer
+
+from diffxi.cli import console
+from diffxi.cli.options import Returns, flags_of
+from diffxi.learning import config as configs
+from diffxi.learning import settings as sections
+from diffxi.learning.settings import BacktestSettings, Settings
+
+S = TypeVar("S", bound=Settings)
+
+Config = Annotated[
+    str | None,
+    typer.Option(metavar="FILE", help="A TOML file with the flags' names. Flags override it."),
+]
+_SHARED = (
+    sections.Training,
+    sections.Limits,
+    sections.Estimating,
+    sections.Forecasting,
+    sections.Reading,
+    sections.Computing,
+    sections.Output,
+)
+_TRAIN_ONLY = ("fixed_trials", "held_out_trials", "held_out_share", "checkpoint_every")
+
+
+@flags_of(*_SHARED)
+def train(returns: Returns = None, config: Config = None, **flags: Any) -> None:
+    """Learn ξ, and compare it with simple rules and with Theorem 3.
+
+    With no RETURNS it trains on a built-in synthetic market, with simulated trials.
+    """
+    settings = _gathered(Settings, {"returns": returns, "config": config, **flags}, "")
+
+    from diffxi import run
+    from diffxi.learning.distributed import is_leader
+    from diffxi.learning.result import Run
+    from diffxi.report.tables import run_tables
+
+    with console.progress_bar(is_leader()) as progress:
+        result = run.train(settings, progress)
+    if is_leader():
+        for table in run_tables(result) if isinstance(result, Run) else []:
+            console.show(table)
+        console.say(str((result.learned if isinstance(result, Run) else result).verdict))
+        console.notify(f"The export and report.html are in {settings.out}.")
+
+
+@flags_of(sections.Walking, *_SHARED, without=_TRAIN_ONLY)
+def backtest(returns: Returns = None, config: Config = None, **flags: Any) -> None:
+    """Walk forward through history, retraining as you go, beside the simple rules."""
+    settings = _gathered(
+        BacktestSettings, {"returns": returns, "config": config, **flags}, "-backtest"
+    )
+
+    from diffxi.backtesting import run_backtest
+    from diffxi.learning.distributed import is_leader
+    from diffxi.report.tables import backtest_tables
+
+    with console.progress_bar(is_leader()) as progress:
+        result = run_backtest(settings, progress)
+    if is_leader():
+        for table in backtest_tables(result):
+            console.show(table)
+        console.say(result.verdict)
+        console.notify(f"The returns, weights and report.html are in {settings.out}.")
+
+
+def _gathered(kind: type[S], given: dict[str, Any], suffix: str) -> S:
+    """Settings with a folder: if none is given, the first free one, or the last to resume."""
+    stored = configs.read(Path(given["config"]).expanduser()) if given["config"] else {}
+    if given["out"] is None and "out" not in stored:
+        source = Path(given["config"] or given["returns"] or "synthetic")
+        name = re.sub(r"[^\w-]+", "-", source.stem) + suffix
+        folders = (Path("runs", f"{name}-{n}" if n > 1 else name) for n in itertools.count(1))
+        earlier = newest = next(folders)
+        while newest.exists():
+            earlier, newest = newest, next(folders)
+        given["out"] = earlier if given["resume"] or given["overwrite"] else newest
+    return configs.gather(kind, given)

@@ -1,0 +1,72 @@
+"""Flags made from the settings' own definitions, so that the two cannot drift apart."""
+
+import inspect
+from collections.abc import Callable, Iterator
+from typing import Annotated, Any, Literal, TypeVar, get_args, get_origin
+
+import typer
+from pydantic import BaseModel
+
+from diffxi.learning.settings import flag
+
+Command = TypeVar("Command", bound=Callable[..., None])
+
+RETURNS_HELP = "A file of returns or prices, or a data set: paper-sectors, french:NAME."
+Returns = Annotated[str | None, typer.Argument(help=RETURNS_HELP, show_default=False)]
+
+_NO_FLAG = ("groups", "constraints")  # these take a config or Python
+_METAVARS = {
+    **dict.fromkeys(("estimates", "sigma", "xi"), "FILE"),
+    **dict.fromkeys(("start", "end"), "DATE"),
+    **dict.fromkeys(("min_weight", "max_weight"), "WEIGHT"),
+    "out": "DIR",
+    "table": "NAME",
+    "assets": "NAMES",
+}
+
+
+def flags_of(
+    *sections: type[BaseModel], without: tuple[str, ...] = ()
+) -> Callable[[Command], Command]:
+    """Give a command with `**settings` a flag for each setting. One not given arrives as None.
+
+    Values arrive as text, and the settings check them, so that every route gets the same errors.
+    """
+
+    def decorate(command: Command) -> Command:
+        own = inspect.signature(command).parameters.values()
+        named = [each for each in own if each.kind is not each.VAR_KEYWORD]
+        added = [each for section in sections for each in _parameters(section)]
+        signature = inspect.Signature(named + [each for each in added if each.name not in without])
+        command.__signature__ = signature  # type: ignore[attr-defined]
+        command.__annotations__ = {name: p.annotation for name, p in signature.parameters.items()}
+        return command
+
+    return decorate
+
+
+def _parameters(section: type[BaseModel]) -> Iterator[inspect.Parameter]:
+    for name, field in section.model_fields.items():
+        if name in _NO_FLAG:
+            continue
+        switch, choices = field.annotation is bool, _choices(field.annotation)
+        text = str(field.description)
+        text += f" One of {', '.join(choices)}." if choices else ""
+        text += "" if switch or field.default is None else f" Default: {field.default}."
+        option = typer.Option(
+            flag(name),
+            help=text,
+            metavar=None if switch else _METAVARS.get(name, "CHOICE" if choices else "NUMBER"),
+            show_default=False,
+            rich_help_panel=section.__doc__,
+        )
+        annotation = Annotated[bool | None, option] if switch else Annotated[str | None, option]
+        yield inspect.Parameter(
+            name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
+        )
+
+
+def _choices(annotation: Any) -> tuple[str, ...]:
+    if get_origin(annotation) is Literal:
+        return get_args(annotation)
+    return tuple(choice for part in get_args(annotation) for choice in _choices(part))

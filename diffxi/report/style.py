@@ -1,0 +1,59 @@
+"""How every figure looks, and how it becomes a file."""
+
+import io
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import matplotlib as mpl
+from matplotlib.figure import Figure
+
+# Okabe and Ito's palette, which colour-blind readers can tell apart, and greys for the baselines.
+COLOURS = {
+    "learned": "#0072B2",
+    "tuned_identity": "#E69F00",
+    "markowitz": "#D55E00",
+    "theorem3": "#009E73",
+    "equal_weight": "#555555",
+    "min_variance": "#999999",
+    "true_optimum": "#000000",
+    "paper_rule": "#CC79A7",
+    "inverse_variance": "#56B4E9",
+    "chi_square": "#8C6D31",
+    "fixed": "#6A3D9A",
+}
+
+_STYLE: Any = {
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.spines.right": False,
+    "axes.spines.top": False,
+    "axes.titlelocation": "left",
+    "figure.constrained_layout.use": True,
+    "font.size": 10,
+    "grid.color": "#E6E6E6",
+    "legend.frameon": False,
+    "text.usetex": False,
+}
+
+
+@contextmanager
+def styled() -> Iterator[None]:
+    """Build and render figures inside this. The user's own matplotlib settings are left alone."""
+    with mpl.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        yield
+
+
+def literal(name: object, most: int = 28) -> str:
+    """A user's text as a label: never mathematics, never hidden from a legend, never too long."""
+    text = "".join(c if c.isprintable() else " " for c in str(name))
+    text = text if len(text) <= most else text[: most - 1] + "…"
+    return (" " * text.startswith("_") + text).replace("$", r"\$")
+
+
+def png(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=150)
+    return buffer.getvalue()

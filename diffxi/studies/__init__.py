@@ -1,0 +1,1 @@
+"""Studies that train many times: backtests, frontiers and the paper's tables."""
