@@ -42,7 +42,8 @@ def robust_weights(
         max_weight: An upper bound for all assets, or one for each.
         constraints: A function from the cvxpy weights to a list of convex constraints.
         full_xi: Take `xi` as a positive definite matrix, (..., n, n).
-        cone_solver: "diffcp" (the default) or "moreau", for the cvxpylayers backend.
+        cone_solver: "diffcp", "clarabel" or "moreau", for the cvxpylayers backend. The default
+            is diffcp, or Clarabel under `constraints`.
 
     Returns:
         Weights (..., n), on the inputs' device.

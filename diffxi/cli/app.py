@@ -11,7 +11,7 @@ from typing import Annotated, NoReturn
 import typer
 
 from diffxi._version import __version__
-from diffxi.cli import console, inspect, learn, use
+from diffxi.cli import console, frontier, inspect, learn, paper, use
 from diffxi.errors import DiffxiError
 
 COMMANDS: list[Callable[..., None]] = [
@@ -20,6 +20,8 @@ COMMANDS: list[Callable[..., None]] = [
     use.export,
     use.allocate,
     inspect.inspect,
+    frontier.frontier,
+    paper.paper,
 ]
 
 

@@ -265,8 +265,8 @@ class Computing(_Section):
     precision: Literal["float64", "float32"] | None = _setting(
         None, "Of the torch backend. Default: float64, or float32 on mps."
     )
-    cone_solver: Literal["diffcp", "moreau"] | None = _setting(
-        None, "The solver inside the cvxpylayers backend. Default: diffcp."
+    cone_solver: Literal["diffcp", "clarabel", "moreau"] | None = _setting(
+        None, "The solver inside the cvxpylayers backend. Default: diffcp; clarabel with groups."
     )
     cross_check: Literal["auto", "always", "never"] = _setting(
         "auto", "Whether to check the fast backend against cvxpylayers. auto: up to 200 assets."

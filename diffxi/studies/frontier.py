@@ -9,12 +9,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from diffxi import labels, limits, rules
+from diffxi import labels, rules
 from diffxi.errors import InputError, quoted
 from diffxi.learned import LearnedXi, load
 from diffxi.learning.risk import Risk
 from diffxi.learning.task import Task
-from diffxi.mandate import Mandate
 
 logger = logging.getLogger(__name__)
 
@@ -112,9 +111,6 @@ def frontiers(
 
 def frontier_study(task: Task, choices: Sequence[str], points: int = POINTS) -> Frontiers:
     """The frontiers of a task's data. Each choice is a rule's name, a κ, or an export's path."""
-    limits.require_within(points, 10_000, "Points", "Lower --points.")
-    if points < 2:
-        raise InputError(f"A frontier needs at least 2 points, not {points}. Raise --points.")
     task, notice = task.complete()
     if notice:
         logger.warning("%s", notice)
@@ -163,13 +159,11 @@ def _export(name: str, task: Task) -> LearnedXi:
 def _under_mandate_of(exports: Mapping[str, LearnedXi], task: Task) -> Task:
     """The task under the limits that its exports carry, unless it has limits of its own."""
     carried = {
-        export.mandate: name
-        for name, export in exports.items()
-        if export.mandate != Mandate.of(export.mandate.assets)
+        export.mandate: name for name, export in exports.items() if not export.mandate.is_plain
     }
     for mandate, name in carried.items():
         labels.positions(mandate.assets, task.history.assets, name)
-    if not carried or task.mandate != Mandate.of(task.mandate.assets):
+    if not carried or not task.mandate.is_plain:
         return task
     if len(carried) > 1:
         raise InputError(

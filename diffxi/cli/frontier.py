@@ -1,0 +1,100 @@
+"""The command that draws frontiers, and what it shares with the one that reruns the paper."""
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from diffxi import limits
+from diffxi.cli import console
+from diffxi.cli.options import Returns, flags_of
+from diffxi.errors import StorageError
+from diffxi.learning.settings import Estimating, Limits, Reading, Settings
+
+Trials = Annotated[
+    int | None,
+    typer.Option(
+        min=2,
+        max=limits.MAX_TRIALS,
+        metavar="NUMBER",
+        help="Simulated estimates to average over. Default: 10,000, and fewer for many assets.",
+    ),
+]
+Seed = Annotated[int, typer.Option(metavar="NUMBER", help="Seeds every random draw.")]
+Folder = Annotated[Path, typer.Option(metavar="DIR", help="The folder to write.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace this command's files there.")]
+
+SECTIONS = Limits, Estimating, Reading
+# Estimates are drawn, not computed from a window of returns.
+UNUSED = "mean", "mean_half_life"
+
+
+@flags_of(*SECTIONS, without=(*UNUSED, "max_variance", "max_volatility"))
+def frontier(
+    returns: Returns = None,
+    xi: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="CHOICE",
+            help="A Ξ to draw beside Markowitz: paper_rule, chi_square, a number κ for κ²I, or an "
+            "export or run folder. May be repeated. Default: paper_rule.",
+        ),
+    ] = None,
+    points: Annotated[
+        int, typer.Option(min=2, max=1000, metavar="NUMBER", help="Risk caps on each curve.")
+    ] = 20,
+    trials: Trials = None,
+    seed: Seed = 0,
+    out: Folder = Path("runs/frontier"),
+    overwrite: Overwrite = False,
+    **flags: Any,
+) -> None:
+    """Draw the true, estimated and actual frontiers, taking the data's mean as the true μ.
+
+    With no RETURNS it uses a built-in synthetic market.
+    """
+    settings = simulation_settings(returns, trials, seed, flags)
+    table_file, plot_file = free_paths(out, ["frontier.csv", "frontier.png"], overwrite)
+
+    from diffxi import storage
+    from diffxi.learning.task import Task
+    from diffxi.report.frontier_plots import frontier_png
+    from diffxi.report.tables import LABELS, Table, number
+    from diffxi.studies.frontier import frontier_study
+
+    found = frontier_study(Task.of(settings), xi or ["paper_rule"], points)
+    storage.write_csv(table_file, found.table())
+    storage.write_atomically(plot_file, frontier_png(found))
+    shown = found.table()[["true", *(f"{name}_actual" for name in found.actual)]]
+    rows = [
+        [f"{cap:.6g}", *(number(100 * x, ".4f") for x in row)] for cap, *row in shown.itertuples()
+    ]
+    header = ["Risk cap", "True", *(LABELS.get(name, name) for name in found.actual.columns)]
+    console.show(Table(f"True and actual returns at N = {found.window}, % a period", header, rows))
+    for name, variance, mean in found.marks.itertuples():
+        console.say(f"{LABELS[name]}: variance {variance:.6g}, return {mean:.4%}.")
+    console.say(
+        "The data's mean stands for the true μ, so this is no evidence of investment skill."
+    )
+    console.notify(f"Wrote {table_file} and {plot_file}.")
+
+
+def simulation_settings(
+    returns: str | None, trials: int | None, seed: int, flags: dict[str, Any]
+) -> Settings:
+    # These studies are many small solves, which a GPU would not speed up.
+    fixed = {"trials": "simulated", "device": "cpu"}
+    return Settings.of(
+        {"returns": returns, "held_out_trials": trials, "seed": seed} | fixed | flags
+    )
+
+
+def free_paths(folder: Path, names: Iterable[str], overwrite: bool) -> list[Path]:
+    """Where to write, checked before the work is done."""
+    paths = [folder.expanduser() / name for name in names]
+    taken = [path for path in paths if os.path.lexists(path)]
+    if taken and not overwrite:
+        raise StorageError(f"{taken[0]} exists. Choose another --out, or pass --overwrite.")
+    return paths
