@@ -11,6 +11,7 @@ from diffxi.folder import REPORT, RunFolder
 from diffxi.learned.files import checkpoint_path
 from diffxi.learning import config, distributed
 from diffxi.learning.crosscheck import cross_check
+from diffxi.learning.devices import cores_for
 from diffxi.learning.settings import BacktestSettings
 from diffxi.progress import Progress, silent
 from diffxi.studies.backtest.fixed import Fixed
@@ -37,6 +38,7 @@ def run_backtest(settings: BacktestSettings, progress: Progress = silent) -> Bac
     task = plan.task
     fixed = None if settings.xi is None else Fixed.of(settings.xi, task)
     with distributed.process_group(task.device), contextlib.ExitStack() as held:
+        held.enter_context(cores_for(task.backend))
         progress("Checking the solver", 0, None)
         _check_first_date(plan)
         writes = settings.out is not None and distributed.is_leader()

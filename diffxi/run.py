@@ -19,6 +19,7 @@ from diffxi.learned.tables import vector_table
 from diffxi.learned.units import Units
 from diffxi.learning import config, distributed
 from diffxi.learning.crosscheck import cross_check
+from diffxi.learning.devices import cores_for
 from diffxi.learning.descent import State
 from diffxi.learning.historical import HistoricalTrainer
 from diffxi.learning.result import Run
@@ -58,6 +59,7 @@ def train(settings: Settings, progress: Progress = silent) -> Run | LearnedXi:
     if left_out:
         logger.warning("%s", left_out)
     with distributed.process_group(task.device), contextlib.ExitStack() as held:
+        held.enter_context(cores_for(task.backend))
         trainer = HistoricalTrainer(task) if settings.is_historical else SimulatedTrainer(task)
         writes = settings.out is not None and distributed.is_leader()
         folder = RunFolder(task, "train", task.digest()) if writes else None

@@ -1,11 +1,17 @@
 """Where training computes, and in what precision."""
 
 import os
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 
+import threadpoolctl
 import torch
 
 from diffxi.errors import InputError
 from diffxi.learning.settings import Settings
+
+_limiting = threading.Lock()
 
 
 def choose_device(settings: Settings, needs_cvxpy: bool) -> tuple[torch.device, torch.dtype]:
@@ -31,3 +37,20 @@ def choose_device(settings: Settings, needs_cvxpy: bool) -> tuple[torch.device, 
     if index and index >= torch.cuda.device_count():
         raise InputError("torchrun started more processes than there are GPUs. Start fewer.")
     return torch.device(kind, index), torch.float32 if single else torch.float64
+
+
+@contextmanager
+def cores_for(backend: str) -> Iterator[None]:
+    """Leave the cores to the solver. Idle threads of torch and BLAS spin, and would hold them."""
+    # If another thread is in here, the counts seen now are not the ones to restore.
+    if backend == "torch" or not _limiting.acquire(blocking=False):
+        yield
+        return
+    threads = torch.get_num_threads()
+    try:
+        with threadpoolctl.threadpool_limits(1, "blas"):
+            torch.set_num_threads(1)
+            yield
+    finally:
+        torch.set_num_threads(threads)
+        _limiting.release()

@@ -65,8 +65,8 @@ class RobustSolver:
         self.full_xi, self.cone_solver = full_xi, cone_solver
         needs_cvxpy = constraints is not None or full_xi or cone_solver is not None
         self.backend = choose_backend(backend, self.device, needs_cvxpy)
-        self._allowance = checks.rounding_allowance(sigma.dtype)
         self.sigma = self._working(sigma)
+        self._allowance = max(checks.rounding_allowance(each.dtype) for each in (sigma, self.sigma))
         self.risk = self._risk_model(min_weight, max_weight, constraints)
 
     @property

@@ -31,6 +31,19 @@ def mark_interior(block: Block) -> None:
 
 
 @kernel
+def snap_to_vertex(block: Block) -> None:
+    """Put x on its bounds if only rounding holds it off them, or those assets would seem free."""
+    near = every_lane()
+    for i in range(block.n):
+        near &= minimum(block.x[i] - block.lower[i], block.upper[i] - block.x[i]) < 1e-14
+        if not any_lane(near):
+            return
+    for i in range(block.n):
+        x, lower, upper = block.x[i], block.lower[i], block.upper[i]
+        block.x[i] = where(near, where(x - lower < upper - x, lower, upper), x)
+
+
+@kernel
 def _gain(block: Block, i: int, price: Lanes) -> Lanes:
     """How fast the objective would improve if asset i left its bound."""
     x, excess = block.x[i], block.g[i] - price

@@ -98,6 +98,7 @@ def _load(layout: Layout, block: Block, rows: Lanes) -> tuple[Lanes, Lanes, Lane
 
 @kernel
 def _store(layout: Layout, block: Block, rows: Lanes, multiplier: Lanes) -> None:
+    active_set.snap_to_vertex(block)
     write_rows(numbers_at(layout.weights), rows, block.n, block.x)
     scatter(numbers_at(layout.multiplier), rows, multiplier)
 

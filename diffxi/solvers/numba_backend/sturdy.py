@@ -33,6 +33,7 @@ from diffxi.solvers.numba_backend.optimality import (
 TIGHT = 4e-15  # the inner tolerance, close to rounding so that the outer equations look smooth
 BOLD_STEPS = 12  # steps that may stop many assets at once, before descent is insisted on
 MAX_ROUNDS = 200
+SINGULAR = 1e-9  # a direction with this share of the typical variance counts as riskless
 NEGLIGIBLE = 1e-100  # beside a riskless asset, weights shrink toward zero without reaching it
 PINNED_WEIGHT = 1e8  # of risk against return, where only the least variance is allowed
 
@@ -177,7 +178,7 @@ def solve_pinned(block: Block, safest: Numbers) -> tuple[float, Mask]:
     for i in range(n):
         offset[i] = block.x[i] - safest[i]
         distance += offset[i] * offset[i]
-    if any_lane(variance(block, offset) < 1e-12 * typical * distance):
+    if any_lane(variance(block, offset) < SINGULAR * typical * distance):
         return b, solved
     for i in range(n):
         block.x[i] = splat(safest[i])
