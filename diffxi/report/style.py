@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import matplotlib as mpl
+import matplotlib.style
 from matplotlib.figure import Figure
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart, and greys for the baselines.
@@ -31,17 +31,20 @@ _STYLE: Any = {
     "axes.spines.top": False,
     "axes.titlelocation": "left",
     "figure.constrained_layout.use": True,
+    "font.sans-serif": ["DejaVu Sans"],
     "font.size": 10,
     "grid.color": "#E6E6E6",
     "legend.frameon": False,
+    "svg.fonttype": "none",  # the browser sets the text, so it has glyphs for every script
+    "svg.hashsalt": "diffxi",  # in place of random ids
     "text.usetex": False,
 }
 
 
 @contextmanager
 def styled() -> Iterator[None]:
-    """Build and render figures inside this. The user's own matplotlib settings are left alone."""
-    with mpl.rc_context(_STYLE), warnings.catch_warnings():
+    """Build and render figures inside this. The user's matplotlib settings are set aside."""
+    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         yield
 
@@ -57,3 +60,10 @@ def png(figure: Figure) -> bytes:
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=150)
     return buffer.getvalue()
+
+
+def svg(figure: Figure) -> bytes:
+    """The same bytes for the same figure, set in the page's font."""
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="svg", dpi=200, metadata={"Date": None, "Creator": None})
+    return buffer.getvalue().replace(b"'DejaVu Sans', sans-serif", b"system-ui, sans-serif")

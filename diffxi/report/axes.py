@@ -1,0 +1,75 @@
+"""The panels, scales and legends that the pages' figures share."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
+
+from diffxi.report.style import COLOURS, literal
+
+WIDTH = 11.0  # inches, which fill the page's column
+MOST_NAMED = 32  # rows of assets that one figure can name
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+
+
+def panels(height: float, rows: int, columns: int, **options: Any) -> tuple[Figure, list[Axes]]:
+    figure = Figure(figsize=(WIDTH, height))
+    grid = list(figure.subplots(rows, columns, squeeze=False, **options).flat)
+    for axes in grid:
+        axes.tick_params(length=0, pad=5, labelsize=9.5)
+        axes.spines[:].set_color("#BBBBBB")
+    return figure, grid
+
+
+def title(axes: Axes, text: str) -> None:
+    # A fixed height spares matplotlib its slow search for what the title might overlap.
+    axes.set_title(text, y=1.01, fontsize=10.5, fontweight="bold")
+
+
+def legend(figure: Figure) -> None:
+    """One legend under the figure, with each label once."""
+    entries = {}
+    for axes in figure.axes:
+        handles, labels = axes.get_legend_handles_labels()
+        entries |= dict(zip(labels, handles, strict=True))
+    columns = len(entries) if len(entries) <= 6 else math.ceil(len(entries) / 2)
+    figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns)
+
+
+def line_style(strategy: str) -> dict[str, Any]:
+    """The tuned κI is often the learned Ξ itself, so it is dashed and lies on top."""
+    special: dict[str, dict[str, Any]] = {
+        "learned": {"linewidth": 2.2, "zorder": 3},
+        "tuned_identity": {"linestyle": (0, (3, 2)), "zorder": 4},
+    }
+    return {"color": COLOURS[strategy], "linewidth": 1.1, **special.get(strategy, {})}
+
+
+def decades(axis: Axis, values: Any) -> None:
+    """Make the axis logarithmic, over the whole powers of ten that hold these positive values."""
+    low = math.floor(math.log10(np.min(values)) - 0.02)
+    high = math.ceil(math.log10(np.max(values)) + 0.02)
+    powers = range(low, high + 1, math.ceil((high - low) / 6))
+    name = axis.axis_name  # type: ignore[attr-defined]
+    axis.axes.set(**{f"{name}scale": "log"})
+    axis.axes.set(**{f"{name}lim": (10.0**low, 10.0**high)})
+    labels = [f"10{str(power).translate(_SUPERSCRIPTS)}" if power else "1" for power in powers]
+    axis.set_ticks([10.0**power for power in powers], labels)
+    axis.set_ticks([], minor=True)
+
+
+def asset_rows_height(assets: int) -> float:
+    return 0.23 * assets + 1.2 if assets <= MOST_NAMED else 4.5
+
+
+def asset_rows(axes: Axes, assets: Sequence[object]) -> None:
+    """Row k, from 1 at the top, is the k-th asset: by name if there is room, or else by rank."""
+    if len(assets) <= MOST_NAMED:
+        axes.set_yticks(range(1, len(assets) + 1), [literal(asset) for asset in assets])
+    else:
+        axes.set_ylabel("Assets, ranked by mean weight")
+    axes.set_ylim(len(assets) + 0.5, 0.5)

@@ -1,0 +1,123 @@
+"""The figures of a training run."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from diffxi.learning.result import Run
+from diffxi.learning.verdict import display_scale
+from diffxi.report import axes as layout
+from diffxi.report.style import COLOURS
+from diffxi.report.tables import LABELS
+
+_BASELINES = ["theorem3", "tuned_identity", "markowitz", "equal_weight", "min_variance"]
+_MARKERS = {"theorem3": "x", "true_optimum": "|", "markowitz": "."}
+
+
+def label(run: Run, strategy: str) -> str:
+    """A strategy's name. With historical trials μ is only the training mean, and no truth."""
+    historical = run.task.settings.is_historical
+    renamed = {"true_optimum": "Plug-in optimum"} if historical else {"tuned_identity": "Best κI"}
+    return (LABELS | renamed)[strategy]
+
+
+def learning_curve(run: Run) -> Figure:
+    """Each checkpoint's scores, with the other strategies' as level lines."""
+    scores, rivals = run.checkpoints, run.findings.plug_in.loc[_BASELINES]
+    losses, nothing = rivals["loss"].dropna(), pd.Series(dtype=float)
+    if run.task.settings.is_historical:
+        first = "In-sample realised return, % a period", 100 * scores["realised_return"], nothing
+        loss_title = "In-sample plug-in loss"
+    else:
+        # A rival far below Markowitz would flatten the curve. It still shows beside the loss.
+        near = rivals.loc[rivals["gap_closed"] > -60, "gap_closed"]
+        first = "Gap closed, %", scores["gap_closed"], near
+        loss_title = "Loss against the true optimum"
+    curves = [
+        first,
+        (loss_title, scores["loss"], losses),
+        ("Distance to Theorem 3’s portfolios", scores["theorem3_distance"], nothing),
+    ]
+    curves = [curve for curve in curves if curve[1].notna().any()]
+    figure, grid = layout.panels(3.3, 1, len(curves))
+    for axes, (title, curve, levels) in zip(grid, curves, strict=True):
+        dots = {"marker": "o" if len(curve) <= 40 else "", "markersize": 4}
+        axes.plot(curve, label=LABELS["learned"], **dots, **layout.line_style("learned"))
+        for name, level in levels.items():
+            axes.axhline(level, label=label(run, str(name)), **layout.line_style(str(name)))
+        shown = np.r_[curve, levels]
+        if title == loss_title and (shown > 0).all():
+            layout.decades(axes.yaxis, shown)
+        axes.xaxis.set_major_locator(MaxNLocator(4, integer=True, min_n_ticks=1))
+        axes.set_xlabel("Step")
+        layout.title(axes, title)
+    layout.legend(figure)
+    return figure
+
+
+def kappa_curve(run: Run, scores: pd.Series) -> Figure:
+    """The grid is geometric after its zero, so its points are evenly spaced."""
+    factor, unit = display_scale(run.task.objective, run.task.periods_per_year)
+    figure, (axes,) = layout.panels(2.8, 1, 1)
+    places, values = np.arange(len(scores)), factor * scores.to_numpy()
+    chosen, colour = scores.index == run.findings.kappa, COLOURS["tuned_identity"]
+    axes.plot(places, values, "o-", color=colour, markersize=4)
+    axes.plot(places[chosen], values[chosen], "o", color="black", fillstyle="none", markersize=12)
+    axes.set_xticks(places, [f"{kappa:.2g}" for kappa in scores.index])
+    axes.set_xlabel("κ, from Markowitz at 0 to nearly equal weights")
+    axes.margins(0.03, 0.12)
+    layout.title(axes, f"κI in validation: {run.task.objective} ({unit})")
+    return figure
+
+
+def by_asset(run: Run, assets: Sequence[str]) -> Figure:
+    """ξ, Theorem 3's ξ and the weights, a row an asset. Each ξ needs a scale of its own."""
+    vectors = {"learned": ("Learned ξ", run.learned.xi)}
+    if run.theorem3_xi is not None:
+        vectors["theorem3"] = "Theorem 3’s ξ", run.theorem3_xi
+    figure, grid = layout.panels(
+        layout.asset_rows_height(len(assets)),
+        1,
+        len(vectors) + 1,
+        width_ratios=[*[1] * len(vectors), 1.4],
+    )
+    size = 6 if len(assets) <= layout.MOST_NAMED else 2.5
+    for axes, (name, (title, xi)) in zip(grid, vectors.items(), strict=False):
+        _xi_dots(axes, xi.loc[list(assets)].to_numpy(), COLOURS[name], size)
+        layout.title(axes, title)
+    _mean_weights(grid[-1], run, assets, size)
+    layout.asset_rows(grid[0], assets)
+    for axes in grid[1:]:
+        axes.set(yticks=[], ylim=grid[0].get_ylim())
+    for axes in grid:
+        axes.grid(False, axis="y")
+        if len(assets) <= layout.MOST_NAMED:
+            rows = np.arange(1, len(assets) + 1)
+            axes.hlines(rows, 0, 1, "#EEEEEE", transform=axes.get_yaxis_transform(), zorder=0)
+    layout.legend(figure)
+    return figure
+
+
+def _xi_dots(axes: Axes, xi: np.ndarray, colour: str, size: float) -> None:
+    axes.plot(xi, np.arange(1, len(xi) + 1), "o", color=colour, markersize=size)
+    if (xi > 0).all():
+        layout.decades(axes.xaxis, xi)
+    elif not xi.any():
+        axes.set_xticks([0], ["0 for every asset: Markowitz"])
+
+
+def _mean_weights(axes: Axes, run: Run, assets: Sequence[str], size: float) -> None:
+    weights = 100 * run.findings.mean_weights.loc[list(assets)].dropna(axis=1)
+    rows = np.arange(1, len(assets) + 1)
+    # Thick lines are bars that cost one artist, not one an asset.
+    bars = {"color": COLOURS["learned"], "linewidth": 1.5 * size if size > 3 else 1, "alpha": 0.55}
+    axes.hlines(rows, 0, weights["learned"], label=LABELS["learned"], **bars)  # type: ignore[arg-type]
+    for name, marker in _MARKERS.items():
+        if name in weights:
+            look = {"color": COLOURS[name], "markersize": size * (1.8 if marker == "|" else 1)}
+            axes.plot(weights[name], rows, marker, label=label(run, name), **look)
+    layout.title(axes, "Mean weight, %")
