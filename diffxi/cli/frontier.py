@@ -59,12 +59,11 @@ def frontier(
     table_file, plot_file = free_paths(out, ["frontier.csv", "frontier.png"], overwrite)
 
     from diffxi import storage
-    from diffxi.learning.task import Task
     from diffxi.report.frontier_plots import frontier_png
     from diffxi.report.tables import LABELS, Table, number
     from diffxi.studies.frontier import frontier_study
 
-    found = frontier_study(Task.of(settings), xi or ["paper_rule"], points)
+    found = frontier_study(settings, xi or ["paper_rule"], points)
     storage.write_csv(table_file, found.table())
     storage.write_atomically(plot_file, frontier_png(found))
     shown = found.table()[["true", *(f"{name}_actual" for name in found.actual)]]

@@ -51,9 +51,8 @@ def paper(
 
     study = paper_study(Task.of(settings))
     tables = study.table1.closed, study.table1.error, study.learned.closed, study.learned.error
-    for path, content in zip(
-        paths, [*map(storage.csv_text, tables), *paper_pngs(study)], strict=True
-    ):
+    contents = [storage.csv_text(table).encode() for table in tables] + paper_pngs(study)
+    for path, content in zip(paths, contents, strict=True):
         storage.write_atomically(path, content)
     _show(study)
     console.notify(f"The tables and figures are in {out}.")
@@ -68,7 +67,13 @@ def _show(study: "PaperStudy") -> None:
     rows = [[str(n), *(number(cell, ".1f") for cell in row)] for n, *row in closed.itertuples()]
     console.show(Table(title, ["N", *closed.columns[:-1], "∞"], rows))
     rows = [
-        [str(n), *(f"{number(x)} ± {number(se)}" for x, se in zip(row, errors, strict=True))]
+        [
+            str(n),
+            *(
+                f"{number(x, '.3f')} ± {number(se, '.3f')}"
+                for x, se in zip(row, errors, strict=True)
+            ),
+        ]
         for (n, *row), errors in zip(
             study.learned.closed.itertuples(), study.learned.error.to_numpy(), strict=True
         )
@@ -77,6 +82,6 @@ def _show(study: "PaperStudy") -> None:
     console.show(Table("Percentage of the gap closed on the same trials", header, rows))
     console.say(
         f"Each row has {study.trials:,} trials. Table 1's standard errors are at most "
-        f"{error.iloc[:, :-1].max(axis=None):.2f}, and {error['inf'].max():.2f} under ∞."
+        f"{error.to_numpy()[:, :-1].max():.2f}, and {error['inf'].max():.2f} under ∞."
     )
     console.say(TRUE_MU)

@@ -34,11 +34,13 @@ def frontier_png(frontiers: Frontiers) -> bytes:
 
 def draw_truth(axes: Axes, frontiers: Frontiers) -> None:
     """The true frontier, with equal weight and minimum variance marked."""
-    axes.plot(100 * frontiers.true, color=COLOURS["true_optimum"], label="True frontier")
+    # Wide, so that it shows behind a curve that reaches it.
+    axes.plot(
+        100 * frontiers.true, color=COLOURS["true_optimum"], linewidth=3, label="True frontier"
+    )
     for name, marker in (("equal_weight", "s"), ("min_variance", "D")):
-        variance, mean = frontiers.marks.loc[name]
-        style = {"color": COLOURS[name], "label": LABELS[name], "zorder": 3}
-        axes.plot(variance, 100 * mean, marker, **style)
+        variance, mean = frontiers.marks.loc[name].to_numpy()
+        axes.plot(variance, 100 * mean, marker, color=COLOURS[name], label=LABELS[name], zorder=3)
     equal = 100 * frontiers.marks["return"]["equal_weight"]
     axes.axhline(equal, color=COLOURS["equal_weight"], linestyle="--", linewidth=0.8)
     axes.set(xlabel="Risk cap v, a variance a period", ylabel=RETURN_LABEL)

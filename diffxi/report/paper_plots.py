@@ -44,7 +44,7 @@ def _figure1(by_window: list[Frontiers]) -> Figure:
         curves = {"Actual Markowitz": frontiers.actual[MARKOWITZ]}
         title = f"({letter}) N = {frontiers.window}"
         if promised.max() - true.max() > OFF_THE_CHART * (true.max() - true.min()):
-            title += f". The estimated frontier, up to {promised.max():.1%}, is off the chart"
+            title += f". Estimated: off the chart, up to {promised.max():.1%}"
         else:
             curves["Estimated Markowitz"] = promised
         for (label, curve), line in zip(curves.items(), "-:", strict=False):

@@ -13,12 +13,14 @@ from diffxi import labels, rules
 from diffxi.errors import InputError, quoted
 from diffxi.learned import LearnedXi, load
 from diffxi.learning.risk import Risk
+from diffxi.learning.settings import Settings
 from diffxi.learning.task import Task
 
 logger = logging.getLogger(__name__)
 
 MARKOWITZ = "markowitz"
 POINTS = 20
+CONE_SOLVER_TRIALS = 200  # the default under group limits, where a trial costs a millisecond
 
 
 @dataclass(frozen=True)
@@ -109,13 +111,17 @@ def frontiers(
     return Frontiers(window, true, estimated, actual, error, marks)
 
 
-def frontier_study(task: Task, choices: Sequence[str], points: int = POINTS) -> Frontiers:
-    """The frontiers of a task's data. Each choice is a rule's name, a κ, or an export's path."""
-    task, notice = task.complete()
+def frontier_study(settings: Settings, choices: Sequence[str], points: int = POINTS) -> Frontiers:
+    """The data's frontiers. Each choice is a rule's name, a number κ, or an export's path."""
+    task, notice = Task.of(settings).complete()
     if notice:
         logger.warning("%s", notice)
     exports = {name: _export(name, task) for name in choices if not _is_rule(name)}
-    simulation = Simulation.of(_under_mandate_of(exports, task))
+    task = _under_mandate_of(exports, task)
+    if task.mandate.needs_cvxpy and settings.held_out_trials is None:
+        logger.info("Group limits need a cone solver, so there are %d trials.", CONE_SOLVER_TRIALS)
+        task = replace(task, held_out_trials=CONE_SOLVER_TRIALS)
+    simulation = Simulation.of(task)
     xis = {}
     for name in choices:
         if name in exports:
@@ -163,7 +169,10 @@ def _under_mandate_of(exports: Mapping[str, LearnedXi], task: Task) -> Task:
     }
     for mandate, name in carried.items():
         labels.positions(mandate.assets, task.history.assets, name)
-    if not carried or not task.mandate.is_plain:
+    if not carried:
+        return task
+    if not task.mandate.is_plain:
+        logger.warning("The limits given replace those stored in %s.", quoted(carried.values()))
         return task
     if len(carried) > 1:
         raise InputError(

@@ -9,7 +9,7 @@ from diffxi.errors import InputError
 from diffxi.learned import LearnedXi, Origin
 from diffxi.learning.settings import Settings
 from diffxi.learning.task import Task
-from diffxi.mandate import Mandate
+from diffxi.mandate import Group, Mandate
 from diffxi.studies.frontier import Simulation, frontier_study, frontiers
 from tests.solvers import cases
 
@@ -18,20 +18,22 @@ ASSETS, MU, SIGMA = list(RETURNS), RETURNS.mean().to_numpy(), RETURNS.cov().to_n
 XI = pd.Series([1e-4, 4e-4, 9e-4, 2e-4, 5e-4], ASSETS)
 
 
-def task(**settings):
-    given = {"returns": RETURNS, "trials": "simulated", "held_out_trials": 300, **settings}
-    return Task.of(Settings.of(given))
+def settings(**changes):
+    given = {"returns": RETURNS, "trials": "simulated", "held_out_trials": 300, **changes}
+    return Settings.of(given)
 
 
-def export(path, xi=XI, max_weight=None, **origin):
+def export(path, xi=XI, max_weight=None, groups=(), **origin):
     assets = list(xi.index)
     sigma = pd.DataFrame(SIGMA, assets, assets)
-    LearnedXi(xi, sigma, 0.01, Mandate.of(assets, None, max_weight), Origin(**origin)).save(path)
+    LearnedXi(xi, sigma, 0.01, Mandate.of(assets, None, max_weight, groups), Origin(**origin)).save(
+        path
+    )
     return str(path)
 
 
 def test_the_three_frontiers_match_cvxpy():
-    simulation, cap = replace(Simulation.of(task()), trials=4), SIGMA.mean()
+    simulation, cap = replace(Simulation.of(Task.of(settings())), trials=4), SIGMA.mean()
     row = frontiers(simulation, {"own": XI.to_numpy()}, 12, np.array([cap])).table().iloc[0]
     estimates = simulation.estimates(12)
     assert row["true"] == pytest.approx(MU @ cases.reference(MU, 0 * MU, SIGMA, cap))
@@ -42,13 +44,13 @@ def test_the_three_frontiers_match_cvxpy():
 
 
 def test_estimates_have_the_covariance_of_a_mean_of_n_returns():
-    estimates = replace(Simulation.of(task()), trials=50_000).estimates(6)
+    estimates = replace(Simulation.of(Task.of(settings())), trials=50_000).estimates(6)
     np.testing.assert_allclose(np.cov(estimates.T), SIGMA / 6, rtol=0.1)
     np.testing.assert_allclose(estimates.mean(0), MU, atol=5e-4)
 
 
 def test_frontiers_run_from_minimum_variance_to_the_best_asset_and_meet_as_n_grows():
-    rough, fine = (frontier_study(task(window=window), [], 6) for window in (1, 10**9))
+    rough, fine = (frontier_study(settings(window=window), [], 6) for window in (1, 10**9))
     assert rough.true.iloc[0] == pytest.approx(rough.marks.loc["min_variance", "return"])
     assert rough.true.iloc[-1] == pytest.approx(MU.max())
     table = rough.table().iloc[1:]
@@ -60,7 +62,9 @@ def test_frontiers_run_from_minimum_variance_to_the_best_asset_and_meet_as_n_gro
 def test_a_rule_a_kappa_and_an_export_in_another_order_agree(tmp_path):
     flat = export(tmp_path / "flat.json", XI * 0 + 0.02**2)
     own, turned = export(tmp_path / "a.json"), export(tmp_path / "b.json", XI.iloc[::-1])
-    actual = frontier_study(task(window=25), ["paper_rule", "0.02", flat, own, turned], 4).actual
+    actual = frontier_study(
+        settings(window=25), ["paper_rule", "0.02", flat, own, turned], 4
+    ).actual
     np.testing.assert_allclose(actual["paper_rule"], actual["kappa=0.02"])
     np.testing.assert_allclose(actual["paper_rule"], actual[flat])
     np.testing.assert_allclose(actual[own], actual[turned])
@@ -69,11 +73,21 @@ def test_a_rule_a_kappa_and_an_export_in_another_order_agree(tmp_path):
 
 def test_an_exports_limits_and_caveat_carry_over(tmp_path, caplog):
     limited = export(tmp_path / "xi.json", max_weight=0.5, trials="simulated")
-    found = frontier_study(task(), [limited], 3)
+    found = frontier_study(settings(), [limited], 3)
     assert found.true.iloc[-1] == pytest.approx(np.sort(MU)[-2:].mean())
     assert "memorised" in caplog.text
     with pytest.raises(InputError, match="different limits"):
-        frontier_study(task(), [limited, export(tmp_path / "other.json", max_weight=0.4)])
+        frontier_study(settings(), [limited, export(tmp_path / "other.json", max_weight=0.4)])
+
+
+def test_group_limits_hold_unless_other_limits_replace_them_with_a_notice(tmp_path, caplog):
+    best = ASSETS[MU.argmax()]
+    grouped = export(tmp_path / "xi.json", groups=[Group("best", (best,), max=0.5)])
+    found = frontier_study(settings(held_out_trials=None), [grouped], 2)
+    assert found.true.iloc[-1] == pytest.approx(np.sort(MU)[-2:].mean())
+    found = frontier_study(settings(max_weight=0.25), [grouped], 2)
+    assert found.true.iloc[-1] == pytest.approx(np.sort(MU)[-4:].mean())
+    assert "replace those stored" in caplog.text
 
 
 def test_unusable_choices_are_named(tmp_path):
@@ -86,4 +100,4 @@ def test_unusable_choices_are_named(tmp_path):
     }
     for choice, message in choices.items():
         with pytest.raises(InputError, match=message):
-            frontier_study(task(), [choice])
+            frontier_study(settings(), [choice])

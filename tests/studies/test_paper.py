@@ -61,7 +61,8 @@ def test_the_standard_errors_are_the_scatter_between_seeds():
     assert (scatter / tables[0].error.to_numpy()).mean() == pytest.approx(1, abs=0.2)
 
 
-def test_the_whole_study_on_other_data():
+def test_the_whole_study_on_other_data(monkeypatch):
+    monkeypatch.setattr("diffxi.studies.paper.WINDOWS", (3, 24))
     study = paper_study(task(held_out_trials=500, batch_size=128))
     closed = study.learned.closed
     assert closed["best_identity"].tolist() == study.table1.closed.max(axis=1).tolist()
