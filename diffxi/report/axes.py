@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from diffxi.report.style import COLOURS, literal
 
@@ -17,7 +18,7 @@ _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 def panels(height: float, rows: int, columns: int, **options: Any) -> tuple[Figure, list[Axes]]:
-    figure = Figure(figsize=(WIDTH, height))
+    figure = Figure(figsize=(WIDTH, height), layout=ConstrainedLayoutEngine(wspace=0.05))
     grid = list(figure.subplots(rows, columns, squeeze=False, **options).flat)
     for axes in grid:
         axes.tick_params(length=0, pad=5, labelsize=9.5)
@@ -41,22 +42,23 @@ def legend(figure: Figure) -> None:
 
 
 def line_style(strategy: str) -> dict[str, Any]:
-    """The tuned κI is often the learned Ξ itself, so it is dashed and lies on top."""
+    """The tuned κI is dashed, since it often coincides with another strategy."""
     special: dict[str, dict[str, Any]] = {
         "learned": {"linewidth": 2.2, "zorder": 3},
-        "tuned_identity": {"linestyle": (0, (3, 2)), "zorder": 4},
+        "tuned_identity": {"linestyle": (0, (3, 2)), "linewidth": 1.5, "zorder": 2.5},
     }
     return {"color": COLOURS[strategy], "linewidth": 1.1, **special.get(strategy, {})}
 
 
 def decades(axis: Axis, values: Any) -> None:
     """Make the axis logarithmic, over the whole powers of ten that hold these positive values."""
-    low = math.floor(math.log10(np.min(values)) - 0.02)
-    high = math.ceil(math.log10(np.max(values)) + 0.02)
+    low = math.floor(math.log10(np.min(values)))
+    high = max(math.ceil(math.log10(np.max(values))), low + 1)
+    margin = 0.04 * (high - low)
     powers = range(low, high + 1, math.ceil((high - low) / 6))
     name = axis.axis_name  # type: ignore[attr-defined]
     axis.axes.set(**{f"{name}scale": "log"})
-    axis.axes.set(**{f"{name}lim": (10.0**low, 10.0**high)})
+    axis.axes.set(**{f"{name}lim": (10 ** (low - margin), 10 ** (high + margin))})
     labels = [f"10{str(power).translate(_SUPERSCRIPTS)}" if power else "1" for power in powers]
     axis.set_ticks([10.0**power for power in powers], labels)
     axis.set_ticks([], minor=True)

@@ -11,6 +11,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from diffxi._version import __version__
+from diffxi.data import datasets
 from diffxi.learning import config
 from diffxi.learning.result import Run
 from diffxi.learning.task import Task
@@ -34,7 +35,7 @@ def run_page(run: Run) -> str:
             run=run,
             verdict=run.findings.verdict,
             warnings=run.learned.caveats,
-            notes=run.notes,
+            notes=_notes(run.task, run.notes),
             tables=run_tables(run),
             learning_curve=_embedded(run_plots.learning_curve(run)) if descended else None,
             kappa_curve=None if scores is None else _embedded(run_plots.kappa_curve(run, scores)),
@@ -55,7 +56,7 @@ def backtest_page(result: Backtest) -> str:
             result=result,
             verdict=result.verdict,
             warnings=result.warnings,
-            notes=list(filter(None, [task.history.returns.attrs.get("summary")])),
+            notes=_notes(task, [task.history.returns.attrs.get("summary", "")]),
             tables=backtest_tables(result),
             wealth=_embedded(plots.wealth_and_drawdown(result)),
             asset_views=_asset_views(partial(plots.weights_over_time, result), assets),
@@ -93,11 +94,29 @@ def _asset_views(plot: Callable[[list[str]], Figure], assets: list[str]) -> dict
     return {what: _embedded(plot(shown)) for what, shown in views.items()}
 
 
-def _settings(task: Task) -> dict[str, Any]:
-    """As in config.toml, but a page gets forwarded, so its files go without their folders."""
+def _notes(task: Task, notes: list[str]) -> list[str]:
+    """A page gets forwarded, so it credits a data set, and names a file without its folders."""
+    source = task.settings.returns
+    if isinstance(source, str):
+        notes = [note.replace(source, Path(source).name) for note in notes]
+        if data_set := datasets.find(source):
+            notes.append(f"Data from {data_set.credit}.")
+    return list(filter(None, notes))
+
+
+def _settings(task: Task) -> dict[str, str]:
     stored = config.storable(task.settings)
     stored |= {name: Path(stored[name]).name for name in config.SOURCES if name in stored}
-    return {name.replace("_", "-"): value for name, value in sorted(stored.items())}
+    return {name.replace("_", "-"): _spelled(value) for name, value in sorted(stored.items())}
+
+
+def _spelled(value: Any) -> str:
+    if isinstance(value, dict):
+        pairs = (f"{key}: {_spelled(item)}" for key, item in value.items())
+        return f"({'; '.join(pairs)})"
+    if isinstance(value, list):
+        return ", ".join(map(_spelled, value))
+    return str(value).lower() if isinstance(value, bool) else str(value)
 
 
 def _run_assets(run: Run, assets: list[str]) -> Table:

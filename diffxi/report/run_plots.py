@@ -30,17 +30,18 @@ def learning_curve(run: Run) -> Figure:
     scores, rivals = run.checkpoints, run.findings.plug_in.loc[_BASELINES]
     losses, nothing = rivals["loss"].dropna(), pd.Series(dtype=float)
     if run.task.settings.is_historical:
-        first = "In-sample realised return, % a period", 100 * scores["realised_return"], nothing
+        first = "In-sample realised return, %", 100 * scores["realised_return"], nothing
         loss_title = "In-sample plug-in loss"
     else:
         # A rival far below Markowitz would flatten the curve. It still shows beside the loss.
         near = rivals.loc[rivals["gap_closed"] > -60, "gap_closed"]
         first = "Gap closed, %", scores["gap_closed"], near
         loss_title = "Loss against the true optimum"
+    itself = pd.Series({"theorem3": 0.0})
     curves = [
         first,
         (loss_title, scores["loss"], losses),
-        ("Distance to Theorem 3’s portfolios", scores["theorem3_distance"], nothing),
+        ("Distance to Theorem 3’s portfolios", scores["theorem3_distance"], itself),
     ]
     curves = [curve for curve in curves if curve[1].notna().any()]
     figure, grid = layout.panels(3.3, 1, len(curves))
@@ -50,7 +51,7 @@ def learning_curve(run: Run) -> Figure:
         for name, level in levels.items():
             axes.axhline(level, label=label(run, str(name)), **layout.line_style(str(name)))
         shown = np.r_[curve, levels]
-        if title == loss_title and (shown > 0).all():
+        if title == loss_title and (shown > 0).all() and curve.max() > 10 * curve.min():
             layout.decades(axes.yaxis, shown)
         axes.xaxis.set_major_locator(MaxNLocator(4, integer=True, min_n_ticks=1))
         axes.set_xlabel("Step")
@@ -103,7 +104,7 @@ def by_asset(run: Run, assets: Sequence[str]) -> Figure:
 
 
 def _xi_dots(axes: Axes, xi: np.ndarray, colour: str, size: float) -> None:
-    axes.plot(xi, np.arange(1, len(xi) + 1), "o", color=colour, markersize=size)
+    axes.plot(xi, np.arange(1, len(xi) + 1), "o", c=colour, markersize=size, clip_on=False)
     if (xi > 0).all():
         layout.decades(axes.xaxis, xi)
     elif not xi.any():
@@ -119,5 +120,5 @@ def _mean_weights(axes: Axes, run: Run, assets: Sequence[str], size: float) -> N
     for name, marker in _MARKERS.items():
         if name in weights:
             look = {"color": COLOURS[name], "markersize": size * (1.8 if marker == "|" else 1)}
-            axes.plot(weights[name], rows, marker, label=label(run, name), **look)
+            axes.plot(weights[name], rows, marker, label=label(run, name), clip_on=False, **look)
     layout.title(axes, "Mean weight, %")
