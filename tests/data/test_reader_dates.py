@@ -157,7 +157,7 @@ def test_a_faulty_date_is_refused(monthly, saved, written, cause):
 
 
 @pytest.mark.parametrize("heading", ["Date", ""])
-@pytest.mark.parametrize("pattern", ["%m/%y", "%d%m%Y", "%y%m%d", "%d/%m/%Y 16.00"])
+@pytest.mark.parametrize("pattern", ["%m/%y", "%d%m%Y", "%y%m%d", "%d/%m/%Y 16.00", "20,%y0,1%d"])
 def test_unreadable_dates_are_not_ignored(monthly, saved, pattern, heading):
     with pytest.raises(DataError, match="seems to hold dates"):
         read_returns(saved(spelled(monthly.prices[::-1], pattern, heading)))

@@ -238,6 +238,7 @@ def refuse_unread_dates(table: Table, request: Request) -> None:
 
 def _is_unread_date(cell: str, expected: bool) -> bool:
     """`expected` where the heading says that the column holds no asset."""
-    if expected and re.fullmatch(r"\d\d?[-/]\d\d|\d{6,}|(19|20)\d\d\.\d+", cell):
+    shapes = r"\d\d?[-/]\d\d|\d{6,}|(19|20)(\d\d\.\d+|\W\d{3}\W\d{3})"
+    if expected and re.fullmatch(shapes, cell):
         return True
     return resembles_date(cell) and not is_number(cell)

@@ -82,13 +82,16 @@ def _parse(
     raw = (column.buffers()[2] or pa.py_buffer(b"")).to_pybytes()
     coded = b"N" in raw or b"n" in raw
     blank = pc.is_in(column, text_column(_USUAL_BLANKS)) if coded else pc.equal(column, "")
-    text = pc.if_else(blank, None, column) if blank.true_count else column
+    text = column
+    if decimal == "comma":  # one byte for another, so the cells' bounds stay as they are
+        buffers = [*column.buffers()[:2], pa.py_buffer(raw.replace(b",", b"."))]
+        text = pa.Array.from_buffers(column.type, len(column), buffers, offset=column.offset)
+    text = pc.if_else(blank, None, text) if blank.true_count else text
     percent = None
     if b"%" in raw:
         percent = pc.ends_with(column, "%").to_numpy(zero_copy_only=False)
         text = pc.ascii_rtrim(text, "% ")
     if decimal == "point" or b"." not in raw:
-        text = pc.replace_substring(text, ",", ".") if decimal == "comma" else text
         try:
             pc.cast(text[:20], pa.float64())  # a cast that fails is slow, so fail early
             return pc.cast(text, pa.float64()).to_numpy(zero_copy_only=False), percent, None

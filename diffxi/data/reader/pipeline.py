@@ -85,6 +85,7 @@ def read_returns(
     return result.as_frame(panel, final, kind, request)
 
 
+@np.errstate(all="ignore")
 def read_estimates(
     path: Source,
     *,
