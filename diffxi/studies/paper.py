@@ -109,7 +109,7 @@ def _identity(board: Scoreboard, kappa_times_n: float, window: int) -> Tensor:
 def _learned_row(task: Task, simulation: Simulation, table: Gaps, window: int) -> pd.DataFrame:
     """The learned ξ sees none of the table's trials. Theorem 3's is built for them."""
     board, trainer = _scoreboard(simulation, window), SimulatedTrainer(replace(task, window=window))
-    best = float(table.closed.T[window].idxmax())
+    best = float(str(table.closed.loc[window].idxmax()))
     portfolios = {
         "best_identity": _identity(board, best, window),
         "learned": board.weights(trainer.xi(trainer.descent.finish())),
