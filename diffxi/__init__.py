@@ -10,6 +10,8 @@ if TYPE_CHECKING:
     from diffxi.allocation import allocate as allocate
     from diffxi.backtesting import backtest as backtest
     from diffxi.data import read_returns as read_returns
+    from diffxi.interop.handover import hand_over as hand_over
+    from diffxi.interop.sklearn import RobustPortfolio as RobustPortfolio
     from diffxi.layer import RobustLayer as RobustLayer
     from diffxi.layer import robust_weights as robust_weights
     from diffxi.learned import LearnedXi as LearnedXi
@@ -29,8 +31,10 @@ _HOMES = {
     "backtest": "backtesting",
     "LearnedXi": "learned",
     "fit": "run",
+    "hand_over": "interop.handover",
     "load": "learned",
     "RobustLayer": "layer",
+    "RobustPortfolio": "interop.sklearn",
     "certificate": "theory",
     "multipliers": "theory",
     "penalised_weights": "penalised",

@@ -35,6 +35,7 @@ def wealth_and_drawdown(result: Backtest) -> Figure:
     edges = _time_axis(bottom, result)
     for name in result.wealth:
         style = layout.line_style(str(name))
+        style["linewidth"] *= 0.6 if len(edges) > 1500 else 1  # daily lines would blot
         top.plot(edges, np.r_[1, result.wealth[name]], label=LABELS[str(name)], **style)
         if name in _IN_DRAWDOWN:
             bottom.plot(edges, np.r_[0, -100 * result.drawdown[name]], **style)
@@ -63,8 +64,9 @@ def weights_over_time(result: Backtest, assets: Sequence[str]) -> Figure:
         most = np.abs(weights).max()
         shades = {"cmap": "RdBu", "vmin": -most, "vmax": most}
     else:
-        # A square root keeps small holdings visible beside large ones.
-        shades = {"cmap": "Blues", "norm": PowerNorm(0.5, 0, weights.max(), clip=True)}
+        # A square root keeps small holdings visible beside large ones, and equal weights pale.
+        darkest = max(weights.max(), min(100, 800 / len(result.weights["learned"].columns)))
+        shades = {"cmap": "Blues", "norm": PowerNorm(0.5, 0, darkest, clip=True)}
     rows = np.arange(len(assets) + 1) + 0.5
     image = axes.pcolorfast(_time_axis(axes, result), rows, weights, **shades)
     figure.colorbar(image, pad=0.015, fraction=0.03, aspect=12).outline.set_visible(False)

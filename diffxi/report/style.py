@@ -35,6 +35,7 @@ _STYLE: Any = {
     "font.size": 10,
     "grid.color": "#E6E6E6",
     "legend.frameon": False,
+    "path.simplify_threshold": 0.3,  # of a point: decades of daily data stay small
     "svg.fonttype": "none",  # the browser sets the text, so it has glyphs for every script
     "svg.hashsalt": "diffxi",  # in place of random ids
     "text.usetex": False,
