@@ -41,7 +41,8 @@ def paired_difference(
     """statistic(first) − statistic(second), for returns (T,) on the same dates."""
     pair = torch.stack([first, second]).cpu().double()
     drawn = _resampled_dates(len(first), seed).split(_RESAMPLES_AT_ONCE)
-    scores = torch.cat([statistic(pair[:, dates]) for dates in drawn], 1)
+    resamples = (pair.index_select(1, dates.flatten()).view(2, *dates.shape) for dates in drawn)
+    scores = torch.cat([statistic(each) for each in resamples], 1)
     differences, (ours, theirs) = scores[0] - scores[1], statistic(pair).tolist()
     low, high = differences.nanquantile(differences.new_tensor([0.025, 0.975])).tolist()
     return Difference(ours - theirs, low, high, float(differences.std()))
