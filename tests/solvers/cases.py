@@ -133,3 +133,12 @@ def assert_batch_is_optimal(backend, mu_hat, xi, sigma, cap, lower, upper):
 
 def tensors(*arrays, grad=False):
     return [torch.tensor(each, dtype=torch.float64, requires_grad=grad) for each in arrays]
+
+
+def or_library(folder, name):
+    """The means and the covariance of one of the OR-Library's portfolio sets."""
+    mu, volatility = np.loadtxt(folder / "orlib" / name / "return.csv", delimiter=",").T
+    i, j, value = np.loadtxt(folder / "orlib" / name / "risk.csv", delimiter=",").T
+    i, j, correlation = i.astype(int) - 1, j.astype(int) - 1, np.zeros((len(mu), len(mu)))
+    correlation[i, j] = correlation[j, i] = value
+    return mu, correlation * np.outer(volatility, volatility)

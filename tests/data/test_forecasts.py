@@ -1,0 +1,61 @@
+import pandas as pd
+import pytest
+
+from diffxi import DiffxiError
+from diffxi.data.forecasts import aligned
+from tests.support import monthly
+
+RETURNS = monthly(periods=60)
+FORECASTS = monthly(periods=61, seed=1) / 5
+
+
+def test_a_month_matches_whichever_day_names_it_and_the_last_row_is_kept(caplog):
+    first_days = FORECASTS.set_axis(FORECASTS.index - pd.offsets.MonthBegin())
+    on_rows, upcoming = aligned(first_days[6:], RETURNS, shift=False)
+    assert on_rows[:6].isna().all(axis=None)
+    assert on_rows[6:].equals(FORECASTS[6:60])
+    assert upcoming.tolist() == FORECASTS.iloc[60].tolist()
+    assert not [record for record in caplog.records if record.levelname == "WARNING"]
+
+
+def test_forecasts_dated_when_made_are_shifted():
+    on_rows, upcoming = aligned(FORECASTS[:60], RETURNS, shift=True)
+    assert on_rows.iloc[1].tolist() == FORECASTS.iloc[0].tolist()
+    assert upcoming.tolist() == FORECASTS.iloc[59].tolist()
+
+
+def test_undated_forecasts_go_by_position():
+    undated = [table.reset_index(drop=True) for table in (FORECASTS, RETURNS)]
+    on_rows, upcoming = aligned(*undated, shift=False)
+    assert on_rows.equals(undated[0][:60])
+    assert upcoming.tolist() == FORECASTS.iloc[60].tolist()
+    with pytest.raises(DiffxiError, match="50 undated forecasts for 60 returns"):
+        aligned(undated[0][:50], undated[1], shift=False)
+
+
+@pytest.mark.parametrize(
+    ("forecasts", "cause"),
+    [
+        (FORECASTS.reset_index(drop=True), "forecasts have none"),
+        (FORECASTS[::3], "different frequencies"),
+        (FORECASTS.shift(200, freq="ME"), "No forecast is dated"),
+    ],
+)
+def test_forecasts_that_cannot_be_matched_are_refused(forecasts, cause):
+    with pytest.raises(DiffxiError, match=cause):
+        aligned(forecasts, RETURNS, shift=False)
+
+
+@pytest.mark.parametrize(
+    ("forecasts", "warning"),
+    [
+        (RETURNS / 10 + FORECASTS / 5, "must contain them"),
+        (FORECASTS.assign(B=RETURNS["B"]), "for 'B'"),
+        (FORECASTS * 100, "other units"),
+        (FORECASTS / 100, "other units"),
+        (FORECASTS / 5 + 0.1, "other units"),
+    ],
+)
+def test_suspicious_forecasts_draw_a_warning(forecasts, warning, caplog):
+    aligned(forecasts, RETURNS, shift=False)
+    assert warning in caplog.text

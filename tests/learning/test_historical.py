@@ -1,0 +1,126 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import diffxi
+from diffxi import DiffxiError
+from diffxi.data.market import forecast_market, synthetic_market
+from diffxi.learning.settings import Settings
+from diffxi.run import train
+from tests.solvers import cases
+from tests.support import QUICK, monthly
+
+SIGMA = synthetic_market().cov()
+UNEVEN = np.where(np.arange(11) % 2, 0.06, 0.004)
+
+
+def run(returns, estimates=None, **settings):
+    given = {"returns": returns, "estimates": estimates, "cross_check": "never"}
+    return train(Settings.of(given | settings))
+
+
+def gap_closed(learned, sigma, noise):
+    _, forecasts, means = forecast_market(sigma, noise, 5000, seed=999)
+
+    def earned(estimates, xi):
+        weights = diffxi.robust_weights(estimates, xi, learned.sigma, learned.max_variance)
+        return (weights.numpy() * means.to_numpy()).sum()
+
+    markowitz = earned(forecasts, 0)
+    return (earned(forecasts, learned.xi) - markowitz) / (earned(means, 0) - markowitz)
+
+
+def test_uneven_forecasts_are_learned(real_data):
+    sigma, closed = diffxi.read_returns(real_data / "GICS_returns.csv").cov(), []
+    for seed in range(8):
+        noise = np.random.default_rng(seed).permutation(UNEVEN)
+        result = run(*forecast_market(sigma, noise, 720, seed=seed)[:2])
+        closed.append(gap_closed(result.learned, sigma, noise))
+        supported = result.findings.held_out.loc["learned", "lead_low"] > 0
+        assert ("Ξ beat" in result.learned.verdict) == supported
+        assert result.learned.origin.beat_tuned_identity == supported
+    assert np.mean(closed) > 0.4
+
+
+@pytest.mark.parametrize("seeds", [4, pytest.param(60, marks=pytest.mark.slow)])
+def test_pure_noise_is_rarely_called_a_win(seeds):
+    markets = (forecast_market(SIGMA, UNEVEN, 720, signal=0, seed=seed) for seed in range(seeds))
+    wins = [run(*market[:2]).learned.origin.beat_tuned_identity for market in markets]
+    assert sum(wins) <= seeds // 20
+
+
+@pytest.mark.parametrize("objective", ["mean", "tail", "sharpe", "net"])
+def test_each_objective_learns_to_distrust_the_noisy_forecasts(objective):
+    returns, forecasts, _ = forecast_market(SIGMA, UNEVEN, 600, signal=0.03)
+    result = run(returns, forecasts, candidate="free", objective=objective, batch_size=256)
+    logs = np.log(result.learned.xi)
+    assert logs[UNEVEN > 0.01].mean() > logs[UNEVEN < 0.01].mean() + 0.5
+
+
+def test_held_out_dates_reach_neither_selection_nor_its_fits():
+    returns, forecasts, _ = forecast_market(SIGMA, UNEVEN, 200)
+    first = run(returns, forecasts, **QUICK).findings
+    returns[160:], forecasts[160:] = -2 * returns[160:], 3 * forecasts[160:]
+    second = run(returns, forecasts, **QUICK).findings
+    pd.testing.assert_frame_equal(first.candidates, second.candidates, check_exact=True)
+    assert first.held_out_span == "40 held-out dates, row 161 to row 200"
+    assert not first.held_out.equals(second.held_out)
+
+
+def test_held_out_figures_match_a_plain_calculation(returns):
+    result = run(returns, window=20, **QUICK)
+    means, sigma = returns.rolling(20).mean().shift(1).to_numpy(), returns[:100].cov().to_numpy()
+    weights = [cases.reference(row, 0, sigma, cases.usual_cap(sigma)) for row in means[100:]]
+    expected = (np.array(weights) * returns[100:]).sum(axis=1).mean()
+    assert result.findings.held_out.loc["markowitz", "return"] == pytest.approx(expected, abs=1e-8)
+    learned = result.learned
+    assert learned.origin.last_date == "2009-12-31"
+    np.testing.assert_allclose(learned.sigma, returns.cov())
+    np.testing.assert_allclose(learned.next_estimate, returns[-20:].mean())
+    assert set(result.checkpoints["basis"]) == {"in-sample plug-in"}
+    assert "did not beat" in learned.verdict
+    assert learned.xi.nunique() == 1
+
+
+def test_forecasts_are_matched_by_name_and_the_last_is_kept(returns):
+    forecasts = monthly(periods=121, seed=1) / 5
+    learned = diffxi.fit(returns, forecasts, candidate="free", **QUICK)
+    percent = 100 * forecasts[list("DCBA")]
+    again = diffxi.fit(returns, percent, estimates_kind="percent", candidate="free", **QUICK)
+    np.testing.assert_allclose(again.xi, learned.xi, rtol=1e-6)
+    np.testing.assert_allclose(again.next_estimate, forecasts.iloc[-1])
+    with pytest.raises(DiffxiError, match="lacks 'D'"):
+        diffxi.fit(returns, forecasts[list("ABC")])
+
+
+def test_your_own_sigma_is_matched_by_name(returns, caplog):
+    sigma = 1.5 * returns.cov()
+    learned = diffxi.fit(returns, sigma=sigma.iloc[::-1, ::-1], **QUICK)
+    np.testing.assert_allclose(learned.sigma, sigma)
+    assert "other units" not in caplog.text
+    diffxi.fit(returns, sigma=12 * sigma.to_numpy(), **QUICK)
+    assert "other units" in caplog.text
+
+
+def test_a_young_asset_is_left_out_with_a_notice(returns, caplog):
+    returns.iloc[:70, 1] = np.nan
+    learned = diffxi.fit(returns, **QUICK)
+    assert (learned.assets, learned.left_out) == (list("ACD"), ["B"])
+    assert "--missing drop-dates" in caplog.text
+
+
+def test_too_few_dates_are_refused(returns):
+    with pytest.raises(DiffxiError, match="28 dates with a window of 24 give 4 trials"):
+        diffxi.fit(returns[:28])
+
+
+def test_group_limits_hold_in_training_and_in_the_export(returns, tmp_path, caplog):
+    caplog.set_level("INFO")
+    groups = {"first": {"assets": ["A", "B"], "min": 0.6, "max": 0.62}}
+    result = run(
+        returns[:45], groups=groups, candidate="free", steps=2, out=tmp_path, max_variance=1
+    )
+    assert "cvxpylayers backend" in caplog.text
+    trained = result.findings.mean_weights.loc[["A", "B"], "learned"].sum()
+    exported = diffxi.load(tmp_path).weights(returns[:10])[["A", "B"]].sum(axis=1)
+    assert np.abs(np.r_[trained, exported] - 0.61).max() < 0.01 + 1e-7

@@ -1,0 +1,90 @@
+import shutil
+
+import numpy as np
+import pytest
+import torch
+
+from diffxi import DiffxiError, robust_weights
+from diffxi.solvers import numba_backend
+from diffxi.solvers.problem import Status
+from tests.solvers import cases
+from tests.support import ROOT, run_python
+
+
+def sweep(seeds):
+    for seed in seeds:
+        cases.assert_batch_is_optimal(
+            "numba", *cases.random_batch(np.random.default_rng(seed), 200)
+        )
+
+
+def test_random_trials_in_every_regime():
+    sweep(range(150))
+
+
+@pytest.mark.slow
+def test_a_million_random_trials():
+    sweep(range(1000, 6000))
+
+
+@pytest.mark.parametrize("name", ["hangseng31", "sp98", "nikkei225"])
+def test_markowitz_matches_the_published_frontiers(real_data, name):
+    mu, sigma = cases.or_library(real_data, name)
+    means, variances = np.loadtxt(real_data / "orlib" / name / "frontier.csv", delimiter=",")[
+        :1900
+    ].T
+    weights = robust_weights(mu, 0.0, sigma, variances).numpy()
+    assert np.abs(weights @ mu - means).max() < 1e-7
+
+
+def test_a_vertex_of_the_bounds_is_exact_and_has_no_gradient():
+    mu, sigma = cases.market(20)
+    (mu_hat,) = cases.tensors(cases.estimates(mu, sigma, 200), grad=True)
+    weights = robust_weights(mu_hat, 0.0, sigma, 1.0, max_weight=1 / 7)
+    (weights @ torch.arange(20.0).double()).sum().backward()
+    assert set(weights.flatten().tolist()) == {0, 1 / 7}
+    assert not mu_hat.grad.any()
+
+
+def test_a_row_that_misses_is_reported_with_its_index(monkeypatch):
+    solve = numba_backend.solve
+
+    def failing(problem):
+        solution = solve(problem)
+        solution.status[2] = Status.FAILED
+        return solution
+
+    monkeypatch.setattr(numba_backend, "solve", failing)
+    with pytest.raises(DiffxiError, match="Row 2 "):
+        robust_weights(np.eye(4), 1.0, np.eye(4), 1.0)
+
+
+THREADED = """
+import os, numpy as np, torch, diffxi
+torch.set_num_threads(1)
+mu = np.random.default_rng(0).normal(size=(5000, 6))
+solve = lambda rows: diffxi.robust_weights(rows, 0.5, np.eye(6), 0.3)
+whole = solve(mu)
+assert torch.equal(whole, torch.cat([solve(part) for part in np.split(mu, 50)]))
+if os.fork() == 0:
+    os._exit(0 if torch.equal(solve(mu), whole) else 1)
+print(os.wait()[1])
+"""
+
+
+def test_threads_change_no_bit_and_survive_a_fork():
+    threads = {"OMP_NUM_THREADS": "3", "NUMBA_NUM_THREADS": "3"}
+    assert run_python("-c", THREADED, env=threads)[0] == "0\n"
+
+
+def test_it_runs_and_says_so_with_nowhere_to_cache(tmp_path):
+    shutil.copytree(ROOT / "diffxi", tmp_path / "diffxi", ignore=shutil.ignore_patterns("__py*"))
+    # A file in each cache folder's place stops even the superuser from writing there.
+    blocked = tmp_path / "diffxi/solvers/numba_backend/__pycache__"
+    blocked.touch()
+    homes = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(blocked))
+    code = "import diffxi; print(diffxi.robust_weights([1, 0], 0, [[1, 0], [0, 1]], 1).tolist())"
+    out, err = run_python("-c", code, cwd=tmp_path, env=homes | {"PYTHONPATH": str(tmp_path)})
+    assert out == "[1.0, 0.0]\n"
+    assert "Compiling" in err
+    assert "No cache folder is writable" in err

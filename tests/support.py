@@ -1,0 +1,45 @@
+"""Data and settings that many tests share."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+
+from diffxi.data.market import synthetic_market
+
+ROOT = Path(__file__).parent.parent
+AWKWARD_NAMES = ["<script>", "=1+1", "$x$", "[red]", "NA", "'quoted", "007", "a,b"]
+QUICK = {"steps": 10, "held_out_trials": 200, "cross_check": "never"}
+QUICK_FLAGS = ("--steps", 10, "--cross-check", "never")
+
+
+def monthly(names="ABCD", periods=120, seed=0):
+    dates = pd.date_range("2000-01-31", periods=periods, freq="ME", name="date")
+    values = synthetic_market(len(names), periods, seed).to_numpy()
+    return pd.DataFrame(values, dates, list(names))
+
+
+def start_python(*arguments, env=None, **options):
+    command = [sys.executable, *map(str, arguments)]
+    environment = {**os.environ, "PYTHONPATH": str(ROOT), **(env or {})}
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    return subprocess.Popen(command, env=environment, text=True, **pipes | options)
+
+
+def run_python(*arguments, **options):
+    """The output of a process that must succeed."""
+    process = start_python(*arguments, **options)
+    try:
+        out, err = process.communicate(timeout=900)
+    finally:
+        process.kill()
+    assert process.returncode == 0, err
+    return out, err
+
+
+def contents(folder):
+    """Every file that a run wrote, by its path within the folder."""
+    files = (path for path in sorted(folder.rglob("*")) if path.is_file() and path.name != ".lock")
+    return {str(path.relative_to(folder)): path.read_bytes() for path in files}
