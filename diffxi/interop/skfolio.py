@@ -62,14 +62,15 @@ class XiUncertaintySet(BaseMuUncertaintySet):
         self.settings = settings
         self.with_limits = with_limits
 
-    def fit(self, X: Any, y: Any = None, return_distribution: Any = None) -> Self:  # type: ignore[override]
+    def fit(self, X: Any, y: Any = None, return_distribution: Any = None) -> Self:
         """X is returns, dates × assets, in fractions. MeanRisk passes its prior's distribution."""
         returns = as_returns(X)
         learned = learn(X, self.settings or {}) if self.learned is None else self._given(returns)
         assets = list(returns.columns)
         if not isinstance(X, pd.DataFrame) and set(assets) != set(learned.mandate.assets):
             raise InputError("X names no assets, so ξ cannot be matched to it. Pass a DataFrame.")
-        self.learned_, self.terms_ = learned, hand_over(learned, assets, with_limits=self.with_limits)
+        self.learned_ = learned
+        self.terms_ = hand_over(learned, assets, with_limits=self.with_limits)
         if return_distribution is not None:
             _check_prior(learned, returns, return_distribution.mu)
         geometry = np.diag(self.terms_.sqrt_xi)

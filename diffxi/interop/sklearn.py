@@ -74,16 +74,18 @@ class RobustPortfolio(BaseEstimator):
 
     def predict(self, X: Any) -> pd.Series:
         """What `weights_` earn in each row of returns X, rebalanced each period, before costs."""
-        weights, returns = self.weights_, as_returns(X)
-        self.learned_.require_period(returns.attrs["periods_per_year"])
+        weights, read = self.weights_, as_returns(X)
+        self.learned_.require_period(read.attrs["periods_per_year"])
         if isinstance(X, pd.DataFrame):
-            returns = labels.in_order(returns, list(weights.index), "X")
+            weights = weights.iloc[np.argsort(labels.positions(read, list(weights.index), "X"))]
         elif X.shape[1] != len(weights):
             raise InputError(f"X has {X.shape[1]} columns. Give one for each of {len(weights)}.")
+        # The reader sorts rows and drops empty ones, and a prediction must keep to X's own.
         held = weights.to_numpy() != 0
-        if (gappy := returns.isna().any().to_numpy() & held).any():
-            raise DataError(f"X has gaps for {quoted(weights.index[gappy])}. Fill or drop them.")
-        return pd.Series(np.nan_to_num(returns) @ weights.to_numpy(), returns.index, name="return")
+        returns = pd.DataFrame(X).loc[:, held].astype(float)
+        if (gappy := returns.isna().any().to_numpy()).any():
+            raise DataError(f"X has gaps for {quoted(weights.index[held][gappy])}. Fill them.")
+        return (returns @ weights.to_numpy()[held]).rename("return")
 
     def score(self, X: Any, y: None = None) -> float:
         """The Sharpe ratio of `predict(X)`, per period."""

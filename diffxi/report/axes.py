@@ -33,7 +33,7 @@ def title(axes: Axes, text: str) -> None:
 
 def legend(figure: Figure) -> None:
     """One legend under the figure, with each label once."""
-    entries = {}
+    entries: dict[str, Any] = {}
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))

@@ -42,8 +42,8 @@ def wealth_and_drawdown(result: Backtest) -> Figure:
     if spans := fallback_spans(result):
         bands = [(edges[span.start], edges[span.stop] - edges[span.start]) for span in spans]
         for axes in (top, bottom):
-            shade = {"transform": axes.get_xaxis_transform(), "zorder": 0, "color": "#FBE9C8"}
-            axes.broken_barh(bands, (0, 1), label="Cap infeasible", linewidth=0.5, **shade)
+            shade = axes.broken_barh(bands, (0, 1), transform=axes.get_xaxis_transform())
+            shade.set(label="Cap infeasible", color="#FBE9C8", linewidth=0.5, zorder=0)
     wealth = np.r_[1, result.wealth.to_numpy().ravel()]
     logarithmic = wealth.min() > 0 and wealth.max() > 3 * wealth.min()
     if logarithmic:

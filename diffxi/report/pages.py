@@ -127,7 +127,9 @@ def _run_assets(run: Run, assets: list[str]) -> Table:
         for name, xi in vectors.items()
         if xi is not None
     }
-    columns |= {f"{run_plots.label(run, name)} %": weights[name].map(number) for name in weights}
+    columns |= {
+        f"{run_plots.label(run, name)} %": weights[name].map(number) for name in weights.columns
+    }
     return _by_asset("ξ and mean weights, for every asset", pd.DataFrame(columns).loc[assets])
 
 

@@ -1,6 +1,7 @@
 """The figures of a training run."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -46,7 +47,7 @@ def learning_curve(run: Run) -> Figure:
     curves = [curve for curve in curves if curve[1].notna().any()]
     figure, grid = layout.panels(3.3, 1, len(curves))
     for axes, (title, curve, levels) in zip(grid, curves, strict=True):
-        dots = {"marker": "o" if len(curve) <= 40 else "", "markersize": 4}
+        dots: dict[str, Any] = {"marker": "o" if len(curve) <= 40 else "", "markersize": 4}
         axes.plot(curve, label=LABELS["learned"], **dots, **layout.line_style("learned"))
         for name, level in levels.items():
             axes.axhline(level, label=label(run, str(name)), **layout.line_style(str(name)))
@@ -115,10 +116,10 @@ def _mean_weights(axes: Axes, run: Run, assets: Sequence[str], size: float) -> N
     weights = 100 * run.findings.mean_weights.loc[list(assets)].dropna(axis=1)
     rows = np.arange(1, len(assets) + 1)
     # Thick lines are bars that cost one artist, not one an asset.
-    bars = {"color": COLOURS["learned"], "linewidth": 1.5 * size if size > 3 else 1, "alpha": 0.55}
-    axes.hlines(rows, 0, weights["learned"], label=LABELS["learned"], **bars)  # type: ignore[arg-type]
+    bars = axes.hlines(rows, 0, weights["learned"], label=LABELS["learned"], alpha=0.55)
+    bars.set(color=COLOURS["learned"], linewidth=9 if len(assets) <= layout.MOST_NAMED else 1)
     for name, marker in _MARKERS.items():
         if name in weights:
-            look = {"color": COLOURS[name], "markersize": size * (1.8 if marker == "|" else 1)}
-            axes.plot(weights[name], rows, marker, label=label(run, name), clip_on=False, **look)
+            (dots,) = axes.plot(weights[name], rows, marker, label=label(run, name), clip_on=False)
+            dots.set(color=COLOURS[name], markersize=size * (1.8 if marker == "|" else 1))
     layout.title(axes, "Mean weight, %")
