@@ -33,7 +33,7 @@ def exports(returns):
         "zero xi": replace(binding, xi=0 * uneven),
         "zero xi, slack cap": replace(binding, xi=0 * uneven, max_variance=1.0),
         "simulated": diffxi.fit(returns, trials="simulated", held_out_trials=50, **quick),
-        "bounds": replace(roomy, mandate=Mandate.of(NAMES, {"=1+1": 0.1}, {"*": 0.3, "NA": 1})),
+        "bounds": replace(roomy, mandate=Mandate.of(NAMES, {"$x$": 0.05}, {"NA": 0.45})),
         "short": replace(binding, xi=uneven / 100, mandate=Mandate.of(NAMES, -0.2)),
         "groups": replace(roomy, mandate=Mandate.of(NAMES, groups=[group])),
         "constraints": roomy.with_constraints(lambda x: [x[0] >= x[5] + 0.1]),
