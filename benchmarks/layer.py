@@ -139,7 +139,10 @@ def compare(name: str, case: Case, device: str, rounds: int) -> None:
     errors = {}
     for label, (layer, mu_hat, xi) in entrants.items():
         weights, gradient = both_passes(layer, mu_hat[:CHECKED_ROWS], xi)
-        errors[label] = (weights - exact[0]).abs().max(), (gradient - exact[1]).norm() / exact[1].norm()
+        errors[label] = (
+            (weights - exact[0]).abs().max(),
+            (gradient - exact[1]).norm() / exact[1].norm(),
+        )
     # Taking turns spreads the machine's slow spells over all entrants.
     turns = [[seconds_a_row(*each, 0.5) for each in entrants.values()] for _ in range(rounds)]
     times = dict(zip(entrants, np.min(turns, 0), strict=True))

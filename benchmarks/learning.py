@@ -1,6 +1,6 @@
 """When learning helps and when it does not, with default settings throughout.
 
-    DIFFXI_DATA=FOLDER python benchmarks/learning.py [forecasts] [walk-forward]
+    DIFFXI_DATA=FOLDER python benchmarks/learning.py [forecasts] [walk-forward] [forced]
 
 FOLDER holds GICS_returns.csv and Kenneth French's 10 and 49 industry portfolios.
 """
@@ -18,6 +18,7 @@ import diffxi
 from diffxi.data.market import forecast_market
 
 MONTHS, FRESH_TRIALS = 720, 20_000
+FORCED = ("return-variance", "estimate-variance", "free")
 WALKS = {
     "11 sectors": ("GICS_returns.csv", {"periods_per_year": 12}),
     "10 industries": ("10_Industry_Portfolios.CSV", {}),
@@ -84,8 +85,29 @@ def walk_forward() -> None:
     print(f"| Mean | | {' | '.join(f'{x:.2f}' for x in returns)} | {lead:+.2f} | | |")
 
 
+def forced() -> None:
+    """What each candidate would have earned over the tuned κI, had validation always chosen it."""
+    print(f"| Data | N | {' | '.join(FORCED)} |\n|---|" + "--:|" * (len(FORCED) + 1))
+    rows = []
+    for name, (file, options) in WALKS.items():
+        for window in (12, 60):
+            results = (
+                diffxi.backtest(data(file), window=window, candidate=c, **options) for c in FORCED
+            )
+            rows.append(
+                [
+                    1200 * (r.returns["learned"] - r.returns["tuned_identity"]).mean()
+                    for r in results
+                ]
+            )
+            print(
+                f"| {name} | {window} | {' | '.join(f'{x:+.2f}' for x in rows[-1])} |", flush=True
+            )
+    print(f"| Mean | | {' | '.join(f'{x:+.2f}' for x in np.mean(rows, 0))} |")
+
+
 if __name__ == "__main__":
     logging.getLogger("diffxi").setLevel(logging.ERROR)
-    parts = {"forecasts": forecasts, "walk-forward": walk_forward}
+    parts = {"forecasts": forecasts, "walk-forward": walk_forward, "forced": forced}
     for part in sys.argv[1:] or parts:
         parts[part]()

@@ -5,11 +5,12 @@ import logging
 from dataclasses import asdict, fields
 from typing import Any
 
-from diffxi import records, rules, storage
+from diffxi import records, storage
 from diffxi.data.history import digest_of
 from diffxi.folder import REPORT, RunFolder
 from diffxi.learned.files import checkpoint_path
 from diffxi.learning import config, distributed
+from diffxi.learning.candidates import even_start
 from diffxi.learning.crosscheck import cross_check
 from diffxi.learning.devices import cores_for
 from diffxi.learning.settings import BacktestSettings
@@ -68,10 +69,9 @@ def run_backtest(settings: BacktestSettings, progress: Progress = silent) -> Bac
 def _check_first_date(plan: Plan) -> None:
     with dated_errors(plan, plan.history):
         mu_hat, risk = estimate_and_risk(plan.task, plan.past(plan.history))
-    xi = risk.tensor(0 * mu_hat + rules.spread(mu_hat[None]) ** 2)
     # One estimate is too few to compare on, so its assets are also dealt in other orders.
     estimates = risk.tensor(mu_hat).repeat(2).unfold(0, len(mu_hat), 1)
-    if checked := cross_check(plan.task, risk, estimates, xi):
+    if checked := cross_check(plan.task, risk, estimates, even_start(estimates)):
         logger.info("%s", checked)
 
 

@@ -39,7 +39,7 @@ class RunFolder:
             "command": command,
             "data_hash": data_hash,
             # Data is known by its content, so a moved file still resumes.
-            "settings": {key: repr(stored[key]) for key in stored.keys() - config.SOURCES},
+            "settings": {key: repr(stored[key]) for key in stored if key not in config.SOURCES},
         }
 
     def is_finished(self) -> bool:

@@ -41,7 +41,7 @@ def job(request, returns_file):
 def test_the_folder_is_as_documented_and_its_config_repeats_the_run(returns_file, tmp_path):
     out = tmp_path / "run"
     learned = diffxi.fit(returns_file, trials="simulated", max_weight={"A": 0.5}, out=out, **SHORT)
-    table = pd.read_csv(out / "xi.csv", float_precision="round_trip")
+    table = pd.read_csv(out / "xi.csv")
     assert list(table) == ["asset", "xi", "sqrt_xi"]
     assert table["xi"].tolist() == learned.xi.tolist()
     np.testing.assert_allclose(table["sqrt_xi"] ** 2, table["xi"])

@@ -86,6 +86,12 @@ class Fits:
         return torch.randint(count, (size,), generator=generator(device, seed, step), device=device)
 
 
+def even_start(estimates: Tensor) -> Tensor:
+    """The ξ (n,) of the start that treats all assets alike."""
+    kappa = STARTS[-1][0] * rules.spread(estimates.cpu().numpy())
+    return torch.full_like(estimates[0], kappa**2)
+
+
 def _without_luck(outcomes: np.ndarray) -> np.ndarray:
     """Outcomes whose assets' means differ only by what chance does not explain (James–Stein).
 

@@ -5,6 +5,7 @@ import logging
 import torch
 from torch import Tensor
 
+from diffxi import rules
 from diffxi.errors import SolverError
 from diffxi.learning.risk import Risk
 from diffxi.learning.task import Task
@@ -19,7 +20,11 @@ TOLERANCES = {torch.float64: (1e-5, 1e-3), torch.float32: (1e-3, 1e-1)}
 
 
 def cross_check(task: Task, risk: Risk, estimates: Tensor, xi: Tensor) -> str | None:
-    """Compare a few rows at this ξ (n,), and return a line that says how near they were."""
+    """Compare a few of the estimates (T, n), and return a line that says how near they were.
+
+    They are solved at the starting ξ (n,), which may leave every bound and the cap slack, and at
+    a ξ as small as their own spread, which does not.
+    """
     choice, fast = task.settings.cross_check, risk.solver
     if task.backend == "cvxpylayers" or choice == "never":
         return None
@@ -27,7 +32,8 @@ def cross_check(task: Task, risk: Risk, estimates: Tensor, xi: Tensor) -> str | 
         return f"Not checked against cvxpylayers above {MOST_ASSETS} assets: --cross-check always."
     bounds = {"min_weight": fast.risk.lower.cpu(), "max_weight": fast.risk.upper.cpu()}
     slow = RobustSolver(risk.sigma, backend="cvxpylayers", **bounds)
-    rows = estimates[:ROWS]
+    rows, small = estimates[:ROWS], rules.spread(estimates.cpu().numpy()) ** 2
+    xi = torch.stack([xi, torch.full_like(xi, small)])[:, None]
     ours = _both_passes(fast, rows, xi, risk.cap)
     theirs = _both_passes(slow, rows.cpu(), xi.cpu(), max(risk.cap, float(slow.least_variance)))
     weights = float((ours[0] - theirs[0]).abs().max())

@@ -4,6 +4,7 @@ Each rank solves its own rows. The weights are then pooled, so every rank evalua
 objective, which need not be a sum over trials, and takes the same step.
 """
 
+import atexit
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -34,18 +35,17 @@ def process_group(device: torch.device) -> Iterator[None]:
     if not _launched() or _joined:
         yield
         return
-    ours = not dist.is_initialized()
-    if ours:
+    if not dist.is_initialized():
         if device.type == "cuda":
             torch.cuda.set_device(device)
         dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+        # Kept for later runs: a second group would find the first one's stale addresses.
+        atexit.register(lambda: dist.is_initialized() and dist.destroy_process_group())
     _joined = True
     try:
         yield
     finally:
         _joined = False
-        if ours:
-            dist.destroy_process_group()
 
 
 def from_leader(value: T) -> T:

@@ -10,10 +10,9 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from diffxi import rules
 from diffxi.errors import DataError
 from diffxi.learning import verdict
-from diffxi.learning.candidates import Fits
+from diffxi.learning.candidates import Fits, even_start
 from diffxi.learning.descent import Descent
 from diffxi.learning.evidence import Difference, paired_difference
 from diffxi.learning.samples import Timeline
@@ -72,7 +71,7 @@ class HistoricalTrainer:
 
     def probe(self) -> tuple[Tensor, Tensor]:
         estimates = self.timeline.whole.estimates
-        return estimates, torch.full_like(estimates[0], rules.spread(self.timeline.estimates) ** 2)
+        return estimates, even_start(estimates)
 
     def xi(self, parameters: Tensor) -> Tensor:
         if self.candidate == "identity":

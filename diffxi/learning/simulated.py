@@ -16,7 +16,9 @@ from diffxi.learning.trainer import Findings, feasible_risk, mean_weights
 TRUE_MU = (
     "These trials know the true μ, so this shows that the optimiser works, not investment skill."
 )
-START = 2.0  # √ξ in spreads of the estimates. The loss is flat for much smaller and larger ξ.
+# The first √ξ, in √n spreads of the estimates. Every asset is then held, and so has a gradient:
+# from a smaller ξ, descent often shuts out for good an asset that the optimum holds.
+START = 10.0
 # Independent streams of random numbers.
 _TRAINING, _FIXED, _TUNING, _HELD_OUT = range(4)
 
@@ -33,17 +35,17 @@ class SimulatedTrainer:
         self._mu, self._root = self.risk.tensor(mu), self.risk.tensor(root)
         fixed = task.settings.fixed_trials
         self._fixed = self._draw(fixed, _FIXED) if fixed else None
-        self._tuning = self._draw(2 * task.batch_size, _TUNING) if fixed is None else self._fixed
         held_out = self._draw(task.held_out_trials, _HELD_OUT).cpu().numpy()
         self.scoreboard = Scoreboard(task.exact_risk(self.risk.sigma), mu, held_out)
-        self._spread = rules.spread(self._draw(1024, _TUNING).cpu().numpy())
+        self._examples = self._draw(1024, _TUNING)
         # Only differences between the true means matter, and they set the size of the loss.
         self._centred_mu = self.risk.tensor((mu - mu.mean()) / (mu.std() or 1.0))
-        start = torch.full_like(self._mu, 2 * math.log(START * self._spread))
+        kappa = START * math.sqrt(len(mu)) * rules.spread(self._examples.cpu().numpy())
+        start = torch.full_like(self._mu, 2 * math.log(kappa))
         self.descent = Descent(start, self._loss, task.steps, task.settings.learning_rate)
 
     def probe(self) -> tuple[Tensor, Tensor]:
-        return self._tuning, self.descent.start.exp()
+        return self._examples, self.descent.start.exp()
 
     def xi(self, parameters: Tensor) -> Tensor:
         return parameters.cpu().double().exp()
@@ -86,15 +88,23 @@ class SimulatedTrainer:
         weights = distributed.shared_weights(
             self.risk.weights, self._batch(step), log_xi.exp()[None]
         )
-        return -self.task.objective.score(weights[0] @ self._centred_mu)
+        returns = weights[0] @ self._centred_mu
+        # Started on the worst trials alone, descent settles for any ξ that ignores the estimates.
+        # So the mean leads the way, and hands over during the middle of the run.
+        handover = min(max(5 * step / self.task.steps - 2, 0), 1)
+        return -returns.mean().lerp(self.task.objective.score(returns), handover)
 
     def _best_kappa(self) -> float:
         """The best of a coarse grid, then of a fine one around it, on trials not held out."""
+        board, fixed = self.scoreboard, self._fixed
+        drawn = self._draw(self.task.held_out_trials, _TUNING) if fixed is None else fixed
+        trials = drawn.cpu().double()
 
         def best(kappas: np.ndarray) -> float:
-            xi = self.risk.tensor(kappas[:, None] ** 2)
-            returns = self.risk.weights(self._tuning, xi) @ self._centred_mu
-            return float(kappas[int(self.task.objective.score(returns).argmax())])
+            weights = (board.risk.solver.weights(trials, k**2, board.risk.cap) for k in kappas)
+            return float(
+                kappas[np.argmax([self.task.objective.score(x @ board.mu) for x in weights])]
+            )
 
-        coarse = best(rules.kappa_grid(self._tuning.cpu().numpy()))
+        coarse = best(rules.kappa_grid(trials.numpy()))
         return coarse and best(coarse * np.geomspace(1 / 2, 2, 9))

@@ -53,7 +53,7 @@ class Task:
         if per_year is None:
             logger.warning(
                 "The returns have no dates, so figures are per period. "
-                "--periods-per-year makes them yearly."
+                "--periods-per-year gives them a year."
             )
         groups = [Group(name, tuple(g.assets), g.min, g.max) for name, g in settings.groups.items()]
         mandate = Mandate.of(
