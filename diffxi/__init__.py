@@ -16,8 +16,8 @@ if TYPE_CHECKING:
     from diffxi.layer import robust_weights as robust_weights
     from diffxi.learned import LearnedXi as LearnedXi
     from diffxi.learned import load as load
-    from diffxi.run import fit as fit
     from diffxi.penalised import penalised_weights as penalised_weights
+    from diffxi.run import fit as fit
     from diffxi.theory import certificate as certificate
     from diffxi.theory import multipliers as multipliers
     from diffxi.theory import theorem1_xi as theorem1_xi

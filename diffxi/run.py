@@ -19,8 +19,8 @@ from diffxi.learned.tables import vector_table
 from diffxi.learned.units import Units
 from diffxi.learning import config, distributed
 from diffxi.learning.crosscheck import cross_check
-from diffxi.learning.devices import cores_for
 from diffxi.learning.descent import State
+from diffxi.learning.devices import cores_for
 from diffxi.learning.historical import HistoricalTrainer
 from diffxi.learning.result import Run
 from diffxi.learning.settings import Settings
@@ -80,6 +80,8 @@ def train(settings: Settings, progress: Progress = silent) -> Run | LearnedXi:
         progress("Comparing", 0, None)
         notes = [task.history.returns.attrs.get("summary"), left_out, checked]
         run = _conclude(task, trainer, checkpoint, list(filter(None, notes)))
+        for warning in run.findings.warnings:
+            logger.warning("%s", warning)
         if folder:
             progress("Writing the report", 0, None)
             _write(run, folder)

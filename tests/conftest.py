@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import pytest
 from hypothesis import settings
 
-from diffxi.cli import main
+from diffxi.cli.app import execute
 from tests.support import monthly
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -41,7 +41,7 @@ def cli(capsys, tmp_path, monkeypatch):
     def run(*arguments):
         code = 0
         try:
-            main([str(argument) for argument in arguments])
+            execute([str(argument) for argument in arguments])
         except SystemExit as exit:
             code = exit.code
         out, err = capsys.readouterr()

@@ -1,11 +1,14 @@
 """The `diffxi` command, and how it ends."""
 
+import atexit
+import gc
 import io
 import logging
 import os
 import signal
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Annotated, NoReturn
 
 import typer
@@ -23,10 +26,6 @@ COMMANDS: list[Callable[..., None]] = [
     frontier.frontier,
     paper.paper,
 ]
-
-
-class _Stopped(BaseException):
-    """Ctrl-C or SIGTERM. Unlike KeyboardInterrupt, typer lets it through."""
 
 
 def _overview(
@@ -50,39 +49,63 @@ def _app(commands: list[Callable[..., None]]) -> typer.Typer:
     return app
 
 
-def _stop(number: int, _: object) -> NoReturn:
-    raise _Stopped(number)
+@contextmanager
+def _notices() -> Iterator[None]:
+    logger, handler = logging.getLogger("diffxi"), console.Notices()
+    # Under torchrun every rank would say the same.
+    handler.setLevel(logging.INFO if os.environ.get("RANK", "0") == "0" else logging.ERROR)
+    level = logger.level
+    logger.setLevel(logging.INFO)
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
 
 
-def main(arguments: list[str] | None = None, *, only_train: bool = False) -> None:
-    arguments = sys.argv[1:] if arguments is None else arguments
+@contextmanager
+def _clean_stops() -> Iterator[None]:
+    """End quietly on Ctrl-C or SIGTERM, whatever error a library turns the interruption into."""
+    received = []
+
+    def stop(number: int, _: object) -> NoReturn:
+        received.append(number)
+        raise KeyboardInterrupt
+
+    earlier = {number: signal.signal(number, stop) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield
+    except BaseException:
+        if not received:
+            raise
+        console.notify("Stopped. Every file written is whole; --resume continues a run.")
+        sys.exit(128 + received[0])
+    finally:
+        for number, handler in earlier.items():
+            signal.signal(number, handler)
+
+
+def execute(arguments: list[str], *, only_train: bool = False) -> None:
     if arguments[:1] == ["--version"]:
         print(f"diffxi {__version__}")
         return
+    name = "python -m diffxi.train" if only_train else "diffxi"
+    with _notices(), _clean_stops():
+        try:
+            _app([learn.train] if only_train else COMMANDS)(arguments, prog_name=name)
+        except DiffxiError as error:
+            console.notify(f"Error: {error}")
+            sys.exit(2)
+
+
+def main(*, only_train: bool = False) -> None:
+    """Execute the command line, in a process that is ours to tune."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             # A console that has no Ξ should still show the figures.
             stream.reconfigure(errors="backslashreplace")
-    logger, notices = logging.getLogger("diffxi"), console.Notices()
-    # Under torchrun every rank would say the same.
-    notices.setLevel(logging.INFO if os.environ.get("RANK", "0") == "0" else logging.ERROR)
-    level, handlers = logger.level, {each: signal.signal(each, _stop) for each in _STOPS}
-    logger.setLevel(logging.INFO)
-    logger.addHandler(notices)
-    try:
-        name = "python -m diffxi.train" if only_train else "diffxi"
-        _app([learn.train] if only_train else COMMANDS)(arguments, prog_name=name)
-    except DiffxiError as error:
-        console.notify(f"Error: {error}")
-        sys.exit(2)
-    except _Stopped as stopped:
-        console.notify("Stopped. Every file written is whole; --resume continues a run.")
-        sys.exit(128 + stopped.args[0])
-    finally:
-        logger.removeHandler(notices)
-        logger.setLevel(level)
-        for number, handler in handlers.items():
-            signal.signal(number, handler)
-
-
-_STOPS = (signal.SIGINT, signal.SIGTERM)
+    # Sweeping the objects that importing torch makes, as it goes and at exit, takes seconds.
+    gc.set_threshold(200_000, 50, 100)
+    atexit.register(gc.freeze)
+    execute(sys.argv[1:], only_train=only_train)

@@ -1,6 +1,7 @@
 """Lining up the user's forecasts with the returns that they are for."""
 
 import logging
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -32,7 +33,6 @@ def aligned(
             "check the two files' dates, and --start and --end."
         )
     logger.info("Forecasts cover %d of the %d dates with returns.", covered, len(returns))
-    _warn_if_suspicious(on_rows, returns)
     upcoming = later.iloc[0] if len(later) and later.iloc[0].notna().any() else None
     return on_rows, upcoming
 
@@ -67,29 +67,28 @@ def _period(dates: pd.DatetimeIndex) -> str | None:
     return next((period for period, least in _PERIODS.items() if spacing >= least), None)
 
 
-def _warn_if_suspicious(forecasts: pd.DataFrame, returns: pd.DataFrame) -> None:
+def suspicions(forecasts: pd.DataFrame, returns: pd.DataFrame) -> Iterator[str]:
+    """Warnings of aligned forecasts that hold their own returns, or are in other units."""
     paired = forecasts.notna() & returns.notna()
     enough = paired.sum() >= 12
-    forecasts, returns = (table.where(paired).loc[:, enough] for table in (forecasts, returns))
     if not enough.any():
         return
+    forecasts, returns = (table.where(paired).loc[:, enough] for table in (forecasts, returns))
     with np.errstate(invalid="ignore", divide="ignore"):
         correlations = forecasts.corrwith(returns)
     # No honest forecast of returns explains a quarter of their variance.
     if correlations.mean() > 0.5 or correlations.max() > 0.9:
-        logger.warning(
-            "The forecasts track their returns so closely (correlation %.2f for %r) that they "
-            "must contain them, and every result will flatter. A forecast dated t must be known "
-            "before period t begins; if yours are dated when made, pass --shift-estimates.",
-            correlations.max(),
-            correlations.idxmax(),
+        yield (
+            f"The forecasts track their returns so closely (correlation {correlations.max():.2f} "
+            f"for {correlations.idxmax()!r}) that they must contain them, and every result will "
+            "flatter. A forecast dated t must be known before period t begins; if yours are "
+            "dated when made, pass --shift-estimates."
         )
-    size = float(np.sqrt((forecasts**2).mean() / (returns**2).mean()).median())
+    size = float(((forecasts**2).mean() / (returns**2).mean()).median()) ** 0.5
     level = float((forecasts.mean().abs() / returns.std()).median())
     if size > 3 or level > 1 or size < 0.005:
-        logger.warning(
-            "The forecasts are %.3g times the size of the returns, so they look to be in other "
-            "units. They must be per period, not yearly; --estimates-kind says whether they are "
-            "fractions or percent.",
-            size,
+        yield (
+            f"The forecasts are {size:.3g} times the size of the returns, so they look to be in "
+            "other units. They must be per period, not yearly; --estimates-kind says whether "
+            "they are fractions or percent."
         )

@@ -1,6 +1,5 @@
 """Learning from the past: select, report on dates that selection never saw, then refit on all."""
 
-import logging
 import math
 from dataclasses import replace
 from functools import cached_property
@@ -20,8 +19,6 @@ from diffxi.learning.scoreboard import Scoreboard
 from diffxi.learning.selection import FEWEST_TRIALS, Choice, Validation
 from diffxi.learning.task import Task
 from diffxi.learning.trainer import Findings, feasible_risk, mean_weights
-
-logger = logging.getLogger(__name__)
 
 FEWEST_HELD_OUT = 2
 
@@ -90,25 +87,29 @@ class HistoricalTrainer:
         span = (
             f"{dates} held-out dates, {history.when(rows[self._seen])} to {history.when(rows[-1])}"
         )
-        if self.timeline.lifted_caps:
-            logger.warning(
-                "The cap was infeasible under the Σ of %d of the validation and held-out "
-                "stretches, where every ξ held the minimum-variance portfolio. A higher cap "
-                "would compare them better.",
-                self.timeline.lifted_caps,
-            )
         portfolios = self.scoreboard.portfolios(self._final.kappa, xi)
         return Findings(
             self._verdict(leads["learned"], dates, span),
             self.scoreboard.table(portfolios),
             mean_weights(portfolios, history.assets),
             self._final.kappa,
+            self._warnings(),
             self._held_out_table(returns, leads),
             span,
             self._choice.table,
             self._final.kappa_curve,
             verdict.is_win(leads["learned"], dates),
         )
+
+    def _warnings(self) -> list[str]:
+        if not (lifted := self.timeline.lifted_caps):
+            return self.scoreboard.warnings
+        return [
+            f"The cap was infeasible under the Σ of {lifted} of the validation and held-out "
+            "stretches, where every ξ held the minimum-variance portfolio. A higher cap would "
+            "compare them better.",
+            *self.scoreboard.warnings,
+        ]
 
     def _held_out_returns(self) -> dict[str, Tensor]:
         sample = self.timeline.between(self._seen, len(self.timeline))

@@ -1,8 +1,7 @@
 """Reading all that the settings name, and matching it by asset and date."""
 
 import logging
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -16,17 +15,15 @@ from diffxi.learning.settings import Reading, Settings
 
 logger = logging.getLogger(__name__)
 
-
-def reading_options(settings: Reading) -> dict[str, Any]:
-    return {name: getattr(settings, name) for name in Reading.model_fields}
+BUILT_IN = "These returns are the built-in synthetic market: made up, seeded, monthly, sector-like."
 
 
 def read_history(settings: Settings) -> History:
-    source = settings.returns
+    source, options = settings.returns, settings.model_dump(include=set(Reading.model_fields))
+    returns = read_returns(synthetic_market() if source is None else source, **options)
     if source is None:
-        logger.info("No returns were named, so this is the built-in synthetic market.")
-        source = synthetic_market()
-    returns = read_returns(source, **reading_options(settings))
+        returns.attrs["summary"] = BUILT_IN
+        logger.info("%s", BUILT_IN)
     if settings.estimates is None:
         return History(returns)
     if hasattr(source, "shape") and len(source) != len(returns) and not History(returns).dated:
@@ -49,19 +46,22 @@ def read_sigma(settings: Settings, returns: pd.DataFrame) -> pd.DataFrame | None
     if settings.sigma is None:
         return None
     if isinstance(settings.sigma, np.ndarray) and settings.sigma.shape == 2 * returns.shape[1:]:
-        sigma = pd.DataFrame(settings.sigma, returns.columns, returns.columns, dtype=float)
-    else:
-        given = read_matrix(settings.sigma)
-        sigma = for_assets(given, list(returns.columns), "sigma", settings.assets is not None)
-        sigma = sigma.loc[sigma.columns]
-    ratio = float((np.diag(sigma) / returns.var()).median())
+        return pd.DataFrame(settings.sigma, returns.columns, returns.columns, dtype=float)
+    given = read_matrix(settings.sigma)
+    sigma = for_assets(given, list(returns.columns), "sigma", settings.assets is not None)
+    return sigma.loc[sigma.columns]
+
+
+def suspicions(history: History, sigma: pd.DataFrame | None) -> Iterator[str]:
+    """Warnings of inputs that can be used, and are probably not what was meant."""
+    if history.forecasts is not None:
+        yield from forecasts.suspicions(history.forecasts, history.returns)
+    ratio = 1.0 if sigma is None else float((np.diag(sigma) / history.returns.var()).median())
     if not 1 / 5 < ratio < 5:
-        logger.warning(
-            "The variances in sigma are %.3g times those of the returns, so they look to be in "
-            "other units. Σ must be per period, in fractions.",
-            ratio,
+        yield (
+            f"The variances in sigma are {ratio:.3g} times those of the returns, so they look to "
+            "be in other units. Σ must be per period, in fractions."
         )
-    return sigma
 
 
 def for_assets(

@@ -1,6 +1,5 @@
 """Scoring a ξ beside Theorem 3's, on trials that are judged by one μ."""
 
-import logging
 import math
 from functools import cached_property
 
@@ -13,8 +12,6 @@ from diffxi.errors import DiffxiError
 from diffxi.learning.risk import Risk
 from diffxi.theory import theorem3_xi
 
-logger = logging.getLogger(__name__)
-
 THEOREM3_SHARE = 1e-3  # of Markowitz's loss, which Theorem 3's ξ is built to stay below
 
 
@@ -26,6 +23,7 @@ class Scoreboard:
     ) -> None:
         self.risk, self.mu, self.estimates = risk, risk.tensor(mu), risk.tensor(estimates)
         self.outcomes = None if outcomes is None else risk.tensor(outcomes)
+        self.warnings: list[str] = []
 
     def weights(self, xi: Tensor | float) -> Tensor:
         return self.risk.solver.weights(self.estimates, xi, self.risk.cap)
@@ -51,7 +49,7 @@ class Scoreboard:
     @cached_property
     def theorem3_xi(self) -> Tensor | None:
         if math.isnan(self.gap):
-            logger.warning("Markowitz loses nothing here, so there is no gap to close.")
+            self.warnings.append("Markowitz loses nothing here, so there is no gap to close.")
             return None
         model = self.risk.solver.risk
         try:
@@ -66,7 +64,7 @@ class Scoreboard:
                 constraints=model.constraints,
             )
         except DiffxiError as error:
-            logger.warning("Theorem 3 is left out of the comparison. %s", error)
+            self.warnings.append(f"Theorem 3 is left out of the comparison. {error}")
             return None
 
     @cached_property

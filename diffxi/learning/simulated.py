@@ -64,7 +64,7 @@ class SimulatedTrainer:
         if math.isnan(board.gap):
             verdict = "Markowitz already reaches the true optimum, so there was nothing to learn."
         weights = mean_weights(portfolios, self.task.history.assets)
-        return Findings(f"{verdict} {TRUE_MU}", table, weights, kappa)
+        return Findings(f"{verdict} {TRUE_MU}", table, weights, kappa, board.warnings)
 
     def _draw(self, count: int, *stream: int) -> Tensor:
         source = generator(self._mu.device, self.task.settings.seed, *stream)

@@ -32,6 +32,7 @@ class Task:
     settings: Settings
     mandate: Mandate
     given_sigma: pd.DataFrame | None
+    warnings: list[str]  # of inputs that look wrong
     periods_per_year: float | None
     window: int
     steps: int
@@ -55,6 +56,10 @@ class Task:
                 "The returns have no dates, so figures are per period. "
                 "--periods-per-year gives them a year."
             )
+        sigma = inputs.read_sigma(settings, history.returns)
+        warnings = list(inputs.suspicions(history, sigma))
+        for warning in warnings:
+            logger.warning("%s", warning)
         groups = [Group(name, tuple(g.assets), g.min, g.max) for name, g in settings.groups.items()]
         mandate = Mandate.of(
             history.assets, settings.min_weight, settings.max_weight, groups, settings.constraints
@@ -84,7 +89,8 @@ class Task:
             history,
             settings.model_copy(update=resolved | sizes),
             mandate,
-            inputs.read_sigma(settings, history.returns),
+            sigma,
+            warnings,
             per_year,
             window,
             **sizes,

@@ -20,6 +20,7 @@ class Findings:
     plug_in: pd.DataFrame  # `Scoreboard.table`: each strategy judged by μ, true or plugged in
     mean_weights: pd.DataFrame  # assets × strategies, over the scoreboard's trials
     kappa: float  # of the tuned identity
+    warnings: list[str]
     held_out: pd.DataFrame | None = None  # historical: each strategy on the final dates
     held_out_span: str | None = None
     candidates: pd.DataFrame | None = None  # historical: each candidate on the validation folds

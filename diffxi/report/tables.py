@@ -2,9 +2,11 @@
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from diffxi.learning.result import Run
     from diffxi.studies.backtest.summary import Backtest
 
@@ -38,12 +40,15 @@ def _with_error(value: float, error: float, spec: str) -> str:
     return f"{number(value, spec)} ± {number(error, spec)}" if math.isfinite(value) else "–"
 
 
-def _interval(row: Any, column: str, factor: float) -> str:
-    value, low, high = (factor * row[column + end] for end in ("", "_low", "_high"))
-    if low == high == 0:
-        return "0"
-    spec = "+.2f" if max(abs(low), abs(high)) >= 0.1 else "+.4f"
-    return f"{number(value, spec)} [{number(low, spec)}, {number(high, spec)}]"
+def _intervals(table: "pd.DataFrame", column: str, factor: float) -> "pd.Series":
+    """Each row's figure with its interval, in as many decimals as the column needs."""
+    figures = factor * table[[column, f"{column}_low", f"{column}_high"]]
+    spec = "+.2f" if figures.abs().max().max() >= 0.1 else "+.4f"
+
+    def text(row: "pd.Series") -> str:
+        return "{} [{}, {}]".format(*(number(x, spec) for x in row)) if row.any() else "0"
+
+    return figures.apply(text, axis=1)
 
 
 def run_tables(run: "Run") -> list[Table]:
@@ -80,13 +85,14 @@ def _held_out(run: "Run") -> Table:
         task.periods_per_year or 1,
         display_scale(task.objective, task.periods_per_year),
     )
+    leads = _intervals(table, "lead", factor)
     rows = [
         [
             LABELS[str(name)],
             _with_error(100 * year * row["return"], 100 * year * row["return_error"], ".2f"),
             number(100 * year**0.5 * row["volatility"]),
             number(year**0.5 * row["sharpe"]),
-            _interval(row, "lead", factor),
+            leads[str(name)],
         ]
         for name, row in table.iterrows()
     ]
@@ -162,14 +168,10 @@ _RIVALS = ("tuned_identity", "equal_weight")
 
 
 def _leads(result: "Backtest", rival: str, per: str) -> Table:
-    rows = [
-        [
-            LABELS[str(name)],
-            _interval(row, f"return_vs_{rival}", 100),
-            _interval(row, f"sharpe_vs_{rival}", 1),
-        ]
-        for name, row in result.summary.drop(rival).iterrows()
-    ]
+    others = result.summary.drop(rival)
+    returns = _intervals(others, f"return_vs_{rival}", 100)
+    sharpes = _intervals(others, f"sharpe_vs_{rival}", 1)
+    rows = [[LABELS[name], returns[name], sharpes[name]] for name in others.index]
     title = (
         f"Less {LABELS[rival][0].lower()}{LABELS[rival][1:]}, with 95% paired bootstrap intervals"
     )

@@ -52,8 +52,7 @@ def refuse_second_derivative() -> None:
     """Call from a backward pass: autograd records that pass only under `create_graph`."""
     if torch.is_grad_enabled():
         raise GradientError(
-            "The robust layer has no second derivative. "
-            "Differentiate it without create_graph=True."
+            "The robust layer has no second derivative. Differentiate it without create_graph=True."
         )
 
 

@@ -2,20 +2,20 @@ import pandas as pd
 import pytest
 
 from diffxi import DiffxiError
-from diffxi.data.forecasts import aligned
+from diffxi.data.forecasts import aligned, suspicions
 from tests.support import monthly
 
 RETURNS = monthly(periods=60)
 FORECASTS = monthly(periods=61, seed=1) / 5
 
 
-def test_a_month_matches_whichever_day_names_it_and_the_last_row_is_kept(caplog):
+def test_a_month_matches_whichever_day_names_it_and_the_last_row_is_kept():
     first_days = FORECASTS.set_axis(FORECASTS.index - pd.offsets.MonthBegin())
     on_rows, upcoming = aligned(first_days[6:], RETURNS, shift=False)
     assert on_rows[:6].isna().all(axis=None)
     assert on_rows[6:].equals(FORECASTS[6:60])
     assert upcoming.tolist() == FORECASTS.iloc[60].tolist()
-    assert not [record for record in caplog.records if record.levelname == "WARNING"]
+    assert not list(suspicions(on_rows, RETURNS))
 
 
 def test_forecasts_dated_when_made_are_shifted():
@@ -56,6 +56,5 @@ def test_forecasts_that_cannot_be_matched_are_refused(forecasts, cause):
         (FORECASTS / 5 + 0.1, "other units"),
     ],
 )
-def test_suspicious_forecasts_draw_a_warning(forecasts, warning, caplog):
-    aligned(forecasts, RETURNS, shift=False)
-    assert warning in caplog.text
+def test_suspicious_forecasts_draw_a_warning(forecasts, warning):
+    assert warning in " ".join(suspicions(forecasts[:60], RETURNS))

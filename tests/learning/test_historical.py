@@ -93,6 +93,12 @@ def test_forecasts_are_matched_by_name_and_the_last_is_kept(returns):
         diffxi.fit(returns, forecasts[list("ABC")])
 
 
+def test_forecasts_that_hold_their_returns_are_flagged_on_the_page_too(returns, tmp_path, caplog):
+    diffxi.fit(returns, returns / 2, out=tmp_path, **QUICK)
+    assert "must contain them" in caplog.text
+    assert "must contain them" in (tmp_path / "report.html").read_text()
+
+
 def test_your_own_sigma_is_matched_by_name(returns, caplog):
     sigma = 1.5 * returns.cov()
     learned = diffxi.fit(returns, sigma=sigma.iloc[::-1, ::-1], **QUICK)

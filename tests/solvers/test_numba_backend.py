@@ -37,6 +37,25 @@ def test_markowitz_matches_the_published_frontiers(real_data, name):
     assert np.abs(weights @ mu - means).max() < 1e-7
 
 
+@pytest.mark.parametrize("singular", [False, True])
+def test_wide_and_narrow_supports_in_one_batch(singular):
+    """The wide ones take conjugate gradients. The torch backend factors them all."""
+    rng, (mu, sigma) = np.random.default_rng(0), cases.market(400)
+    if singular:
+        sigma = np.cov(cases.estimates(mu, sigma, 300, window=1).T)
+    mu_hat, cap = cases.estimates(mu, sigma, 12), 0.5 * sigma.mean()
+    xi = np.geomspace(1e-3, 1e5, 12)[:, None] * rng.lognormal(0, 2, (12, 400))
+    cases.assert_batch_is_optimal("numba", mu_hat, xi, sigma, cap, np.zeros(400), np.ones(400))
+    upstream, results = torch.tensor(rng.normal(size=(12, 400))), []
+    for backend in ("numba", "torch"):
+        (log_xi,) = cases.tensors(np.log(xi), grad=True)
+        weights = robust_weights(mu_hat, log_xi.exp(), sigma, cap, backend=backend)
+        results.append((weights, *torch.autograd.grad(weights, log_xi, upstream)))
+    torch.testing.assert_close(*results, atol=1e-9, rtol=0)
+    alone = [robust_weights(mu_hat[k], log_xi.exp()[k], sigma, cap) for k in range(12)]
+    assert torch.equal(torch.stack(alone), results[0][0])
+
+
 def test_a_vertex_of_the_bounds_is_exact_and_has_no_gradient():
     mu, sigma = cases.market(20)
     (mu_hat,) = cases.tensors(cases.estimates(mu, sigma, 200), grad=True)

@@ -200,11 +200,10 @@ def _adjoint_block(
         for i in range(block.n):
             block.z[i] = block.xi[i] * block.x[i] / alpha
         b = gather(numbers_at(layout.multiplier), rows) / scale
-        basis = newton.factor_system(block, b, alpha, 1.0)
-        mixed, square = newton.forward_substitute(block, basis)
+        system = newton.prepare(block, b, alpha, 1.0, TOLERANCE)
         if status == BINDING:
-            w = where(square > 0, mixed / square, 0.0)
-        newton.back_substitute(block, basis, -w, block.g)
+            w = where(system.square > 0, system.mixed / system.square, 0.0)
+        newton.finish(block, system, -w, block.g)
     inverse = 1.0 / scale
     for i in range(block.n):
         block.g[i] *= inverse

@@ -26,7 +26,7 @@ from diffxi.solvers.numba_backend.lanes import (
 # It moves the objective by no more than float64's rounding.
 XI_FLOOR = 1e-32
 LANE_BYTES = 8 * WIDTH
-_VECTORS = 15
+_VECTORS = 21
 
 
 class Block(NamedTuple):
@@ -47,6 +47,8 @@ class Block(NamedTuple):
     second: Vector
     spare: Vector  # three vectors, for use within one function
     kept: Vector  # two vectors, for use across calls
+    work: Vector  # four vectors, for the linear solvers
+    iterated: Vector  # two vectors, their solutions by conjugate gradients
     factor: Vector  # a packed lower triangle
 
 
@@ -78,6 +80,8 @@ def new_block(n: int, memory: int, sigma: int, lower: int, upper: int) -> Block:
         start + 10 * size,
         start + 11 * size,
         start + 14 * size,
+        start + 16 * size,
+        start + 20 * size,
         start + (_VECTORS + 1) * size,
     )
     for i in range(n):

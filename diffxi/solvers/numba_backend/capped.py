@@ -30,6 +30,7 @@ from diffxi.solvers.numba_backend.optimality import (
 
 MAX_STEPS = 30
 GROWTH = 4.0  # the most that one step may multiply or divide b by
+STEP_TOLERANCE = 1e-2  # an inexact step is enough, as the next one corrects it
 RANK_ONE = 1 - 1e-9  # short of 1, or rounding could make H indefinite where one asset sets α
 
 
@@ -78,13 +79,12 @@ def solve_on_cap(block: Block, b: Lanes, cap: Lanes, least: Lanes) -> tuple[Lane
         if count == MAX_STEPS or not any_lane(~solved):
             break
         active_set.release(block, b, alpha, active_set.RELEASE_SHARE)
-        basis = newton.factor_system(block, b, alpha, RANK_ONE)
-        mixed, square = newton.forward_substitute(block, basis)
+        system = newton.prepare(block, b, alpha, RANK_ONE, STEP_TOLERANCE)
         # The cap is linearised as √(xᵀΣx − v_min), which is nearly linear in x.
         excess = sqrt(maximum(risk - least, 0.0))
-        change = (excess * (excess - target) - mixed) / square
+        change = (excess * (excess - target) - system.mixed) / system.square
         change = minimum(maximum(change, b * (1 / GROWTH - 1)), b * (GROWTH - 1))
-        newton.back_substitute(block, basis, change, step)
+        newton.finish(block, system, change, step)
         active_set.take_clipped_step(block, step, ~solved)
         b = where(solved, b, b + change)
     return b, solved

@@ -8,14 +8,17 @@ Each lane lists its own free assets; a shorter list is padded with rows of the i
 import math
 from typing import NamedTuple
 
+from diffxi.solvers.numba_backend import iterative
 from diffxi.solvers.numba_backend.block import Block, pick, put
+from diffxi.solvers.numba_backend.cholesky import factorise, row_of
 from diffxi.solvers.numba_backend.compilation import kernel
 from diffxi.solvers.numba_backend.lanes import (
     Lanes,
+    Mask,
     Vector,
     any_lane,
+    every_lane,
     gather,
-    maximum,
     splat,
     where,
 )
@@ -28,6 +31,15 @@ class Basis(NamedTuple):
     pivot: Lanes
     count: Lanes  # directions in each lane
     size: int  # the most in any lane
+
+
+class System(NamedTuple):
+    """H⁻¹g and H⁻¹y, found far enough to choose how much of each to take."""
+
+    basis: Basis
+    iterated: Mask  # the lanes that conjugate gradients solved
+    mixed: Lanes  # yᵀH⁻¹g
+    square: Lanes  # yᵀH⁻¹y
 
 
 @kernel
@@ -45,10 +57,10 @@ def flattest_free_asset(block: Block, b: Lanes, alpha: Lanes) -> tuple[Lanes, La
 
 
 @kernel
-def _list_directions(block: Block, pivot: Lanes) -> Basis:
+def _list_directions(block: Block, pivot: Lanes, skipped: Mask) -> Basis:
     count = splat(0.0)
     for i in range(block.n):
-        listed = (block.free[i] > 0) & ~(pivot == i)
+        listed = (block.free[i] > 0) & ~((pivot == i) | skipped)
         if any_lane(listed):
             put(block.order, count, splat(i))
             count += where(listed, 1.0, 0.0)
@@ -61,7 +73,7 @@ def _list_directions(block: Block, pivot: Lanes) -> Basis:
 
 
 @kernel
-def reduce(block: Block, basis: Basis, values: Vector, into: Vector) -> None:
+def _reduce(block: Block, basis: Basis, values: Vector, into: Vector) -> None:
     """A gradient's slope along each direction: valuesᵢ − valuesₚ."""
     at_pivot = pick(values, basis.pivot)
     for k in range(basis.size):
@@ -69,7 +81,7 @@ def reduce(block: Block, basis: Basis, values: Vector, into: Vector) -> None:
 
 
 @kernel
-def expand(block: Block, basis: Basis, reduced: Vector, into: Vector) -> None:
+def _expand(block: Block, basis: Basis, reduced: Vector, into: Vector) -> None:
     """The change in weights that these amounts of each direction make."""
     for i in range(block.n):
         into[i] = splat(0.0)
@@ -86,7 +98,7 @@ def _assemble(block: Block, basis: Basis, b: Lanes, alpha: Lanes, rank_one: floa
     n, order, pivot = block.n, block.order, basis.pivot
     ridge, tilt, cross = block.spare, block.spare + n, block.spare + 2 * n
     inverse = 1.0 / alpha
-    reduce(block, basis, block.z, tilt)
+    _reduce(block, basis, block.z, tilt)
     corner = b * gather(block.sigma, pivot * (n + 1)) + pick(block.xi, pivot) * inverse
     row = block.factor
     for k in range(basis.size):
@@ -104,60 +116,14 @@ def _assemble(block: Block, basis: Basis, b: Lanes, alpha: Lanes, rank_one: floa
 
 
 @kernel
-def _row(block: Block, k: int) -> Vector:
-    return block.factor + (k * (k + 1) >> 1)
-
-
-@kernel
-def _factorise(block: Block, size: int) -> None:
-    """LDLᵀ in place, by columns, with 1/D on the diagonal."""
-    ridge, scaled, diagonal = block.spare, block.spare + block.n, block.spare + 2 * block.n
-    for j in range(size):
-        own = _row(block, j)
-        remainder = own[j]
-        for k in range(j):
-            scaled[k] = own[k] * diagonal[k]
-            remainder -= scaled[k] * own[k]
-        diagonal[j] = maximum(remainder, ridge[j])
-        own[j] = inverse = 1.0 / diagonal[j]
-        i = j + 1
-        # Four rows at a time, so that the multiply-adds do not wait for one another.
-        while i + 4 <= size:
-            p, q, r, s = _row(block, i), _row(block, i + 1), _row(block, i + 2), _row(block, i + 3)
-            pj, qj, rj, sj = p[j], q[j], r[j], s[j]
-            for k in range(j):
-                pj -= p[k] * scaled[k]
-                qj -= q[k] * scaled[k]
-                rj -= r[k] * scaled[k]
-                sj -= s[k] * scaled[k]
-            p[j], q[j], r[j], s[j] = pj * inverse, qj * inverse, rj * inverse, sj * inverse
-            i += 4
-        for last in range(i, size):
-            p = _row(block, last)
-            pj = p[j]
-            for k in range(j):
-                pj -= p[k] * scaled[k]
-            p[j] = pj * inverse
-
-
-@kernel
-def factor_system(block: Block, b: Lanes, alpha: Lanes, rank_one: float) -> Basis:
-    """Factor H on the assets marked free. With `rank_one` at 0, α is treated as a constant."""
-    basis = _list_directions(block, flattest_free_asset(block, b, alpha)[0])
-    _assemble(block, basis, b, alpha, rank_one)
-    _factorise(block, basis.size)
-    return basis
-
-
-@kernel
-def forward_substitute(block: Block, basis: Basis) -> tuple[Lanes, Lanes]:
+def _forward_substitute(block: Block, basis: Basis) -> tuple[Lanes, Lanes]:
     """Put L⁻¹g in `first` and L⁻¹y in `second`. Returns yᵀH⁻¹g and yᵀH⁻¹y."""
     first, second = block.first, block.second
-    reduce(block, basis, block.g, first)
-    reduce(block, basis, block.y, second)
+    _reduce(block, basis, block.g, first)
+    _reduce(block, basis, block.y, second)
     mixed, square = splat(0.0), splat(0.0)
     for i in range(basis.size):
-        row, p, q = _row(block, i), first[i], second[i]
+        row, p, q = row_of(block, i), first[i], second[i]
         for k in range(i):
             p -= row[k] * first[k]
             q -= row[k] * second[k]
@@ -168,13 +134,46 @@ def forward_substitute(block: Block, basis: Basis) -> tuple[Lanes, Lanes]:
 
 
 @kernel
-def back_substitute(block: Block, basis: Basis, amount: Lanes, into: Vector) -> None:
-    """Finish the solve: into = H⁻¹(g + amount·y), over all assets."""
+def _back_substitute(block: Block, basis: Basis, amount: Lanes, into: Vector) -> None:
     first = block.first
     for i in range(basis.size):
-        first[i] = (first[i] + amount * block.second[i]) * _row(block, i)[i]
+        first[i] = (first[i] + amount * block.second[i]) * row_of(block, i)[i]
     for i in range(basis.size - 1, 0, -1):
-        row, known = _row(block, i), first[i]
+        row, known = row_of(block, i), first[i]
         for k in range(i):
             first[k] -= row[k] * known
-    expand(block, basis, first, into)
+    _expand(block, basis, first, into)
+
+
+@kernel
+def prepare(block: Block, b: Lanes, alpha: Lanes, rank_one: float, tolerance: float) -> System:
+    """The system on the assets marked free. With `rank_one` at 0, α is treated as a constant.
+
+    A `tolerance` above 0 allows conjugate gradients, in the lanes where they promise to be faster.
+    """
+    n, pivot = block.n, flattest_free_asset(block, b, alpha)[0]
+    of_g, of_y, iterated = block.iterated, block.iterated + n, ~every_lane()
+    if tolerance > 0:
+        iterated = iterative.products_a_factorisation(block) > iterative.FEWEST_PRODUCTS
+    if any_lane(iterated):
+        iterated = iterative.solve(block, b, alpha, pivot, block.g, of_g, tolerance, iterated)
+        iterated = iterative.solve(block, b, alpha, pivot, block.y, of_y, tolerance, iterated)
+    basis = _list_directions(block, pivot, iterated)
+    _assemble(block, basis, b, alpha, rank_one)
+    factorise(block, basis.size)
+    mixed, square = _forward_substitute(block, basis)
+    if any_lane(iterated):
+        for i in range(n):
+            mixed = where(iterated, mixed + block.y[i] * of_g[i], mixed)
+            square = where(iterated, square + block.y[i] * of_y[i], square)
+    return System(basis, iterated, mixed, square)
+
+
+@kernel
+def finish(block: Block, system: System, amount: Lanes, into: Vector) -> None:
+    """into = H⁻¹(g + amount·y), over all assets."""
+    _back_substitute(block, system.basis, amount, into)
+    if any_lane(system.iterated):
+        of_g, of_y = block.iterated, block.iterated + block.n
+        for i in range(block.n):
+            into[i] = where(system.iterated, of_g[i] + amount * of_y[i], into[i])

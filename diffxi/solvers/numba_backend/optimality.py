@@ -21,16 +21,42 @@ ROUNDING = 2e-15  # of a variance, relative to the square of `exposure`
 
 
 @kernel
-def variance(block: Block, x: Vector) -> Lanes:
-    """xᵀΣx, leaving Σx in y. Assets that no lane holds cost nothing."""
-    n, y = block.n, block.y
+def _next_held(block: Block, x: Vector, asset: int) -> int:
+    """The first asset from this one on that some lane holds; n or more if there is none."""
+    while asset < block.n and not any_lane(~(x[asset] == 0)):
+        asset += 1
+    return asset
+
+
+@kernel
+def times_sigma(block: Block, x: Vector, into: Vector) -> None:
+    """into = Σx, four held assets to a pass. Assets that no lane holds cost nothing."""
+    n, sigma = block.n, block.sigma
     for i in range(n):
-        y[i] = splat(0.0)
-    for j in range(n):
-        weight, column = x[j], block.sigma + j * n
-        if any_lane(~(weight == 0)):
+        into[i] = splat(0.0)
+    j = _next_held(block, x, 0)
+    while j < n:
+        k = _next_held(block, x, j + 1)
+        m = _next_held(block, x, k + 1)
+        o = _next_held(block, x, m + 1)
+        if o < n:
+            p, q, r, s = sigma + j * n, sigma + k * n, sigma + m * n, sigma + o * n
+            xj, xk, xm, xo = x[j], x[k], x[m], x[o]
             for i in range(n):
-                y[i] += column[i] * weight
+                into[i] = into[i] + p[i] * xj + q[i] * xk + r[i] * xm + s[i] * xo
+            j = _next_held(block, x, o + 1)
+        else:
+            p, xj = sigma + j * n, x[j]
+            for i in range(n):
+                into[i] += p[i] * xj
+            j = k
+
+
+@kernel
+def variance(block: Block, x: Vector) -> Lanes:
+    """xᵀΣx, leaving Σx in y."""
+    n, y = block.n, block.y
+    times_sigma(block, x, y)
     total = splat(0.0)
     for i in range(n):
         total += x[i] * y[i]

@@ -85,9 +85,7 @@ def solve_quadratic(block: Block, b: Lanes, alpha: Lanes, bold_steps: int) -> bo
             return True
         if at_minimum or count < bold_steps:
             active_set.release(block, b, alpha, active_set.RELEASE_SHARE)
-        basis = newton.factor_system(block, b, alpha, 0.0)
-        newton.forward_substitute(block, basis)
-        newton.back_substitute(block, basis, splat(0.0), step)
+        newton.finish(block, newton.prepare(block, b, alpha, 0.0, 0.0), splat(0.0), step)
         before = _count_interior(block)
         if count < bold_steps:
             active_set.take_clipped_step(block, step, every_lane())
