@@ -18,6 +18,7 @@ import diffxi
 from diffxi.data.market import forecast_market
 
 MONTHS, FRESH_TRIALS = 720, 20_000
+FIRST_SEED = 2000  # defaults were chosen on lower seeds
 FORCED = ("return-variance", "estimate-variance", "free")
 WALKS = {
     "11 sectors": ("GICS_returns.csv", {"periods_per_year": 12}),
@@ -51,12 +52,12 @@ def one_seed(sigma: pd.DataFrame, quality: str, seed: int) -> tuple[float, bool,
     return closed, learned.origin.candidate != "identity", learned.origin.beat_tuned_identity
 
 
-def forecasts(first_seed: int = 0) -> None:
+def forecasts() -> None:
     sigma = diffxi.read_returns(data("GICS_returns.csv")).cov()
     print("| Forecasts | Seeds | Gap closed %: mean (least) | Freer than κI | Win claimed |")
     print("|---|--:|--:|--:|--:|")
     for quality, seeds in (("uneven", 8), ("uneven", 40), ("even", 20), ("pure noise", 100)):
-        results = [one_seed(sigma, quality, first_seed + seed) for seed in range(seeds)]
+        results = [one_seed(sigma, quality, FIRST_SEED + seed) for seed in range(seeds)]
         closed, freer, wins = np.transpose(results)
         gap = "no gap" if np.isnan(closed).all() else f"{closed.mean():.1f} ({closed.min():.1f})"
         print(f"| {quality} | {seeds} | {gap} | {freer.sum():.0f} | {wins.sum():.0f} |", flush=True)

@@ -48,7 +48,7 @@ def run_backtest(settings: BacktestSettings, progress: Progress = silent) -> Bac
         unfinished = folder if folder and not folder.is_finished() else None
         if unfinished:
             held.enter_context(unfinished.writing())
-        stretches = []
+        stretches: list[Stretch] = []
         for rows in plan.stretches:
             progress("Walking forward", len(stretches), len(plan.stretches))
             stretch = distributed.from_leader(_stored(folder, rows) if settings.resume else None)

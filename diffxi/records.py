@@ -72,7 +72,7 @@ def encode(record: Record, suffix: str) -> bytes:
         return safetensors.numpy.save(arrays, {"diffxi": header})
     plain = {key: fields[key] for key in _PLAIN_IN_NPZ if fields.get(key) is not None}
     buffer = io.BytesIO()
-    np.savez(buffer, diffxi=header, **plain, **arrays)
+    np.savez(buffer, allow_pickle=False, diffxi=header, **plain, **arrays)
     return buffer.getvalue()
 
 

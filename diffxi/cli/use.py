@@ -125,7 +125,7 @@ def allocate(
             raise StorageError(f"{out} exists. Choose another name, or pass --overwrite.")
         storage.write_csv(out, result.weights.rename_axis("asset").to_frame())
     rows = [
-        [str(asset), number(weight, ".6f"), number(100 * result.estimate.loc[asset], ".3f")]
+        [str(asset), number(weight, ".6f"), number(100 * result.estimate[str(asset)], ".3f")]
         for asset, weight in result.weights.sort_values(ascending=False, kind="stable").items()
     ]
     console.show(Table(f"From {result.source}", ["Asset", "Weight", "Estimate %"], rows))

@@ -47,7 +47,7 @@ class History:
             missing = missing | (unforecast & ~unforecast.all(1, keepdims=True))
         if not missing.any():
             return self, None
-        assets, dates = ~missing.any(0), ~missing.any(1)
+        assets, dates = missing.sum(0) == 0, missing.sum(1) == 0
         if choice == "auto":
             by_assets = assets.mean() >= dates.mean() and assets.sum() > 1
             choice = "drop-assets" if by_assets else "drop-dates"

@@ -30,8 +30,8 @@ def cross_check(task: Task, risk: Risk, estimates: Tensor, xi: Tensor) -> str | 
         return None
     if choice == "auto" and fast.assets > MOST_ASSETS:
         return f"Not checked against cvxpylayers above {MOST_ASSETS} assets: --cross-check always."
-    bounds = {"min_weight": fast.risk.lower.cpu(), "max_weight": fast.risk.upper.cpu()}
-    slow = RobustSolver(risk.sigma, backend="cvxpylayers", **bounds)
+    lower, upper = fast.risk.lower.cpu(), fast.risk.upper.cpu()
+    slow = RobustSolver(risk.sigma, backend="cvxpylayers", min_weight=lower, max_weight=upper)
     rows, small = estimates[:ROWS], rules.spread(estimates.cpu().numpy()) ** 2
     xi = torch.stack([xi, torch.full_like(xi, small)])[:, None]
     ours = _both_passes(fast, rows, xi, risk.cap)

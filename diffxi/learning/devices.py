@@ -33,10 +33,12 @@ def choose_device(settings: Settings, needs_cvxpy: bool) -> tuple[torch.device, 
     if kind == "mps" and settings.precision == "float64":
         raise InputError("mps has no float64. Use --precision float32, or --device cpu.")
     single = kind == "mps" or settings.precision == "float32"
-    index = int(os.environ.get("LOCAL_RANK", 0)) if kind == "cuda" else None
-    if index and index >= torch.cuda.device_count():
-        raise InputError("torchrun started more processes than there are GPUs. Start fewer.")
-    return torch.device(kind, index), torch.float32 if single else torch.float64
+    if kind == "cuda":
+        index = int(os.environ.get("LOCAL_RANK", 0))
+        if index >= torch.cuda.device_count():
+            raise InputError("torchrun started more processes than there are GPUs. Start fewer.")
+        kind = f"cuda:{index}"
+    return torch.device(kind), torch.float32 if single else torch.float64
 
 
 @contextmanager

@@ -16,7 +16,9 @@ from diffxi.learning.samples import Timeline
 
 FOLDS = 4
 FEWEST_TRIALS = 4
-CLEAR = 2.33  # standard errors by which a freer candidate must win: 1% by chance, one-sided
+# Standard errors by which a freer candidate must win: one-sided, 5% and 1% by chance. Forecasts may
+# well be of uneven quality. Trailing means all come from one rule, so their lead is likelier luck.
+CLEAR_FOR_FORECASTS, CLEAR_FOR_MEANS = 1.645, 2.326
 
 
 @dataclass(frozen=True)
@@ -55,18 +57,19 @@ class Validation:
         returns = {"identity": self._identity_returns[self._best(self._identity_returns)]}
         if names and len(returns["identity"]) >= FEWEST_DATES:
             returns |= dict(zip(names, self._fitted_returns(names), strict=True))
-        table = pd.DataFrame({"score": [float(objective.score(r)) for r in returns.values()]})
-        table = table.set_axis(pd.Index(returns, name="candidate"))
-        table = table.assign(rival="", lead=np.nan, lead_error=np.nan)
-        chosen = "identity"
+        chosen, contests = "identity", {"identity": ("", np.nan, np.nan)}
         for tier in (POWERS, ("free",)):
             leads = {name: self._lead(returns, name, chosen) for name in tier if name in returns}
-            for name, lead in leads.items():
-                table.loc[name, ["rival", "lead", "lead_error"]] = [chosen, lead.value, lead.error]
+            contests |= {name: (chosen, lead.value, lead.error) for name, lead in leads.items()}
             clear = [name for name, lead in leads.items() if self._is_clear(lead)]
             chosen = max(clear, key=lambda name: leads[name].value, default=chosen)
         chosen = chosen if asked == "auto" else asked
-        return Choice(chosen, table.assign(chosen=table.index == chosen))
+        rows = [
+            (name, float(objective.score(returns[name])), *contest, name == chosen)
+            for name, contest in contests.items()
+        ]
+        columns = ["candidate", "score", "rival", "lead", "lead_error", "chosen"]
+        return Choice(chosen, pd.DataFrame(rows, columns=columns).set_index("candidate"))
 
     def fit(self, candidate: str) -> Tensor:
         """The candidate's ξ (n,), fitted on all the trials."""
@@ -103,10 +106,7 @@ class Validation:
         return paired_difference(score, returns[name], returns[rival], seed)
 
     def _is_clear(self, lead: Difference) -> bool:
+        errors = CLEAR_FOR_MEANS if self.task.history.forecasts is None else CLEAR_FOR_FORECASTS
         # Candidates that hold the same portfolios differ by rounding, which is no evidence.
-        rounding = (
-            1e3
-            * torch.finfo(self.task.dtype).eps
-            * float(self.timeline.outcomes[: self.stop].std())
-        )
-        return lead.value > max(CLEAR * lead.error, rounding)
+        size = float(self.timeline.outcomes[: self.stop].std())
+        return lead.value > max(errors * lead.error, torch.finfo(self.task.dtype).eps ** 0.5 * size)

@@ -198,7 +198,7 @@ class Limits(_Section):
     def _limits_agree(self) -> Self:
         if self.max_variance and self.max_volatility:
             raise ValueError("Give --max-variance or --max-volatility, not both.")
-        if (self.max_volatility or 0) > 3:
+        if self.max_volatility and self.max_volatility > 3:
             raise ValueError(
                 f"--max-volatility is a fraction, so {self.max_volatility:g} would cap nothing. "
                 f"For {self.max_volatility:g}% a year, give {self.max_volatility / 100:g}."

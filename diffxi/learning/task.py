@@ -128,7 +128,7 @@ class Task:
 
     def risk(self, sigma: np.ndarray, assets: Sequence[str], **overrides: Any) -> Risk:
         """A cap that this Σ makes infeasible is lifted to the minimum variance."""
-        options = {
+        options: dict[str, Any] = {
             "backend": self.backend,
             "cone_solver": self.settings.cone_solver,
             "device": self.device,

@@ -134,7 +134,7 @@ def _checkpoints(run: "Run") -> Table:
         ]
         for step, row in run.checkpoints.iloc[sorted({0, len(run.checkpoints) - 1})].iterrows()
     ]
-    title = "The final fit, in-sample, per period. Loss, gap and Theorem 3 plug in the training mean for μ"
+    title = "The final fit, in-sample, per period. Loss, gap and Theorem 3 use a plug-in μ"
     header = ["Step", "Realised %", "Loss", "Gap closed %", "Thm 3 loss", "Distance"]
     return Table(title, header, rows)
 
@@ -156,9 +156,9 @@ def backtest_tables(result: "Backtest") -> list[Table]:
         for name, row in summary.iterrows()
     ]
     title = (
-        f"{len(result.returns):,} dates, {history.when(plan.history)} to {history.when(-1)}, a {per}, "
-        f"net of {plan.task.settings.cost_bps:g} basis points. The cap was infeasible on "
-        f"{result.fell_back.sum()}"
+        f"{len(result.returns):,} dates, {history.when(plan.history)} to {history.when(-1)}, "
+        f"a {per}, net of {plan.task.settings.cost_bps:g} basis points. "
+        f"The cap was infeasible on {result.fell_back.sum()} of them"
     )
     header = ["", "Return %", "Vol %", "Vol/cap", "Sharpe", "Drawdown %", "Turnover", "Σx²"]
     return [Table(title, header, figures), *(_leads(result, rival, per) for rival in _RIVALS)]

@@ -3,13 +3,13 @@ import pandas as pd
 import pytest
 
 import diffxi
-from diffxi.cli import main
+from diffxi.cli.app import execute
 from diffxi.data.market import synthetic_market
 
 
 def run(*arguments):
     with pytest.raises(SystemExit) as ended:
-        main(["frontier", "--trials", "50", "--points", "4", *map(str, arguments)])
+        execute(["frontier", "--trials", "50", "--points", "4", *map(str, arguments)])
     return ended.value.code
 
 

@@ -2,7 +2,7 @@ import matplotlib.image
 import pandas as pd
 import pytest
 
-from diffxi.cli import main
+from diffxi.cli.app import execute
 from diffxi.data.market import synthetic_market
 from diffxi.errors import InputError
 from diffxi.studies import paper
@@ -10,7 +10,7 @@ from diffxi.studies import paper
 
 def run(*arguments):
     with pytest.raises(SystemExit) as ended:
-        main(["paper", *map(str, arguments)])
+        execute(["paper", *map(str, arguments)])
     return ended.value.code
 
 

@@ -197,3 +197,37 @@ def test_an_archive_that_unpacks_past_the_limit_is_refused(tmp_path, monkeypatch
     monkeypatch.setattr(limits, "MAX_FILE_BYTES", 10**5)
     with pytest.raises(DiffxiError, match="past the limit"):
         diffxi.load(tmp_path / "xi.npz")
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "run",
+        "run/xi.csv",
+        "run/checkpoints/step_0000004.safetensors",
+        "export.npz",
+        "export.csv",
+        "matrix.csv",
+    ],
+)
+def test_format_1_still_opens_whole(name):
+    """The samples were written by the release that defined the format. Never regenerate them."""
+    learned = diffxi.load(SAMPLES / "v1" / name)
+    assert learned.xi.to_dict() == pytest.approx(
+        {"A": 0.014549225108119065, "=B": 0.059121263987609994, "C": 0.05308662060584368}, rel=1e-14
+    )
+    returns = pd.read_csv(SAMPLES / "v1/returns.csv", index_col=0)
+    np.testing.assert_allclose(learned.sigma, returns.cov())
+    np.testing.assert_allclose(learned.next_estimate, returns[-12:].mean())
+    assert learned.max_variance == pytest.approx(1.15 * returns.mean(axis=1).var())
+    assert learned.mandate.upper == (0.6, np.inf, np.inf)
+    assert (learned.origin.window, learned.origin.last_date) == (12, "2003-12-31")
+
+
+def test_format_1_folders_still_resume(tmp_path):
+    copy = shutil.copytree(SAMPLES / "v1", tmp_path / "copy")
+    (copy / "run/checkpoints/step_0000004.safetensors").unlink()
+    resumed = diffxi.fit(out=copy / "run", resume=True)
+    np.testing.assert_allclose(resumed.xi, diffxi.load(SAMPLES / "v1/run").xi, rtol=1e-6)
+    stored = pd.read_csv(copy / "backtest/returns.csv", index_col=0)
+    np.testing.assert_allclose(diffxi.backtest(out=copy / "backtest", resume=True).returns, stored)

@@ -14,7 +14,8 @@ sizes, adjoint = set(), numba_backend.adjoint
 numba_backend.adjoint = lambda problem, *rest: sizes.add(len(problem.mu)) or adjoint(problem, *rest)
 for settings in json.loads(sys.argv[1]):
     settings["out"] += os.environ["RANK"]
-    print(json.dumps([settings["out"], diffxi.fit(**settings).xi.tolist(), max(sizes)]) + "\\n", end="")
+    xi = diffxi.fit(**settings).xi.tolist()
+    print(json.dumps([settings["out"], xi, max(sizes)]) + "\\n", end="", flush=True)
     sizes.clear()
 """
 

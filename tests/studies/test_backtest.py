@@ -151,7 +151,6 @@ def test_the_folder_holds_what_python_returns(returns, tmp_path):
             tmp_path / f"{name}.csv",
             index_col="date",
             parse_dates=True,
-            ,
         )
         assert stored.index.tolist() == returns.index[60:].tolist()
         assert stored.to_dict("list") == table.to_dict("list")

@@ -4,6 +4,8 @@ Rows are first solved without the cap (`cap_free`). Those that break it go to Ne
 their support (`capped`), and any that then miss the optimality test go to `sturdy`.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -24,7 +26,9 @@ def _address(tensor: Tensor) -> int:
     return tensor.data_ptr()
 
 
-def _run(kernel: object, problem: Problem, solution: Solution, *others: Tensor) -> None:
+def _run(
+    kernel: Callable[..., None], problem: Problem, solution: Solution, *others: Tensor
+) -> None:
     (rows, n), risk = problem.mu.shape, problem.risk
     count = threads.thread_count() if rows * n >= THREADED_FROM else 1
     # Many shares keep the threads evenly loaded; long ones keep the lanes full.

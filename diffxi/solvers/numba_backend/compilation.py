@@ -15,7 +15,7 @@ logger = logging.getLogger(__name__)
 # Kernels allocate nothing, so they need no reference counting, and they never raise.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 
-kernel: Any = numba.njit(no_cpython_wrapper=True, **_OPTIONS)
+kernel: Any = numba.njit(no_cpython_wrapper=True, **_OPTIONS)  # type: ignore[call-overload]
 
 
 def _source_digest() -> str:

@@ -81,7 +81,7 @@ def _define(key: Any, result: Any, wanted: tuple[Any, ...], emit: Callable[..., 
         emitted = emit(builder, *values)
         return context.get_dummy_value() if result == types.none else emitted
 
-    Template.key = key
+    Template.key = key  # type: ignore[attr-defined]
     infer_global(key, types.Function(Template))
     if key.__module__ == __name__:
         lower_builtin(key, types.VarArg(types.Any))(lower)
