@@ -37,10 +37,7 @@ def test_an_outside_install_does_the_main_job(route, tmp_path):
     assert not (package.parent / "train").exists()
     assert run(command, "--version") == f"diffxi {diffxi.__version__}\n"
     assert "of the gap" in run(python, "-m", "diffxi.train", "--out", "run")
-    assert (
-        "<svg" in (tmp_path / "run/report.html").read_text()
-        or "image/svg" in (tmp_path / "run/report.html").read_text()
-    )
+    assert "image/svg" in (tmp_path / "run/report.html").read_text()
     monthly().to_parquet(tmp_path / "returns.parquet")
     assert "tuned κI" in run(command, "train", "returns.parquet", "--out", "past")
     assert "Expected return" in run(command, "allocate", "past", "returns.parquet")

@@ -160,7 +160,7 @@ class HistoricalTrainer:
             reason = "No freer candidate was clearly better in validation"
         kappa = self._final.kappa
         return (
-            f"Learning did not beat the tuned κI. {reason}, so the export is that κI itself, with "
-            f"κ = {kappa:.3g}{', which is Markowitz' * (kappa == 0)}. The difference is exactly 0 "
-            f"(interval 0 to 0) on the {span}."
+            f"Learning did not beat the tuned κI. {reason}, so the two are the same: they differ "
+            f"by exactly 0 on the {span}. The export is κI tuned on all dates, with "
+            f"κ = {kappa:.3g}{', which is Markowitz' * (kappa == 0)}."
         )
