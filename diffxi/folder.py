@@ -12,7 +12,7 @@ from diffxi import records, storage
 from diffxi.errors import InputError, StorageError
 from diffxi.learned.files import checkpoint_path, checkpoint_paths
 from diffxi.learning import config
-from diffxi.learning.settings import flag
+from diffxi.learning.settings import BacktestSettings, flag
 from diffxi.learning.task import Task
 
 logger = logging.getLogger(__name__)
@@ -61,8 +61,6 @@ class RunFolder:
         """Hold the folder, and make it ready to be filled."""
         if self.path.exists() and not self.path.is_dir():
             raise StorageError(f"{self.path} is a file. Give --out a folder.")
-        if not (self.settings.resume or self.settings.overwrite or self._is_locked()):
-            self._require_empty()
         lock = filelock.FileLock(self.path / _LOCK, blocking=False)
         try:
             self.path.mkdir(parents=True, exist_ok=True)
@@ -96,10 +94,6 @@ class RunFolder:
             logger.warning("%s is another run's, so it is passed over.", path)
             return None
         return parse(record)
-
-    def _is_locked(self) -> bool:
-        """Whether a refusal should wait for the lock, which may name a better cause."""
-        return (self.path / _LOCK).exists()
 
     def _own_files(self, command: str) -> list[Path]:
         patterns = [*_OWN, *OUTPUTS[command], *[_WEIGHTS] * (command == "backtest")]
@@ -156,7 +150,11 @@ class RunFolder:
 def _differences(stored: dict[str, Any], ours: dict[str, Any]) -> list[str]:
     if stored["command"] != ours["command"]:
         return [f"it was written by diffxi {stored['command']}"]
-    then, now = stored["settings"], ours["settings"]
+    # A setting that is newer than the stored run was at its default then.
+    defaults = {key: field.default for key, field in BacktestSettings.model_fields.items()}
+    now = ours["settings"]
+    then = {key: repr(defaults[key]) for key in now if defaults.get(key) is not None}
+    then |= stored["settings"]
     found = [
         f"{flag(key)} was {then.get(key, 'unset')} and is now {now.get(key, 'unset')}"
         for key in sorted(then.keys() | now.keys())

@@ -20,7 +20,6 @@ from diffxi import limits
 from diffxi.errors import StorageError
 
 FORMAT_VERSION = 1
-SUFFIXES = (".json", ".npz", ".safetensors")
 Record = dict[str, Any]
 
 # NPZ files also hold these fields as arrays of their own, for readers that know nothing of diffxi.

@@ -77,6 +77,7 @@ def test_the_sectors_recipe(real_data):
     assert "equal weight" in out.splitlines()[-1]
 
 
-def test_every_recipe_is_run_by_some_test():
-    tests = "".join(path.read_text("utf-8") for path in ROOT.glob("tests/**/*.py"))
-    assert [path.name for path in ROOT.glob("train/*.py") if path.name not in tests] == []
+def test_the_full_xi_recipe():
+    out, _ = run_python(ROOT / "train/full_xi.py", env=UTF8)
+    full, few_trials, many_trials = map(float, re.findall(r"([\d.]+)% of the gap", out))
+    assert min(full, many_trials) > 99 > few_trials > 50

@@ -9,12 +9,12 @@ import signal
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Annotated, NoReturn
+from typing import NoReturn
 
 import typer
 
-from diffxi._version import __version__
 from diffxi.cli import console, frontier, inspect, learn, paper, use
+from diffxi.cli.options import Version
 from diffxi.errors import DiffxiError
 
 COMMANDS: list[Callable[..., None]] = [
@@ -28,9 +28,7 @@ COMMANDS: list[Callable[..., None]] = [
 ]
 
 
-def _overview(
-    version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
-) -> None:
+def _overview(version: Version = False) -> None:
     """Learn the estimation-error matrix Ξ of a robust portfolio by gradient descent."""
 
 
@@ -87,9 +85,6 @@ def _clean_stops() -> Iterator[None]:
 
 
 def execute(arguments: list[str], *, only_train: bool = False) -> None:
-    if arguments[:1] == ["--version"]:
-        print(f"diffxi {__version__}")
-        return
     name = "python -m diffxi.train" if only_train else "diffxi"
     with _notices(), _clean_stops():
         try:

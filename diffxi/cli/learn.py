@@ -8,7 +8,7 @@ from typing import Annotated, Any, TypeVar
 import typer
 
 from diffxi.cli import console
-from diffxi.cli.options import Returns, flags_of
+from diffxi.cli.options import Returns, Version, flags_of
 from diffxi.learning import config as configs
 from diffxi.learning import settings as sections
 from diffxi.learning.settings import BacktestSettings, Settings
@@ -32,7 +32,9 @@ _TRAIN_ONLY = ("fixed_trials", "held_out_trials", "held_out_share", "checkpoint_
 
 
 @flags_of(*_SHARED)
-def train(returns: Returns = None, config: Config = None, **flags: Any) -> None:
+def train(
+    returns: Returns = None, config: Config = None, version: Version = False, **flags: Any
+) -> None:
     """Learn ξ, and compare it with simple rules and with Theorem 3.
 
     With no RETURNS it trains on a built-in synthetic market, with simulated trials.

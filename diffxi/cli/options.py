@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal, TypeVar, get_args, get_origin
 import typer
 from pydantic import BaseModel
 
+from diffxi._version import __version__
 from diffxi.learning.settings import flag
 
 Command = TypeVar("Command", bound=Callable[..., None])
@@ -23,6 +24,18 @@ _METAVARS = {
     "table": "NAME",
     "assets": "NAMES",
 }
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"diffxi {__version__}")
+        raise typer.Exit
+
+
+Version = Annotated[
+    bool,
+    typer.Option("--version", help="Print the version.", callback=_print_version, is_eager=True),
+]
 
 
 def flags_of(

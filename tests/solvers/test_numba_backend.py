@@ -43,7 +43,7 @@ def test_wide_and_narrow_supports_in_one_batch(singular):
     rng, (mu, sigma) = np.random.default_rng(0), cases.market(400)
     if singular:
         sigma = np.cov(cases.estimates(mu, sigma, 300, window=1).T)
-    mu_hat, cap = cases.estimates(mu, sigma, 12), 0.5 * sigma.mean()
+    mu_hat, cap = cases.estimates(mu, sigma, 12), np.full(12, sigma.mean() / 2)
     xi = np.geomspace(1e-3, 1e5, 12)[:, None] * rng.lognormal(0, 2, (12, 400))
     cases.assert_batch_is_optimal("numba", mu_hat, xi, sigma, cap, np.zeros(400), np.ones(400))
     upstream, results = torch.tensor(rng.normal(size=(12, 400))), []
@@ -52,7 +52,7 @@ def test_wide_and_narrow_supports_in_one_batch(singular):
         weights = robust_weights(mu_hat, log_xi.exp(), sigma, cap, backend=backend)
         results.append((weights, *torch.autograd.grad(weights, log_xi, upstream)))
     torch.testing.assert_close(*results, atol=1e-9, rtol=0)
-    alone = [robust_weights(mu_hat[k], log_xi.exp()[k], sigma, cap) for k in range(12)]
+    alone = [robust_weights(mu_hat[k], log_xi.exp()[k], sigma, cap[k]) for k in range(12)]
     assert torch.equal(torch.stack(alone), results[0][0])
 
 
