@@ -80,4 +80,5 @@ def test_the_sectors_recipe(real_data):
 def test_the_full_xi_recipe():
     out, _ = run_python(ROOT / "train/full_xi.py", env=UTF8)
     full, few_trials, many_trials = map(float, re.findall(r"([\d.]+)% of the gap", out))
-    assert min(full, many_trials) > 99 > few_trials > 50
+    assert min(full, many_trials) > 99
+    assert few_trials > 90
