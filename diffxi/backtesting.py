@@ -2,10 +2,12 @@
 
 import contextlib
 import logging
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from typing import Any
 
-from diffxi import records, storage
+import numpy as np
+
+from diffxi import labels, records, storage
 from diffxi.data.history import digest_of
 from diffxi.folder import REPORT, RunFolder
 from diffxi.learned.files import checkpoint_path
@@ -31,7 +33,11 @@ def backtest(returns: Any = None, estimates: Any = None, **settings: Any) -> Bac
     The result has `verdict`, `summary`, `returns`, and `weights` by strategy.
     """
     given = {"returns": returns, "estimates": estimates, **settings}
-    return run_backtest(config.gather(BacktestSettings, given))
+    result = run_backtest(config.gather(BacktestSettings, given))
+    names = labels.as_given(result.plan.task.history.assets, returns)
+    return replace(
+        result, weights={k: x.set_axis(names, axis=1) for k, x in result.weights.items()}
+    )
 
 
 def run_backtest(settings: BacktestSettings, progress: Progress = silent) -> Backtest:
@@ -41,7 +47,7 @@ def run_backtest(settings: BacktestSettings, progress: Progress = silent) -> Bac
     with distributed.process_group(task.device), contextlib.ExitStack() as held:
         held.enter_context(cores_for(task.backend))
         progress("Checking the solver", 0, None)
-        _check_first_date(plan)
+        _check(plan)
         writes = settings.out is not None and distributed.is_leader()
         data_hash = task.digest() + (digest_of(fixed.learned.xi) if fixed else "")
         folder = RunFolder(task, "backtest", data_hash) if writes else None
@@ -58,7 +64,7 @@ def run_backtest(settings: BacktestSettings, progress: Progress = silent) -> Bac
                     unfinished.save_checkpoint(rows[0], asdict(stretch))
             stretches.append(stretch)
         result = Backtest.of(plan, stretches, fixed)
-        for warning in result.warnings:
+        for warning in result.warnings[len(task.warnings) :]:  # the task has given its own
             logger.warning("%s", warning)
         if unfinished:
             progress("Writing the report", 0, None)
@@ -66,9 +72,12 @@ def run_backtest(settings: BacktestSettings, progress: Progress = silent) -> Bac
         return result
 
 
-def _check_first_date(plan: Plan) -> None:
-    with dated_errors(plan, plan.history):
-        mu_hat, risk = estimate_and_risk(plan.task, plan.past(plan.history))
+def _check(plan: Plan) -> None:
+    """Try each set of assets once, so that a fault shows before anything is written or replaced."""
+    firsts = np.unique(plan.listed[plan.history :], axis=0, return_index=True)[1] + plan.history
+    for row in sorted(firsts):
+        with dated_errors(plan, row):
+            mu_hat, risk = estimate_and_risk(plan.task, plan.past(row))
     # One estimate is too few to compare on, so its assets are also dealt in other orders.
     estimates = risk.tensor(mu_hat).repeat(2).unfold(0, len(mu_hat), 1)
     if checked := cross_check(plan.task, risk, estimates, even_start(estimates)):

@@ -10,10 +10,11 @@ import filelock
 
 from diffxi import records, storage
 from diffxi.errors import InputError, StorageError
-from diffxi.learned.files import checkpoint_path, checkpoint_paths
+from diffxi.learned.files import checkpoint_path, checkpoint_paths, load
 from diffxi.learning import config
 from diffxi.learning.settings import BacktestSettings, flag
 from diffxi.learning.task import Task
+from diffxi.studies.backtest.strategies import FIXED, STRATEGIES
 
 logger = logging.getLogger(__name__)
 T = TypeVar("T")
@@ -24,10 +25,14 @@ _LOCK = ".lock"
 # What each command writes. Nothing else in a folder is ever touched.
 OUTPUTS = {
     "train": ("xi.csv", "xi.json", "checkpoints.csv"),
-    "backtest": ("returns.csv", "summary.csv", "refits.csv"),
+    "backtest": (
+        "returns.csv",
+        "summary.csv",
+        "refits.csv",
+        *(f"weights/{name}.csv" for name in STRATEGIES),
+    ),
 }
-_OWN = (MANIFEST, config.CONFIG_NAME, REPORT, "checkpoints/step_*.safetensors")
-_WEIGHTS = "weights/*.csv"
+_SHARED = (MANIFEST, config.CONFIG_NAME, REPORT, "checkpoints/step_*.safetensors")
 
 
 class RunFolder:
@@ -35,6 +40,8 @@ class RunFolder:
         self.settings, self.command = task.settings, command
         self.path = Path(str(task.settings.out)).expanduser()
         stored = config.storable(task.settings)
+        if task.mandate.custom:
+            stored["constraints"] = task.mandate.fingerprint()
         self._manifest = {
             "command": command,
             "data_hash": data_hash,
@@ -50,8 +57,10 @@ class RunFolder:
         if not all((self.path / name).exists() for name in (*OUTPUTS[self.command], REPORT)):
             return False
         try:
-            for path in checkpoint_paths(self.path)[-1:] + list(self.path.glob("xi.json")):
+            for path in checkpoint_paths(self.path)[-1:]:
                 records.read(path)
+            if self.command == "train":
+                load(self.path / "xi.csv")  # which checks it against xi.json
         except StorageError:
             return False
         return True
@@ -95,47 +104,49 @@ class RunFolder:
             return None
         return parse(record)
 
-    def _own_files(self, command: str) -> list[Path]:
-        patterns = [*_OWN, *OUTPUTS[command], *[_WEIGHTS] * (command == "backtest")]
-        return [path for pattern in patterns for path in sorted(self.path.glob(pattern))]
+    def _files_of(self, command: str) -> set[Path]:
+        optional = [f"weights/{FIXED}.csv"] * (command == "backtest")
+        patterns = (*_SHARED, *OUTPUTS[command], *optional)
+        return {path for pattern in patterns for path in self.path.glob(pattern)}
 
-    def _require_empty(self) -> None:
-        if found := self._own_files(self.command):
-            raise StorageError(
-                f"{self.path} already holds {found[0].name}. Choose another --out, continue "
-                "that run with --resume, or replace it with --overwrite."
-            )
+    def _earlier_files(self) -> set[Path]:
+        """Those of the run that the manifest speaks for. Without one, nothing here is ours."""
+        if not (self.path / MANIFEST).exists():
+            return set()
+        return self._files_of(records.read(self.path / MANIFEST)["command"])
 
     def _begin(self) -> None:
-        resuming = self.settings.resume and (self.path / MANIFEST).exists()
-        if resuming:
+        earlier = self._earlier_files()
+        if foreign := sorted(self._files_of(self.command) - earlier):
+            raise StorageError(
+                f"{foreign[0]} is in the way, and is not part of a run that diffxi can replace. "
+                "Choose another --out, or move that file."
+            )
+        if earlier and self.settings.resume:
             self._require_same_run()
-        elif self.settings.overwrite:
-            self._clear()
-        else:
-            self._require_empty()
-        if self.settings.resume and not resuming:
+        elif earlier and self.settings.overwrite:
+            self._clear(earlier)
+        elif earlier:
+            raise StorageError(
+                f"{self.path} already holds a run. Choose another --out, continue it with "
+                "--resume, or replace it with --overwrite."
+            )
+        elif self.settings.resume:
             logger.warning("%s holds no run to resume, so this one starts afresh.", self.path)
-        for leftover in self.path.rglob(f".*{storage.PARTIAL_SUFFIX}"):
-            _remove(leftover)
+        for folder in ("", "checkpoints/", "weights/"):
+            for leftover in self.path.glob(f"{folder}.*{storage.PARTIAL_SUFFIX}"):
+                _remove(leftover)
         # The manifest comes first: whatever else is found beside it is then known to be ours.
         storage.write_atomically(self.path / MANIFEST, records.encode(self._manifest, ".json"))
         storage.write_atomically(self.path / config.CONFIG_NAME, config.as_toml(self.settings))
 
-    def _clear(self) -> None:
-        earlier = self.command
-        with contextlib.suppress(StorageError, KeyError):
-            earlier = records.read(self.path / MANIFEST)["command"]
-        doomed = {*self._own_files(earlier), *self._own_files(self.command)}
+    def _clear(self, files: set[Path]) -> None:
         sources = (getattr(self.settings, name, None) for name in config.SOURCES)
         inputs = {Path(each).expanduser().resolve() for each in sources if isinstance(each, str)}
-        for path in doomed:
-            if path.resolve() in inputs or (
-                path.name == "xi.json" and path.parent.resolve() in inputs
-            ):
-                raise StorageError(f"{path} is an input of this run. Choose another --out.")
+        if needed := inputs & {path.resolve() for path in (self.path, *files)}:
+            raise StorageError(f"{min(needed)} is an input of this run. Choose another --out.")
         # The report goes first and the manifest last, so that a half-cleared run still resumes.
-        for path in sorted(doomed, key=lambda path: (path.name == MANIFEST, path.name != REPORT)):
+        for path in sorted(files, key=lambda path: (path.name == MANIFEST, path.name != REPORT)):
             _remove(path)
 
     def _require_same_run(self) -> None:

@@ -31,7 +31,7 @@ def positions(names: Iterable[object], assets: Sequence[str], what: str) -> list
         faults += [f"it has the unknown {quoted(unknown)}"] if unknown else []
         raise InputError(
             f"The assets of {what} do not match: {' and '.join(faults)}. "
-            "Assets are matched by name, so rename, add or drop these."
+            "Assets are matched by name, so rename or add these, or leave them out (--assets)."
         )
     return given.get_indexer(pd.Index(assets)).tolist()
 
@@ -47,3 +47,9 @@ def in_order(values: Any, assets: Sequence[str], what: str, *, square: bool = Fa
         if square:
             values = values.iloc[positions(values.index, assets, f"the rows of {what}")]
     return values
+
+
+def as_given(names: Iterable[str], source: object) -> pd.Index:
+    """Names as the user's own DataFrame has them, so that results line up with it: 7, not "7"."""
+    own = {str(name): name for name in source.columns} if isinstance(source, pd.DataFrame) else {}
+    return pd.Index([own.get(name, name) for name in names])

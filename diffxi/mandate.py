@@ -61,6 +61,13 @@ class Mandate:
         """Whether it asks only that weights be long and sum to one."""
         return self == Mandate.of(self.assets)
 
+    def fingerprint(self) -> str:
+        """The same for any two functions that give the same cone program."""
+        from diffxi.solvers.cvxpylayers_backend.mandate import read_mandate
+
+        constraints = self.options(self.assets)["constraints"]
+        return read_mandate(constraints, len(self.assets)).digest.hex()[:16]
+
     def within(self, other: "Mandate") -> "Mandate":
         """This mandate, held also to another, which must know all of its assets."""
         theirs = other.options(self.assets)

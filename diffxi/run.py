@@ -23,7 +23,7 @@ from diffxi.learning.descent import State
 from diffxi.learning.devices import cores_for
 from diffxi.learning.historical import HistoricalTrainer
 from diffxi.learning.result import Run
-from diffxi.learning.settings import Settings
+from diffxi.learning.settings import Reading, Settings
 from diffxi.learning.simulated import SimulatedTrainer
 from diffxi.learning.task import Task
 from diffxi.learning.trainer import Trainer
@@ -32,6 +32,8 @@ from diffxi.progress import Progress, silent
 logger = logging.getLogger(__name__)
 
 _BASIS = {True: "in-sample plug-in", False: "held-out trials"}
+# How the inputs were read, where that also holds for later versions of the same files.
+_LASTING_OPTIONS = {*Reading.model_fields, "estimates_kind", "shift_estimates"} - {"start", "end"}
 _MOVING = ("parameters", "mean", "square")
 
 
@@ -170,6 +172,8 @@ def _learned(task: Task, trainer: Trainer, xi: torch.Tensor, step: int) -> Learn
         objective=settings.objective,
         candidate=trainer.candidate,
         step=step,
+        reading=settings.model_dump(include=_LASTING_OPTIONS, exclude_defaults=True),
+        warnings=task.warnings,
     )
     return LearnedXi(
         pd.Series(xi.numpy(), assets, name="xi"),

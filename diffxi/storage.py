@@ -10,7 +10,7 @@ import pandas as pd
 
 from diffxi.errors import StorageError
 
-PARTIAL_SUFFIX = ".partial"
+PARTIAL_SUFFIX = ".diffxi-partial"
 # A spreadsheet runs a cell that starts with one of these. The apostrophe is the escape itself.
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
 

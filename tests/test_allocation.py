@@ -49,3 +49,32 @@ def test_data_that_would_give_wrong_weights_is_refused(learned, returns):
             diffxi.allocate(learned, data)
     with pytest.raises(DiffxiError, match="--estimates"):
         diffxi.allocate(diffxi.fit(returns, monthly(seed=1) / 5, **QUICK), returns)
+
+
+def test_files_are_read_as_training_read_them(returns, tmp_path):
+    forecasts = monthly(periods=121, seed=1) * 3
+    np.log1p(returns).to_csv(tmp_path / "log.csv")
+    forecasts.to_csv(tmp_path / "alphas.csv")
+    options = QUICK | {"kind": "log", "assets": "A,B,D"}
+    trailing = diffxi.fit(tmp_path / "log.csv", **options)
+    estimate = diffxi.allocate(trailing, tmp_path / "log.csv").estimate
+    np.testing.assert_allclose(estimate, returns[-24:][list("ABD")].mean())
+    own = diffxi.fit(
+        tmp_path / "log.csv", tmp_path / "alphas.csv", estimates_kind="percent", **options
+    )
+    own.save(tmp_path / "xi.json")
+    estimate = diffxi.allocate(tmp_path / "xi.json", estimates=tmp_path / "alphas.csv").estimate
+    np.testing.assert_allclose(estimate, forecasts[list("ABD")].iloc[-1] / 100)
+    with pytest.raises(DiffxiError, match="estimates_kind='percent'"):
+        diffxi.allocate(own, estimates=forecasts)
+
+
+def test_the_forecast_is_for_the_period_after_the_returns(learned, returns, caplog):
+    forecasts = monthly(periods=123, seed=1) / 5
+    np.testing.assert_allclose(
+        diffxi.allocate(learned, returns, forecasts).estimate, forecasts.iloc[120]
+    )
+    with pytest.raises(DiffxiError, match="no forecast for the period after 2009-12-31"):
+        diffxi.allocate(learned, returns, forecasts[:50])
+    diffxi.allocate(learned, estimates=forecasts[:50])
+    assert "a period that training had seen" in caplog.text

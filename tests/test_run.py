@@ -140,11 +140,34 @@ def test_a_run_is_replaced_only_when_asked_and_only_by_a_valid_one(tmp_path):
     assert (tmp_path / "notes.txt").read_text() == "mine"
 
 
-def test_a_backtest_never_replaces_its_own_input(returns_file, tmp_path):
-    for overwrite in (False, True):
-        with pytest.raises(DiffxiError, match=r"returns\.csv"):
-            diffxi.backtest(returns_file, out=tmp_path, overwrite=overwrite)
-    assert list(contents(tmp_path)) == ["returns.csv"]
+@pytest.mark.parametrize("name", ["returns.csv", "config.toml", "weights/learned.csv"])
+@pytest.mark.parametrize("flags", [{}, {"overwrite": True}])
+def test_files_that_diffxi_did_not_write_are_never_replaced(returns, tmp_path, name, flags):
+    (tmp_path / "weights").mkdir()
+    (tmp_path / name).write_text("mine")
+    with pytest.raises(DiffxiError, match="is in the way"):
+        diffxi.backtest(returns, out=tmp_path, cross_check="never", **flags)
+    assert contents(tmp_path) == {name: b"mine"}
+
+
+def test_replacing_a_backtest_spares_other_files_and_its_own_input(returns, tmp_path):
+    walk = {"history": 110, "steps": 1, "cross_check": "never", "out": tmp_path, "overwrite": True}
+    diffxi.backtest(returns, **walk)
+    for name in ("weights/live.csv", ".download.partial"):
+        (tmp_path / name).touch()
+    diffxi.backtest(returns, **walk)
+    assert {"weights/live.csv", ".download.partial"} < contents(tmp_path).keys()
+    diffxi.fit(returns, out=tmp_path, overwrite=True, **QUICK)
+    with pytest.raises(DiffxiError, match="is an input"):
+        diffxi.backtest(returns, xi=tmp_path, **walk)
+
+
+def test_other_python_constraints_cannot_resume(tmp_path):
+    settings = {"steps": 1, "held_out_trials": 4, "batch_size": 2, "out": tmp_path}
+    diffxi.fit(constraints=lambda x: [x[0] <= 0.05], **settings)
+    assert diffxi.fit(constraints=lambda w: [w[0] <= 0.05], resume=True, **settings).mandate.custom
+    with pytest.raises(DiffxiError, match="constraints was"):
+        diffxi.fit(constraints=lambda x: [x[0] <= 0.5], resume=True, **settings)
 
 
 def test_an_unwritable_folder_is_found_before_training(tmp_path):

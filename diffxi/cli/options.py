@@ -8,14 +8,13 @@ import typer
 from pydantic import BaseModel
 
 from diffxi._version import __version__
-from diffxi.learning.settings import flag
+from diffxi.learning.settings import WITHOUT_FLAG, flag
 
 Command = TypeVar("Command", bound=Callable[..., None])
 
 RETURNS_HELP = "A file of returns or prices, or a data set: paper-sectors, french:NAME."
 Returns = Annotated[str | None, typer.Argument(help=RETURNS_HELP, show_default=False)]
 
-_NO_FLAG = ("groups", "constraints")  # these take a config or Python
 _METAVARS = {
     **dict.fromkeys(("estimates", "sigma", "xi"), "FILE"),
     **dict.fromkeys(("start", "end"), "DATE"),
@@ -60,7 +59,7 @@ def flags_of(
 
 def _parameters(section: type[BaseModel]) -> Iterator[inspect.Parameter]:
     for name, field in section.model_fields.items():
-        if name in _NO_FLAG:
+        if name in WITHOUT_FLAG:
             continue
         switch, choices = field.annotation is bool, _choices(field.annotation)
         text = str(field.description)

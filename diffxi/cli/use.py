@@ -3,7 +3,7 @@
 import math
 import sys
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
@@ -11,6 +11,9 @@ from diffxi.cli import console
 from diffxi.cli.options import Returns, flags_of
 from diffxi.errors import InputError, StorageError, quoted
 from diffxi.learning.settings import Forecasting, Reading
+
+if TYPE_CHECKING:
+    from diffxi.learned import LearnedXi
 
 Stored = Annotated[str, typer.Argument(help="A run folder, a checkpoint or an export.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace that file if it exists.")]
@@ -44,11 +47,9 @@ def export(
 ) -> None:
     """Write a learned Ξ for other programs, with its Σ, cap and units."""
     from diffxi.learned import files
-    from diffxi.learned.model import MEMORISED
 
     learned = files.load(run if step is None else _checkpoint(Path(run), step))
-    if MEMORISED in learned.caveats:
-        console.notify(f"Note: {MEMORISED}")
+    _note_caveats(learned)
     form = {"matrix": matrix, "yearly": yearly, "percent": percent}
     if out is not None:
         if file_format and out.suffix != f".{file_format}":
@@ -67,6 +68,14 @@ def export(
         sys.stdout.write(
             "\n".join(map(console.printable, lines)) + "\n" if sys.stdout.isatty() else content
         )
+
+
+def _note_caveats(learned: "LearnedXi") -> None:
+    from diffxi.learned.model import UNSTORED
+
+    for caveat in learned.caveats:
+        if caveat != UNSTORED:  # loading has said that one
+            console.notify(f"Note: {caveat}")
 
 
 def _checkpoint(folder: Path, step: int) -> Path:
@@ -105,12 +114,10 @@ def allocate(
 
     from diffxi import allocation, storage
     from diffxi.learned import load
-    from diffxi.learned.model import MEMORISED
     from diffxi.report.tables import Table, number
 
     learned = load(export)
-    if MEMORISED in learned.caveats:
-        console.notify(f"Note: {MEMORISED}")
+    _note_caveats(learned)
     result = allocation.allocate(
         learned,
         returns,

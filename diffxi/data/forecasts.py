@@ -1,14 +1,12 @@
 """Lining up the user's forecasts with the returns that they are for."""
 
-import logging
 from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
+from diffxi.data.history import cash_like
 from diffxi.errors import DataError
-
-logger = logging.getLogger(__name__)
 
 # The least typical spacing of dates, in days, for each calendar period.
 _PERIODS = {"Y": 360, "Q": 88, "M": 27, "W": 6}
@@ -21,35 +19,31 @@ def aligned(
 
     With `shift`, a forecast dated t is for the return after the one dated t.
     """
-    forecasts, keys = _keyed(forecasts, returns)
+    forecasts, keys = _keyed(forecasts, returns, shift)
     on_rows = forecasts.reindex(keys).set_axis(returns.index)
     later = forecasts[forecasts.index > keys[-1]]
     if shift:
         on_rows, later = on_rows.shift(1), on_rows.iloc[-1:]
-    covered = int(on_rows.notna().any(axis=1).sum())
-    if not covered:
-        raise DataError(
-            "No forecast is dated as any return is. A forecast dated t is for the return dated t: "
-            "check the two files' dates, and --start and --end."
-        )
-    logger.info("Forecasts cover %d of the %d dates with returns.", covered, len(returns))
     upcoming = later.iloc[0] if len(later) and later.iloc[0].notna().any() else None
     return on_rows, upcoming
 
 
-def _keyed(forecasts: pd.DataFrame, returns: pd.DataFrame) -> tuple[pd.DataFrame, pd.Index]:
+def _keyed(
+    forecasts: pd.DataFrame, returns: pd.DataFrame, shift: bool
+) -> tuple[pd.DataFrame, pd.Index]:
     """Both tables' rows under keys that agree: 1 March and 31 March are the same month."""
     dated = [isinstance(table.index, pd.DatetimeIndex) for table in (forecasts, returns)]
     if dated[0] != dated[1]:
         has, lacks = ("forecasts", "returns") if dated[0] else ("returns", "forecasts")
         raise DataError(f"The {has} have dates and the {lacks} have none. Date both, or neither.")
     if not dated[0]:
-        if len(forecasts) - len(returns) not in (0, 1):
+        own_rows, their_rows = _positions(forecasts, "forecasts"), _positions(returns, "returns")
+        if own_rows.stop - their_rows.stop not in (0, 1):
             raise DataError(
-                f"There are {len(forecasts)} undated forecasts for {len(returns)} returns. "
+                f"There are {own_rows.stop} undated forecasts for {their_rows.stop} returns. "
                 "Date both, or give one forecast a return, and at most one more for today."
             )
-        return forecasts.reset_index(drop=True), pd.RangeIndex(len(returns))
+        return forecasts.set_axis(own_rows), their_rows
     own, theirs = pd.DatetimeIndex(forecasts.index), pd.DatetimeIndex(returns.index)
     period = _period(theirs)
     if len(own) > 2 and _period(own) != period:
@@ -57,9 +51,23 @@ def _keyed(forecasts: pd.DataFrame, returns: pd.DataFrame) -> tuple[pd.DataFrame
             "The forecasts and the returns have different frequencies. Give one forecast for "
             "each return, or compound the returns with --frequency."
         )
+    if period == "W" and not shift:
+        # A week ends when its return does, or a Sunday's forecast would go to the Friday before.
+        period = f"W-{str(theirs.day_name().value_counts().idxmax())[:3].upper()}"
     if period and own.to_period(period).is_unique and theirs.to_period(period).is_unique:
         return forecasts.set_axis(own.to_period(period)), theirs.to_period(period)
     return forecasts, theirs
+
+
+def _positions(table: pd.DataFrame, what: str) -> pd.RangeIndex:
+    """Undated rows' places as they were written, since reading drops the empty ones."""
+    above = table.attrs.get("empty_rows_above", 0)
+    if above is None:
+        raise DataError(
+            f"The {what} have no dates, and are prices, newest first or broken by empty rows, so "
+            "they cannot be matched by position. Date both the returns and the forecasts."
+        )
+    return pd.RangeIndex(above, above + len(table))
 
 
 def _period(dates: pd.DatetimeIndex) -> str | None:
@@ -70,7 +78,8 @@ def _period(dates: pd.DatetimeIndex) -> str | None:
 def suspicions(forecasts: pd.DataFrame, returns: pd.DataFrame) -> Iterator[str]:
     """Warnings of aligned forecasts that hold their own returns, or are in other units."""
     paired = forecasts.notna() & returns.notna()
-    enough = paired.sum() >= 12
+    # The rate on cash is rightly known in advance.
+    enough = (paired.sum() >= 12) & ~returns.columns.isin(cash_like(returns))
     if not enough.any():
         return
     forecasts, returns = (table.where(paired).loc[:, enough] for table in (forecasts, returns))

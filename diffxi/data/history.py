@@ -35,10 +35,11 @@ class History:
             None if self.upcoming is None else self.upcoming.iloc[assets],
         )
 
-    def complete(self, choice: str) -> tuple["History", str | None]:
+    def complete(self, choice: str, warm_up: int = 0) -> tuple["History", str | None]:
         """The history without missing values, and a notice of what that left out.
 
-        `choice` is "drop-assets", "drop-dates", or "auto" for whichever keeps more values.
+        `choice` is "drop-assets", "drop-dates", or "auto" for whichever leaves more to learn from,
+        given that the first `warm_up` dates make no trial.
         """
         missing = self.returns.isna().to_numpy()
         if self.forecasts is not None:
@@ -49,8 +50,10 @@ class History:
             return self, None
         assets, dates = missing.sum(0) == 0, missing.sum(1) == 0
         if choice == "auto":
-            by_assets = assets.mean() >= dates.mean() and assets.sum() > 1
-            choice = "drop-assets" if by_assets else "drop-dates"
+            # One asset alone offers no choice of portfolio.
+            by_assets = (assets.sum() - 1) * (len(dates) - warm_up)
+            by_dates = (len(assets) - 1) * (dates.sum() - warm_up)
+            choice = "drop-assets" if by_assets >= max(by_dates, 1) else "drop-dates"
         gappy = quoted(self.returns.columns[~assets])
         lost = np.flatnonzero(~dates)
         span = (
@@ -62,14 +65,19 @@ class History:
                 "Choose assets and dates that overlap, with --assets, --start and --end."
             )
         if choice == "drop-assets":
-            return self.part(slice(None), assets), (
-                f"Left out {gappy}, for missing values. To keep every asset and leave out "
-                f"{span} instead, pass --missing drop-dates."
-            )
-        return self.part(dates, slice(None)), (
-            f"Left out {span}, where values are missing. To keep every date and leave out "
-            f"{gappy} instead, pass --missing drop-assets."
-        )
+            offer = f" To keep every asset and leave out {span} instead, pass --missing drop-dates."
+            notice = f"Left out {gappy}, for missing values." + offer * bool(dates.any())
+            return self.part(slice(None), assets), notice
+        offer = f" To keep every date and leave out {gappy} instead, pass --missing drop-assets."
+        notice = f"Left out {span}, where values are missing." + offer * bool(assets.any())
+        return self.part(dates, slice(None)), notice
+
+
+def cash_like(returns: pd.DataFrame) -> list[str]:
+    """The assets that earn a steady return with almost no risk."""
+    volatility = returns.std()
+    calm = volatility < 0.1 * volatility.max()
+    return list(returns.columns[calm & (returns.mean() > 0.7 * volatility)])
 
 
 def digest_of(*tables: pd.DataFrame | pd.Series | None) -> str:

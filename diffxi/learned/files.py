@@ -52,8 +52,9 @@ def save(
     """Write an export. A CSV cannot hold everything, so NAME.csv.json is written beside it."""
     path = Path(path).expanduser()
     content = export_bytes(learned, path.suffix, **form)
-    if path.exists() and not overwrite:
-        raise StorageError(f"{path} exists. Choose another name, or pass --overwrite.")
+    for taken in [path, *[_sidecar(path)] * (path.suffix == ".csv")]:
+        if taken.exists() and not overwrite:
+            raise StorageError(f"{taken} exists. Choose another name, or pass --overwrite.")
     if path.suffix == ".csv":
         storage.write_atomically(_sidecar(path), export_bytes(learned, ".json", **form))
     storage.write_atomically(path, content)
@@ -77,10 +78,21 @@ def load(path: str | os.PathLike[str], *, constraints: Constraints | None = None
     return learned
 
 
+def opened(source: object) -> LearnedXi:
+    """A `LearnedXi`, from one or from its path."""
+    if isinstance(source, LearnedXi):
+        return source
+    if not isinstance(source, str | os.PathLike):
+        raise InputError("Give a LearnedXi, or the path of an export or of a run folder.")
+    return load(source)
+
+
 def _result_of(folder: Path) -> Path:
     if (folder / "xi.json").exists():
         return folder / "xi.json"
     newest = checkpoint_paths(folder)[-1:]
+    if newest and (folder / "weights").exists():
+        raise StorageError(f"{folder} is a backtest, which exports no Ξ. Use diffxi train.")
     if newest:
         raise StorageError(
             f"The run in {folder} has not finished. Finish it with --resume, or name a "
@@ -91,9 +103,9 @@ def _result_of(folder: Path) -> Path:
 
 def _load_record(path: Path) -> LearnedXi:
     record = records.read(path)
+    if "xi" not in record:
+        raise StorageError(f"{path} holds no Ξ. Name an export, or a run of diffxi train.")
     with records.reading(path):
-        if "xi" not in record:
-            raise StorageError("it holds no ξ")
         return from_record(record)
 
 

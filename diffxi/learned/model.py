@@ -1,7 +1,7 @@
 """A learned Ξ, with all that is needed to use it."""
 
 import os
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -42,6 +42,8 @@ class Origin:
     step: int | None = None
     beat_tuned_identity: bool | None = None  # on held-out dates; None if it was not tested
     verdict: str | None = None
+    reading: dict[str, Any] = field(default_factory=dict)  # the options given to read the inputs
+    warnings: list[str] = field(default_factory=list)  # of inputs that looked wrong
     package_version: str = __version__
 
 
@@ -74,7 +76,8 @@ class LearnedXi:
     def caveats(self) -> list[str]:
         """What anyone who takes this Ξ elsewhere must be told."""
         unstored = self.lacks_constraints or self.mandate.custom is not None
-        return [MEMORISED] * (self.origin.trials == "simulated") + [UNSTORED] * unstored
+        simulated = self.origin.trials == "simulated"
+        return [MEMORISED] * simulated + self.origin.warnings + [UNSTORED] * unstored
 
     def weights(self, mu_hat: Any, sigma: Any = None, max_variance: Any = None) -> Any:
         """Robust weights under the mandate: a Series for one estimate, a DataFrame for many.
@@ -89,7 +92,7 @@ class LearnedXi:
         max_variance = self.max_variance if max_variance is None else max_variance
         if sigma is None or max_variance is None:
             raise InputError(
-                "This Ξ came from a CSV alone, which holds no Σ and no cap. "
+                "This Ξ came from a CSV without its JSON record, so it has no Σ and no cap. "
                 "Pass sigma and max_variance, or load the JSON export."
             )
         mu_hat = pd.Series(mu_hat) if isinstance(mu_hat, dict) else mu_hat
@@ -111,8 +114,8 @@ class LearnedXi:
         own = self.origin.periods_per_year
         if own and periods_per_year and not 2 / 3 < periods_per_year / own < 3 / 2:
             raise InputError(
-                f"This Ξ is for {own:g} periods a year, and the returns have {periods_per_year:g}. "
-                "Compound them with --frequency, or train on data of their frequency."
+                f"This Ξ is for {own:g} periods a year, and the data has {periods_per_year:g}. "
+                "Compound returns with --frequency, or train on data of that frequency."
             )
 
     def with_constraints(self, constraints: Constraints) -> "LearnedXi":
@@ -120,11 +123,19 @@ class LearnedXi:
         mandate = replace(self.mandate, custom=constraints)
         return replace(self, mandate=mandate, lacks_constraints=False)
 
-    def save(self, path: str | os.PathLike[str], **options: bool) -> None:
-        """Write a .json, .csv or .npz export. Options: matrix, yearly, percent, overwrite."""
+    def save(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        matrix: bool = False,
+        yearly: bool = False,
+        percent: bool = False,
+        overwrite: bool = False,
+    ) -> None:
+        """Write a .json, .csv or .npz export, as `diffxi export` does."""
         from diffxi.learned.files import save
 
-        save(self, path, **options)
+        save(self, path, matrix=matrix, yearly=yearly, percent=percent, overwrite=overwrite)
 
     def __repr__(self) -> str:
         origin = self.origin

@@ -10,7 +10,7 @@ import tomli_w
 
 from diffxi._version import __version__
 from diffxi.errors import InputError, quoted
-from diffxi.learning.settings import Settings
+from diffxi.learning.settings import Settings, Walking
 
 S = TypeVar("S", bound=Settings)
 
@@ -27,11 +27,16 @@ def gather(kind: type[S], given: Mapping[str, Any]) -> S:
     """Settings from keywords, over those of `config`, over those of a run being resumed."""
     given = {key: value for key, value in given.items() if value is not None}
     config = given.pop("config", None)
+    if not isinstance(config, str | os.PathLike | None):
+        raise InputError("config must be the path of a TOML file. Pass settings as keywords.")
     values = _overridden(read(Path(config).expanduser()) if config else {}, given)
     if values.get("resume") is True and isinstance(values.get("out"), str | os.PathLike):
         stored = Path(values["out"]).expanduser() / CONFIG_NAME
         if stored.exists():
             values = _overridden(read(stored), values)
+    # A backtest's config serves for training too.
+    unused = Walking.model_fields.keys() - kind.model_fields.keys() - given.keys()
+    values = {key: value for key, value in values.items() if key not in unused}
     awaited = values.pop(_FROM_PYTHON, [])
     if lacking := [name for name in awaited if name not in values]:
         raise InputError(

@@ -89,7 +89,7 @@ class HistoricalTrainer:
         )
         portfolios = self.scoreboard.portfolios(self._final.kappa, xi)
         return Findings(
-            self._verdict(leads["learned"], dates, span),
+            self._verdict(leads["learned"], dates, span) + verdict.DOUBT * bool(self.task.warnings),
             self.scoreboard.table(portfolios),
             mean_weights(portfolios, history.assets),
             self._final.kappa,

@@ -26,12 +26,6 @@ def read_history(settings: Settings) -> History:
         logger.info("%s", BUILT_IN)
     if settings.estimates is None:
         return History(returns)
-    if hasattr(source, "shape") and len(source) != len(returns) and not History(returns).dated:
-        raise DataError(
-            f"Reading turned {len(source)} undated rows into {len(returns)} returns, so the "
-            "forecasts cannot be matched to them by position. Date both, or pass returns with "
-            "no empty row at either end."
-        )
     given = read_estimates(
         settings.estimates,
         kind=settings.estimates_kind,
@@ -39,7 +33,14 @@ def read_history(settings: Settings) -> History:
         decimal=settings.decimal,
     )
     given = for_assets(given, list(returns.columns), "the forecasts", settings.assets is not None)
-    return History(returns, *forecasts.aligned(given, returns, settings.shift_estimates))
+    on_rows, upcoming = forecasts.aligned(given, returns, settings.shift_estimates)
+    if not (covered := on_rows.notna().any(axis=1).sum()):
+        raise DataError(
+            "No forecast is dated as any return is. A forecast dated t is for the return dated t: "
+            "check the two files' dates, and --start and --end."
+        )
+    logger.info("Forecasts cover %d of the %d dates with returns.", covered, len(returns))
+    return History(returns, on_rows, upcoming)
 
 
 def read_sigma(settings: Settings, returns: pd.DataFrame) -> pd.DataFrame | None:

@@ -12,6 +12,9 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 from diffxi import limits
 from diffxi.errors import InputError
 
+WITHOUT_FLAG = ("groups", "constraints")  # these take a config or Python
+_SURELY_PERCENT = 5  # no mandate has a weight of 500%
+
 
 def _bound(value: Any) -> Any:
     """A number, a list, or a table by name, which a flag spells as 0.3,Tech=0.1."""
@@ -93,7 +96,8 @@ class _Section(BaseModel):
 
 
 def flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
+    """How a user spells a setting: as its flag, if it has one."""
+    return name if name in WITHOUT_FLAG else "--" + name.replace("_", "-")
 
 
 class GroupLimit(_Section):
@@ -105,6 +109,8 @@ class GroupLimit(_Section):
     def _has_a_limit(self) -> Self:
         if self.min is None and self.max is None:
             raise ValueError("a group needs a min or a max")
+        if max(abs(self.min or 0), abs(self.max or 0)) >= _SURELY_PERCENT:
+            raise ValueError("its limits are fractions, so 0.3 is 30%")
         return self
 
 
@@ -168,7 +174,7 @@ class Estimating(_Section):
     )
     sigma: Source = _setting(None, "A file with your own labelled Σ, per period, in fractions.")
     missing: Literal["auto", "drop-assets", "drop-dates"] = _setting(
-        "auto", "What training leaves out where values are missing. auto keeps the most values."
+        "auto", "What training leaves out where values are missing. auto keeps the more data."
     )
 
 
@@ -209,7 +215,7 @@ class Limits(_Section):
             bound = getattr(self, name)
             numbers = bound.values() if isinstance(bound, dict) else bound
             for number in [bound] if isinstance(bound, float) else numbers or []:
-                if math.isnan(number) or (name == "max_weight" and 5 <= number < math.inf):
+                if math.isnan(number) or _SURELY_PERCENT <= abs(number) < math.inf:
                     raise ValueError(f"{flag(name)} is {number:g}. Give a fraction: 0.3 is 30%.")
         return self
 

@@ -11,8 +11,8 @@ import torch
 
 from diffxi import limits
 from diffxi.data import estimators
-from diffxi.data.history import History, digest_of
-from diffxi.errors import DataError, InputError
+from diffxi.data.history import History, cash_like, digest_of
+from diffxi.errors import DataError, InfeasibleError, InputError, quoted
 from diffxi.learning import inputs
 from diffxi.learning.devices import choose_device
 from diffxi.learning.objectives import Objective
@@ -55,6 +55,12 @@ class Task:
             logger.warning(
                 "The returns have no dates, so figures are per period. "
                 "--periods-per-year gives them a year."
+            )
+        if settings.objective == "sharpe" and (cash := cash_like(history.returns)):
+            raise InputError(
+                f"{quoted(cash)} is almost riskless, and the Sharpe ratio here has no risk-free "
+                "rate, so it would be best to hold nothing else. Give returns in excess of cash, "
+                "or use another --objective."
             )
         sigma = inputs.read_sigma(settings, history.returns)
         warnings = list(inputs.suspicions(history, sigma))
@@ -101,10 +107,18 @@ class Task:
 
     def complete(self) -> tuple["Task", str | None]:
         """The task without missing values, and a notice of what that left out."""
-        history, notice = self.history.complete(self.settings.missing)
+        history, notice = self.history.complete(self.settings.missing, self.warm_up)
         if len(history.returns) < 2:
             raise DataError("Training needs at least two dates with every return. Give more.")
+        floors = zip(self.mandate.assets, self.mandate.lower, strict=True)
+        if unmet := [name for name, floor in floors if floor > 0 and name not in history.assets]:
+            notice = f"{notice} The minimum weight of {quoted(unmet)} is therefore not held."
         return replace(self, history=history), notice
+
+    @property
+    def warm_up(self) -> int:
+        """The dates before the first trial."""
+        return self.window if self.settings.is_historical and self.history.forecasts is None else 0
 
     def digest(self) -> str:
         history = self.history
@@ -134,7 +148,15 @@ class Task:
             "device": self.device,
             "dtype": self.dtype,
         }
-        solver = RobustSolver(sigma, **self.mandate.options(assets), **options | overrides)
+        try:
+            solver = RobustSolver(sigma, **self.mandate.options(assets), **options | overrides)
+        except InfeasibleError as error:
+            if absent := [name for name in self.mandate.assets if name not in assets]:
+                raise InfeasibleError(
+                    f"{error} Missing values keep out {quoted(absent)}: a later --start, or "
+                    "--missing drop-dates, may let them in."
+                ) from None
+            raise
         cap, least = self.cap(sigma), float(solver.risk.least_variance)
         return Risk(sigma, solver, max(cap, least), cap < least * (1 - 1e-9))
 

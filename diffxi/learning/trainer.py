@@ -1,5 +1,6 @@
 """What the two kinds of trials have in common, as a run sees them."""
 
+import logging
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -12,6 +13,8 @@ from diffxi.learning.descent import Descent
 from diffxi.learning.risk import Risk
 from diffxi.learning.scoreboard import Scoreboard
 from diffxi.learning.task import Task
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -60,6 +63,12 @@ def feasible_risk(task: Task) -> Risk:
         raise InfeasibleError(
             f"The risk cap {task.cap(sigma):.6g} is infeasible: the least variance attainable is "
             f"{risk.cap:.6g}{yearly}. Raise --max-variance or --max-volatility above that."
+        )
+    if 0 < 10 * sigma.diagonal().max() < risk.cap:
+        logger.warning(
+            "The cap is %.0f times the riskiest asset's variance, so it caps nothing. "
+            "--max-variance is a variance per period; --max-volatility takes a yearly volatility.",
+            risk.cap / sigma.diagonal().max(),
         )
     return risk
 

@@ -5,6 +5,8 @@ import math
 from diffxi.learning.evidence import FEWEST_DATES, Difference
 from diffxi.learning.objectives import Objective
 
+DOUBT = " But the inputs look wrong: see the warnings."
+
 
 def display_scale(objective: Objective, periods_per_year: float | None) -> tuple[float, str]:
     """The factor from a score to the figure that people quote, and that figure's unit."""

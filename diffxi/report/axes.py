@@ -57,8 +57,9 @@ def decades(axis: Axis, values: Any) -> None:
     margin = 0.04 * (high - low)
     powers = range(low, high + 1, math.ceil((high - low) / 6))
     name = axis.axis_name  # type: ignore[attr-defined]
-    axis.axes.set(**{f"{name}scale": "log"})
+    # Limits first, or the change of scale would look for its own among values that may be equal.
     axis.axes.set(**{f"{name}lim": (10 ** (low - margin), 10 ** (high + margin))})
+    axis.axes.set(**{f"{name}scale": "log"})
     labels = [f"10{str(power).translate(_SUPERSCRIPTS)}" if power else "1" for power in powers]
     axis.set_ticks([10.0**power for power in powers], labels)
     axis.set_ticks([], minor=True)

@@ -38,7 +38,6 @@ def test_undated_forecasts_go_by_position():
     [
         (FORECASTS.reset_index(drop=True), "forecasts have none"),
         (FORECASTS[::3], "different frequencies"),
-        (FORECASTS.shift(200, freq="ME"), "No forecast is dated"),
     ],
 )
 def test_forecasts_that_cannot_be_matched_are_refused(forecasts, cause):
@@ -58,3 +57,16 @@ def test_forecasts_that_cannot_be_matched_are_refused(forecasts, cause):
 )
 def test_suspicious_forecasts_draw_a_warning(forecasts, warning):
     assert warning in " ".join(suspicions(forecasts[:60], RETURNS))
+
+
+@pytest.mark.parametrize("days_before", [0, 4, 5, 6])
+def test_a_weekly_forecast_is_for_the_week_that_it_falls_in(days_before):
+    fridays = pd.date_range("2020-01-03", periods=60, freq="W-FRI")
+    forecasts = FORECASTS[:60].set_axis(fridays - pd.Timedelta(days=days_before))
+    on_rows, _ = aligned(forecasts, RETURNS.set_axis(fridays), shift=False)
+    assert on_rows.equals(forecasts.set_axis(fridays))
+
+
+def test_a_rate_on_cash_that_is_known_in_advance_is_no_leak():
+    cash = 0.003 + RETURNS["A"] / 100
+    assert not list(suspicions(FORECASTS[:60].assign(A=cash), RETURNS.assign(A=cash)))

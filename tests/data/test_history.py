@@ -34,3 +34,9 @@ def test_leaving_out_everything_is_refused(returns):
     returns.iloc[7] = np.nan
     with pytest.raises(DiffxiError, match="leaves nothing"):
         History(returns).complete("drop-assets")
+
+
+def test_the_default_keeps_trials_and_not_only_values(returns):
+    returns.iloc[:50, :2] = np.nan
+    assert History(returns).complete("auto")[0].returns.shape == (70, 4)
+    assert History(returns).complete("auto", warm_up=68)[0].returns.shape == (120, 2)

@@ -133,11 +133,13 @@ def test_saving_refuses_to_lose_or_invent_anything(tmp_path):
     made().save(tmp_path / "xi.json")
     with pytest.raises(DiffxiError, match="--overwrite"):
         made().save(tmp_path / "xi.json")
+    with pytest.raises(DiffxiError, match=r"xi\.csv\.json exists"):
+        made().save((tmp_path / "xi.json").rename(tmp_path / "xi.csv.json").with_suffix(""))
     with pytest.raises(DiffxiError, match="not finite"):
         made(xi=np.nan).save(tmp_path / "nan.json")
     with pytest.raises(DiffxiError, match="no year"):
         replace(made(), origin=Origin()).save(tmp_path / "undated.json", yearly=True)
-    assert [path.name for path in tmp_path.iterdir()] == ["xi.json"]
+    assert [path.name for path in tmp_path.iterdir()] == ["xi.csv.json"]
 
 
 @pytest.mark.parametrize(

@@ -96,6 +96,8 @@ def test_forecasts_are_matched_by_name_and_the_last_is_kept(returns):
 def test_forecasts_that_hold_their_returns_are_flagged_on_the_page_too(returns, tmp_path, caplog):
     diffxi.fit(returns, returns / 2, out=tmp_path, **QUICK)
     assert "must contain them" in caplog.text
+    assert "must contain them" in diffxi.load(tmp_path).caveats[0]
+    assert "inputs look wrong" in diffxi.load(tmp_path).verdict
     assert "must contain them" in (tmp_path / "report.html").read_text()
 
 
@@ -130,3 +132,16 @@ def test_group_limits_hold_in_training_and_in_the_export(returns, tmp_path, capl
     trained = result.findings.mean_weights.loc[["A", "B"], "learned"].sum()
     exported = diffxi.load(tmp_path).weights(returns[:10])[["A", "B"]].sum(axis=1)
     assert np.abs(np.r_[trained, exported] - 0.61).max() < 0.01 + 1e-7
+
+
+def test_cash_cannot_win_a_sharpe_ratio(returns):
+    with pytest.raises(DiffxiError, match="'Cash' is almost riskless"):
+        diffxi.fit(returns.assign(Cash=0.002), objective="sharpe")
+
+
+def test_limits_that_need_a_young_asset_name_it(returns, caplog):
+    returns.iloc[:70, 1] = np.nan
+    with pytest.raises(DiffxiError, match=r"sum to 0\.9.*keep out 'B'"):
+        diffxi.fit(returns, max_weight=0.3)
+    diffxi.fit(returns, min_weight={"B": 0.1}, **QUICK)
+    assert "minimum weight of 'B' is therefore not held" in caplog.text

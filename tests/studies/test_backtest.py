@@ -6,7 +6,7 @@ import diffxi
 from diffxi import DiffxiError
 from diffxi.studies.backtest.accounts import book
 from tests.solvers import cases
-from tests.support import QUICK, monthly
+from tests.support import QUICK, contents, monthly
 
 WALK = {"history": 60, "window": 12, "refit_every": 20, "steps": 5, "cross_check": "never"}
 
@@ -155,3 +155,36 @@ def test_the_folder_holds_what_python_returns(returns, tmp_path):
         assert stored.index.tolist() == returns.index[60:].tolist()
         assert stored.to_dict("list") == table.to_dict("list")
     assert pd.read_csv(tmp_path / "summary.csv")["strategy"].tolist() == list(result.returns)
+
+
+def test_holidays_are_passed_over_and_labels_come_back_as_given(returns):
+    returns = returns.set_axis([10107, 14593, 7, 8], axis=1)
+    holidays = returns.copy()
+    holidays.iloc[[30, 90]] = np.nan
+    result = diffxi.backtest(holidays, cost_bps=0, **WALK)
+    expected = holidays.dropna()[60:].mean(axis=1)
+    np.testing.assert_allclose(result.returns["equal_weight"], expected)
+    earned = (result.weights["equal_weight"] * returns).sum(axis=1)
+    np.testing.assert_allclose(earned[expected.index], expected)
+
+
+def test_with_forecasts_the_window_keeps_no_asset_out(returns):
+    returns.iloc[50, 0] = np.nan
+    result = diffxi.backtest(returns, monthly(seed=1) / 5, **WALK | {"window": 100})
+    assert (result.weights["equal_weight"] == 0.25).all(axis=None)
+
+
+def test_ways_of_seeing_the_future_are_flagged(returns):
+    result = diffxi.backtest(returns, returns / 2, sigma=returns.cov(), **WALK)
+    assert "must contain them" in result.warnings[0]
+    assert "Your own Σ" in result.warnings[1]
+    assert "inputs look wrong" in result.verdict
+
+
+def test_a_late_fault_shows_before_an_earlier_run_is_replaced(returns, tmp_path):
+    diffxi.backtest(returns, out=tmp_path, **WALK)
+    whole = contents(tmp_path)
+    returns.iloc[110:, 0] = np.nan
+    with pytest.raises(DiffxiError, match=r"On 2009-04-30.*keep out 'A'"):
+        diffxi.backtest(returns, out=tmp_path, overwrite=True, max_weight=0.3, **WALK)
+    assert contents(tmp_path) == whole

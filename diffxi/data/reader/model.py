@@ -90,6 +90,7 @@ class Table:
     title: str = ""
     separator: str | None = None  # None where numbers were stored as numbers
     indexed: int = 0  # how many leading columns were a frame's index
+    top: int = 1  # the number of the first row under the header, even if that row is empty
 
     def headings(self, position: int) -> list[str]:
         return [row[position] for row in self.header if row[position]]
@@ -111,6 +112,7 @@ class Panel:
     marked: np.ndarray | None = None  # where a value was written with %
     hint: str | None = None  # what the headings say: prices, returns, percent or log
     field: str = ""  # the one that was taken, such as Adj Close
+    top: int = 1  # as in Table
 
     def rows(self, chosen: np.ndarray | slice) -> Panel:
         return replace(

@@ -67,7 +67,7 @@ def read_returns(
     request = Request(_source_name(path), False, kind, *options)
     if isinstance(path, pd.DataFrame) and kind in (None, "fractions") and result.is_unchanged(path):
         if all(option is None for option in options):
-            return path.copy()
+            return result.copy_of(path)
         request.kind = "fractions"
     panel, kind = _read_panel(path, request)
     given = result.with_remembered_year(periods.infer_frequency(panel), path)
@@ -100,7 +100,7 @@ def read_estimates(
     """
     request = Request(_source_name(path), True, kind, date_order=date_order, decimal=decimal)
     if isinstance(path, pd.DataFrame) and kind in (None, "fractions") and result.is_unchanged(path):
-        return path.copy()
+        return result.copy_of(path)
     panel, kind = _read_panel(path, request)
     kind = kind or kinds.infer_estimates_kind(panel, request)
     panel = convert.to_returns(panel, kind, request)

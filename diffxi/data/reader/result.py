@@ -29,10 +29,17 @@ def as_frame(panel: Panel, frequency: Frequency, kind: str, request: Request) ->
     frame.attrs = {
         "periods_per_year": None if per_year is None else float(per_year),
         "summary": summary,
+        "empty_rows_above": _empty_rows_above(panel, kind),
         "checksum": _checksum(frame),
     }
     request.report(summary)
     return frame
+
+
+def _empty_rows_above(panel: Panel, kind: str) -> int | None:
+    """What places undated rows in their table, or None if they are not simply its rows in order."""
+    in_order = kind != "prices" and (np.diff(panel.numbers) == 1).all()
+    return int(panel.numbers[0]) - panel.top if in_order else None
 
 
 def is_unchanged(frame: pd.DataFrame) -> bool:
@@ -40,6 +47,13 @@ def is_unchanged(frame: pd.DataFrame) -> bool:
     if "checksum" not in frame.attrs or (frame.dtypes != np.float64).any():
         return False
     return frame.attrs["checksum"] == _checksum(frame)
+
+
+def copy_of(frame: pd.DataFrame) -> pd.DataFrame:
+    """An unchanged result read again, whose rows now are all that there is of its table."""
+    copy = frame.copy()
+    copy.attrs["empty_rows_above"] = 0
+    return copy
 
 
 def with_remembered_year(frequency: Frequency, source: object) -> Frequency:

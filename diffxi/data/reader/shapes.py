@@ -96,7 +96,7 @@ def _from_wide(
     columns = [table.columns[j] for j in positions]
     numbers, marked = read_numbers(table, columns, lambda _, j: assets[j], request)
     hint = kind_hint(field, [table.title, *(name for row in header for name in row[:50])])
-    panel = Panel(numbers, assets, None, table.numbers, marked, hint, field)
+    panel = Panel(numbers, assets, None, table.numbers, marked, hint, field, table.top)
     if dates is None:
         return panel
     if not beside:

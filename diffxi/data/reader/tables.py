@@ -145,7 +145,9 @@ def _cut(block: Block, request: Request) -> Table:
             f"{quoted(starts)}."
         )
     header = [(row + [""] * width)[:width] for row in header]
-    return Table(header, columns, grid.numbers[body], separator=grid.separator)
+    above = np.flatnonzero(grid.filled[: body[0]])
+    top = int(grid.numbers[above[-1]] + 1 if len(above) else grid.numbers[0])
+    return Table(header, columns, grid.numbers[body], separator=grid.separator, top=top)
 
 
 def _header_rows(block: Block, width: int) -> list[list[str]]:

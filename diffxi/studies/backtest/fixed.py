@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import pandas as pd
 
 from diffxi import labels
-from diffxi.errors import InputError
-from diffxi.learned import LearnedXi, load
-from diffxi.learned.model import MEMORISED
+from diffxi.learned import LearnedXi
+from diffxi.learned.files import opened
+from diffxi.learned.model import UNSTORED
 from diffxi.learning.task import Task
 from diffxi.studies.backtest.plan import Plan
 
@@ -19,9 +19,7 @@ class Fixed:
 
     @classmethod
     def of(cls, source: object, task: Task) -> "Fixed":
-        if not isinstance(source, str | LearnedXi):
-            raise InputError("xi must be a LearnedXi, or the path of an export or a run folder.")
-        learned = source if isinstance(source, LearnedXi) else load(source)
+        learned = opened(source)
         if task.mandate.custom is None:
             learned.require_constraints()
         learned.require_period(task.periods_per_year)
@@ -34,7 +32,12 @@ class Fixed:
 
     def warnings(self, plan: Plan) -> list[str]:
         origin, history = self.learned.origin, plan.task.history
-        found = [MEMORISED] * (origin.trials == "simulated")
+        found = [caveat for caveat in self.learned.caveats if caveat != UNSTORED]
+        if self.learned.lacks_constraints:
+            found.append(
+                "The fixed Ξ was trained under Python constraints that its file could not hold. "
+                "It is held to this backtest's constraints in their place."
+            )
         dates = history.returns.index[plan.history :]
         if origin.last_date is None or not history.dated:
             found.append(

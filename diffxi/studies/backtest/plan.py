@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -13,6 +14,8 @@ from diffxi.learning.task import Task
 
 logger = logging.getLogger(__name__)
 
+FEWEST_FOR_SIGMA = 24  # returns that an asset needs when forecasts replace the window
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -22,11 +25,11 @@ class Plan:
 
     @classmethod
     def of(cls, settings: BacktestSettings) -> "Plan":
-        task = _within_forecasts(Task.of(settings))
+        task = _on_tradable_dates(Task.of(settings))
         rows, per_year = len(task.history.returns), task.periods_per_year
         history = settings.history or min(round(20 * per_year) if per_year else rows, rows // 2)
         refit_every = settings.refit_every or max(round(per_year or 12), 1)
-        window = task.window if task.history.forecasts is None else 0
+        window = task.warm_up
         if history < window + FEWEST_TRIALS:
             raise DataError(
                 f"A history of {history} periods must hold "
@@ -50,36 +53,48 @@ class Plan:
             for first in range(0, len(rows), self.refit_every)
         ]
 
-    def past(self, row: int) -> History:
-        """The last H rows before `row`, of the assets that can be bought then.
+    @cached_property
+    def listed(self) -> np.ndarray:
+        """Whether each asset can be bought on each row. Row t depends on earlier returns only.
 
-        Strategies are handed nothing else, so none can look ahead. An asset can be bought once
-        it has a window's worth of returns, for as long as its latest return is present.
+        It can once it has enough returns for an estimate of μ and Σ, while its latest is present.
         """
+        history = self.task.history
+        present = history.returns.notna().shift(1, fill_value=False)
+        enough = max(self.task.warm_up or min(FEWEST_FOR_SIGMA, self.history // 2), 3)
+        listed = present & (present.rolling(self.history, min_periods=0).sum() >= enough)
+        return (
+            listed if history.forecasts is None else listed & history.forecasts.notna()
+        ).to_numpy()
+
+    def past(self, row: int) -> History:
+        """The last H rows before `row`, of the assets listed then. Strategies get nothing else."""
         whole = self.task.history
-        rows = slice(row - self.history, row)
-        present = whole.returns.iloc[rows].notna().to_numpy()
-        listed = present[-1] & (present.sum(0) >= max(min(self.task.window, self.history), 3))
-        upcoming = None if whole.forecasts is None else whole.forecasts.iloc[row]
-        if upcoming is not None:
-            listed = listed & upcoming.notna().to_numpy()
-        if not listed.any():
+        if not self.listed[row].any():
             raise DataError(
-                "No asset has both an estimate and enough past returns. Fill that gap, or keep "
-                "to one side of it with --start or --end."
+                "No asset has both an estimate for this date and enough past returns. Fill that "
+                "gap, or keep to one side of it with --start or --end."
             )
-        return replace(whole, upcoming=upcoming).part(rows, listed)
-
-
-def _within_forecasts(task: Task) -> Task:
-    history = task.history
-    if history.forecasts is None:
-        return task
-    first, last = np.flatnonzero(history.forecasts.notna().any(axis=1))[[0, -1]]
-    if last - first + 1 < len(history.returns):
-        logger.warning(
-            "Only %s to %s have forecasts, so the backtest keeps to those dates.",
-            history.when(first),
-            history.when(last),
+        upcoming = None if whole.forecasts is None else whole.forecasts.iloc[row]
+        return replace(whole, upcoming=upcoming).part(
+            slice(row - self.history, row), self.listed[row]
         )
-    return replace(task, history=history.part(slice(first, last + 1), slice(None)))
+
+
+def _on_tradable_dates(task: Task) -> Task:
+    """Without the dates on which nothing traded, such as holidays, or beyond the forecasts."""
+    history = task.history
+    kept = history.returns.notna().any(axis=1).to_numpy()
+    if not kept.all():
+        first = history.when(int(kept.argmin()))
+        logger.warning(
+            "%d dates have no return at all and are passed over, from %s.", (~kept).sum(), first
+        )
+    if history.forecasts is not None:
+        forecast = history.forecasts.notna().any(axis=1)
+        covered = (forecast.cummax() & forecast[::-1].cummax()[::-1]).to_numpy()
+        if not covered.all():
+            span = (history.when(row) for row in np.flatnonzero(covered)[[0, -1]])
+            logger.warning("Only %s to %s have forecasts, so the backtest keeps to those.", *span)
+        kept = kept & covered
+    return replace(task, history=history.part(kept, slice(None)))

@@ -7,9 +7,12 @@ import numpy as np
 import pandas as pd
 import torch
 
+from diffxi.data.history import cash_like
+from diffxi.errors import quoted
 from diffxi.learning import verdict
 from diffxi.learning.evidence import Difference, paired_difference
 from diffxi.learning.objectives import Objective
+from diffxi.learning.task import Task
 from diffxi.studies.backtest.accounts import book
 from diffxi.studies.backtest.fixed import Fixed
 from diffxi.studies.backtest.plan import Plan
@@ -54,7 +57,9 @@ class Backtest:
             pd.Series(np.concatenate([stretch.caps for stretch in stretches]), dates),
             pd.Series(fell_back, dates),
             pd.DataFrame(refits, dates[:: plan.refit_every], ["candidate", "kappa", "left_out"]),
-            _warnings(
+            plan.task.warnings
+            + _warnings(
+                plan.task,
                 fell_back,
                 int(((held != 0).any(0) & outcomes.isna().to_numpy()).sum()),
                 sum(stretch.left_out for stretch in stretches),
@@ -114,12 +119,13 @@ class Backtest:
             for rival, label in RIVALS.items()
         ]
         freer, refits = int((self.refits["candidate"] != "identity").sum()), len(self.refits)
+        against_identity = f"{sentences[0]} It was freer than κI at {freer} of {refits} refits."
         if not freer:
-            return (
+            against_identity = (
                 f"Learning did not beat the tuned κI: it was kept at every refit ({refits}), so "
-                f"the two are the same. {sentences[1]}"
+                "the two are the same."
             )
-        return f"{sentences[0]} It was freer than κI at {freer} of {refits} refits. {sentences[1]}"
+        return f"{against_identity} {sentences[1]}" + verdict.DOUBT * bool(task.warnings)
 
     def _lead(self, measure: str, name: str, rival: str) -> Difference:
         ours, theirs = (torch.tensor(self.returns[each].to_numpy()) for each in (name, rival))
@@ -131,8 +137,15 @@ class Backtest:
         return f"Backtest({len(self.returns)} dates, strategies={list(self.returns)})"
 
 
-def _warnings(fell_back: np.ndarray, unpriced: int, incomplete_refits: int) -> list[str]:
+def _warnings(
+    task: Task, fell_back: np.ndarray, unpriced: int, incomplete_refits: int
+) -> list[str]:
+    cash = cash_like(task.history.returns)
     counted = {
+        "Your own Σ is used on every date. If it was estimated from these returns, every strategy "
+        "but equal weight has seen the future.": task.given_sigma is not None,
+        f"{quoted(cash)} is almost riskless, and Sharpe ratios here have no risk-free rate, so "
+        "they flatter whatever holds it.": cash,
         f"The cap was infeasible on {fell_back.sum()} of {len(fell_back)} dates. There the capped "
         "strategies fell back to minimum variance.": fell_back.any(),
         f"An asset had no return while it was held, {unpriced} times. It counts as sold at its "
