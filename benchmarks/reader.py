@@ -28,6 +28,8 @@ def save(form: str, returns: pd.DataFrame, path: Path) -> dict[str, Any]:
     """Write one form of the returns, and give the options that pandas needs to read it."""
     if form == "fractions":
         returns.to_csv(path)
+    elif form == "seventeen digits":
+        (returns / 1.1).to_csv(path)
     elif form == "prices, late listings":
         prices = 100 * (1 + returns).cumprod()
         prices.iloc[: len(prices) // 3, ::4] = np.nan
@@ -42,11 +44,10 @@ def save(form: str, returns: pd.DataFrame, path: Path) -> dict[str, Any]:
     return {}
 
 
-def processor_seconds(work: Callable[[], object]) -> float:
-    """Processor time, so that neither threads nor other programs flatter either side."""
-    began = time.process_time()
+def seconds(work: Callable[[], object]) -> float:
+    began = time.perf_counter()
     work()
-    return time.process_time() - began
+    return time.perf_counter() - began
 
 
 def main() -> None:
@@ -54,7 +55,14 @@ def main() -> None:
     parser.add_argument("--large", action="store_true", help="also read ten times the size")
     parser.add_argument("--repeats", type=int, default=3)
     arguments = parser.parse_args()
-    forms = ("fractions", "prices, late listings", "decimal commas", "quoted dates (R)", "long")
+    forms = (
+        "fractions",
+        "seventeen digits",
+        "prices, late listings",
+        "decimal commas",
+        "quoted dates (R)",
+        "long",
+    )
     cases = [(form, 5_000, 500) for form in forms]
     if arguments.large:
         cases += [("fractions", 50_000, 500), ("fractions", 5_000, 5_000)]
@@ -64,7 +72,7 @@ def main() -> None:
         for form, days, assets in cases:
             options = save(form, market(days, assets), path)
             readers = (partial(pd.read_csv, path, **options), partial(read_returns, path))
-            times = [list(map(processor_seconds, readers)) for _ in range(arguments.repeats)]
+            times = [list(map(seconds, readers)) for _ in range(arguments.repeats)]
             theirs, ours = np.min(times, axis=0)
             size = f"{days:,} × {assets:,}"
             print(f"{form:<22}{size:>16}{theirs:>9.2f}s{ours:>9.2f}s{ours / theirs:>7.1f}")

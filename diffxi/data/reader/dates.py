@@ -1,5 +1,6 @@
 """Find the column of dates and read it as a whole."""
 
+import contextlib
 import datetime as dt
 import re
 
@@ -23,6 +24,7 @@ from diffxi.data.reader.vocabulary import is_date_heading
 _ORDERS = ("day-first", "month-first", "year-first")
 _DAY = 86_400
 _HALF_DAY = np.timedelta64(12, "h")
+_PLAIN_ISO = re.compile(r"(19|20)\d\d-\d\d-\d\d", re.ASCII)
 _IN_UTC = re.compile(r"(Z|UTC|GMT|\+00:?00)$|^\d{9}")
 
 
@@ -130,6 +132,9 @@ def read_dates(column: Column, numbers: np.ndarray, request: Request) -> np.ndar
         codes, moments = pd.factorize(np.asarray(column), use_na_sentinel=False)
         return _without_needless_times(moments, moments)[codes]
     codes, cells = distinct(column)
+    if all(map(_PLAIN_ISO.fullmatch, cells)):  # the commonest case, many times faster
+        with contextlib.suppress(ValueError):
+            return np.array(cells, "M8[us]")[codes]
     cells = _with_octobers(cells)
     present = [i for i, cell in enumerate(cells) if not is_missing(cell)]
 

@@ -11,6 +11,7 @@ import numpy as np
 from diffxi.data.reader import cells
 from diffxi.data.reader.model import Column, Table, spread, text_column, texts
 from diffxi.data.reader.request import Request, shown
+from diffxi.data.reader.threads import mapped
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -29,11 +30,12 @@ def read_numbers(
     decimal = request.decimal or _decimal_mark(written, table.separator, request)
     values = np.empty((len(table.numbers), len(columns)), order="F")
     marked = None
+    parsed = mapped(lambda c: _parse(c, decimal, table.separator is None), written, values.size)
     for position, column in enumerate(columns):
         if isinstance(column, np.ndarray):
             values[:, position] = column
             continue
-        values[:, position], percent, bad = _parse(column, decimal, table.separator is None)
+        values[:, position], percent, bad = next(parsed)
         if bad is not None:
             cell, asset = column[bad].as_py(), asset_at(bad, position)
             hint = f", or set {request.option('decimal')}" if cells.is_number(cell) else ""

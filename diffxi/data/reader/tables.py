@@ -12,6 +12,7 @@ from diffxi.data.reader.containers import Sheet
 from diffxi.data.reader.model import Column, Grid, Table, text_column
 from diffxi.data.reader.request import Request, shown
 from diffxi.data.reader.vocabulary import is_date_heading
+from diffxi.data.reader.threads import mapped
 from diffxi.errors import quoted
 
 _FEWEST_ROWS = 6  # a smaller block beside a larger one is a preamble or a summary
@@ -124,7 +125,7 @@ def _cut(block: Block, request: Request) -> Table:
     lengths = grid.lengths[body]
     width, usual = int(lengths.max()), int(np.median(lengths))
     request.require_size(len(body), width)
-    columns = [grid.column(position, body) for position in range(width)]
+    columns = list(mapped(lambda j: grid.column(j, body), range(width), width * len(body)))
     header = _header_rows(block, usual)
     expected = max([usual, *map(len, header)])
     for index in body[lengths > expected]:

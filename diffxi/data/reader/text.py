@@ -4,6 +4,7 @@ import codecs
 import csv
 import io
 import re
+from itertools import pairwise
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from diffxi import limits
 from diffxi.data.reader.cells import is_date, is_number
 from diffxi.data.reader.model import Grid, spread, text_column
 from diffxi.data.reader.request import Request
+from diffxi.data.reader.threads import mapped
 
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -20,6 +22,7 @@ _BYTE_ORDER_MARKS = (
 )
 _SEPARATORS = "\t;|,"  # a tie goes to the earlier, since a comma may be part of a number
 _LONE_NUMBER = re.compile(r"\D*\d+(\W\d{3})*([.,]\d+)?\D*")
+_PIECE = 2**18  # characters
 _UNIT = "\x00"  # stands between cells once quotes are resolved; decoded text has none
 
 
@@ -40,7 +43,9 @@ def _split(text: str, request: Request) -> Grid:
     request.require_within(_count(text, separator, limits.MAX_CELLS), limits.MAX_CELLS, "cells")
     if separator == " ":
         text = re.sub(r"(?m)^ | $", "", re.sub(r"[ \t]+", " ", text))
-    if '"' not in text or _quotes_are_needless(text, separator):
+    if '"' not in text:
+        return _grid(text, separator, separator)
+    if _quotes_are_needless(text, separator):
         return _grid(text.replace('"', ""), separator, separator)
     resolved = _resolve_quotes(text, separator, request)
     # A spreadsheet that expected another separator saves each line as one quoted cell.
@@ -134,13 +139,18 @@ def _resolve_quotes(text: str, separator: str, request: Request) -> str:
 
 
 def _grid(text: str, split_at: str, separator: str) -> Grid:
+    import pyarrow as pa
     import pyarrow.compute as pc
 
-    lines = pc.split_pattern(text_column([text + "\n"]), "\n").flatten()
-    rows = pc.split_pattern(lines, split_at)
-    # The added line is the grid's spare blank, and not one of its rows.
-    starts = rows.offsets.to_numpy().astype(np.int64)[:-1]
-    cells = rows.flatten()
+    def rows_of(span: tuple[int, int]) -> pa.Array:
+        lines = pc.split_pattern(text_column([text[span[0] + 1 : span[1]]]), "\n").flatten()
+        return pc.split_pattern(lines, split_at)
+
+    # Pieces of whole lines, small enough to be split within the processor's cache.
+    breaks = {text.find("\n", at) for at in range(_PIECE, len(text), _PIECE)}
+    pieces = list(mapped(rows_of, list(pairwise(sorted({-1, *breaks, len(text)}))), len(text) // 8))
+    starts = np.cumsum(np.concatenate([[0], *(piece.value_lengths() for piece in pieces)]))
+    cells = pa.concat_arrays([*(piece.flatten() for piece in pieces), text_column([""])])
     if not text.isascii() or any(space in text for space in " \t" if space != split_at):
         cells = pc.utf8_trim_whitespace(cells)
     return Grid(cells, starts, np.arange(1, len(starts)), separator)
