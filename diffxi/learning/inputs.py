@@ -19,11 +19,13 @@ BUILT_IN = "These returns are the built-in synthetic market: made up, seeded, mo
 
 
 def read_history(settings: Settings) -> History:
-    source, options = settings.returns, settings.model_dump(include=set(Reading.model_fields))
-    returns = read_returns(synthetic_market() if source is None else source, **options)
-    if source is None:
-        returns.attrs["summary"] = BUILT_IN
+    options = settings.model_dump(include=set(Reading.model_fields), exclude_none=True)
+    if settings.returns is None:
         logger.info("%s", BUILT_IN)
+        returns = read_returns(synthetic_market(), **options) if options else synthetic_market()
+        returns.attrs["summary"] = BUILT_IN
+    else:
+        returns = read_returns(settings.returns, **options)
     if settings.estimates is None:
         return History(returns)
     given = read_estimates(

@@ -11,8 +11,8 @@ from diffxi.data.reader.cells import as_text, is_date, is_number, written_date
 from diffxi.data.reader.containers import Sheet
 from diffxi.data.reader.model import Column, Grid, Table, text_column
 from diffxi.data.reader.request import Request, shown
-from diffxi.data.reader.vocabulary import is_date_heading
 from diffxi.data.reader.threads import mapped
+from diffxi.data.reader.vocabulary import is_date_heading
 from diffxi.errors import quoted
 
 _FEWEST_ROWS = 6  # a smaller block beside a larger one is a preamble or a summary
