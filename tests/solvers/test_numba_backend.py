@@ -7,6 +7,7 @@ import torch
 from diffxi import DiffxiError, robust_weights
 from diffxi.solvers import numba_backend
 from diffxi.solvers.problem import Status
+from diffxi.solvers.solver import RobustSolver
 from tests.solvers import cases
 from tests.support import ROOT, run_python
 
@@ -63,6 +64,12 @@ def test_a_vertex_of_the_bounds_is_exact_and_has_no_gradient():
     (weights @ torch.arange(20.0).double()).sum().backward()
     assert set(weights.flatten().tolist()) == {0, 1 / 7}
     assert not mu_hat.grad.any()
+
+
+def test_the_cap_has_no_price_when_every_portfolio_is_as_good():
+    solution = RobustSolver(np.diag([4.0, 1.0])).solution([0.01, 0.01], 0.0, 1.0)
+    assert solution.multiplier.tolist() == [0]
+    assert cases.variance(solution.weights.numpy(), np.diag([4.0, 1.0])) <= 1 + 1e-10
 
 
 def test_a_row_that_misses_is_reported_with_its_index(monkeypatch):

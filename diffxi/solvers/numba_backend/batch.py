@@ -3,7 +3,14 @@
 from typing import NamedTuple
 
 from diffxi.solvers.numba_backend import active_set, cap_free, capped, newton, sturdy
-from diffxi.solvers.numba_backend.block import Block, new_block, normalise, read_rows, write_rows
+from diffxi.solvers.numba_backend.block import (
+    Block,
+    is_indifferent,
+    new_block,
+    normalise,
+    read_rows,
+    write_rows,
+)
 from diffxi.solvers.numba_backend.compilation import entry_point, kernel
 from diffxi.solvers.numba_backend.lanes import (
     WIDTH,
@@ -136,7 +143,7 @@ def _capped_stage(layout: Layout, block: Block, rows: Lanes) -> Lanes:
     read_rows(numbers_at(layout.weights), rows, block.n, block.x)
     b = capped.start_on_cap(block, _safest(layout, rows), cap, least)
     b, solved = capped.solve_on_cap(block, b, cap, least)
-    _store(layout, block, rows, b * scale)
+    _store(layout, block, rows, where(is_indifferent(block), 0.0, b * scale))
     return where(solved, BINDING, FAILED)
 
 
@@ -153,7 +160,7 @@ def _sturdy_stage(layout: Layout, block: Block, rows: Lanes) -> Lanes:
     b = splat(sturdy.solve_by_bracketing(block, guess, cap, least))
     miss, allowed = variance(block, block.x) - cap, 4 * cap_tolerance(block, cap, least)
     set_gradient(block, b, penalty(block))
-    _store(layout, block, rows, b * scale)
+    _store(layout, block, rows, where(is_indifferent(block), 0.0, b * scale))
     solved = (miss <= allowed) & ((b == 0) | (miss >= -allowed))
     solved &= is_stationary(block, b, TOLERANCE)
     return where(solved, where(b == 0, SLACK, BINDING), FAILED)

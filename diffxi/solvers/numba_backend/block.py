@@ -7,9 +7,12 @@ from diffxi.solvers.numba_backend.compilation import kernel
 from diffxi.solvers.numba_backend.lanes import (
     WIDTH,
     Lanes,
+    Mask,
     Numbers,
     Vector,
+    any_lane,
     as_numbers,
+    every_lane,
     gather,
     lane_numbers,
     maximum,
@@ -135,3 +138,14 @@ def normalise(block: Block) -> Lanes:
         mu[i] = (mu[i] - best) * inverse
         xi[i] = maximum(xi[i] * inverse * inverse, XI_FLOOR)
     return scale
+
+
+@kernel
+def is_indifferent(block: Block) -> Mask:
+    """Whether all estimates tie and ξ is zero, so that only its floor tells portfolios apart."""
+    flat = every_lane()
+    for i in range(block.n):
+        flat &= (block.mu[i] == 0) & (block.xi[i] == XI_FLOOR)
+        if not any_lane(flat):
+            break
+    return flat
