@@ -35,7 +35,7 @@ BOLD_STEPS = 12  # steps that may stop many assets at once, before descent is in
 MAX_ROUNDS = 200
 SINGULAR = 1e-9  # a direction with this share of the typical variance counts as riskless
 NEGLIGIBLE = 1e-100  # beside a riskless asset, weights shrink toward zero without reaching it
-PINNED_WEIGHT = 1e8  # of risk against return, where only the least variance is allowed
+PINNED_WEIGHT = 1e9  # of risk against return, where only the least variance is allowed
 
 
 class Bracket(NamedTuple):
