@@ -49,7 +49,7 @@ def run_backtest(settings: BacktestSettings, progress: Progress = silent) -> Bac
         progress("Checking the solver", 0, None)
         _check(plan)
         writes = settings.out is not None and distributed.is_leader()
-        data_hash = task.digest() + (digest_of(fixed.learned.xi) if fixed else "")
+        data_hash = task.digest + (digest_of(fixed.learned.xi) if fixed else "")
         folder = RunFolder(task, "backtest", data_hash) if writes else None
         unfinished = folder if folder and not folder.is_finished() else None
         if unfinished:

@@ -35,6 +35,11 @@ class StorageError(DiffxiError):
     """A stored file or folder cannot be read or written."""
 
 
+def printable(text: str) -> str:
+    """Text with control characters escaped, so that no name can drive the terminal."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
 def quoted(names: Iterable[object], most: int = 8) -> str:
     """Names for a message: quoted, with control characters escaped, and cut short if many."""
     texts = [repr(str(name)) for name in names]

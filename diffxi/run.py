@@ -64,7 +64,7 @@ def train(settings: Settings, progress: Progress = silent) -> Run | LearnedXi:
         held.enter_context(cores_for(task.backend))
         trainer = HistoricalTrainer(task) if settings.is_historical else SimulatedTrainer(task)
         writes = settings.out is not None and distributed.is_leader()
-        folder = RunFolder(task, "train", task.digest()) if writes else None
+        folder = RunFolder(task, "train", task.digest) if writes else None
         if finished := distributed.from_leader(_stored_result(folder)):
             return (
                 finished.with_constraints(settings.constraints)
@@ -168,7 +168,7 @@ def _learned(task: Task, trainer: Trainer, xi: torch.Tensor, step: int) -> Learn
         periods_per_year=task.periods_per_year,
         first_date=history.when(0) if history.dated else None,
         last_date=history.when(-1) if history.dated else None,
-        data_hash=task.digest(),
+        data_hash=task.digest,
         objective=settings.objective,
         candidate=trainer.candidate,
         step=step,

@@ -6,15 +6,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
+from diffxi.errors import printable
 from diffxi.progress import Progress
 
 if TYPE_CHECKING:
     from diffxi.report.tables import Table
-
-
-def printable(text: str) -> str:
-    """Text with control characters escaped, so that no name can drive the terminal."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
 def say(text: str = "") -> None:

@@ -9,7 +9,7 @@ import typer
 
 from diffxi.cli import console
 from diffxi.cli.options import Returns, flags_of
-from diffxi.errors import InputError, StorageError, quoted
+from diffxi.errors import InputError, StorageError, printable, quoted
 from diffxi.learning.settings import Forecasting, Reading
 
 if TYPE_CHECKING:
@@ -66,7 +66,7 @@ def export(
             )
         lines = content.splitlines()
         sys.stdout.write(
-            "\n".join(map(console.printable, lines)) + "\n" if sys.stdout.isatty() else content
+            "\n".join(map(printable, lines)) + "\n" if sys.stdout.isatty() else content
         )
 
 

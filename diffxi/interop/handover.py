@@ -11,7 +11,8 @@ import pandas as pd
 
 from diffxi import labels
 from diffxi.errors import InputError, quoted
-from diffxi.learned import LearnedXi, load
+from diffxi.learned import LearnedXi
+from diffxi.learned.files import opened
 from diffxi.learned.model import MEMORISED
 from diffxi.mandate import Mandate
 
@@ -58,7 +59,7 @@ def hand_over(
         with_limits: Your promise to impose `Terms.limits`. Without it, a Ξ that was trained under
             bounds, groups or constraints is refused, since its weights would differ.
     """
-    learned = learned if isinstance(learned, LearnedXi) else load(learned)
+    learned = opened(learned)
     learned.require_constraints()
     if not with_limits and (limits := _kinds_of_limit(learned.mandate)):
         raise InputError(

@@ -13,7 +13,8 @@ from diffxi.data import estimators
 from diffxi.errors import DataError, DiffxiError, InputError
 from diffxi.interop.fitting import as_returns, learn
 from diffxi.interop.handover import hand_over
-from diffxi.learned import LearnedXi, load
+from diffxi.learned import LearnedXi
+from diffxi.learned.files import opened
 from diffxi.solvers.cvxpylayers_backend.program import require_installed
 
 logger = logging.getLogger(__name__)
@@ -81,8 +82,7 @@ class XiUncertaintySet(BaseMuUncertaintySet):
     def _given(self, returns: pd.DataFrame) -> LearnedXi:
         if self.settings:
             raise InputError("settings are for learning Ξ. Give them or `learned`, not both.")
-        assert self.learned is not None
-        learned = self.learned if isinstance(self.learned, LearnedXi) else load(self.learned)
+        learned = opened(self.learned)
         learned.require_period(returns.attrs["periods_per_year"])
         seen, last = learned.origin.last_date, returns.index[-1]
         if seen and isinstance(last, pd.Timestamp) and pd.Timestamp(seen) > last:

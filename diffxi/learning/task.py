@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -120,6 +121,7 @@ class Task:
         """The dates before the first trial."""
         return self.window if self.settings.is_historical and self.history.forecasts is None else 0
 
+    @cached_property
     def digest(self) -> str:
         history = self.history
         return digest_of(history.returns, history.forecasts, history.upcoming, self.given_sigma)

@@ -5,6 +5,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from diffxi.report.axes import legend
 from diffxi.report.frontier_plots import RETURN_LABEL, draw_curves, draw_truth
 from diffxi.report.style import COLOURS, png, styled
 from diffxi.studies.frontier import MARKOWITZ, Frontiers
@@ -26,16 +27,6 @@ def _panels(title: str) -> tuple[Figure, list[Axes]]:
     return figure, list(figure.subplots(1, 2))
 
 
-def _with_legend(figure: Figure) -> Figure:
-    entries = {
-        label: handle
-        for axes in figure.axes
-        for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
-    }
-    figure.legend(entries.values(), entries, loc="outside lower center", ncols=len(entries))
-    return figure
-
-
 def _figure1(by_window: list[Frontiers]) -> Figure:
     figure, panels = _panels("Figure 1. True, actual Markowitz and estimated Markowitz frontiers")
     for axes, letter, frontiers in zip(panels, "ab", by_window, strict=True):
@@ -50,7 +41,8 @@ def _figure1(by_window: list[Frontiers]) -> Figure:
         for (label, curve), line in zip(curves.items(), "-:", strict=False):
             axes.plot(100 * curve, line, color=COLOURS[MARKOWITZ], label=label)
         axes.set_title(title)
-    return _with_legend(figure)
+    legend(figure)
+    return figure
 
 
 def _figure2(frontiers: Frontiers) -> Figure:
@@ -65,7 +57,8 @@ def _figure2(frontiers: Frontiers) -> Figure:
         draw_truth(axes, frontiers)
         draw_curves(axes, frontiers.actual[[MARKOWITZ, name]].rename(columns={name: "Robust"}))
         axes.set_title(f"{title}, 1 for the others")
-    return _with_legend(figure)
+    legend(figure)
+    return figure
 
 
 def _figure3(study: PaperStudy) -> Figure:
@@ -77,7 +70,8 @@ def _figure3(study: PaperStudy) -> Figure:
         _histograms(axes, 100 * returns)
         axes.axvline(100 * study.true_return, color=COLOURS["true_optimum"], label="True optimum")
         axes.set(xlabel=RETURN_LABEL, ylabel="Trials", title=f"({letter}) N = {window}")
-    return _with_legend(figure)
+    legend(figure)
+    return figure
 
 
 def _histograms(axes: Axes, returns: pd.DataFrame) -> None:

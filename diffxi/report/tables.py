@@ -140,6 +140,8 @@ def _checkpoints(run: "Run") -> Table:
 
 
 def backtest_tables(result: "Backtest") -> list[Table]:
+    from diffxi.studies.backtest.summary import RIVALS
+
     summary, plan = result.summary, result.plan
     history, per = plan.task.history, summary["per"].iloc[0]
     figures = [
@@ -161,10 +163,7 @@ def backtest_tables(result: "Backtest") -> list[Table]:
         f"The cap was infeasible on {result.fell_back.sum()} of them"
     )
     header = ["", "Return %", "Vol %", "Vol/cap", "Sharpe", "Drawdown %", "Turnover", "Σx²"]
-    return [Table(title, header, figures), *(_leads(result, rival, per) for rival in _RIVALS)]
-
-
-_RIVALS = ("tuned_identity", "equal_weight")
+    return [Table(title, header, figures), *(_leads(result, rival, per) for rival in RIVALS)]
 
 
 def _leads(result: "Backtest", rival: str, per: str) -> Table:

@@ -22,9 +22,10 @@ from diffxi.data.reader import convert, kinds, periods, result
 from diffxi.data.reader.containers import open_sheets
 from diffxi.data.reader.matrix import square_matrix
 from diffxi.data.reader.model import Panel
-from diffxi.data.reader.request import Request, counted, plain
+from diffxi.data.reader.request import Request, counted
 from diffxi.data.reader.shapes import lay_out
 from diffxi.data.reader.tables import choose_table
+from diffxi.errors import printable
 
 Source: TypeAlias = "str | os.PathLike[str] | pd.DataFrame | pd.Series | np.ndarray"
 
@@ -112,7 +113,7 @@ def read_matrix(path: Source) -> pd.DataFrame:
     # As for estimates, no option chooses among its assets or tables.
     request = Request(_source_name(path), estimates=True)
     matrix = square_matrix(open_sheets(path, request), request)
-    request.report(plain(f"{request.source}: a matrix of {counted(len(matrix), 'asset')}"))
+    request.report(printable(f"{request.source}: a matrix of {counted(len(matrix), 'asset')}"))
     return matrix
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from numbers import Real
 
 from diffxi import limits
-from diffxi.errors import DataError, InputError
+from diffxi.errors import DataError, InputError, printable
 
 log = logging.getLogger(__name__)
 
@@ -18,11 +18,6 @@ CHOICES = {
     "decimal": ("point", "comma"),
 }
 _COLUMNS_AN_ASSET = 10  # open, high, low, close and the like
-
-
-def plain(text: object) -> str:
-    """Text that is safe on one line of a terminal."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
 
 
 def shown(text: object, most: int = 60) -> str:
@@ -78,7 +73,7 @@ class Request:
         return "" if self.estimates else f", or leave the asset out with {self.option('assets')}"
 
     def refusal(self, message: str) -> DataError:
-        return DataError(plain(f"{self.source}: {message}"))
+        return DataError(printable(f"{self.source}: {message}"))
 
     def warn(self, message: str) -> None:
         self.notices.append(message)
@@ -86,7 +81,7 @@ class Request:
     def report(self, summary: str) -> None:
         log.info("%s", summary)
         for notice in self.notices:
-            log.warning("%s", plain(f"{self.source}: {notice}"))
+            log.warning("%s", printable(f"{self.source}: {notice}"))
 
     def require_within(self, count: int, limit: int, what: str) -> None:
         try:

@@ -7,7 +7,8 @@ import pandas as pd
 
 from diffxi.data.reader.model import Panel
 from diffxi.data.reader.periods import Frequency
-from diffxi.data.reader.request import Request, counted, plain
+from diffxi.data.reader.request import Request, counted
+from diffxi.errors import printable
 
 _KIND_NAMES = {"gross": "gross returns", "log": "log returns"}
 
@@ -24,7 +25,7 @@ def as_frame(panel: Panel, frequency: Frequency, kind: str, request: Request) ->
         f"read as {_KIND_NAMES.get(kind, kind)}" + (f" from {panel.field}" if panel.field else ""),
         counted(missing, "missing value") if missing else "",
     ]
-    summary = plain(f"{request.source}: {', '.join(filter(None, facts))}")
+    summary = printable(f"{request.source}: {', '.join(filter(None, facts))}")
     frame = pd.DataFrame(panel.values, index=panel.dates, columns=panel.assets, copy=False)
     frame.attrs = {
         "periods_per_year": None if per_year is None else float(per_year),
