@@ -1,37 +1,69 @@
+ifeq ($(OS),Windows_NT)
+PYTHON ?= python
+SCRIPTS := Scripts
+else
 PYTHON ?= python3
-BIN := .venv/bin
-INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c tested-versions.txt
+SCRIPTS := bin
+endif
+
+VENV ?= .venv
+BIN := $(VENV)/$(SCRIPTS)
+OLDEST := build/oldest
+NEWEST := build/newest
+INSTALL := -m pip install --quiet --disable-pip-version-check
 # Two test processes with a thread each are faster than one with two.
-PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2
+PYTEST := -m pytest --numprocesses 2
 
-.PHONY: demo test test-full lint compiled
+.PHONY: demo test test-full test-oldest test-newest lint docs compiled
 
-demo: .venv/installed
+test test-full test-oldest: export OMP_NUM_THREADS = 1
+
+demo: $(VENV)/installed
 	$(BIN)/python -m diffxi.train
 
-test: lint compiled
-	$(PYTEST)
+test: lint docs compiled
+	$(BIN)/python $(PYTEST)
 
-# Everything in `test`, and the long checks: a million trials, kill loops, outside installs.
-test-full: test
-	$(PYTEST) -m slow
+# Everything in `test`, both ends of the supported versions, and the long checks.
+test-full: test test-oldest test-newest
+	$(BIN)/python $(PYTEST) -m slow
 
-lint: .venv/installed-dev
+# The demo and the quick tests, with every dependency at its lower bound.
+test-oldest: $(OLDEST)/installed
+	$(OLDEST)/$(SCRIPTS)/python -m diffxi.train --out $(OLDEST)/demo --overwrite
+	$(OLDEST)/$(SCRIPTS)/python $(PYTEST)
+
+# The demo, with the newest releases that pip finds today.
+test-newest:
+	$(PYTHON) -m venv $(NEWEST)
+	$(NEWEST)/$(SCRIPTS)/python $(INSTALL) --upgrade --upgrade-strategy eager --editable .
+	$(NEWEST)/$(SCRIPTS)/python -m diffxi.train --out $(NEWEST)/demo --overwrite
+
+lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# The manual and the API reference, in build/site. A broken link or docstring is an error.
+docs: $(VENV)/installed-dev
+	$(BIN)/python -m mkdocs build --strict
+
 # Fill the solver's cache once, and not in each test process.
-compiled: .venv/installed-dev
+compiled: $(VENV)/installed-dev
 	$(BIN)/python -c "import diffxi; diffxi.fit(steps=1, cross_check='never')"
 
-$(BIN)/python:
-	$(PYTHON) -m venv .venv
+%/pyvenv.cfg:
+	$(PYTHON) -m venv $*
 
-.venv/installed: pyproject.toml tested-versions.txt | $(BIN)/python
-	$(INSTALL) --editable .
-	touch $@
+$(VENV)/installed: pyproject.toml tested-versions.txt | $(VENV)/pyvenv.cfg
+	$(BIN)/python $(INSTALL) -c tested-versions.txt --editable .
+	echo > $@
 
-.venv/installed-dev: pyproject.toml tested-versions.txt | $(BIN)/python
-	$(INSTALL) --editable '.[dev]'
-	touch $@ .venv/installed
+$(VENV)/installed-dev: pyproject.toml tested-versions.txt | $(VENV)/pyvenv.cfg
+	$(BIN)/python $(INSTALL) -c tested-versions.txt --editable ".[dev]"
+	echo > $(VENV)/installed
+	echo > $@
+
+$(OLDEST)/installed: pyproject.toml oldest-versions.txt | $(OLDEST)/pyvenv.cfg
+	$(OLDEST)/$(SCRIPTS)/python $(INSTALL) -c oldest-versions.txt --editable ".[test]"
+	echo > $@

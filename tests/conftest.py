@@ -8,6 +8,13 @@ from hypothesis import settings
 from diffxi.cli.app import execute
 from tests.support import monthly
 
+NAMED_DATA_SETS = (
+    "GICS_returns.csv",
+    "10_Industry_Portfolios.CSV",
+    "49_Industry_Portfolios.CSV",
+    "5_Industry_Portfolios_Daily.csv",
+)
+
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
@@ -16,8 +23,11 @@ settings.load_profile("seeded")
 def real_data():
     """The folder of real data sets, which the project may not distribute."""
     folder = os.environ.get("DIFFXI_DATA")
-    if not folder or not (Path(folder) / "GICS_returns.csv").exists():
-        pytest.skip("DIFFXI_DATA does not name a folder with the real data sets")
+    if not folder:
+        pytest.skip("DIFFXI_DATA, the folder of real data sets, is not set")
+    # diffxi would download these, and a test must reach no network.
+    if missing := [name for name in NAMED_DATA_SETS if not Path(folder, name).exists()]:
+        pytest.fail(f"DIFFXI_DATA is {folder}, which lacks {', '.join(missing)}")
     return Path(folder)
 
 

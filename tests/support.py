@@ -1,6 +1,7 @@
 """Data and settings that many tests share."""
 
 import os
+import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -12,6 +13,7 @@ from diffxi.data.market import synthetic_market
 ROOT = Path(__file__).parent.parent
 AWKWARD_NAMES = ["<script>", "=1+1", "$x$", "[red]", "NA", "'quoted", "007", "a,b"]
 QUICK = {"steps": 10, "held_out_trials": 200, "cross_check": "never"}
+BRIEF = {"candidate": "identity", "cross_check": "never"}  # the shortest historical fit
 QUICK_FLAGS = ("--steps", 10, "--cross-check", "never")
 
 
@@ -37,6 +39,16 @@ def run_python(*arguments, **options):
         process.kill()
     assert process.returncode == 0, err
     return out, err
+
+
+def torchrun(*arguments):
+    """What two ranks print, joined over the loopback interface."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    launch = ("--nproc-per-node", 2, "--master-addr", "127.0.0.1", "--master-port", port)
+    interface = {"GLOO_SOCKET_IFNAME": socket.if_nameindex()[0][1]}
+    return run_python("-m", "torch.distributed.run", *launch, *arguments, env=interface)[0]
 
 
 def contents(folder):
