@@ -1,52 +1,123 @@
 """The README's examples, the manual's, every config and every recipe, run as a reader would."""
 
+import os
 import re
-import shlex
 import shutil
 
 import pandas as pd
 import pytest
+import torch
 
 import diffxi
+from tests.manual import examples, is_printed
 from tests.support import ROOT, monthly, run_python
 
 README = (ROOT / "README.md").read_text("utf-8")
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 UTF8 = {"PYTHONUTF8": "1"}
+SLOW_PAGES = {"backtest.md", "paper.md"}
+TESTED_APART = {"libraries.md"}  # in tests/interop/test_recipes.py
+NEEDS_DATA = re.compile(r"paper-sectors|french:|^diffxi paper --")
+# These install, test or time diffxi, or start other processes, and have tests of their own.
+OTHER_PROGRAMS = re.compile(
+    r"(pip|git|source|pytest|torchrun|make (?!demo)|python (benchmarks|train)/|python -m venv)"
+)
+SPELLINGS = {"make demo": ["train"], "python -m diffxi.train": ["train"], "diffxi": []}
 
 
-def blocks(text, language):
-    return re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL)
+class Reader:
+    """Follows one page from the top, in a folder with the files that the manual speaks of."""
+
+    def __init__(self, cli, capsys, monkeypatch):
+        self.cli, self.capsys, self.monkeypatch = cli, capsys, monkeypatch
+        self.names, self.printed = {}, ""
+        monthly().to_csv("returns.csv")
+        (monthly(periods=121, seed=1) / 5).to_csv("forecasts.csv")
+        (0.8 * monthly(seed=2)).to_csv("msci.csv")
+        shutil.copytree(ROOT / "configs", "configs")
+
+    def follow(self, example):
+        if re.search(r'"cuda"|--device cuda', example.code) and not torch.cuda.is_available():
+            return
+        if example.language == "python":
+            exec(example.code, self.names)
+            self.printed += self.capsys.readouterr().out
+        elif example.language == "sh":
+            self.run(example.words)
+        elif example.language == "text":
+            for line in example.code.splitlines():
+                assert is_printed(line.strip(" …"), self.printed), f"{line}\n{self.printed}"
+
+    def run(self, words):
+        command = " ".join(words)
+        if OTHER_PROGRAMS.match(command):
+            return
+        if words[0] == "cd":
+            self.monkeypatch.chdir(words[1])
+            return
+        spelling = next((each for each in SPELLINGS if command.startswith(each)), None)
+        assert spelling, f"No test runs `{command}`"
+        result = self.cli(*SPELLINGS[spelling], *words[len(spelling.split()) :])
+        assert result.code == 0, f"{command}\n{result.err}"
+        self.printed += result.out + result.err
 
 
-def words(text):
-    return " ".join(text.split())
+def without_real_data(steps):
+    """The steps that need no data set, nor anything that a step which needs one has made."""
+    unmade, passed_over = set(), False
+    for step in steps:
+        if step.language != "text":
+            made = set(re.findall(r"runs/[\w-]+", step.code))
+            if step.language == "python" and not step.code.startswith(("import", "from")):
+                made.add("python")
+            passed_over = bool(NEEDS_DATA.search(step.code) or made & unmade)
+            unmade |= made | {step.language} if passed_over else set()
+        if not passed_over:
+            yield step
 
 
-def test_the_readme_s_commands_print_what_it_shows(cli, real_data):
-    printed = cli("train").out
-    for line in "".join(blocks(README, "sh")).splitlines():
-        if line.startswith("diffxi "):
-            result = cli(*shlex.split(line, comments=True)[1:])
-            assert result.code == 0, result.err
-            printed += result.out
-    shown = [line for block in blocks(README, "text") for line in block.splitlines() if line]
-    assert len(shown) > 10
-    for line in shown:
-        # The last digits of a random run differ between processors.
-        assert re.sub(r"\d", "0", words(line)) in re.sub(r"\d", "0", words(printed))
+def pages_with_examples():
+    for page in PAGES:
+        if page.name not in TESTED_APART and any(examples(page.read_text("utf-8"))):
+            marks = [pytest.mark.slow] if page.name in SLOW_PAGES else []
+            yield pytest.param(page, marks=marks, id=page.name)
+
+
+@pytest.mark.parametrize("page", list(pages_with_examples()))
+def test_every_example_runs_and_prints_what_its_page_shows(page, cli, capsys, monkeypatch, request):
+    steps = list(examples(page.read_text("utf-8")))
+    offline = list(without_real_data(steps))
+    if offline != steps and os.environ.get("DIFFXI_DATA"):
+        request.getfixturevalue("real_data")
+        offline = steps
+    reader = Reader(cli, capsys, monkeypatch)
+    for step in offline:
+        reader.follow(step)
+    if offline != steps:
+        pytest.skip(f"{len(offline)} of {len(steps)} examples ran; the rest need DIFFXI_DATA")
+
+
+def test_the_readme_shows_figures_that_are_checked_without_real_data():
+    shown = [step.code for step in without_real_data(examples(README)) if step.language == "text"]
+    assert len(re.findall(r"\d\.\d", "".join(shown))) > 10
 
 
 @pytest.mark.parametrize(
-    "page",
-    ["README.md", "docs/layer.md", "docs/training.md", "docs/backtest.md", "docs/exports.md"],
+    ("line", "matches"),
+    [
+        ("Best κI 1.0236 ± 0.0007 1.65e-03 19.47 on 1,000 dates", True),
+        ("Best κI   1.0238 ± 0.0007  1.64e-03", True),
+        ("Best κI 1.0239 ± 0.0007", False),
+        ("Best κI 1.0236 ± 0.0007 1.65e-04", False),
+        ("Best κI -1.0236", False),
+        ("9.47 on 1,000 dates", False),
+        ("19.47 on 1,001 dates", False),
+        ("Markowitz 1.0236", False),
+    ],
 )
-def test_python_examples_run(page, real_data, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monthly(periods=48).to_csv("returns.csv")
-    examples = blocks((ROOT / page).read_text("utf-8"), "python")
-    assert examples
-    exec("\n".join(examples), {})
+def test_a_wrong_figure_would_be_seen(line, matches):
+    printed = "  Best κI   1.0236 ± 0.0007  1.65e-03    19.47 on 1,000 dates"
+    assert is_printed(line, printed) == matches
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
