@@ -1,5 +1,37 @@
 """Files and named data sets, read as labelled returns."""
 
-from diffxi.data.reader import read_estimates, read_matrix, read_returns
+from diffxi.data.desk.lists import read_bounds, read_costs, read_sectors
+from diffxi.data.desk.risk_free import read_risk_free
+from diffxi.data.desk.risk_model import RiskModelTables, read_risk_model
+from diffxi.data.desk.weights import Holdings, read_benchmark, read_holdings, read_weights
+from diffxi.data.reader import (
+    Forecasts,
+    Parsed,
+    parse_returns,
+    read_estimates,
+    read_features,
+    read_forecasts,
+    read_matrix,
+    read_returns,
+)
 
-__all__ = ["read_estimates", "read_matrix", "read_returns"]
+__all__ = [
+    "Forecasts",
+    "Holdings",
+    "Parsed",
+    "RiskModelTables",
+    "parse_returns",
+    "read_benchmark",
+    "read_bounds",
+    "read_costs",
+    "read_estimates",
+    "read_features",
+    "read_forecasts",
+    "read_holdings",
+    "read_matrix",
+    "read_returns",
+    "read_risk_free",
+    "read_risk_model",
+    "read_sectors",
+    "read_weights",
+]

@@ -57,7 +57,7 @@ def originals(make_market):
     return [*map(str.encode, texts), market.returns.to_parquet(), workbook.getvalue()]
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:Generating overly large repr")
 @settings(max_examples=300, derandomize=True, deadline=None, database=None)
 @given(which=st.integers(0, 7), edits=EDITS, options=OPTIONS)
 def test_mangled_input_gives_a_result_or_a_diffxi_error(

@@ -1,5 +1,16 @@
-"""Returns as people have them, read by a pipeline of small steps. Start at `pipeline.py`."""
+"""Tables as people have them, read by a pipeline of small steps. Start at `pipeline.py`."""
 
-from diffxi.data.reader.pipeline import read_estimates, read_matrix, read_returns
+from diffxi.data.reader.forecasts import Forecasts, read_estimates, read_features, read_forecasts
+from diffxi.data.reader.pipeline import parse_returns, read_matrix, read_returns
+from diffxi.data.reader.result import Parsed
 
-__all__ = ["read_estimates", "read_matrix", "read_returns"]
+__all__ = [
+    "Forecasts",
+    "Parsed",
+    "parse_returns",
+    "read_estimates",
+    "read_features",
+    "read_forecasts",
+    "read_matrix",
+    "read_returns",
+]

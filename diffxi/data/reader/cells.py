@@ -6,22 +6,9 @@ import unicodedata
 from typing import NamedTuple
 
 MISSING = frozenset(
-    {"", ".", "..", "-", "--", "---", "–", "—", "−", "na", "n/a", "n.a.", "n.a", "nan", "-nan"}
-    | {
-        "nat",
-        "null",
-        "none",
-        "<na>",
-        "nd",
-        "n/d",
-        "n.d.",
-        "nm",
-        "missing",
-        "\\n",
-        "nan%",
-        "na%",
-        "?",
-    }
+    {"", ".", "..", "-", "--", "---", "–", "—", "−", "?", "\\n", "<na>", "nan%", "na%", "-nan"}
+    | {"na", "n/a", "n.a.", "n.a", "nan", "nat", "null", "none", "nd", "n/d", "n.d.", "nm"}
+    | {"missing"}
 )
 # Excel's errors in any language (#N/A, #NV, #DIV/0!), Bloomberg's and Datastream's.
 ERROR_CODE = r"#\s?[\w¡¿].*|\$\$er.*|n/?a \(?\D+"
@@ -71,7 +58,7 @@ _WEEK = re.compile(r"(\d{4})-?w(\d\d)")
 _MONTH_END = 0
 
 
-class Reading(NamedTuple):
+class DateParts(NamedTuple):
     """One way to take a written date. The day is 0 where only a month is written."""
 
     year: int
@@ -80,7 +67,7 @@ class Reading(NamedTuple):
 
 
 class WrittenDate(NamedTuple):
-    readings: dict[str, Reading]  # by the order of its parts, or "any" if there is no doubt
+    readings: dict[str, DateParts]  # by the order of its parts, or "any" if there is no doubt
     seconds: int = 0  # since local midnight
     offset: int = 0  # seconds ahead of UTC
 
@@ -103,7 +90,7 @@ def is_date(cell: str) -> bool:
 
 def resembles_date(cell: str) -> bool:
     """Whether a cell was meant as a date, even if it is not a valid one."""
-    shape = r"\w{1,4}[-/. ]+\w{1,9}[-/., ]+\w{1,4}(\W.*)?|\d{6,8}|(\w+\W+)?(19|20)\d\d(\W\w+)?"
+    shape = r"\w{1,4}[-/. ]+\w{1,9}[-/., ]+\w{1,4}(\W.*)?|\d{6,8}|(\w+\W+)?(1[789]|20)\d\d(\W\w+)?"
     return sum(c.isdigit() for c in cell) >= 4 and re.fullmatch(shape, cell) is not None
 
 
@@ -126,7 +113,7 @@ def written_date(cell: str) -> WrittenDate | None:
     if len(cell) > 60:
         return None
     if iso := _ISO.fullmatch(cell):  # nearly every date, and much the quicker way
-        reading = Reading(int(iso[1]), int(iso[2]), int(iso[3]))
+        reading = DateParts(int(iso[1]), int(iso[2]), int(iso[3]))
         return WrittenDate({"any": reading}) if reading.day and _exists(reading) else None
     text = _WEEKDAY.sub("", " ".join(cell.lower().lstrip("'").split()))
     text = _COMPACT_CLOCK.sub(r"\1 \2:\3:\4", text)
@@ -141,7 +128,7 @@ def written_date(cell: str) -> WrittenDate | None:
     return WrittenDate(readings, seconds, offset) if readings else None
 
 
-def _exists(reading: Reading) -> bool:
+def _exists(reading: DateParts) -> bool:
     if not (0 <= reading.year < 100 or 1700 <= reading.year <= 2250):
         return False
     try:
@@ -151,19 +138,19 @@ def _exists(reading: Reading) -> bool:
     return True
 
 
-def _readings(text: str) -> dict[str, Reading]:
+def _readings(text: str) -> dict[str, DateParts]:
     if span := re.fullmatch(r"\d{4}-\d\d-\d\d/(\d{4}-\d\d-\d\d)", text):  # pandas' weeks
         text = span[1]
     if quarter := _QUARTER.fullmatch(text):
         number = int(quarter[2] or quarter[3] or quarter[4])
-        return {"any": Reading(int(quarter[1] or quarter[5]), 3 * number, _MONTH_END)}
+        return {"any": DateParts(int(quarter[1] or quarter[5]), 3 * number, _MONTH_END)}
     if (week := _WEEK.fullmatch(text)) and int(week[1]) > 1000:
         friday = dt.date.fromisocalendar(min(int(week[1]), 9000), 1, 5)
         friday += dt.timedelta(weeks=int(week[2]) - 1)
-        return {"any": Reading(friday.year, friday.month, friday.day)}
+        return {"any": DateParts(friday.year, friday.month, friday.day)}
     if compact := re.fullmatch(r"([12]\d{3})(?:m?(\d\d)(\d\d)?|m(\d))?(?:\.0+)?", text):
         year, month, day = compact[1], compact[2] or compact[4] or 12, compact[3] or _MONTH_END
-        return {"any": Reading(int(year), int(month), int(day))}
+        return {"any": DateParts(int(year), int(month), int(day))}
     text = _FILLER.sub(" ", text).strip()
     if not re.fullmatch(r"[^\W_]+(?:[-/., ']+[^\W_]+){0,2}\.?", text):
         return {}
@@ -180,22 +167,22 @@ def _readings(text: str) -> dict[str, Reading]:
     *days, year = figures[::-1] if len(figures[0]) == 4 else figures
     if len(year) == 1:
         return {}
-    return {"any": Reading(int(year), month_number, int(days[0]) if days else _MONTH_END)}
+    return {"any": DateParts(int(year), month_number, int(days[0]) if days else _MONTH_END)}
 
 
-def _numeric_readings(figures: list[str], text: str) -> dict[str, Reading]:
+def _numeric_readings(figures: list[str], text: str) -> dict[str, DateParts]:
     lengths, numbers = [len(part) for part in figures], [int(part) for part in figures]
     if len(figures) == 2 and lengths.count(4) == 1 and "," not in text:
-        return {"any": Reading(max(numbers), min(numbers), _MONTH_END)}
+        return {"any": DateParts(max(numbers), min(numbers), _MONTH_END)}
     if len(figures) != 3 or "," in text or numbers[1] == 0:
         return {}
     first, second, third = numbers
     if lengths[0] == 4:
-        return {"any": Reading(first, second, third)} if third else {}
+        return {"any": DateParts(first, second, third)} if third else {}
     readings = {}
     if first and lengths[2] > 1:
-        readings["day-first"] = Reading(third, second, first)
-        readings["month-first"] = Reading(third, first, second)
+        readings["day-first"] = DateParts(third, second, first)
+        readings["month-first"] = DateParts(third, first, second)
     if third and lengths == [2, 2, 2]:
-        readings["year-first"] = Reading(first, second, third)
+        readings["year-first"] = DateParts(first, second, third)
     return readings

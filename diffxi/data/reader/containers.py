@@ -7,7 +7,7 @@ import lzma
 import os
 import re
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path, PurePosixPath
 from typing import Any
@@ -16,10 +16,10 @@ import numpy as np
 import pandas as pd
 
 from diffxi import limits
-from diffxi.data.reader.cells import as_text
-from diffxi.data.reader.model import Grid
-from diffxi.data.reader.request import Request
+from diffxi.data.reader.request import OF_FORECASTS, Request
+from diffxi.data.reader.stages import Grid
 from diffxi.data.reader.text import split_text
+from diffxi.data.reader.workbooks import require_sheet_size, workbook_grids
 from diffxi.errors import DataError
 
 Sheet = tuple[str, Grid | pd.DataFrame]
@@ -31,7 +31,6 @@ _COMPRESSORS: dict[bytes, Callable[..., Any]] = {
 }
 _NOT_DATA = (".pdf", ".doc", ".docx", ".md", ".html", ".json", ".xml", ".png", ".jpg")
 _DEEPEST_NESTING = 3
-_WORKBOOK_CELL_COST = 20  # a workbook's cell, even a blank one, takes the memory of so many floats
 
 
 def open_sheets(source: object, request: Request) -> list[Sheet]:
@@ -40,6 +39,8 @@ def open_sheets(source: object, request: Request) -> list[Sheet]:
         return _sheets(_read_file(path, request), "", request, depth=0)
     if isinstance(source, pd.DataFrame):
         return [("", source)]
+    if isinstance(source, Mapping) and source and request.subject.listed:
+        source = pd.Series(source)
     if isinstance(source, pd.Series):
         return [("", _series_frame(source, request))]
     return [("", _array_frame(source, request))]
@@ -47,7 +48,9 @@ def open_sheets(source: object, request: Request) -> list[Sheet]:
 
 def _series_frame(series: pd.Series, request: Request) -> pd.DataFrame:
     dated = isinstance(series.index, pd.DatetimeIndex | pd.PeriodIndex | pd.MultiIndex)
-    if request.estimates and not dated:  # one forecast for each asset
+    if request.subject.listed and not dated:
+        return series.rename_axis("asset").to_frame("value" if series.name is None else series.name)
+    if request.subject is OF_FORECASTS and not dated:  # one forecast for each asset
         return pd.DataFrame([series.to_numpy()], columns=series.index)
     return series.to_frame("asset_1" if series.name is None else series.name)
 
@@ -57,7 +60,7 @@ def _array_frame(source: object, request: Request) -> pd.DataFrame:
         array = np.asanyarray(source)
         if array.ndim not in (1, 2):
             raise ValueError(f"it has {array.ndim} dimensions")
-        array = array[None] if request.estimates and array.ndim == 1 else array
+        array = array[None] if request.subject is OF_FORECASTS and array.ndim == 1 else array
         request.require_size(len(array), array.shape[1] if array.ndim == 2 else 1)
         frame = pd.DataFrame(array)
     except DataError:
@@ -83,10 +86,8 @@ def _read_file(path: Path, request: Request) -> bytes:
     except DataError:
         raise
     except FileNotFoundError:
-        raise request.refusal(
-            "there is no such file. Check the path, or name a data set: "
-            "paper-sectors or french:NAME."
-        ) from None
+        named = ", or name a data set: paper-sectors or french:NAME" if request.of_returns else ""
+        raise request.refusal(f"there is no such file. Check the path{named}.") from None
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", None) or error
         raise request.refusal(f"it cannot be opened ({reason}). Check the path.") from None
@@ -104,6 +105,7 @@ def _sheets(content: bytes, name: str, request: Request, depth: int) -> list[She
         return _workbook_sheets(content, request)
     if content.startswith(b"PAR1"):
         return [(name, _parquet_frame(content, request))]
+    _warn_of_broken_formulas(content, request)
     return [(name, split_text(content, request))]
 
 
@@ -136,7 +138,8 @@ def _zip_sheets(content: bytes, request: Request, depth: int) -> list[Sheet]:
         if "content.xml" in names or any(name.startswith("xl/workbook.") for name in names):
             for name in names:
                 if re.fullmatch(r"xl/worksheets/[^/]+\.xml", name):
-                    _require_sheet_size(*_extent(archive.read(name)), request)
+                    require_sheet_size(sheet_xml := archive.read(name), request)
+                    _warn_of_broken_formulas(sheet_xml, request)
             return _workbook_sheets(content, request)
         members = [(name, archive.read(name)) for name in names if _may_hold_data(name)]
     return [sheet for name, held in members for sheet in _sheets(held, name, request, depth + 1)]
@@ -148,34 +151,17 @@ def _may_hold_data(member: str) -> bool:
     return not (member.endswith("/") or hidden or path.suffix.lower() in _NOT_DATA)
 
 
-def _extent(sheet_xml: bytes) -> tuple[int, int]:
-    """A sheet's rows and columns: one stray cell in a far corner makes calamine allocate all."""
-    rows = max(map(int, re.findall(rb'row r="(\d{1,12})"', sheet_xml)), default=0)
-    letters = set(re.findall(rb'c r="([A-Z]{1,7})', sheet_xml))
-    columns = (sum((c - 64) * 26**i for i, c in enumerate(name[::-1])) for name in letters)
-    return rows, max(columns, default=0)
-
-
-def _require_sheet_size(rows: int, columns: int, request: Request) -> None:
-    most = limits.MAX_CELLS // _WORKBOOK_CELL_COST
-    request.require_within(rows * columns, most, "cells up to a sheet's last row and column")
-
-
 def _workbook_sheets(content: bytes, request: Request) -> list[Sheet]:
-    from python_calamine import CalamineWorkbook, SheetVisibleEnum
-
-    sheets: list[Sheet] = []
     with _refusing_damage("workbook", request):
-        book = CalamineWorkbook.from_filelike(io.BytesIO(content))
-        for entry in sorted(
-            book.sheets_metadata, key=lambda each: each.visible != SheetVisibleEnum.Visible
-        ):
-            sheet = book.get_sheet_by_name(entry.name)
-            if sheet.start is not None:
-                _require_sheet_size(sheet.height, sheet.width, request)
-                rows = [[as_text(cell) for cell in row] for row in sheet.to_python()]
-                sheets.append((entry.name, Grid.from_rows(rows, sheet.start[0] + 1)))
-    return sheets
+        return list(workbook_grids(content, request))
+
+
+def _warn_of_broken_formulas(content: bytes, request: Request) -> None:
+    if content.find(b"#NAME?", 0, 2**20) >= 0:
+        request.warn(
+            "cells hold #NAME? in place of values, as formulas do when they are saved without "
+            "their add-in. Open it where they work, and save their values."
+        )
 
 
 def _parquet_frame(content: bytes, request: Request) -> pd.DataFrame:

@@ -4,110 +4,142 @@ from dataclasses import replace
 
 import numpy as np
 
-from diffxi.data.reader.model import Panel
+from diffxi.data.reader.kinds import mixed_kinds, or_name_kind
 from diffxi.data.reader.request import Request
-from diffxi.errors import quoted
+from diffxi.data.reader.stages import ValueTable
+from diffxi.data.reader.vocabulary import ADJUSTED_PRICES, RATE_NAME, field_word
 
-_ALWAYS_MISSING = (-99.99, -999.0, -999.99, -9999.0, -99999.0, -99.0)
+MISSING_CODES = (-99.99, -999.0, -999.99, -9999.0, -99999.0, -99.0)
 _CRSP_MISSING = (-44.0, -55.0, -66.0, -77.0, -88.0)
+_STALE_RUN = 10  # returns of zero in a row
 
 
-def blank_missing_codes(panel: Panel, request: Request) -> Panel:
-    values = panel.values
-    if (infinite := np.isinf(values)).any():
+def refuse_cells(table: ValueTable, faulty: np.ndarray, reason: str, request: Request) -> None:
+    if faulty.any():
+        others = request.or_leave_out(not faulty.any(axis=0).all())
         raise request.refusal(
-            f"{panel.first(infinite)}. Correct it or leave it blank{request.or_leave_out()}."
+            f"{table.first(faulty)}{reason}. Correct it or leave it blank{others}."
         )
-    if -1 <= np.nanmin(values, initial=0) < -0.999:
+
+
+def blank_missing_codes(table: ValueTable, request: Request) -> ValueTable:
+    values = table.values
+    refuse_cells(table, np.isinf(values), "", request)
+    lowest = np.fmin.reduce(values, axis=None, initial=0)
+    if -1 <= lowest < -0.999:
         # French's -99.99 in a table that was divided by 100; a true loss so large comes once.
         coded = np.abs(values + 0.9999) < 1e-7
-        return replace(panel, values=np.where(coded & (coded.sum(axis=0) > 1), np.nan, values))
-    if not (low := values <= -44).any():
-        return panel
+        return replace(table, values=np.where(coded & (coded.sum(axis=0) > 1), np.nan, values))
+    if lowest > -44:
+        return table
+    low = values <= -44
     suspects = values[low].round(4)  # single precision does not hold -99.99 exactly
-    coded = np.isin(suspects, _ALWAYS_MISSING)
+    coded = np.isin(suspects, MISSING_CODES)
     # CRSP's codes could be true losses in percent, but then lesser losses would be there too.
     crsp = np.isin(suspects, _CRSP_MISSING)
     if request.kind != "percent" and not ((values < -1) & ~low).any():
         coded |= crsp
     elif crsp.any():
         request.warn(
-            f"{panel.first(np.isin(values, _CRSP_MISSING))}, which was taken as a loss in percent. "
+            f"{table.first(np.isin(values, _CRSP_MISSING))}, which was taken as a loss in percent. "
             "If it is a code for a missing value, leave it blank."
         )
     values = values.copy(order="K")
     values[low] = np.where(coded, np.nan, values[low])
-    return replace(panel, values=values)
+    return replace(table, values=values)
 
 
-def without_empty_assets(panel: Panel, request: Request) -> Panel:
-    held = ~np.isnan(panel.values).all(axis=0)
+def without_empty_assets(table: ValueTable, request: Request) -> ValueTable:
+    held = ~np.isnan(table.values).all(axis=0)
     if held.all() or not held.any():
-        return panel
-    names = np.array(panel.assets, object)
-    request.warn(f"left out {quoted(names[~held])}, for which every value is missing.")
-    marked = None if panel.marked is None else panel.marked[:, held]
-    return replace(panel, values=panel.values[:, held], assets=names[held].tolist(), marked=marked)
+        return table
+    request.warn(f"left out {table.names(~held)}, for which every value is missing.")
+    return table.columns(held)
 
 
-def apply_percent_signs(panel: Panel, request: Request) -> tuple[Panel, str | None]:
-    """The values in one unit, and their kind if the option or the signs settle it."""
-    marked, values, kind = panel.marked, panel.values, request.kind
+def apply_percent_signs(table: ValueTable, request: Request) -> ValueTable:
+    """The values in one unit, with their kind if the option or the signs settle it."""
+    marked, values, kind = table.marked, table.values, request.kind or table.kind
     if marked is None or kind == "percent":
-        return panel, kind
+        return replace(table, kind=kind)
     if kind == "prices":
-        raise request.refusal(
-            f"{panel.first(marked)} and has a % sign, so it is no price. "
-            f"Leave out {request.option('kind')}."
-        )
+        reason = " and has a % sign, so it is no price"
+        if np.array_equal(marked, ~np.isnan(values)):
+            raise request.refusal(
+                f"{table.first(marked)}{reason}. Leave out {request.option('kind')}."
+            )
+        refuse_cells(table, marked, reason, request)
     if kind is not None:
-        return replace(panel, values=np.where(marked, values / 100, values)), kind
+        return replace(table, values=np.where(marked, values / 100, values), kind=kind)
     bare = ~marked & (np.abs(values) > 0)
     signed = values[marked & (np.abs(values) > 0)]
-    if len(signed) and not request.estimates and signed.min() > 30:
+    if len(signed) and request.of_returns and signed.min() > 30:
         raise request.refusal(
-            f"{panel.first(marked)} with a % sign, and no value is small or negative. "
+            f"{table.first(marked)} with a % sign, and no value is small or negative. "
             f"Say what they are with {request.option('kind', 'gross', 'percent')}."
         )
+    levels = ~marked.any(axis=0) & (np.fmin.reduce(values) > 0) & (np.fmax.reduce(values) > 1)
+    if request.of_returns and levels.any():
+        raise mixed_kinds(table, levels, ("prices", "returns"), request)
     if bare.any():
+        unsigned = replace(table, values=np.where(bare, values, np.nan), marked=None)
+        remedy = or_name_kind(unsigned, ("fractions", "percent"), "values without one", request)
         raise request.refusal(
-            f"{panel.first(bare)} without the % sign that other values have. Add it, or say what "
-            f"values without one are with {request.option('kind', 'fractions', 'percent')}."
+            f"{table.first(bare)} without the % sign that other values have. Add it.{remedy}"
         )
-    return panel, "percent"
+    return replace(table, kind="percent")
 
 
-def check_prices(panel: Panel, request: Request) -> None:
-    if (impossible := panel.values <= 0).any():
-        raise request.refusal(
-            f"{panel.first(impossible)}, but a price must be positive. Correct it or leave it "
-            f"blank{request.or_leave_out()}. If these are not prices, set {request.option('kind')}."
-        )
-
-
-def to_returns(panel: Panel, kind: str, request: Request) -> Panel:
-    values = panel.values
+def to_returns(table: ValueTable, kind: str, request: Request) -> ValueTable:
+    values = table.values
     if kind == "prices":
         returns = values[1:] / values[:-1] - 1
-        _warn_of_odd_prices(panel, returns, request)
-        panel = panel.rows(slice(1, None))
+        _warn_of_missing_prices(table, request)
+        table = table.rows(slice(1, None))
     elif kind == "log":
         returns = np.expm1(values)
     elif kind == "gross":
         returns = values - 1
     else:
         returns = values / 100 if kind == "percent" else values
-    if (impossible := (returns < -1) | np.isinf(returns)).any() and not request.estimates:
+    impossible = (returns < -1) | np.isinf(returns)
+    if request.kind and 20 * impossible.sum() > impossible.size:
         raise request.refusal(
-            f"{panel.first(impossible)}, which is impossible when read as {kind}. Correct it or "
-            f"leave it blank{request.or_leave_out()}, or set {request.option('kind')}."
+            f"{table.first(impossible)}, which is impossible when read as {kind}. "
+            f"Leave out {request.option('kind')}."
         )
+    refuse_cells(table, impossible, f", which is impossible when read as {kind}", request)
     if kind != "prices":
-        _warn_of_huge_returns(panel, returns, request)
-    return replace(panel, values=returns, marked=None)
+        warn_of_huge_returns(table, returns, request)
+    return replace(table, values=returns, marked=None)
 
 
-def _warn_of_huge_returns(panel: Panel, returns: np.ndarray, request: Request) -> None:
+def check_prices(table: ValueTable, request: Request) -> None:
+    impossible = table.values <= 0
+    if request.kind and 5 * impossible.sum() > impossible.size:
+        raise request.refusal(
+            f"{table.first(impossible)}, but a price must be positive. "
+            f"Leave out {request.option('kind')}."
+        )
+    refuse_cells(table, impossible, ", but a price must be positive", request)
+    ratios, later = table.values[1:] / table.values[:-1], table.rows(slice(1, None))
+    falls = ratios < 0.72
+    if (leaps := (ratios > 10) | (ratios < 0.1)).any():
+        request.warn(
+            f"{later.first(leaps)}, a tenfold change in one period. "
+            "Check for a split, a change of unit or a typing error."
+        )
+    if (some := falls.any(axis=0)).any() and field_word(table.field) not in ADJUSTED_PRICES:
+        moves = np.abs(np.log(ratios[:, some]))
+        falls[:, some] &= ~leaps[:, some] & (moves > 10 * np.nanmedian(moves, axis=0))
+        if falls.any():
+            request.warn(
+                f"{later.first(falls)}, a fall of {1 - ratios[falls][0]:.0%} that looks like a "
+                f"split ({falls.sum()} such in all). If it is one, give adjusted prices or returns."
+            )
+
+
+def warn_of_huge_returns(table: ValueTable, returns: np.ndarray, request: Request) -> None:
     """One figure typed in percent among fractions looks like this."""
     huge = returns > 1
     some = huge.any(axis=0)
@@ -115,22 +147,33 @@ def _warn_of_huge_returns(panel: Panel, returns: np.ndarray, request: Request) -
         usual = np.nanmedian(np.abs(returns[:, some]), axis=0)
         huge[:, some] &= returns[:, some] > np.minimum(30 * usual, 10)
     if huge.any():
-        request.warn(f"{panel.first(huge)}, a gain of over 100% in one period. Check it.")
+        request.warn(f"{table.first(huge)}, a gain of over 100% in one period. Check it.")
 
 
-def _warn_of_odd_prices(panel: Panel, returns: np.ndarray, request: Request) -> None:
-    if (leaps := (returns > 9) | (returns < -0.9)).any():
+def warn_of_stale_prices(table: ValueTable, request: Request) -> None:
+    """A price that was filled forward looks like an asset without risk."""
+    still = table.values == 0
+    suspects = np.flatnonzero(still.sum(axis=0) >= _STALE_RUN)
+    runs = np.zeros(len(table.assets), int)
+    ends = runs.copy()
+    for j in (j for j in suspects if not RATE_NAME.search(table.assets[j])):
+        moves = np.flatnonzero(np.concatenate([[True], ~still[:, j], [True]]))
+        longest = np.diff(moves).argmax()
+        runs[j], ends[j] = moves[longest + 1] - moves[longest] - 1, moves[longest + 1] - 2
+    if (stale := runs >= _STALE_RUN).any():
+        j = runs.argmax()
         request.warn(
-            f"{panel.rows(slice(1, None)).first(leaps)}, a tenfold change in one period. "
-            "Check for a split, a change of unit or a typing error."
+            f"the returns of {table.names(stale)} are zero for up to {runs[j]} rows on end, to "
+            f"{table.when(ends[j])}, as when a price is filled forward. That passes for low risk. "
+            "Leave such prices blank."
         )
-    held = ~np.isnan(panel.values)
-    if held.all():
-        return
-    holes = ~held & np.logical_or.accumulate(held) & np.logical_or.accumulate(held[::-1])[::-1]
-    if holes.any():
+
+
+def _warn_of_missing_prices(table: ValueTable, request: Request) -> None:
+    held = ~np.isnan(table.values)
+    if not held.all() and (holes := ~held & table.lifetimes()).any():
         request.warn(
-            f"{panel.first(holes).replace(' is nan at ', ' has no price at ')} ({holes.sum()} "
-            "such in all), so its returns on that date and the next are missing. "
+            f"{table.first(holes, 'has no price')} ({holes.sum()} such in all), so its returns on "
+            "that date and the next are missing. "
             f"A coarser {request.option('frequency')} bridges holidays that differ."
         )

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from diffxi.data.reader.cells import (
-    Reading,
+    DateParts,
     WrittenDate,
     is_date,
     is_missing,
@@ -17,9 +17,9 @@ from diffxi.data.reader.cells import (
     word,
     written_date,
 )
-from diffxi.data.reader.model import Column, Table, distinct, text_column, texts
 from diffxi.data.reader.request import Request, shown
-from diffxi.data.reader.vocabulary import is_date_heading
+from diffxi.data.reader.stages import Column, SourceTable, distinct, text_column, texts
+from diffxi.data.reader.vocabulary import ASSET_CODES, is_date_heading
 
 _ORDERS = ("day-first", "month-first", "year-first")
 _DAY = 86_400
@@ -28,7 +28,7 @@ _PLAIN_ISO = re.compile(r"(19|20)\d\d-\d\d-\d\d", re.ASCII)
 _IN_UTC = re.compile(r"(Z|UTC|GMT|\+00:?00)$|^\d{9}")
 
 
-def find_date_columns(table: Table) -> list[int]:
+def find_date_columns(table: SourceTable) -> list[int]:
     """Positions of the columns that hold dates, those headed as such first."""
     headed: list[int] = []
     spelled: list[int] = []
@@ -36,13 +36,14 @@ def find_date_columns(table: Table) -> list[int]:
     for position, column in enumerate(table.columns):
         named = any(map(is_date_heading, table.headings(position)))
         leads = position <= table.indexed or (position == 1 and not any(table.headings(0)))
+        coded = word(table.heading(position)) in ASSET_CODES and len(table.header) == 1
         opening = texts(column[:1])[0]
         if not (named or leads) and re.fullmatch(r"-?\d*[.,]\d+%?|nan", opening):
             continue
         cells = [cell for cell in table.sample(position) if not is_missing(cell)]
         if _is_typed(column) or 2 * sum(map(is_date, cells)) >= len(cells) > 0:
             (headed if named else spelled).append(position)
-        elif _are_numbered_dates(column, cells, named, leads):
+        elif not coded and _are_numbered_dates(column, cells, named, leads):  # 200011 is a share
             (headed if named else guessed).append(position)
     return headed + spelled or guessed[:1]
 
@@ -104,10 +105,10 @@ def _from_number(cell: str) -> WrittenDate | None:
     else:
         return None
     seconds = 3600 * moment.hour + 60 * moment.minute + moment.second
-    return WrittenDate({"any": Reading(moment.year, moment.month, moment.day)}, seconds)
+    return WrittenDate({"any": DateParts(moment.year, moment.month, moment.day)}, seconds)
 
 
-def join_date_parts(table: Table) -> Table:
+def join_date_parts(table: SourceTable) -> SourceTable:
     """Make one column of dates from columns headed Year, Month and perhaps Day."""
     if not table.header:
         return table
@@ -123,10 +124,10 @@ def join_date_parts(table: Table) -> Table:
         header = [[*row, "Date"] for row in header]
         columns.append(text_column(["-".join(each) for each in cells]))
     indexed = sum(position < table.indexed for position in kept)
-    return Table(header, columns, table.numbers, table.title, table.separator, indexed)
+    return SourceTable(header, columns, table.lines, table.title, table.separator, indexed)
 
 
-def read_dates(column: Column, numbers: np.ndarray, request: Request) -> np.ndarray:
+def read_dates(column: Column, lines: np.ndarray, request: Request) -> np.ndarray:
     """The column as datetimes, with NaT where it is blank."""
     if _is_typed(column):
         codes, moments = pd.factorize(np.asarray(column), use_na_sentinel=False)
@@ -139,7 +140,7 @@ def read_dates(column: Column, numbers: np.ndarray, request: Request) -> np.ndar
     present = [i for i, cell in enumerate(cells) if not is_missing(cell)]
 
     def place(at: int) -> str:
-        return f"{shown(cells[present[at]])} in row {numbers[(codes == present[at]).argmax()]}"
+        return f"{shown(cells[present[at]])} in row {lines[(codes == present[at]).argmax()]}"
 
     written = []
     for at, i in enumerate(present):
@@ -154,10 +155,11 @@ def read_dates(column: Column, numbers: np.ndarray, request: Request) -> np.ndar
     }
     if all(misfits.values()):
         reasons = (f"{place(at[0])} is not {order}" for order, at in list(misfits.items())[:2])
-        raise request.refusal(
-            f"{', and '.join(reasons)}. Write every date as YYYY-MM-DD, "
-            f"or check {request.option('date_order')}."
-        )
+        remedy = "Write every date as YYYY-MM-DD"
+        for other in _ORDERS[:2]:
+            if all(other in written[at].readings for at in doubted):
+                remedy += f", or use {request.option('date_order', other)}"
+        raise request.refusal(f"{', and '.join(reasons)}. {remedy}.")
     orders = [order for order, at in misfits.items() if not at][: None if doubted else 1]
     days = _most_regular({order: _days(written, order) for order in orders}, cells)
     if days is None:
@@ -225,7 +227,7 @@ def _irregularity(days: np.ndarray) -> int:
     return int(uneven.sum() + min((steps < 0).sum(), (steps > 0).sum()))
 
 
-def refuse_unread_dates(table: Table, request: Request) -> None:
+def refuse_unread_dates(table: SourceTable, request: Request) -> None:
     """A column that was meant as dates is not ignored: the newest might come first."""
     for position in range(len(table.columns)):
         named = any(map(is_date_heading, table.headings(position)))

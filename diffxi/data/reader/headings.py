@@ -4,41 +4,66 @@ import calendar
 import re
 from collections import Counter
 from collections.abc import Iterable
+from itertools import permutations
+from typing import NamedTuple
 
 from diffxi.data.reader import vocabulary
-from diffxi.data.reader.cells import as_text, is_date, is_missing, is_number
+from diffxi.data.reader.cells import is_date, is_missing, is_number
 from diffxi.data.reader.request import Request, shown
 from diffxi.data.reader.vocabulary import FIELDS, VALUE_FIELDS, field_word
-from diffxi.errors import quoted
 
 _MONTHS = [month.lower() for month in calendar.month_abbr[1:]]
 
 
+class ColumnName(NamedTuple):
+    asset: str
+    field: str = ""
+
+
 def name_columns(
-    header: list[list[str]], default: str, wanted: str | None, request: Request
-) -> tuple[dict[str, int], str]:
-    """Each asset's place among the columns under `header`, and the field taken for it."""
-    pairs = _assets_and_fields(header, default, wanted)
-    if pairs is None:
-        if wanted is not None:
-            raise request.refusal(
-                f"no table, sheet or field is called {shown(wanted)}. "
-                f"Leave out {request.option('table')}."
-            )
-        if [name[:3].lower() for name in _names(header)[:12]] == _MONTHS:
-            raise request.refusal(
-                "its columns are months, not assets. "
-                "Give a column for each asset and a row for each date."
-            )
-        return _unique(enumerate(_names(header)), request), ""
-    field = choose_field([field for _, field in pairs], wanted, request)
-    chosen = [
-        (i, asset) for i, (asset, each) in enumerate(pairs) if field_word(each) == field_word(field)
-    ]
-    without = {asset for asset, _ in pairs} - {asset for _, asset in chosen}
-    if without:
-        request.warn(f"left out {quoted(sorted(without))}, which have no {shown(field)}.")
-    return _unique(chosen, request), field
+    header: list[list[str]], lone_asset: str, wanted: str | None, request: Request
+) -> list[ColumnName]:
+    """What each column under `header` holds. `wanted` is the field that the user named."""
+    names = _names(header)
+    # With --assets, a column can be had by its heading even if that is a field's.
+    by_heading = request.assets is not None and set(request.asked_assets(names)) <= set(names)
+    pairs = _assets_and_fields(header, lone_asset, wanted)
+    if pairs and by_heading and {asset for asset, _ in pairs} == {lone_asset} - set(names):
+        pairs = None
+    if not _distinct(pairs or names):
+        joined = [" ".join(filter(None, column)) for column in zip(*header, strict=True)]
+        if grouped := _groups(header):
+            pairs = grouped
+        elif _distinct(joined) and not (by_heading and not pairs):  # a heading over several rows
+            pairs, names = None, joined
+    if pairs:
+        spelling = {field_word(field): field for _, field in reversed(pairs)}
+        return [ColumnName(asset, spelling[field_word(field)]) for asset, field in pairs]
+    if wanted is not None:
+        raise request.refusal(
+            f"no table, sheet or field is called {shown(wanted)}. "
+            f"Leave out {request.option('table')}."
+        )
+    if [name[:3].lower() for name in names[:12]] == _MONTHS:
+        raise request.refusal(
+            "its columns are months, not assets. "
+            "Give a column for each asset and a row for each date."
+        )
+    return [ColumnName(name or f"asset_{number}") for number, name in enumerate(names, 1)]
+
+
+def _distinct(names: Iterable[object]) -> bool:
+    return all(count == 1 for name, count in Counter(names).items() if name)
+
+
+def _groups(header: list[list[str]]) -> list[tuple[str, str]] | None:
+    """Names that recur under headings such as Returns and Levels, each with its heading."""
+    for names, above in permutations(reversed(header), 2):
+        pairs = list(zip(names, _filled_right(above), strict=True))
+        recurring = sum(count > 1 for count in Counter(names).values())
+        if above[0] and all(names) and recurring > 1 and _distinct(pairs):
+            return pairs
+    return None
 
 
 def _names(header: list[list[str]]) -> list[str]:
@@ -51,16 +76,6 @@ def _names(header: list[list[str]]) -> list[str]:
     return max(reversed(header), key=merit)
 
 
-def _unique(names: Iterable[tuple[int, str]], request: Request) -> dict[str, int]:
-    named = [(position, name or f"asset_{position + 1}") for position, name in names]
-    repeated = [name for name, count in Counter(name for _, name in named).items() if count > 1]
-    if repeated:
-        raise request.refusal(
-            f"more than one column is called {quoted(repeated)}. Give each asset its own name."
-        )
-    return {name: position for position, name in named}
-
-
 def _are_fields(names: list[str], fewest: int = 2) -> bool:
     """Whether names are fields. Alone, Low and High may be portfolios, and OPEN is a ticker."""
     words = [field_word(name) for name in names]
@@ -71,15 +86,21 @@ def _are_fields(names: list[str], fewest: int = 2) -> bool:
 
 
 def _assets_and_fields(
-    header: list[list[str]], default: str, wanted: str | None
+    header: list[list[str]], lone_asset: str, wanted: str | None
 ) -> list[tuple[str, str]] | None:
     for level, fields in enumerate(header):
         # A merged cell names every column up to the next name.
         others = [_filled_right(row) for i, row in enumerate(header) if i != level and any(row)]
         fields = _filled_right(fields) if others else fields
-        if _are_fields(fields, fewest=1 if others else 2) or (others and wanted in fields):
-            assets = _names(others) if others else [default] * len(fields)
-            return [(asset or default, each) for asset, each in zip(assets, fields, strict=True)]
+        # Bloomberg gives each ticker a block, and heads each field twice: in words and in code.
+        owners = [row for row in others if _distinct(zip(row, fields, strict=True))]
+        owners = [row for row in owners if not _are_fields(row)]
+        counts = Counter(fields)
+        recurs = min(counts.values()) > 1 and any(field_word(f) in VALUE_FIELDS for f in counts)
+        named = bool(others) and wanted in fields
+        if named or (owners and recurs) or _are_fields(fields, fewest=1 if others else 2):
+            assets = _names(owners or others) if others else [lone_asset] * len(fields)
+            return [(asset or lone_asset, each) for asset, each in zip(assets, fields, strict=True)]
     pairs = [_split_name(name) for name in _names(header)]
     if _are_fields([field for _, field in pairs]) and all(field for _, field in pairs):
         # "Value Return, Gold Price" names two assets, not two fields of one.
@@ -102,21 +123,6 @@ def _split_name(name: str) -> tuple[str, str]:
     return max(pairs, key=lambda pair: len(pair[1]), default=(name, ""))
 
 
-def choose_field(fields: list[str], wanted: str | None, request: Request) -> str:
-    by_word = {field_word(field): field for field in reversed(fields)}
-    preferred = vocabulary.FORECASTS + vocabulary.RETURNS if request.estimates else VALUE_FIELDS
-    for each in [*preferred, "value"] if wanted is None else [field_word(wanted)]:
-        if each in by_word:
-            return by_word[each]
-    likely = [field for field in fields if re.search(r"(?i)(?<![a-z])ret(urn)?s?(?![a-z])", field)]
-    for sole in (fields, likely):
-        if wanted is None and len(sole) == 1:
-            return sole[0]
-    problem = "several columns of values" if wanted is None else f"no {shown(wanted)}"
-    remedy = "Keep only one" if request.estimates else f"Name one with {request.option('table')}"
-    raise request.refusal(f"it has {problem}: there are {quoted(dict.fromkeys(fields))}. {remedy}.")
-
-
 def kind_hint(field: str, headings: Iterable[str]) -> str | None:
     """What the words around the numbers say that they are."""
     if field_word(field) in vocabulary.ADJUSTED_PRICES + vocabulary.PRICES:
@@ -127,20 +133,3 @@ def kind_hint(field: str, headings: Iterable[str]) -> str | None:
     if re.search(r"\(%\)|\[%\]|\bin %|\bper ?cent\b|\bprozent\b|(?<![a-z])pct(?![a-z_])", text):
         return "percent"
     return "returns" if field_word(field) in [*vocabulary.RETURNS, "retx"] else None
-
-
-def select_assets(names: list[str], request: Request) -> list[str]:
-    asked = request.assets
-    if asked is None:
-        return names
-    known = set(names)
-    if isinstance(asked, str):
-        asked = [asked] if asked in known else [name.strip() for name in asked.split(",")]
-    wanted = [as_text(name) for name in asked] if isinstance(asked, Iterable) else [str(asked)]
-    unknown = [name for name in wanted if name not in known]
-    if unknown or not wanted:
-        raise request.refusal(
-            f"it has no asset called {quoted(unknown or [''])}. "
-            f"Give {request.option('assets')} names from: {quoted(names, 30)}."
-        )
-    return list(dict.fromkeys(wanted))

@@ -6,9 +6,9 @@ import pandas as pd
 from diffxi import limits
 from diffxi.data.reader.cells import as_text, is_number
 from diffxi.data.reader.containers import Sheet
-from diffxi.data.reader.model import Grid, Table, texts
 from diffxi.data.reader.numbers import read_numbers
 from diffxi.data.reader.request import Request, shown
+from diffxi.data.reader.stages import Grid, SourceTable, texts
 from diffxi.data.reader.tables import frame_table
 from diffxi.errors import quoted
 
@@ -33,18 +33,18 @@ def square_matrix(sheets: list[Sheet], request: Request) -> pd.DataFrame:
             raise request.refusal(f"{quoted(repeated)} appears twice. Name each asset once.")
     if odd := sorted(set(names) ^ set(labels)):
         raise request.refusal(f"{quoted(odd)} names a row or a column, but not both. {_LAYOUT}")
-    values, marked = read_numbers(table, table.columns[1:], lambda _, j: names[j], request)
+    values, marked = read_numbers(table, list(range(1, len(names) + 1)), names, request)
     if not np.isfinite(values).all():
         row, column = np.argwhere(~np.isfinite(values))[0]
         raise request.refusal(
             f"there is no finite number for {shown(labels[row])} and {shown(names[column])}, in "
-            f"row {table.numbers[row]}. Fill in the whole matrix."
+            f"row {table.lines[row]}. Fill in the whole matrix."
         )
     values = values if marked is None else np.where(marked, values / 100, values)
     return pd.DataFrame(values, index=labels, columns=names)[labels]
 
 
-def _framed(frame: pd.DataFrame, request: Request) -> Table:
+def _framed(frame: pd.DataFrame, request: Request) -> SourceTable:
     if isinstance(frame.index, pd.RangeIndex) and frame.shape[1] == len(frame) + 1:
         frame = frame.iloc[:, 1:].set_axis(frame.iloc[:, 0])
     elif isinstance(frame.index, pd.RangeIndex) and frame.shape[1] == len(frame):
@@ -54,7 +54,7 @@ def _framed(frame: pd.DataFrame, request: Request) -> Table:
     return frame_table(frame.rename(index=as_text, columns=as_text), request)
 
 
-def _cut(grid: Grid, request: Request) -> Table:
+def _cut(grid: Grid, request: Request) -> SourceTable:
     widest = grid.filled.max(initial=0)
     # Titles and notes are narrower than the header, which may lack only its corner.
     wide = np.flatnonzero((grid.filled >= widest - 1) & (grid.filled > (widest > 2)))
@@ -64,7 +64,7 @@ def _cut(grid: Grid, request: Request) -> Table:
     body = body[grid.filled[body] > 0]
     names = [name for name in header if name]
     if any(is_number(name) and not name.isdecimal() for name in names):
-        raise request.refusal(f"row {grid.numbers[wide[0]]} holds no names. {_LAYOUT}")
+        raise request.refusal(f"row {grid.lines[wide[0]]} holds no names. {_LAYOUT}")
     width = int(grid.lengths[body].max())
     request.require_size(len(body), width)
     columns = [grid.column(position, body) for position in range(width)]
@@ -74,4 +74,4 @@ def _cut(grid: Grid, request: Request) -> Table:
     names = names[1:] if len(names) == len(columns) else names
     if len(names) != len(columns) - 1:
         raise request.refusal(f"it has {len(names)} names over {len(columns)} columns. {_LAYOUT}")
-    return Table([["", *names]], columns, grid.numbers[body], separator=grid.separator)
+    return SourceTable([["", *names]], columns, grid.lines[body], separator=grid.separator)

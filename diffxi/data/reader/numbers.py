@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
 from diffxi.data.reader import cells
-from diffxi.data.reader.model import Column, Table, spread, text_column, texts
 from diffxi.data.reader.request import Request, shown
+from diffxi.data.reader.stages import Column, SourceTable, distinct, spread, text_column, texts
 from diffxi.data.reader.threads import mapped
 
 if TYPE_CHECKING:
@@ -18,52 +18,59 @@ if TYPE_CHECKING:
 
 # Figures that only a decimal point explains; swap the marks for a decimal comma.
 _ONLY_POINT = re.compile(r"(0?|\d{4,})\.\d+|\d*\.(\d{1,2}|\d{4,})|.*,.*\.\d*|\d+(,\d{2,3}){2,}")
+_DOTTED_DATE = re.compile(r"\d+\.\d\d?\.\d+")
 _SWAP_MARKS = str.maketrans(".,", ",.")
 _USUAL_BLANKS = ["", "NA", "#N/A", "#N/A N/A", "null"]
 
 
 def read_numbers(
-    table: Table, columns: list[Column], asset_at: Callable[[int, int], str], request: Request
+    table: SourceTable,
+    positions: list[int],
+    assets: list[str],
+    request: Request,
+    owners: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray | None]:
-    """The values as (rows, columns), and where they were written with %."""
+    """The values as (rows, columns), and where they were written with %.
+
+    `assets` has a name for each column, or in a long table for each of the rows' `owners`.
+    """
+    columns = [table.columns[position] for position in positions]
     written = [column for column in columns if not isinstance(column, np.ndarray)]
-    decimal = request.decimal or _decimal_mark(written, table.separator, request)
-    values = np.empty((len(table.numbers), len(columns)), order="F")
-    marked = None
+    decimal = request.decimal or _decimal_mark(written, table, request)
+    values = np.empty((len(table.lines), len(columns)), order="F")
+    marked, faults = None, {}
     parsed = mapped(lambda c: _parse(c, decimal, table.separator is None), written, values.size)
-    for position, column in enumerate(columns):
+    for j, column in enumerate(columns):
         if isinstance(column, np.ndarray):
-            values[:, position] = column
+            values[:, j] = column
             continue
-        values[:, position], percent, bad = next(parsed)
+        values[:, j], percent, bad = next(parsed)
         if bad is not None:
-            cell, asset = column[bad].as_py(), asset_at(bad, position)
-            hint = f", or set {request.option('decimal')}" if cells.is_number(cell) else ""
-            raise request.refusal(
-                f"{shown(cell)} in row {table.numbers[bad]}, for {shown(asset)}, is "
-                f"not a number. Correct it or leave it blank{hint or request.or_leave_out()}."
-            )
+            faults[j] = bad
         if percent is not None:
             marked = np.zeros(values.shape, bool, order="F") if marked is None else marked
-            marked[:, position] = percent
+            marked[:, j] = percent
+    if faults:
+        j, bad = next(iter(faults.items()))
+        cell = texts(columns[j][bad[0] : bad[0] + 1])[0]
+        faulty = list(faults) if owners is None else pd.unique(owners[bad]).tolist()
+        mark = f" with a decimal {decimal}" if cells.is_number(cell) else ""
+        raise request.refusal(
+            f"{shown(cell)} in row {table.lines[bad[0]]}, for {shown(assets[faulty[0]])}, is "
+            f"not a number{mark}. Correct it or leave it blank"
+            f"{request.or_leave_out(len(faulty) < len(assets))}."
+        )
     return values, marked
 
 
-def _decimal_mark(columns: list[Column], separator: str | None, request: Request) -> str:
-    if not columns:
-        return "point"
-    chosen = [columns[position] for position in spread(len(columns), 40)]
-    rows = spread(len(chosen[0]), 2000 // len(chosen))
-    sample = [cell for column in chosen for cell in texts(column.take(rows))]
-    figures = [re.sub(r"[eE][-+]?\d+$|[^\d.,]", "", c) for c in sample if cells.is_number(c)]
-    if separator is None:  # stored numbers say nothing of how the typed ones were written
-        figures = [each for each in figures if "," in each]
-    points = sum(bool(_ONLY_POINT.fullmatch(each)) for each in figures)
-    commas = sum(bool(_ONLY_POINT.fullmatch(each.translate(_SWAP_MARKS))) for each in figures)
-    if points or commas:
-        return "comma" if commas > points else "point"
+def _decimal_mark(columns: list[Column], table: SourceTable, request: Request) -> str:
+    figures = _figures(columns, table.separator)
     doubtful = [each for each in figures if not each.isdecimal()]
-    if not doubtful or separator in (",", None):
+    if not doubtful:
+        return "point"
+    if mark := _evident_mark(figures) or _evident_mark(_figures(table.columns, table.separator)):
+        return mark
+    if table.separator in (",", None):
         return "point"
     if len(doubtful) == len(figures) and not any("," in each for each in doubtful):
         return "point"
@@ -73,10 +80,31 @@ def _decimal_mark(columns: list[Column], separator: str | None, request: Request
     )
 
 
+def _figures(columns: list[Column], separator: str | None) -> list[str]:
+    """A sample of the written numbers, as their digits and marks alone."""
+    written = [column for column in columns if not isinstance(column, np.ndarray)]
+    chosen = [written[position] for position in spread(len(written), 40)]
+    sample = [
+        c for each in chosen for c in texts(each.take(spread(len(each), 2000 // len(chosen))))
+    ]
+    numbers = (
+        cell for cell in sample if cells.is_number(cell) and not _DOTTED_DATE.fullmatch(cell)
+    )
+    figures = [re.sub(r"[eE][-+]?\d+$|[^\d.,]", "", cell) for cell in numbers]
+    # Stored numbers say nothing of how the typed ones were written.
+    return figures if separator else [each for each in figures if "," in each]
+
+
+def _evident_mark(figures: list[str]) -> str | None:
+    points = sum(bool(_ONLY_POINT.fullmatch(each)) for each in figures)
+    commas = sum(bool(_ONLY_POINT.fullmatch(each.translate(_SWAP_MARKS))) for each in figures)
+    return "comma" if commas > points else "point" if points else None
+
+
 def _parse(
     column: pa.Array, decimal: str, stored: bool
-) -> tuple[np.ndarray, np.ndarray | None, int | None]:
-    """The values, where they have %, and the first row that is not a number."""
+) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None]:
+    """The values, where they have %, and the rows that are not numbers."""
     import pyarrow as pa
     import pyarrow.compute as pc
 
@@ -104,7 +132,7 @@ def _parse(
 
 def _parse_decorated(
     column: pa.Array, decimal: str, stored: bool
-) -> tuple[np.ndarray, np.ndarray | None, int | None]:
+) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None]:
     import pyarrow as pa
     import pyarrow.compute as pc
 
@@ -123,9 +151,10 @@ def _parse_decorated(
         as_stored = matching(column, r"-?\d+\.\d+(?:e[+-]\d+)?")
         text, valid = pc.if_else(as_stored, column, text), valid | as_stored
     rest = np.flatnonzero(~valid)
-    for cell in column.take(rest).unique().to_pylist():
-        if not (cells.is_missing(cell) or re.fullmatch(cells.LETTER_CODE, cell)):
-            return np.full(len(column), np.nan), None, pc.index(column, cell).as_py()
+    codes, others = distinct(column.take(rest))
+    coded = [cells.is_missing(c) or bool(re.fullmatch(cells.LETTER_CODE, c)) for c in others]
+    if not all(coded):
+        return np.full(len(column), np.nan), None, rest[~np.array(coded)[codes]]
     values = pc.cast(pc.if_else(valid, text, None), pa.float64()).to_numpy(zero_copy_only=False)
     percent = valid & pc.match_substring_regex(column, "[%％]").to_numpy(zero_copy_only=False)
     return values, percent if percent.any() else None, None

@@ -1,38 +1,41 @@
-"""The readers. Each runs these steps in order:
+"""The reader of returns, and the first steps of every other reader. They run in this order:
 
-containers, text   a file or an object in memory -> sheets of cells
-blocks, tables     sheets -> one table, without its titles and notes
-shapes             a wide or long table -> dates × assets (with dates, roles, headings, numbers)
-periods            rows in order of time, and their frequency
-kinds, convert     fractions, percent, gross returns or prices -> simple returns
-result             the frame, and one line that says what was understood
+containers, text, workbooks   a file or an object in memory -> sheets of cells
+regions, listings, tables     sheets -> one table, without its titles and notes
+layouts, wide, long           a table -> fields, each dates × assets (with dates, roles, headings)
+fields, numbers               the field to read -> its values
+periods, calendars            rows in order of time, on one calendar
+kinds, convert                fractions, percent, gross returns or prices -> simple returns
+result                        the frame, and one line that says what was understood
 """
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from diffxi.data import datasets
-from diffxi.data.reader import convert, kinds, periods, result
+from diffxi.data.reader import calendars, convert, kinds, periods, result
 from diffxi.data.reader.containers import open_sheets
+from diffxi.data.reader.fields import read_best_field
+from diffxi.data.reader.layouts import Layout, find_layout
 from diffxi.data.reader.matrix import square_matrix
-from diffxi.data.reader.model import Panel
-from diffxi.data.reader.request import Request, counted
-from diffxi.data.reader.shapes import lay_out
+from diffxi.data.reader.request import OF_RETURNS, Request, Subject, counted
+from diffxi.data.reader.result import Parsed
+from diffxi.data.reader.stages import ValueTable
 from diffxi.data.reader.tables import choose_table
-from diffxi.errors import printable
 
-Source: TypeAlias = "str | os.PathLike[str] | pd.DataFrame | pd.Series | np.ndarray"
+TableSource: TypeAlias = (
+    "str | os.PathLike[str] | pd.DataFrame | pd.Series | np.ndarray | Mapping[Any, Any]"
+)
 
 
-@np.errstate(all="ignore")  # impossible values are refused by name instead
 def read_returns(
-    path: Source,
+    path: TableSource,
     *,
     kind: str | None = None,
     table: str | int | None = None,
@@ -64,99 +67,121 @@ def read_returns(
     Raises:
         DataError: The input cannot be read safely. The message gives the place and the remedy.
     """
-    options = (table, assets, start, end, frequency, periods_per_year, date_order, decimal)
-    request = Request(_source_name(path), False, kind, *options)
-    if isinstance(path, pd.DataFrame) and kind in (None, "fractions") and result.is_unchanged(path):
-        if all(option is None for option in options):
-            return result.copy_of(path)
+    return parse_returns(
+        path,
+        kind=kind,
+        table=table,
+        assets=assets,
+        start=start,
+        end=end,
+        frequency=frequency,
+        periods_per_year=periods_per_year,
+        date_order=date_order,
+        decimal=decimal,
+    ).values
+
+
+@np.errstate(all="ignore")  # impossible values are refused by name instead
+def parse_returns(
+    source: TableSource, *, kind: str | None = None, **options: Any
+) -> Parsed[pd.DataFrame]:
+    """As `read_returns`, with its options, but also gives the unit and frequency it inferred."""
+    request = Request(source_name(source), OF_RETURNS, kind, **options)
+    if kind in (None, "fractions") and (earlier := result.earlier_result(source)):
+        if all(option is None for option in options.values()):
+            return earlier
         request.kind = "fractions"
-    panel, kind = _read_panel(path, request)
-    given = result.with_remembered_year(periods.infer_frequency(panel), path)
-    kind = kind or kinds.infer_kind(panel, given, request)
+    table = read_best_field(*open_layout(source, request), request)
+    if data_set := _data_set(source):
+        table = _as_published(table, data_set)
+    table = in_time_order(convert.blank_missing_codes(table, request), request)
+    table = convert.apply_percent_signs(table, request)
+    given = result.with_remembered_year(periods.infer_spacing(table), source)
+    kind = table.kind or kinds.infer_kind(table, given, request)
     if kind == "log":
-        panel = kinds.logs_as_fractions(panel, given, request)
-    panel, final = _simple_returns(panel, given, kind, request)
-    panel = periods.without_empty_ends(periods.within_range(panel, request))
-    panel = convert.without_empty_assets(panel, request)
-    if not len(panel.values):
+        table = kinds.logs_as_fractions(table, given, request)
+    table, final = simple_returns(table, given, kind, request)
+    table = periods.without_empty_ends(periods.within_range(table, request))
+    table = convert.without_empty_assets(table, request)
+    if not len(table.values):
+        shorter = f", or leave out {request.option('frequency')}" if request.frequency else ""
         raise request.refusal(
-            f"read as {kind}, it has too few rows for a single return. Give more rows, "
-            f"or check {request.option('kind')} and {request.option('frequency')}."
+            f"read as {kind}, it has too few rows for a single return. Give more rows{shorter}."
         )
-    return result.as_frame(panel, final, kind, request)
+    convert.warn_of_stale_prices(table, request)
+    parsed = result.as_parsed(table, final, kind, request)
+    result.stamp(parsed, table)
+    return parsed
 
 
-@np.errstate(all="ignore")
-def read_estimates(
-    path: Source,
-    *,
-    kind: str | None = None,
-    date_order: str | None = None,
-    decimal: str | None = None,
-) -> pd.DataFrame:
-    """Forecasts of returns as fractions: dates × assets, in the form that `read_returns` gives.
+def read_matrix(path: TableSource, *, decimal: str | None = None) -> pd.DataFrame:
+    """A square matrix with assets' names on both sides, its columns ordered as its rows.
 
-    `kind` is fractions or percent; if absent, fractions unless marked with % or plainly percent.
-    One value for each asset (a Series, a vector, or a column beside the names) is a single row.
+    Args:
+        path: A file or a DataFrame. Every cell must be filled.
+        decimal: point or comma.
     """
-    request = Request(_source_name(path), True, kind, date_order=date_order, decimal=decimal)
-    if isinstance(path, pd.DataFrame) and kind in (None, "fractions") and result.is_unchanged(path):
-        return result.copy_of(path)
-    panel, kind = _read_panel(path, request)
-    kind = kind or kinds.infer_estimates_kind(panel, request)
-    panel = convert.to_returns(panel, kind, request)
-    return result.as_frame(panel, periods.infer_frequency(panel), kind, request)
-
-
-def read_matrix(path: Source) -> pd.DataFrame:
-    """A square matrix with assets' names on both sides, its columns ordered as its rows."""
-    # As for estimates, no option chooses among its assets or tables.
-    request = Request(_source_name(path), estimates=True)
+    request = Request(source_name(path), Subject(), decimal=decimal)
     matrix = square_matrix(open_sheets(path, request), request)
-    request.report(printable(f"{request.source}: a matrix of {counted(len(matrix), 'asset')}"))
+    request.report(f"a matrix of {counted(len(matrix), 'asset')}")
     return matrix
 
 
-def _read_panel(source: Source, request: Request) -> tuple[Panel, str | None]:
-    """The numbers as written, oldest first, and their kind if it is known already."""
-    is_path = isinstance(source, str | os.PathLike)
-    data_set = datasets.find(request.source) if is_path else None
-    sheets = open_sheets(data_set.fetch() if data_set else source, request)
-    table, field = choose_table(sheets, request)
-    lone_asset = Path(request.source.removesuffix(".gz")).stem if is_path else "asset_1"
-    panel = lay_out(table, lone_asset, field, request)
-    if data_set:
-        panel = _as_published(panel, data_set)
-    panel = convert.blank_missing_codes(panel, request)
-    panel = periods.one_row_a_period(periods.oldest_first(panel, request), request)
-    panel = convert.without_empty_assets(panel, request)
-    return convert.apply_percent_signs(panel, request)
-
-
-def _as_published(panel: Panel, data_set: datasets.DataSet) -> Panel:
-    """Add what the publisher says and the file does not."""
-    if data_set.first_month:
-        months = pd.date_range(data_set.first_month, periods=len(panel.values), freq="ME")
-        panel = replace(panel, dates=pd.DatetimeIndex(months.to_numpy(), name="date"))
-    return replace(panel, hint=data_set.unit)
-
-
-def _simple_returns(
-    panel: Panel, given: periods.Frequency, kind: str, request: Request
-) -> tuple[Panel, periods.Frequency]:
-    prices = kind == "prices"
-    panel = periods.without_closed_days(panel, given, prices)
-    periods.warn_of_gaps(panel, given, prices, request)
-    if not prices:
-        return periods.coarsen(convert.to_returns(panel, kind, request), given, prices, request)
-    # Prices are thinned before they become returns, so that a missing one loses nothing.
-    convert.check_prices(panel, request)
-    panel, final = periods.coarsen(panel, given, prices, request)
-    return convert.to_returns(panel, kind, request), final
-
-
-def _source_name(source: Source) -> str:
+def source_name(source: TableSource) -> str:
+    """How messages speak of a source."""
     if isinstance(source, str | os.PathLike):
         return os.fsdecode(source)
-    labelled = isinstance(source, pd.DataFrame | pd.Series)
+    labelled = isinstance(source, pd.DataFrame | pd.Series | Mapping)
     return f"the {type(source).__name__}" if labelled else "the array"
+
+
+def stem(source: TableSource) -> str:
+    """A file's name without its folder and ending, or "" for data in memory."""
+    is_path = isinstance(source, str | os.PathLike)
+    return Path(source_name(source).removesuffix(".gz")).stem if is_path else ""
+
+
+def open_layout(source: TableSource, request: Request) -> tuple[Layout, str | None]:
+    """The source's table, and the field of it that the `table` option names, if it does."""
+    data_set = _data_set(source)
+    table, field = choose_table(
+        open_sheets(data_set.fetch() if data_set else source, request), request
+    )
+    return find_layout(table, stem(source) or "asset_1", field, request), field
+
+
+def in_time_order(table: ValueTable, request: Request) -> ValueTable:
+    """One row for each period, oldest first, without the rows and assets that hold nothing."""
+    table = periods.one_row_a_period(periods.oldest_first(table, request), request)
+    return convert.without_empty_assets(table, request)
+
+
+def simple_returns(
+    table: ValueTable, given: periods.Spacing, kind: str, request: Request
+) -> tuple[ValueTable, periods.Spacing]:
+    """Values of a known kind as simple returns, at the frequency that was asked for."""
+    prices = kind == "prices"
+    table = calendars.without_closed_days(table, given, prices)
+    periods.warn_of_gaps(table, given, prices, request)
+    if not prices:
+        table = convert.to_returns(table, kind, request)
+        table, given = calendars.on_common_days(table, given, prices, request)
+        return calendars.coarsen(table, given, prices, request)
+    # Prices are thinned before they become returns, so that a missing one loses nothing.
+    convert.check_prices(table, request)
+    if request.frequency is None:
+        table, given = calendars.on_common_days(table, given, prices, request)
+    table, final = calendars.coarsen(table, given, prices, request)
+    return convert.to_returns(table, kind, request), final
+
+
+def _data_set(source: TableSource) -> datasets.DataSet | None:
+    return datasets.find(os.fsdecode(source)) if isinstance(source, str | os.PathLike) else None
+
+
+def _as_published(table: ValueTable, data_set: datasets.DataSet) -> ValueTable:
+    """Add what the publisher says and the file does not."""
+    if data_set.first_month:
+        months = pd.date_range(data_set.first_month, periods=len(table.values), freq="ME")
+        table = replace(table, dates=pd.DatetimeIndex(months.to_numpy(), name="date"))
+    return replace(table, hint=data_set.unit)

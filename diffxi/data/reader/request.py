@@ -2,22 +2,45 @@
 
 import logging
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
 
 from diffxi import limits
-from diffxi.errors import DataError, InputError, printable
+from diffxi.data.reader.cells import as_text
+from diffxi.data.reader.vocabulary import FORECASTS, RETURNS, VALUE_FIELDS
+from diffxi.errors import DataError, InputError, printable, quoted
 
 log = logging.getLogger(__name__)
 
-CHOICES = {
-    "kind": ("fractions", "percent", "gross", "prices", "log"),
+_CHOICES = {
     "frequency": ("weekly", "monthly", "quarterly", "yearly"),
     "date_order": ("day-first", "month-first"),
     "decimal": ("point", "comma"),
 }
 _COLUMNS_AN_ASSET = 10  # open, high, low, close and the like
+
+
+@dataclass(frozen=True)
+class Subject:
+    """What a file is meant to hold."""
+
+    fields: Sequence[str] = ()  # the headings of its values, in order of preference
+    kinds: Sequence[str] = ()  # the units that it may be in
+    kind_flag: str = ""  # the flag that names the unit, if the commands have one
+    listed: bool = False  # without dates, its rows are assets and never periods
+    dated: bool = True  # whether dates in it mean anything
+    additive: bool = False  # rows that name the same asset add up
+
+    @property
+    def advice(self) -> str:
+        if self.listed:
+            return "Give a row for each asset, with its name in a column headed 'asset'."
+        return "Give a column for each asset and a row for each date."
+
+
+OF_RETURNS = Subject(VALUE_FIELDS, ("fractions", "percent", "gross", "prices", "log"), "kind")
+OF_FORECASTS = Subject(FORECASTS + RETURNS, ("fractions", "percent", "scores"), "estimates-kind")
 
 
 def shown(text: object, most: int = 60) -> str:
@@ -27,13 +50,13 @@ def shown(text: object, most: int = 60) -> str:
 
 
 def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 @dataclass
 class Request:
     source: str
-    estimates: bool = False
+    subject: Subject
     kind: str | None = None
     table: str | int | None = None
     assets: str | Iterable[object] | None = None
@@ -48,8 +71,7 @@ class Request:
     unpacked_bytes: int = 0
 
     def __post_init__(self) -> None:
-        for name, choices in CHOICES.items():
-            allowed = choices[:2] if self.estimates and name == "kind" else choices
+        for name, allowed in {"kind": self.subject.kinds, **_CHOICES}.items():
             value = getattr(self, name)
             if value is not None and value not in allowed:
                 raise InputError(
@@ -61,27 +83,61 @@ class Request:
                 f"{self.option('periods_per_year')} is {shown(periods)}. "
                 "Give a positive number, such as 12 or 252."
             )
+        if isinstance(self.assets, Iterable) and not isinstance(self.assets, str):
+            self.assets = list(self.assets)  # an iterator could be read only once
+
+    @property
+    def of_returns(self) -> bool:
+        """Only returns have options that choose among tables and assets."""
+        return self.subject is OF_RETURNS
+
+    def asked_assets(self, known: Sequence[str]) -> list[str]:
+        """The names that `assets` gives, or all those known."""
+        asked = self.assets
+        if asked is None:
+            return list(dict.fromkeys(known))
+        if isinstance(asked, str):
+            asked = [asked] if asked in known else asked.split(",")
+        return list(dict.fromkeys(map(as_text, asked if isinstance(asked, list) else [asked])))
+
+    def choose_assets(self, known: Sequence[str]) -> list[str]:
+        assets, present = self.asked_assets(known), set(known)
+        unknown = [name for name in assets if name not in present]
+        if unknown or not assets:
+            raise self.refusal(
+                f"it has no asset called {quoted(unknown or [''])}. "
+                f"Give {self.option('assets')} names from: {quoted(dict.fromkeys(known), 30)}."
+            )
+        self.require_within(len(assets), limits.MAX_ASSETS, "assets")
+        return assets
 
     def option(self, name: str, *values: str) -> str:
         """An option as both a flag and a keyword: --kind percent (kind="percent")."""
-        flag = "estimates-kind" if self.estimates and name == "kind" else name.replace("_", "-")
+        flag = self.subject.kind_flag if name == "kind" else name.replace("_", "-")
         if not values:
-            return f"--{flag} ({name}=)"
+            return f"--{flag} ({name}=)" if flag else name
         return " or ".join(f'--{flag} {value} ({name}="{value}")' for value in values)
 
-    def or_leave_out(self) -> str:
-        return "" if self.estimates else f", or leave the asset out with {self.option('assets')}"
+    def or_leave_out(self, others_are_sound: bool) -> str:
+        """The remedy of dropping a faulty asset, where that would leave something to read."""
+        if self.of_returns and others_are_sound:
+            return f", or leave the asset out with {self.option('assets')}"
+        return ""
 
     def refusal(self, message: str) -> DataError:
         return DataError(printable(f"{self.source}: {message}"))
 
     def warn(self, message: str) -> None:
-        self.notices.append(message)
+        if message not in self.notices:
+            self.notices.append(message)
 
-    def report(self, summary: str) -> None:
+    def report(self, *facts: str) -> str:
+        """Log one line that says what was understood, then the notices. Gives that line."""
+        summary = printable(f"{self.source}: {', '.join(filter(None, facts))}")
         log.info("%s", summary)
         for notice in self.notices:
             log.warning("%s", printable(f"{self.source}: {notice}"))
+        return summary
 
     def require_within(self, count: int, limit: int, what: str) -> None:
         try:

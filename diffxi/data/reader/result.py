@@ -1,69 +1,95 @@
-"""The frame that a reader returns, and how to know it when it comes back."""
+"""What a reader returns, and how to know a frame when it comes back."""
 
 import zlib
+from dataclasses import dataclass
+from typing import Generic, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from diffxi.data.reader.model import Panel
-from diffxi.data.reader.periods import Frequency
+from diffxi.data.reader.periods import Spacing
 from diffxi.data.reader.request import Request, counted
-from diffxi.errors import printable
+from diffxi.data.reader.stages import ValueTable
+
+Values = TypeVar("Values", covariant=True)
 
 _KIND_NAMES = {"gross": "gross returns", "log": "log returns"}
 
 
-def as_frame(panel: Panel, frequency: Frequency, kind: str, request: Request) -> pd.DataFrame:
-    """The labelled returns. Says what was understood, and gives the notices held back."""
-    per_year = request.periods_per_year or frequency.per_year
-    rows, columns = panel.values.shape
-    missing = int(np.isnan(panel.values).sum())
-    facts = [
+@dataclass(frozen=True)
+class Parsed(Generic[Values]):
+    """A file's values, and what the reader understood of them.
+
+    Attributes:
+        values: The values, in fractions unless they are scores.
+        kind: The unit that the file is in, as given or inferred. Passed as `kind=`, it has a later
+            file read the same way.
+        periods_per_year: None if the rows are undated, intraday or irregular.
+        frequency: How the rows are spaced: daily, monthly, intraday, irregular, undated and so on.
+        summary: One line that says all this.
+    """
+
+    values: Values
+    kind: str
+    periods_per_year: float | None
+    frequency: str
+    summary: str
+
+
+def as_parsed(
+    table: ValueTable, spacing: Spacing, kind: str, request: Request
+) -> Parsed[pd.DataFrame]:
+    """The labelled values. Says what was understood, and gives the notices held back."""
+    per_year = request.periods_per_year or spacing.per_year
+    per_year = None if per_year is None else float(per_year)
+    rows, columns = table.values.shape
+    missing = int(np.isnan(table.values).sum())
+    summary = request.report(
         f"{counted(rows, 'row')} × {counted(columns, 'asset')}",
-        "" if panel.dates is None else f"{panel.when(0)} to {panel.when(-1)}",
-        frequency.name + (f" ({per_year:g} a year)" if per_year else ""),
-        f"read as {_KIND_NAMES.get(kind, kind)}" + (f" from {panel.field}" if panel.field else ""),
+        "" if table.dates is None else f"{table.when(0)} to {table.when(-1)}",
+        spacing.name + (f" ({per_year:g} a year)" if per_year else ""),
+        f"read as {_KIND_NAMES.get(kind, kind)}" + (f" from {table.field}" if table.field else ""),
         counted(missing, "missing value") if missing else "",
-    ]
-    summary = printable(f"{request.source}: {', '.join(filter(None, facts))}")
-    frame = pd.DataFrame(panel.values, index=panel.dates, columns=panel.assets, copy=False)
-    frame.attrs = {
-        "periods_per_year": None if per_year is None else float(per_year),
-        "summary": summary,
-        "empty_rows_above": _empty_rows_above(panel, kind),
-        "checksum": _checksum(frame),
+    )
+    frame = pd.DataFrame(table.values, index=table.dates, columns=table.assets, copy=False)
+    return Parsed(frame, kind, per_year, spacing.name, summary)
+
+
+def stamp(parsed: Parsed[pd.DataFrame], table: ValueTable) -> None:
+    """Give the frame the attributes that users read, and that show it to be a result."""
+    # Undated rows are matched by their place in the table, if they are simply its rows in order.
+    in_order = parsed.kind != "prices" and (np.diff(table.lines) == 1).all()
+    parsed.values.attrs = {
+        "periods_per_year": parsed.periods_per_year,
+        "summary": parsed.summary,
+        "frequency": parsed.frequency,
+        "scores": parsed.kind == "scores",
+        "empty_rows_above": int(table.lines[0]) - table.top if in_order else None,
+        "checksum": _checksum(parsed.values),
     }
-    request.report(summary)
-    return frame
 
 
-def _empty_rows_above(panel: Panel, kind: str) -> int | None:
-    """What places undated rows in their table, or None if they are not simply its rows in order."""
-    in_order = kind != "prices" and (np.diff(panel.numbers) == 1).all()
-    return int(panel.numbers[0]) - panel.top if in_order else None
+def earlier_result(source: object) -> Parsed[pd.DataFrame] | None:
+    """A copy of a frame that is a result as it was returned. Its attrs survive `frame * 100`."""
+    if not isinstance(source, pd.DataFrame) or "checksum" not in source.attrs:
+        return None
+    if (source.dtypes != np.float64).any() or source.attrs["checksum"] != _checksum(source):
+        return None
+    copy, facts = source.copy(), source.attrs
+    copy.attrs["empty_rows_above"] = 0  # its rows now are all that there is of its table
+    kind = "scores" if facts.get("scores") else "fractions"
+    return Parsed(
+        copy, kind, facts["periods_per_year"], facts.get("frequency", ""), facts["summary"]
+    )
 
 
-def is_unchanged(frame: pd.DataFrame) -> bool:
-    """Whether a frame is a result as it was returned. Its attrs would survive `frame * 100`."""
-    if "checksum" not in frame.attrs or (frame.dtypes != np.float64).any():
-        return False
-    return frame.attrs["checksum"] == _checksum(frame)
-
-
-def copy_of(frame: pd.DataFrame) -> pd.DataFrame:
-    """An unchanged result read again, whose rows now are all that there is of its table."""
-    copy = frame.copy()
-    copy.attrs["empty_rows_above"] = 0
-    return copy
-
-
-def with_remembered_year(frequency: Frequency, source: object) -> Frequency:
+def with_remembered_year(spacing: Spacing, source: object) -> Spacing:
     """Keep an earlier result's periods a year, unless its rows have been thinned out since."""
     earlier = source.attrs.get("periods_per_year") if isinstance(source, pd.DataFrame) else None
     if not isinstance(earlier, int | float) or not 0 < earlier < np.inf:
-        return frequency
-    fits = frequency.per_year is None or 0.6 < earlier / frequency.per_year < 1.6
-    return frequency._replace(per_year=earlier) if fits else frequency
+        return spacing
+    fits = spacing.per_year is None or 0.6 < earlier / spacing.per_year < 1.6
+    return spacing._replace(per_year=earlier) if fits else spacing
 
 
 def _checksum(frame: pd.DataFrame) -> int:

@@ -6,9 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from diffxi import limits
 from diffxi.data.reader.cells import LETTER_CODE, is_missing, is_number, word
 from diffxi.data.reader.headings import kind_hint
-from diffxi.data.reader.model import Table, distinct, spread, texts
+from diffxi.data.reader.request import OF_FORECASTS, Request, Subject
+from diffxi.data.reader.stages import SourceTable, distinct, spread, texts
 from diffxi.data.reader.vocabulary import (
     ASSET_HEADINGS,
     COUNTER_HEADING,
@@ -17,6 +19,7 @@ from diffxi.data.reader.vocabulary import (
 )
 
 _LONG_COLUMN = 100_000  # so many cells are enough to show what a column holds
+_FEW_COLUMNS = 100
 
 
 @dataclass
@@ -31,22 +34,72 @@ class Roles:
 
 
 def assign_roles(
-    table: Table, dated: list[int], dates: np.ndarray | None, estimates: bool
+    table: SourceTable, dated: list[int], dates: np.ndarray | None, request: Request
 ) -> Roles:
     rest = [j for j in range(len(table.columns)) if j not in dated]
+    if dates is not None and len(rest) <= _FEW_COLUMNS:
+        rest = [j for j in rest if not _restates_dates(table, j, dates)]
     numeric = [j for j in rest if _holds_numbers(table, j)]
-    labels = [j for j in sorted(set(rest) - set(numeric)) if _holds_labels(table, j)]
+    labels = [j for j in sorted(set(rest) - set(numeric)) if holds_labels(table, j)]
+    fields = {j for j in numeric if word(table.heading(j)) in request.subject.fields}
+    if request.subject.listed:  # costs may well be 1, 2 and 3
+        fields.add(len(table.columns) - 1)
     counters = [j for j in numeric if j < table.indexed or _counts_rows(table, j, dated)]
-    roles = Roles(dated, [j for j in numeric if j not in counters], counters, labels)
+    counters = [j for j in counters if j not in fields]
+    roles = Roles(dated, sorted(set(numeric) - set(counters)), counters, labels)
     if dates is not None:
         roles.key = _key_beside_dates(table, dates, roles)
-    elif estimates:
+    elif request.subject.listed:
+        roles.key = key_of_listing(table, dated, request.subject)
+    elif request.subject is OF_FORECASTS:
         roles.key = _key_of_forecasts(table, roles)
     roles.values = [j for j in roles.values if j != roles.key]
     return roles
 
 
-def _holds_numbers(table: Table, position: int) -> bool:
+def _restates_dates(table: SourceTable, position: int, dates: np.ndarray) -> bool:
+    """Whether a column is the date again, as a year with a fraction: 1871.04."""
+    cells = table.sample(position)
+    if len(cells) < 6 or not all(re.fullmatch(r"[12]\d{3}([.,]\d+)?", cell) for cell in cells):
+        return False
+    years = 1970 + dates[spread(len(dates), len(cells))].astype("M8[D]").astype(float) / 365.2425
+    return np.allclose([float(cell.replace(",", ".")) for cell in cells], years, rtol=0, atol=0.1)
+
+
+def dates_describe_assets(table: SourceTable, position: int, subject: Subject) -> bool:
+    """Whether dates in a list say something of each asset, such as when it was bought."""
+    if not subject.listed or not subject.dated:
+        return not subject.dated
+    named = _headed_as_assets(table)
+    if not named or len(table.lines) > limits.MAX_ASSETS:
+        return False
+    names = [name for name in texts(table.columns[named[0]]) if name]
+    return len(set(names)) == len(names) and len(distinct(table.columns[position])[1]) > 1
+
+
+def key_of_listing(table: SourceTable, dated: list[int], subject: Subject) -> int | None:
+    """The column of names in an undated list, or None if its names run across the top."""
+    last, rows = len(table.columns) - 1, len(table.lines)
+    if named := _headed_as_assets(table):
+        return named[0]
+    possible = [
+        j
+        for j in range(last)
+        if j not in dated and word(table.heading(j)) not in subject.fields
+        if holds_labels(table, j) and not _vary_as_values(table, j)
+    ]
+    numbering = [
+        j for j in possible if table.sample(j, 1) in (["0"], ["1"]) and steps(table, j) <= {1}
+    ]
+    possible = [j for j in possible if j not in numbering] or possible
+    if not possible:
+        return None
+    fields = [word(table.heading(j)) for j in range(possible[0] + 1, last + 1)]
+    across = rows == 1 and (len(fields) > 1 or possible[0] in numbering)
+    return None if across and not set(fields) & set(subject.fields) else possible[0]
+
+
+def _holds_numbers(table: SourceTable, position: int) -> bool:
     column = table.columns[position]
     if isinstance(column, np.ndarray):
         return not np.isnan(column).all()
@@ -61,21 +114,21 @@ def _holds_numbers(table: Table, position: int) -> bool:
     return 3 * sum(map(bool, meant)) >= len(cells) > 0
 
 
-def _holds_labels(table: Table, position: int) -> bool:
+def holds_labels(table: SourceTable, position: int) -> bool:
     return not all(map(is_missing, distinct(table.columns[position][:_LONG_COLUMN])[1][:100]))
 
 
-def _whole_numbers(table: Table, position: int) -> bool:
+def _whole_numbers(table: SourceTable, position: int) -> bool:
     return all(cell.removesuffix(".0").isdecimal() for cell in table.sample(position, 50))
 
 
-def steps(table: Table, position: int) -> set[float]:
+def steps(table: SourceTable, position: int) -> set[float]:
     """The differences between one row and the next."""
     numbers = pd.to_numeric(texts(table.columns[position][:1000]), errors="coerce")
     return set(np.diff(numbers))
 
 
-def _counts_rows(table: Table, position: int, dated: list[int]) -> bool:
+def _counts_rows(table: SourceTable, position: int, dated: list[int]) -> bool:
     """Whether a column numbers the rows, or the months or weeks, and so is no asset."""
     heading = table.heading(position)
     if is_date_heading(heading):
@@ -90,24 +143,24 @@ def _counts_rows(table: Table, position: int, dated: list[int]) -> bool:
     if COUNTER_HEADING.fullmatch(word(heading)):
         # An index of prices may be headed "Index" too, but does not count up from one.
         return by_ones or (from_start and min(steps(table, position), default=0) > 0)
-    enough = len(table.numbers) >= (12 if heading else 3)
+    enough = len(table.lines) >= (12 if heading else 3)
     return by_ones and enough and (from_start or position < min(dated, default=0))
 
 
-def _headed_as_assets(table: Table) -> list[int]:
+def _headed_as_assets(table: SourceTable) -> list[int]:
     """Columns headed as names are, apart from those of an asset that is called ID or FUND."""
     headed = {word(name): j for j in range(len(table.columns)) for name in table.headings(j)}
     named = [headed[name] for name in ASSET_HEADINGS if name in headed]
     return [j for j in named if not _vary_as_values(table, j)]
 
 
-def _vary_as_values(table: Table, position: int) -> bool:
+def _vary_as_values(table: SourceTable, position: int) -> bool:
     cells = table.sample(position, 50)
     decimals = {cell for cell in cells if is_number(cell) and re.search(r"[.,]\d*[1-9]", cell)}
     return 2 * len(decimals) > len(cells)
 
 
-def _key_beside_dates(table: Table, dates: np.ndarray, roles: Roles) -> int | None:
+def _key_beside_dates(table: SourceTable, dates: np.ndarray, roles: Roles) -> int | None:
     named = _headed_as_assets(table)
     known = dates[~np.isnat(dates)]
     if len(pd.unique(known)) >= 0.9 * len(known):
@@ -129,16 +182,16 @@ def _key_beside_dates(table: Table, dates: np.ndarray, roles: Roles) -> int | No
     return fallback
 
 
-def _names_successive_assets(table: Table, position: int, roles: Roles) -> bool:
+def _names_successive_assets(table: SourceTable, position: int, roles: Roles) -> bool:
     """Whether a table is long although its dates seldom repeat, as with a single asset."""
     count = len(distinct(table.columns[position])[1])
-    if count > 1 and (position not in roles.labels or 2 * count > len(table.numbers)):
+    if count > 1 and (position not in roles.labels or 2 * count > len(table.lines)):
         return False
     others = [name for j in roles.values if j != position for name in table.headings(j)]
     return len(others) == 1 or any(kind_hint(name, []) for name in others)
 
 
-def _key_of_forecasts(table: Table, roles: Roles) -> int | None:
+def _key_of_forecasts(table: SourceTable, roles: Roles) -> int | None:
     """The column of names, where undated forecasts come one to a row."""
     codes = [j for j in roles.counters if not {"0", "1"} & set(table.sample(j, 2))]
     if table.header and not table.heading(0) and 0 in roles.values:

@@ -10,8 +10,8 @@ import numpy as np
 
 from diffxi import limits
 from diffxi.data.reader.cells import is_date, is_number
-from diffxi.data.reader.model import Grid, spread, text_column
-from diffxi.data.reader.request import Request
+from diffxi.data.reader.request import Request, Subject
+from diffxi.data.reader.stages import Grid, spread, text_column
 from diffxi.data.reader.threads import mapped
 
 _BYTE_ORDER_MARKS = (
@@ -38,7 +38,7 @@ def _split(text: str, request: Request) -> Grid:
     if declared := re.match(r'"?sep=([^"\n])"?[,;\t]*\n', text, re.IGNORECASE):
         separator, text = declared[1], text[declared.end() - 1 :]
     else:
-        separator = _find_separator(text)
+        separator = _find_separator(text, request.subject)
     request.require_within(_count(text, "\n", limits.MAX_ROWS), limits.MAX_ROWS, "rows")
     request.require_within(_count(text, separator, limits.MAX_CELLS), limits.MAX_CELLS, "cells")
     if separator == " ":
@@ -91,7 +91,7 @@ def _sample_lines(text: str) -> list[str]:
     return [line for line in lines if re.search(r"\d", line)]
 
 
-def _find_separator(text: str) -> str:
+def _find_separator(text: str, subject: Subject) -> str:
     """The separator that leaves the most text in cells that are numbers or dates."""
     lines = _sample_lines(text)
 
@@ -101,12 +101,19 @@ def _find_separator(text: str) -> str:
         cells = (cell.strip() for row in rows for cell in row)
         return sum(sum(map(str.isalnum, c)) for c in cells if is_number(c) or is_date(c))
 
+    scores = {separator: understood(separator) for separator in _SEPARATORS}
+    if subject.listed:  # it may have no numbers, and names such as 7203 JP Equity
+        top = [line for line in text[:20_000].split("\n")[:50] if line.strip()]
+        counts = {separator: sum(separator in line for line in top) for separator in _SEPARATORS}
+        usual = [each for each in _SEPARATORS if 2 * counts[each] > len(top)]
+        if usual or not subject.dated:
+            best = max((scores[each] for each in usual), default=0)
+            return next((each for each in usual if scores[each] >= 0.9 * best), ",")
     heading = text.lstrip()[:300].partition("\n")[0]
     figures = [line for line in lines if line != heading]
     lone_decimals = all(re.fullmatch(r"[-−]?\d{1,5}(,\d+)? ?%?", line) for line in figures)
     if lone_decimals and ("," not in heading or re.fullmatch(r"-?0,\d+%?", heading)):
         return ";"
-    scores = {separator: understood(separator) for separator in _SEPARATORS}
     best = max(scores.values())
     if understood(" ") > 2 * best and sum(" " in line.strip() for line in lines) > len(lines) / 2:
         return " "

@@ -1,42 +1,45 @@
-"""Find the blocks of data in a grid, between its titles, headers and notes."""
+"""Find the regions of data in a grid, between its titles, headers and notes."""
 
 import re
+from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
 
 from diffxi.data.reader.cells import is_date, is_missing, is_number, resembles_date, word
-from diffxi.data.reader.model import Grid, spread
+from diffxi.data.reader.stages import Grid, spread
 from diffxi.data.reader.vocabulary import SUMMARY_ROW, is_date_heading
+
+_YEAR = r"(?:1[789]|20)\d\d"
 
 
 @dataclass
-class Block:
+class Region:
     grid: Grid
-    above: list[int]  # the rows between the block before and this one: titles and header
+    above: list[int]  # the rows between the region before and this one: titles and header
     body: np.ndarray
     skipped: list[int]  # rows of figures, or rows within the body, that are not data
     dated: bool
 
 
-def find_blocks(grid: Grid) -> list[Block]:
+def find_regions(grid: Grid) -> list[Region]:
     rows = np.flatnonzero(grid.filled)
     has_figures = _has_figures(grid, rows)
-    blocks: list[Block] = []
+    regions: list[Region] = []
     previous_end = -1
     for run in _runs(grid, rows, has_figures):
-        if (block := _trim(grid, run, has_figures)) is not None:
-            block.above = rows[(rows > previous_end) & (rows < block.body[0])][-30:].tolist()
-            blocks.append(block)
-            previous_end = block.body[-1]
-    return _join_pages(blocks)
+        if (region := _trim(grid, run, has_figures)) is not None:
+            region.above = rows[(rows > previous_end) & (rows < region.body[0])][-30:].tolist()
+            regions.append(region)
+            previous_end = region.body[-1]
+    return _join_pages(regions)
 
 
 def _has_figures(grid: Grid, rows: np.ndarray) -> np.ndarray:
     """For each row of the grid, whether any cell is a number or a date."""
     import pyarrow.compute as pc
 
-    found = np.zeros(len(grid.numbers), bool)
+    found = np.zeros(len(grid.lines), bool)
     for position in range(8):  # nearly every row is settled here, without Python objects
         plain = pc.match_substring_regex(grid.column(position, rows), r"^[^\pL#]*\d[^\pL]*$")
         found[rows] = plain.to_numpy(zero_copy_only=False)
@@ -68,21 +71,24 @@ def _is_decimal(cell: str) -> bool:
 
 
 def _is_period(cell: str) -> bool:
-    return is_date(cell) or bool(re.fullmatch(r"(1[89]|20)\d\d(0[1-9]|1[012])([0-3]\d)?", cell))
+    return is_date(cell) or bool(re.fullmatch(rf"{_YEAR}(0[1-9]|1[012])([0-3]\d)?", cell))
 
 
-def _trim(grid: Grid, run: np.ndarray, has_figures: np.ndarray) -> Block | None:
+def _trim(grid: Grid, run: np.ndarray, has_figures: np.ndarray) -> Region | None:
     """A run without the titles, headers and totals that happen to hold figures."""
     inner = run[1:] if len(run) > 1 else run
-    sample = [grid.row(index) for index in inner[spread(len(inner), 11)]]
+    places = spread(len(inner), 11)
+    sample = [grid.row(index) for index in inner[places]]
     width = sorted(map(len, sample))[len(sample) // 2]
-    columns = [[row[j] for row in sample if j < len(row)] for j in range(min(width, 40))]
-    key = next((j for j, cells in enumerate(columns) if _mostly_periods(cells)), None)
+    columns = [[row[j] if j < len(row) else "" for row in sample] for j in range(min(width, 40))]
+    key = next((j for j, cells in enumerate(columns) if _mostly_periods(cells, places)), None)
 
     def is_data(position: int, at_top: bool) -> bool:
         row = grid.row(run[position])
         if key is not None:
             cell = row[key] if key < len(row) else ""
+            if re.fullmatch(rf"{_YEAR} ?[-–] ?{_YEAR}", cell):  # an average over these years
+                return False
             meant = _is_period(cell) or resembles_date(cell) or _is_broken_row(row)
             return meant and (grid.filled[run[position]] > 1 or len(row) >= width)
         if at_top:
@@ -102,7 +108,7 @@ def _trim(grid: Grid, run: np.ndarray, has_figures: np.ndarray) -> Block | None:
         return None
     edges = [*run[:first], *run[last:]]
     totals = [i for i in edges if is_row_of_values(grid.row(i))]
-    return Block(grid, [], body, sorted(totals + remarks), dated=key is not None)
+    return Region(grid, [], body, sorted(totals + remarks), dated=key is not None)
 
 
 def is_row_of_values(row: list[str]) -> bool:
@@ -110,8 +116,14 @@ def is_row_of_values(row: list[str]) -> bool:
     return 2 * sum(map(_is_decimal, filled)) >= len(filled) > 0 and not is_date_heading(filled[0])
 
 
-def _mostly_periods(cells: list[str]) -> bool:
-    return 2 * sum(map(_is_period, cells)) >= len(cells) > 0
+def _mostly_periods(cells: list[str], places: np.ndarray) -> bool:
+    """Whether cells from the rows at `places` are dates, or years that step by one a row."""
+    years = [(int(c), at) for c, at in zip(cells, places, strict=True) if re.fullmatch(_YEAR, c)]
+    origins = Counter((year + way * at, way) for year, at in years for way in (1, -1))
+    stepping = max(origins.values(), default=0)
+    months = sum(bool(re.fullmatch(rf"{_YEAR}[.,](0[1-9]|1[012]?)", cell)) for cell in cells)
+    numbered = max(stepping, months)
+    return 2 * max(sum(map(_is_period, cells)), numbered if numbered > 3 else 0) >= len(cells) > 0
 
 
 def _is_broken_row(row: list[str]) -> bool:
@@ -166,17 +178,17 @@ def _is_note(row: list[str], columns: list[list[str]]) -> bool:
     )
 
 
-def _join_pages(blocks: list[Block]) -> list[Block]:
-    """Join blocks that only repeat the header, as pasted or printed pages do."""
-    joined = blocks[:1]
-    for block in blocks[1:]:
-        last, grid = joined[-1], block.grid
-        header = [grid.row(index) for index in block.above]
+def _join_pages(regions: list[Region]) -> list[Region]:
+    """Join regions that only repeat the header, as pasted or printed pages do."""
+    joined = regions[:1]
+    for region in regions[1:]:
+        last, grid = joined[-1], region.grid
+        header = [grid.row(index) for index in region.above]
         repeats = bool(header) and header == [grid.row(i) for i in last.above[-len(header) :]]
-        restarts = grid.row(block.body[0])[0] == grid.row(last.body[0])[0]
+        restarts = grid.row(region.body[0])[0] == grid.row(last.body[0])[0]
         if repeats and not restarts:
-            last.body = np.concatenate([last.body, block.body])
-            last.skipped += block.skipped
+            last.body = np.concatenate([last.body, region.body])
+            last.skipped += region.skipped
         else:
-            joined.append(block)
+            joined.append(region)
     return joined

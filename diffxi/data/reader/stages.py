@@ -1,4 +1,4 @@
-"""What passes from step to step: a Grid of cells, a Table of columns, a Panel of numbers."""
+"""What passes from step to step: cells, then headed columns, then dates × assets."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ import pandas as pd
 
 from diffxi.data.reader.cells import as_text
 from diffxi.data.reader.request import shown
+from diffxi.errors import quoted
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -53,7 +54,7 @@ class Grid:
 
     cells: pa.Array  # ends with one spare blank, which stands for every absent cell
     starts: np.ndarray  # row i is cells[starts[i]:starts[i + 1]]
-    numbers: np.ndarray  # each row's number, as an editor shows it
+    lines: np.ndarray  # each row's number, as an editor shows it
     separator: str | None = None  # None for a workbook
 
     @classmethod
@@ -83,10 +84,10 @@ class Grid:
 
 
 @dataclass
-class Table:
+class SourceTable:
     header: list[list[str]]  # top to bottom, each as long as `columns`
     columns: list[Column]  # floats, datetimes or text
-    numbers: np.ndarray  # each row's number, for messages
+    lines: np.ndarray  # each row's number, for messages
     title: str = ""
     separator: str | None = None  # None where numbers were stored as numbers
     indexed: int = 0  # how many leading columns were a frame's index
@@ -100,36 +101,58 @@ class Table:
         return "".join(self.headings(position)[-1:])
 
     def sample(self, position: int, most: int = 12) -> list[str]:
-        return texts(self.columns[position].take(spread(len(self.numbers), most)))
+        return texts(self.columns[position].take(spread(len(self.lines), most)))
+
+    def rows(self, chosen: np.ndarray) -> SourceTable:
+        columns = [column.take(chosen) for column in self.columns]
+        return replace(self, columns=columns, lines=self.lines[chosen])
 
 
 @dataclass
-class Panel:
+class ValueTable:
     values: np.ndarray  # (rows, assets), NaN where missing
     assets: list[str]
     dates: pd.DatetimeIndex | None
-    numbers: np.ndarray  # each row's number, for messages
+    lines: np.ndarray  # each row's number, for messages
     marked: np.ndarray | None = None  # where a value was written with %
     hint: str | None = None  # what the headings say: prices, returns, percent or log
     field: str = ""  # the one that was taken, such as Adj Close
-    top: int = 1  # as in Table
+    top: int = 1  # as in SourceTable
+    kind: str | None = None  # once the table itself has shown it
 
-    def rows(self, chosen: np.ndarray | slice) -> Panel:
+    def rows(self, chosen: np.ndarray | slice) -> ValueTable:
         return replace(
             self,
             values=self.values[chosen],
             dates=None if self.dates is None else self.dates[chosen],
-            numbers=self.numbers[chosen],
+            lines=self.lines[chosen],
             marked=None if self.marked is None else self.marked[chosen],
         )
 
+    def columns(self, chosen: np.ndarray) -> ValueTable:
+        return replace(
+            self,
+            values=self.values[:, chosen],
+            assets=np.array(self.assets, object)[chosen].tolist(),
+            marked=None if self.marked is None else self.marked[:, chosen],
+        )
+
+    def names(self, chosen: np.ndarray) -> str:
+        return quoted((self.assets[j] for j in np.flatnonzero(chosen)), 5)
+
     def when(self, row: int) -> str:
         if self.dates is None:
-            return f"row {self.numbers[row]}"
+            return f"row {self.lines[row]}"
         return str(self.dates[row]).removesuffix(" 00:00:00")
 
-    def first(self, where: np.ndarray) -> str:
+    def first(self, where: np.ndarray, verb: str = "") -> str:
         """The first flagged cell, as "'Tech' is -3.5 at 2017-06-30"."""
         row, column = np.unravel_index(where.argmax(), where.shape)
-        value = self.values[row, column]
-        return f"{shown(self.assets[column])} is {value:g} at {self.when(int(row))}"
+        verb = verb or f"is {self.values[row, column]:g}"
+        lone = self.dates is None and len(self.values) == 1
+        return f"{shown(self.assets[column])} {verb}{'' if lone else f' at {self.when(int(row))}'}"
+
+    def lifetimes(self) -> np.ndarray:
+        """The cells from each asset's first value to its last."""
+        held = ~np.isnan(self.values)
+        return np.logical_or.accumulate(held) & np.logical_or.accumulate(held[::-1])[::-1]

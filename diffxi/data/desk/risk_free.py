@@ -1,0 +1,107 @@
+"""The risk-free rate, which people keep by the period or by the year, in fractions or percent."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from diffxi.data.reader.convert import blank_missing_codes
+from diffxi.data.reader.fields import choose_field
+from diffxi.data.reader.periods import infer_spacing, oldest_first
+from diffxi.data.reader.pipeline import TableSource, open_layout, simple_returns, source_name
+from diffxi.data.reader.request import Request, Subject, shown
+from diffxi.data.reader.result import Parsed, as_parsed
+from diffxi.data.reader.stages import ValueTable
+from diffxi.data.reader.vocabulary import RATE_NAME, VALUE_FIELDS
+
+_KINDS = ("fractions", "percent", "yearly-fractions", "yearly-percent", "prices")
+_OF_RATES = Subject(["rf", "rate", "yield", *VALUE_FIELDS], _KINDS)
+_YEARLY = re.compile(
+    r"(?i)yield|annual|yearly|\bp\.?a\b|^(d?tb|d?gs)\d|sofr|libor|euribor|funds|irx"
+)
+_HIGHEST = 0.2  # a year; no bill in a major currency has paid more for long
+_USUAL = 0.03
+
+
+@np.errstate(all="ignore")
+def read_risk_free(
+    source: TableSource,
+    *,
+    kind: str | None = None,
+    frequency: str | None = None,
+    date_order: str | None = None,
+    decimal: str | None = None,
+) -> Parsed[pd.Series]:
+    """The risk-free return of each period, as a fraction, by date.
+
+    Args:
+        source: A series of rates, or a table in which one column is headed as RF is.
+        kind: fractions or percent (of a period), yearly-fractions, yearly-percent, or prices (an
+            index of bills). If absent, it is inferred, with a notice unless it is fractions.
+        frequency: weekly, monthly, quarterly or yearly, to compound to.
+        date_order: day-first or month-first.
+        decimal: point or comma.
+    """
+    request = Request(source_name(source), _OF_RATES, kind, frequency=frequency)
+    request = replace(request, date_order=date_order, decimal=decimal)
+    layout, _ = open_layout(source, request)
+    whole = layout.read(choose_field(layout.fields, None, request))
+    whole = oldest_first(blank_missing_codes(whole, request), request)
+    table = oldest_first(_rate_column(whole, request), request)
+    given = infer_spacing(table)
+    per_year = given.per_year or (365 / given.days if given.days else 12)
+    kind = kind or _infer_kind(table, whole, per_year, request)
+    if kind != "prices":
+        table = replace(table, values=table.values / _divisor(kind, per_year))
+    if given.name == "daily":  # a rate is quoted on its own market's days
+        table = table.rows(~np.isnan(table.values[:, 0]))
+    table, final = simple_returns(
+        table, given, "prices" if kind == "prices" else "fractions", request
+    )
+    if not len(table.values):
+        raise request.refusal("it has too few rows for a single return. Give more rows.")
+    parsed = as_parsed(table, final, kind, request)
+    return Parsed(
+        parsed.values.iloc[:, 0], kind, parsed.periods_per_year, final.name, parsed.summary
+    )
+
+
+def _rate_column(table: ValueTable, request: Request) -> ValueTable:
+    named = np.array([RATE_NAME.search(name) is not None for name in table.assets])
+    if len(table.assets) > 1 and named.sum() != 1:
+        raise request.refusal(
+            f"it has the columns {table.names(named | True)}. Head the risk-free rate 'RF', "
+            "or keep only that one."
+        )
+    return table.columns(named) if len(table.assets) > 1 else table
+
+
+def _divisor(kind: str, per_year: float) -> float:
+    return (100 if kind.endswith("percent") else 1) * (per_year if kind.startswith("yearly") else 1)
+
+
+def _infer_kind(table: ValueTable, whole: ValueTable, per_year: float, request: Request) -> str:
+    """Fractions of a period if the rates could be that, and else the likeliest other unit."""
+    rates = table.values[~np.isnan(table.values)]
+    if rates.min() > 25:
+        return "prices"
+    kinds = list(_KINDS[:4])
+    # In French's files, the factors beside RF show that all are in percent.
+    if table.marked is not None or (len(whole.assets) > 1 and np.nanmin(whole.values) < -1):
+        kinds = [kind for kind in kinds if kind.endswith("percent")]
+    if _YEARLY.search(table.assets[0]) or _YEARLY.search(table.field):
+        kinds = [kind for kind in kinds if kind.startswith("yearly")]
+    yearly = {kind: np.abs(rates) * per_year / _divisor(kind, per_year) for kind in kinds}
+    kinds = [kind for kind in kinds if np.quantile(yearly[kind], 0.9) <= _HIGHEST] or kinds[-1:]
+    if kinds[0] == "fractions":
+        return "fractions"
+    if table.assets[0].upper() == "RF" and "percent" in kinds and (rates == rates.round(3)).all():
+        kinds = ["percent"]  # as French publishes it
+    kind = min(kinds, key=lambda each: abs(np.log(yearly[each].mean() / _USUAL)))
+    request.warn(
+        f"{shown(table.assets[0])} was read as {kind}, so it averages "
+        f"{rates.mean() * per_year / _divisor(kind, per_year):.2%} a year. "
+        "If that is wrong, give each period's return as a fraction."
+    )
+    return kind

@@ -1,0 +1,224 @@
+"""A factor risk model from its three tables, each fixed or by date."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from itertools import permutations
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from diffxi import limits
+from diffxi.data.desk.values import read_values
+from diffxi.data.reader.cells import word
+from diffxi.data.reader.convert import refuse_cells
+from diffxi.data.reader.pipeline import TableSource, open_layout, source_name
+from diffxi.data.reader.request import Request, Subject, counted, shown
+from diffxi.data.reader.stages import ValueTable
+from diffxi.errors import quoted
+
+_PARTS = ("loadings", "factor_covariance", "specific_variance")
+_OF_FACTORS = Subject(listed=True)
+_OF_VARIANCES = Subject(["specificvariance", "variance", "idiosyncraticvariance"], listed=True)
+_ROUNDING = 1e-3  # what writing a covariance to a few digits can do to a correlation
+
+
+@dataclass(frozen=True)
+class RiskModelTables:
+    """Σ = loadings · factor_covariance · loadingsᵀ + diag(specific_variance), on each of T dates.
+
+    The units are as written. On a date when the model does not cover an asset, its loadings and
+    its specific variance are NaN.
+
+    Attributes:
+        dates: Oldest first, or None if the model is fixed. T is then 1.
+        assets: The n assets' names.
+        factors: The k factors' names.
+        loadings: (T, n, k).
+        factor_covariance: (T, k, k), symmetric and positive semidefinite.
+        specific_variance: (T, n).
+    """
+
+    dates: pd.DatetimeIndex | None
+    assets: list[str]
+    factors: list[str]
+    loadings: np.ndarray
+    factor_covariance: np.ndarray
+    specific_variance: np.ndarray
+
+
+@dataclass
+class _Part:
+    """One of the three tables, as dates × rows × columns."""
+
+    request: Request
+    labels: ValueTable  # its first column, for the dates and the rows' names
+    columns: list[str]
+    values: np.ndarray
+
+    def on(self, date: int) -> str:
+        return "" if self.labels.dates is None else f" on {self.labels.when(date)}"
+
+
+@np.errstate(all="ignore")
+def read_risk_model(
+    source: "str | os.PathLike[str] | Mapping[str, TableSource]",
+    *,
+    date_order: str | None = None,
+    decimal: str | None = None,
+) -> RiskModelTables:
+    """A factor risk model, fixed or by date.
+
+    Args:
+        source: A folder with three files, or a dict with three tables, so named: `loadings` (date,
+            asset and a column for each factor), `factor_covariance` (date, factor and a column
+            for each factor) and `specific_variance` (dates × assets, wide or long). Any of them
+            may lack dates, and then holds on every date.
+        date_order: day-first or month-first.
+        decimal: point or comma.
+    """
+    name = "the risk model" if isinstance(source, Mapping) else source_name(source)
+    request = Request(name, _OF_FACTORS, date_order=date_order, decimal=decimal)
+    loadings, covariance, specific = (
+        _read_part(part, table, request) for part, table in _find_parts(source, request).items()
+    )
+    dates = _common_dates([loadings, covariance, specific], request)
+    count = 1 if dates is None else len(dates)
+    assets, factors = loadings.labels.assets, loadings.columns
+    request.require_within(count * len(assets) * len(factors), limits.MAX_CELLS, "loadings")
+    absent = np.isnan(loadings.values)
+    if (partial := absent.any(axis=2) & ~absent.all(axis=2)).any():
+        raise loadings.request.refusal(
+            f"{loadings.labels.first(partial, 'has some loadings')}, but none on "
+            f"{shown(factors[absent[partial][0].argmax()])}. Write 0 where it has no exposure."
+        )
+    exposures = _on_each_date(loadings.values, count)
+    by_asset = pd.DataFrame(specific.values[..., 0], columns=specific.labels.assets)
+    variances = _on_each_date(by_asset.reindex(columns=assets).to_numpy(copy=True), count)
+    unloaded, unpriced = np.isnan(exposures[..., 0]), np.isnan(variances)
+    if (unloaded | unpriced).all():
+        raise request.refusal(
+            "no asset has both loadings and a specific variance. Match the names."
+        )
+    if (lacking := unpriced & ~unloaded).any():
+        names = loadings.labels.names(lacking.any(axis=0))
+        request.warn(f"{names} are not covered where they have loadings but no specific variance.")
+    exposures[unpriced], variances[unloaded] = np.nan, np.nan
+    matrices = _on_each_date(_covariances(covariance, factors), count)
+    request.report(
+        f"{counted(len(factors), 'factor')} and {counted(len(assets), 'asset')}",
+        "fixed" if dates is None else f"{dates[0]:%Y-%m-%d} to {dates[-1]:%Y-%m-%d}",
+    )
+    return RiskModelTables(dates, assets, factors, exposures, matrices, variances)
+
+
+def _find_parts(source: object, request: Request) -> dict[str, TableSource]:
+    held: list[tuple[str, TableSource]]
+    if isinstance(source, Mapping):
+        held = [(str(name), table) for name, table in source.items()]
+    else:
+        try:
+            folder = Path(os.path.expanduser(source))  # type: ignore[call-overload]  # noqa: PTH111
+            paths = sorted(path for path in folder.iterdir() if not path.name.startswith("~"))
+        except (OSError, TypeError, ValueError):
+            raise request.refusal(
+                f"this is no folder that can be read. Name the one that holds {quoted(_PARTS)}."
+            ) from None
+        held = [(path.name, path) for path in paths]
+    parts = {}
+    for part in _PARTS:
+        found = [each for each in held if word(each[0].partition(".")[0]) == word(part)]
+        if not found:
+            raise request.refusal(f"it has no {part!r}. A risk model has {quoted(_PARTS)}.")
+        if len(found) > 1:
+            raise request.refusal(f"it has both {quoted(name for name, _ in found)}. Keep one.")
+        parts[part] = found[0][1]
+    return parts
+
+
+def _read_part(part: str, source: TableSource, whole: Request) -> _Part:
+    name = source_name(source) if isinstance(source, str | os.PathLike) else f"the {part}"
+    subject = _OF_VARIANCES if part == "specific_variance" else _OF_FACTORS
+    request = replace(whole, source=name, subject=subject)  # the notices are shared
+    layout, _ = open_layout(source, request)
+    if subject is _OF_VARIANCES:
+        table = read_values(layout, request)
+        if any(each in word(table.field) for each in ("vol", "risk", "std", "sigma")):
+            raise request.refusal(
+                f"{shown(table.field)} seems to hold volatilities. "
+                "Give their squares, headed 'specific_variance'."
+            )
+        refuse_cells(table, table.values < 0, ", but a variance is never negative", request)
+        return _Part(request, table, [table.field], _as_written(table, request)[..., None])
+    fields = layout.fields
+    if "" in fields or len(set(fields)) < len(fields):
+        owner = "asset" if part == "loadings" else "factor"
+        raise request.refusal(
+            f"its columns do not name each factor once. Head them 'date', '{owner}', and then "
+            "with the factors' names."
+        )
+    labels = layout.read(fields[0])
+    request.require_size(labels.values.size, len(fields))
+    values = np.empty((*labels.values.shape, len(fields)))
+    for j, field in enumerate(fields):
+        values[..., j] = _as_written(layout.read(field), request)
+    return _Part(request, labels, fields, values)
+
+
+def _as_written(table: ValueTable, request: Request) -> np.ndarray:
+    refuse_cells(table, np.isinf(table.values), "", request)
+    return table.values if table.marked is None else table.values / np.where(table.marked, 100, 1)
+
+
+def _common_dates(parts: list[_Part], request: Request) -> pd.DatetimeIndex | None:
+    dated = [(each.request.source, each.labels.dates) for each in parts]
+    known = [(source, dates) for source, dates in dated if dates is not None]
+    for (one, these), (other, those) in permutations(known, 2):
+        if len(extra := these.difference(those)):
+            raise request.refusal(
+                f"{one} has {extra[0]:%Y-%m-%d}, and {other} has not. Give them the same dates."
+            )
+    return known[0][1] if known else None
+
+
+def _on_each_date(values: np.ndarray, count: int) -> np.ndarray:
+    return values if len(values) == count else np.repeat(values, count, axis=0)
+
+
+def _covariances(part: _Part, factors: list[str]) -> np.ndarray:
+    """The factors' covariance matrices, in the loadings' order, and with rounding mended."""
+    request, sides = part.request, (part.labels.assets, part.columns)
+    if lacking := [name for name in factors if not all(name in side for side in sides)]:
+        raise request.refusal(
+            f"it needs a row and a column for {quoted(lacking)}, which the loadings have. Add them."
+        )
+    if unused := [name for name in part.columns if name not in factors]:
+        request.warn(f"left out the factors {quoted(unused)}, on which there are no loadings.")
+    rows, columns = ([side.index(name) for name in factors] for side in sides)
+    matrices = part.values[:, rows][:, :, columns]
+    deviations = np.sqrt(np.abs(np.einsum("tkk->tk", matrices)))
+    deviations[deviations == 0] = 1
+    scales = deviations[:, :, None] * deviations[:, None, :]
+    correlations = matrices / scales
+    for faulty, problem in (
+        (np.isnan(matrices), "has no number"),
+        (np.abs(correlations - correlations.transpose(0, 2, 1)) > _ROUNDING, "is not symmetric"),
+    ):
+        if faulty.any():
+            date, row, column = np.argwhere(faulty)[0]
+            raise request.refusal(
+                f"it {problem} at {quoted([factors[row], factors[column]])}{part.on(date)}. "
+                "Give the whole covariance matrix."
+            )
+    eigenvalues, vectors = np.linalg.eigh(correlations)
+    lowest = eigenvalues[:, 0]
+    if lowest.min() < -_ROUNDING * len(factors) ** 0.5:
+        raise request.refusal(
+            f"it is no covariance matrix{part.on(int(lowest.argmin()))}, since some mix of the "
+            "factors would have a negative variance. Export it again, with more digits."
+        )
+    # Factors that depend on each other, as industries and a market do, round to just below zero.
+    mended = (vectors * eigenvalues.clip(0)[:, None, :]) @ vectors.transpose(0, 2, 1) * scales
+    matrices = np.where((lowest < 0)[:, None, None], mended, matrices)
+    return (matrices + matrices.transpose(0, 2, 1)) / 2
