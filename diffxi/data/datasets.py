@@ -4,6 +4,7 @@ import hashlib
 import logging
 import os
 import re
+import time
 import zipfile
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,6 +21,8 @@ PAPER_URL = (
 PAPER_SHA256 = "788367a6d2cb1adb7a0d1860dc0e0d8a9fe8906e54442f9b2d2a8197aed1c209"
 FRENCH_URL = "https://mba.tuck.dartmouth.edu/pages/faculty/ken.french/ftp/"
 _TIMEOUT_SECONDS = 30
+_PAUSES_SECONDS = (0.5, 2.0)  # before the second try and the third
+_PASSING_STATUSES = (408, 429, 500, 502, 503, 504)
 
 
 @dataclass(frozen=True)
@@ -78,19 +81,33 @@ class DataSet:
         raise self._failure(problem)
 
     def _save(self, url: str, target: str, _: object) -> None:
-        """Pooch's downloader, bounded in size, and keeping error pages out of the cache."""
+        """Pooch's downloader. It tries again after a passing fault, and caches no error page."""
         import requests
 
         log.info("%s: downloading %s", self.name, url)
+        for pause in (*_PAUSES_SECONDS, None):
+            try:
+                self._receive(url, Path(target))
+                break
+            except requests.RequestException as error:
+                status = getattr(error.response, "status_code", None)
+                if pause is None or status not in (None, *_PASSING_STATUSES):
+                    raise
+                log.info("%s: the download failed; trying again in %g s", self.name, pause)
+                time.sleep(pause)
+        if url.endswith(".zip") and not zipfile.is_zipfile(target):
+            raise self._failure("the server sent something other than a zip file")
+
+    def _receive(self, url: str, target: Path) -> None:
+        import requests
+
         with requests.get(url, stream=True, timeout=_TIMEOUT_SECONDS) as response:
             response.raise_for_status()
-            with Path(target).open("wb") as file:
+            with target.open("wb") as file:
                 for chunk in response.iter_content(2**16):
                     file.write(chunk)
                     if file.tell() > limits.MAX_FILE_BYTES:
                         raise self._failure("the download is past diffxi's limit on size")
-        if url.endswith(".zip") and not zipfile.is_zipfile(target):
-            raise self._failure("the server sent something other than a zip file")
 
     def _failure(self, problem: str) -> DataError:
         return DataError(

@@ -22,7 +22,14 @@ class Handler(http.server.BaseHTTPRequestHandler):
     def do_GET(self):
         self.server.asked.append(self.path)
         answer = self.server.files.get(self.path, 404)
+        fault = self.server.faults.pop(0) if self.server.faults else None
+        if fault == "hang up":
+            return
+        answer = fault if isinstance(fault, int) else answer
         self.send_response(answer if isinstance(answer, int) else 200)
+        if fault == "cut short":
+            self.send_header("Content-Length", str(len(answer)))
+            answer = answer[:100]
         self.end_headers()
         self.wfile.write(b"" if isinstance(answer, int) else answer)
 
@@ -40,6 +47,8 @@ def server(monthly, monkeypatch, tmp_path):
         archive.writestr("4_Industries.CSV", f"A preamble.\n\n  Monthly\n{table}")
     with http.server.HTTPServer(("127.0.0.1", 0), Handler) as server:
         server.files, server.asked = {"/paper.csv": paper, ARCHIVE: french.getvalue()}, []
+        server.faults = []
+        monkeypatch.setattr(datasets, "_PAUSES_SECONDS", (0, 0))
         address = f"http://127.0.0.1:{server.server_port}/"
         monkeypatch.setattr(datasets, "PAPER_URL", address + "paper.csv")
         monkeypatch.setattr(datasets, "PAPER_SHA256", hashlib.sha256(paper).hexdigest())
@@ -94,8 +103,21 @@ def test_a_bad_answer_is_explained_and_not_cached(server, monthly, answer, cause
     monthly.check(read_returns("french:4_Industries"))
 
 
-def test_offline(server, monkeypatch):
-    monkeypatch.setattr(Handler, "do_GET", lambda _: None)  # hangs up without an answer
+@pytest.mark.parametrize("fault", [503, 429, "hang up", "cut short"])
+def test_a_passing_fault_is_retried(server, monthly, fault):
+    server.faults = [fault, fault]
+    monthly.check(read_returns("french:4_Industries"))
+    assert server.asked == 3 * [ARCHIVE]
+
+
+def test_a_missing_file_is_asked_for_once(server):
+    with pytest.raises(DataError, match="check the name"):
+        read_returns("french:5_Industries")
+    assert len(server.asked) == 1
+
+
+def test_offline(server):
+    server.faults = 3 * ["hang up"]
     with pytest.raises(DataError, match=r"offline.*paper\.csv.*DIFFXI_DATA"):
         read_returns("paper-sectors")
 

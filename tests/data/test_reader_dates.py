@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from diffxi.data import read_returns
+from diffxi.data import parse_returns, read_returns
 from diffxi.errors import DataError
 
 
@@ -124,6 +124,56 @@ def test_a_period_with_a_missing_return_is_missing(monthly):
     monthly.returns.loc["2016-05-31", "Food"] = np.nan
     missing = read_returns(monthly.returns, frequency="quarterly").isna().stack()
     assert list(missing.index[missing]) == [(pd.Timestamp("2016-06-30"), "Food")]
+
+
+@pytest.mark.parametrize("resumes", ["2015-03-25", "2015-06-01", "2099"])
+def test_compounding_keeps_a_loss_before_blanks(daily, caplog, resumes):
+    returns = daily.returns.copy()
+    returns.loc["2015-03-16", "Food"] = -0.9
+    returns.loc["2015-03-17":resumes, "Food"] = np.nan
+    read = read_returns(returns, frequency="monthly")
+    assert read.Food["2015-03-31"] == pytest.approx((1 + returns.Food["2015-03"]).prod() - 1)
+    assert read.Food["2015-03-31"] < -0.85
+    assert "'Food' is -0." in caplog.text
+
+
+def test_an_assets_last_period_counts_but_its_first_does_not(daily):
+    returns = daily.returns.assign(Food=daily.returns.Food["2015-03-10":"2015-06-10"])
+    food = read_returns(returns, frequency="monthly").Food.dropna()
+    assert list(food.index.month) == [4, 5, 6]
+    assert food.iloc[-1] == pytest.approx((1 + returns.Food["2015-06"]).prod() - 1)
+
+
+def test_intraday_rows_keep_their_times_and_are_called_so(make_market, saved, caplog):
+    market = make_market(100, "h", 0.002)
+    parsed = parse_returns(saved(market.prices.to_csv()))
+    market.check(parsed.values)
+    assert (parsed.frequency, parsed.periods_per_year) == ("intraday", None)
+    assert "intraday, so there are no yearly figures unless --periods-per-year" in caplog.text
+
+
+@pytest.fixture
+def stocks_and_coin(make_market):
+    prices = make_market(120, "D", 0.01, ["Alder", "Birch", "Coin"], "2022-01-03").prices
+    closed = (prices.index.day_of_week > 4) | (prices.index == "2022-02-21")
+    prices.loc[closed, ["Alder", "Birch"]] = np.nan
+    return prices
+
+
+@pytest.mark.parametrize("kind", ["prices", "returns"])
+def test_assets_on_different_calendars_meet_on_their_common_days(stocks_and_coin, caplog, kind):
+    own_returns = stocks_and_coin.apply(lambda prices: prices.dropna().pct_change())[1:]
+    read = read_returns(stocks_and_coin if kind == "prices" else own_returns)
+    expected = stocks_and_coin.dropna().pct_change()[1:]
+    np.testing.assert_allclose(read, expected, atol=1e-12)
+    assert list(read.index) == list(expected.index)
+    assert read.attrs["periods_per_year"] == 252
+    assert "different days ('Coin'" in caplog.text
+
+
+def test_a_weekly_asset_does_not_thin_out_the_daily_ones(daily):
+    prices = daily.prices.assign(Fund=daily.prices.Food[daily.prices.index.day_of_week == 4])
+    daily.check(read_returns(prices)[daily.prices.columns])
 
 
 def test_range_includes_both_ends_and_uses_the_price_before_it(monthly):

@@ -67,7 +67,11 @@ DATED = {
     "long": lambda m: long(m.returns).to_csv(index=False),
     "long, numbered": lambda m: long(m.returns).to_csv(index_label="id"),
     "long, no header": lambda m: long(m.returns).to_csv(index=False, header=False),
-    "long bars": lambda m: by_ticker(m).stack(0).to_csv(),
+    "long bars": lambda m: (
+        pd.concat({name: bars(m.prices[name]) for name in m.prices}, names=["Ticker"])
+        .swaplevel()
+        .to_csv()
+    ),
     "long with a sector": lambda m: with_sector(m).to_csv(index=False),
     "long with sizes": lambda m: long(m.returns, value="ret_1m").assign(size=2.5e6).to_csv(),
 }

@@ -1,6 +1,7 @@
 """Numbers as they are written, their kind, and missing values."""
 
 import logging
+import re
 
 import numpy as np
 import pandas as pd
@@ -97,6 +98,25 @@ def test_a_missing_price_is_not_bridged(monthly, caplog):
     monthly.returns.iloc[9:11, 1] = np.nan
     monthly.check(read_returns(monthly.prices))
     assert "'Food' has no price at 2015-11-30" in caplog.text
+
+
+@pytest.mark.parametrize("kind", ["returns", "prices"])
+def test_a_price_filled_forward_gets_a_notice(monthly, caplog, kind):
+    read_returns(monthly.returns.assign(Cash=0.0))
+    assert not caplog.records
+    monthly.prices.loc["2017-01":"2018-12", "Mines"] = np.nan
+    prices = monthly.prices.ffill()
+    read_returns(prices if kind == "prices" else prices.pct_change())
+    assert "'Mines' are zero for up to 24 rows on end, to 2018-12-31" in caplog.text
+
+
+@pytest.mark.parametrize("ratio", [2, 1.5, 4])
+def test_a_fall_that_looks_like_a_split_gets_a_notice(daily, caplog, ratio):
+    read_returns(daily.prices)
+    assert not caplog.records
+    daily.prices.loc["2015-06-01":, "Food"] /= ratio
+    read_returns(daily.prices)
+    assert re.search("'Food' is .* at 2015-06-01, a fall of .* like a split", caplog.text)
 
 
 def test_one_line_says_what_was_understood(monthly, saved, caplog):

@@ -24,7 +24,7 @@ def tables():
     return {
         "loadings": stacked(LOADINGS, ASSETS),
         "factor_covariance": stacked(COVARIANCE, FACTORS.rename("factor")),
-        "specific_variance": pd.DataFrame(SPECIFIC, DATES, list(ASSETS)),
+        "specific_variance": pd.DataFrame(SPECIFIC.copy(), DATES, list(ASSETS)),
     }
 
 
@@ -69,6 +69,7 @@ def test_a_singular_covariance_survives_rounding(tables):
 
 
 def planted(table, row, column, value):
+    table = table.copy()
     table.iloc[row, column] = value
     return table
 

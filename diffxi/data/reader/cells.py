@@ -3,6 +3,7 @@
 import datetime as dt
 import re
 import unicodedata
+from functools import lru_cache
 from typing import NamedTuple
 
 MISSING = frozenset(
@@ -94,6 +95,7 @@ def resembles_date(cell: str) -> bool:
     return sum(c.isdigit() for c in cell) >= 4 and re.fullmatch(shape, cell) is not None
 
 
+@lru_cache(maxsize=2**14)
 def word(name: str) -> str:
     """A heading without case, accents, spaces or punctuation, for looking up."""
     return "".join(c for c in unicodedata.normalize("NFKD", name.lower()) if c.isalnum())

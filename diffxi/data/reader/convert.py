@@ -76,7 +76,7 @@ def apply_percent_signs(table: ValueTable, request: Request) -> ValueTable:
     if len(signed) and request.of_returns and signed.min() > 30:
         raise request.refusal(
             f"{table.first(marked)} with a % sign, and no value is small or negative. "
-            f"Say what they are with {request.option('kind', 'gross', 'percent')}."
+            f"If they are gross returns, say so with {request.option('kind', 'gross')}."
         )
     levels = ~marked.any(axis=0) & (np.fmin.reduce(values) > 0) & (np.fmax.reduce(values) > 1)
     if request.of_returns and levels.any():

@@ -37,8 +37,9 @@ def name_columns(
         elif _distinct(joined) and not (by_heading and not pairs):  # a heading over several rows
             pairs, names = None, joined
     if pairs:
-        spelling = {field_word(field): field for _, field in reversed(pairs)}
-        return [ColumnName(asset, spelling[field_word(field)]) for asset, field in pairs]
+        spelling: dict[tuple[str, bool], str] = {}  # Close is close, but Change is not %Change
+        fields = (spelling.setdefault((field_word(f), "%" in f), f) for _, f in pairs)
+        return [ColumnName(asset, field) for (asset, _), field in zip(pairs, fields, strict=True)]
     if wanted is not None:
         raise request.refusal(
             f"no table, sheet or field is called {shown(wanted)}. "
@@ -81,8 +82,8 @@ def _are_fields(names: list[str], fewest: int = 2) -> bool:
     words = [field_word(name) for name in names]
     known = [each for each in words if each in FIELDS]
     usable = any(each in VALUE_FIELDS for each in known)
-    bars = {"open", "high", "low"} <= set(known)  # whatever else was computed beside them
-    return usable and len(set(known)) >= fewest and (bars or 2 * len(known) > len(words))
+    sure = {"open", "high", "low"} <= set(known) or "pxlast" in known  # whatever is beside them
+    return usable and len(set(known)) >= fewest and (sure or 2 * len(known) > len(words))
 
 
 def _assets_and_fields(
@@ -94,7 +95,7 @@ def _assets_and_fields(
         fields = _filled_right(fields) if others else fields
         # Bloomberg gives each ticker a block, and heads each field twice: in words and in code.
         owners = [row for row in others if _distinct(zip(row, fields, strict=True))]
-        owners = [row for row in owners if not _are_fields(row)]
+        owners = [row for row in owners if len(set(row)) == min(len(set(r)) for r in owners)]
         counts = Counter(fields)
         recurs = min(counts.values()) > 1 and any(field_word(f) in VALUE_FIELDS for f in counts)
         named = bool(others) and wanted in fields

@@ -6,13 +6,14 @@ import numpy as np
 
 from diffxi.data.reader.periods import Spacing
 from diffxi.data.reader.request import Request
-from diffxi.data.reader.stages import ValueTable, spread
+from diffxi.data.reader.stages import ValueTable
 from diffxi.data.reader.vocabulary import RATE_NAME, SAYS_RETURN
 
 # The widest typical return that is still believed as a fraction, by periods a year:
 # a little beyond the most volatile stocks and coins.
 _PERIODS = (1, 4, 12, 52, 252)
 _WIDEST_FRACTION = (0.8, 0.5, 0.3, 0.17, 0.085)
+_SAMPLE = 500  # values of a column
 _FEW_ROWS = 12  # too few for a column's shape to mean much
 
 
@@ -30,19 +31,38 @@ class _Profile:
 
 
 def _profile(values: np.ndarray) -> _Profile:
-    facts = []
-    for column in values.T:
-        held = column[~np.isnan(column)]
-        some = held[spread(len(held), 500)]
-        ordered, sizes = np.sort(some), np.sort(np.abs(some[some != 0]))
-        # Clipped, so that one mistyped price does not make a level look like noise.
-        tame = some.clip(ordered[len(some) // 20], ordered[-1 - len(some) // 20])
-        steps, centred = tame[1:] - tame[:-1], tame - tame.sum() / len(tame)
-        roughness = steps @ steps / (centred @ centred) if steps.any() else 0.0
-        size = sizes[int(0.68 * len(sizes))] if len(sizes) else 0.0
-        middle, negative = ordered[len(some) // 2], ordered.searchsorted(0) / len(some)
-        facts.append((len(held), middle, size, held.min(), held.max(), negative, roughness))
-    return _Profile(*np.array(facts).T)
+    some, count = _sample(values)
+    taken = np.minimum(count, _SAMPLE)
+
+    def ranked(ordered: np.ndarray, places: np.ndarray) -> np.ndarray:
+        return np.take_along_axis(ordered, places[:, None], axis=1)
+
+    ordered = np.sort(some)
+    sizes = np.sort(np.where(some == 0, np.nan, np.abs(some)))
+    size = ranked(sizes, (0.68 * (sizes > 0).sum(axis=1)).astype(int))
+    # Clipped, so that one mistyped price does not make a level look like noise.
+    tame = some.clip(ranked(ordered, taken // 20), ranked(ordered, taken - 1 - taken // 20))
+    steps = np.nansum(np.diff(tame) ** 2, axis=1)
+    return _Profile(
+        count=count,
+        middle=ranked(ordered, taken // 2)[:, 0],
+        size=np.nan_to_num(size[:, 0]),
+        lowest=np.fmin.reduce(values),
+        highest=np.fmax.reduce(values),
+        negative=(some < 0).sum(axis=1) / taken,
+        roughness=np.where(steps > 0, steps / (taken * np.nanvar(tame, axis=1)), 0),
+    )
+
+
+def _sample(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A row for each column with some of its values in order, then NaN; and how many it has."""
+    held = ~np.isnan(values.T)
+    count = held.sum(axis=1, keepdims=True)
+    taken = np.minimum(count, _SAMPLE)
+    places = np.arange(taken.max())
+    within = np.minimum(places, taken - 1) * (count - 1) // np.maximum(taken - 1, 1)
+    some = values.T[held][count.cumsum(axis=0) - count + within]
+    return np.where(places < taken, some, np.nan), count[:, 0]
 
 
 def infer_kind(table: ValueTable, spacing: Spacing, request: Request) -> str:

@@ -64,6 +64,8 @@ def read_numbers(
 
 
 def _decimal_mark(columns: list[Column], table: SourceTable, request: Request) -> str:
+    if mark := _evident_mark(_figures(columns, table.separator, 200)):
+        return mark
     figures = _figures(columns, table.separator)
     doubtful = [each for each in figures if not each.isdecimal()]
     if not doubtful:
@@ -80,12 +82,12 @@ def _decimal_mark(columns: list[Column], table: SourceTable, request: Request) -
     )
 
 
-def _figures(columns: list[Column], separator: str | None) -> list[str]:
+def _figures(columns: list[Column], separator: str | None, most: int = 2000) -> list[str]:
     """A sample of the written numbers, as their digits and marks alone."""
     written = [column for column in columns if not isinstance(column, np.ndarray)]
     chosen = [written[position] for position in spread(len(written), 40)]
     sample = [
-        c for each in chosen for c in texts(each.take(spread(len(each), 2000 // len(chosen))))
+        c for each in chosen for c in texts(each.take(spread(len(each), most // len(chosen))))
     ]
     numbers = (
         cell for cell in sample if cells.is_number(cell) and not _DOTTED_DATE.fullmatch(cell)

@@ -54,7 +54,8 @@ def read_returns(
         kind: fractions, percent, gross, prices or log. Inferred if absent, except for log.
         table: The table, sheet or zip member, by name or number from 1, or a field such as Close.
         assets: The names to keep, in this order: a list, or one string with commas.
-        start, end: The first and last year, month or day to keep.
+        start: The first year, month or day to keep.
+        end: The last year, month or day to keep.
         frequency: weekly, monthly, quarterly or yearly, to compound to.
         periods_per_year: Of the result, in place of what its dates imply.
         date_order: day-first or month-first.

@@ -41,12 +41,12 @@ def _has_figures(grid: Grid, rows: np.ndarray) -> np.ndarray:
 
     found = np.zeros(len(grid.lines), bool)
     for position in range(8):  # nearly every row is settled here, without Python objects
-        plain = pc.match_substring_regex(grid.column(position, rows), r"^[^\pL#]*\d[^\pL]*$")
-        found[rows] = plain.to_numpy(zero_copy_only=False)
+        cells = grid.column(position, rows).dictionary_encode()
+        plain = pc.match_substring_regex(cells.dictionary, r"^[^\pL#]*\d[^\pL]*$")
+        found[rows] = plain.to_numpy(zero_copy_only=False)[cells.indices.to_numpy()]
         rows = rows[~found[rows]]
     for index in rows:
-        cells = grid.row(index)
-        found[index] = any(is_number(cell) or is_date(cell) for cell in cells)
+        found[index] = any(is_number(cell) or is_date(cell) for cell in grid.row(index))
     return found
 
 

@@ -107,7 +107,7 @@ def _holds_numbers(table: SourceTable, position: int) -> bool:
         return True
     if len(column) > _LONG_COLUMN:
         column = column.take(spread(len(column), _LONG_COLUMN))
-    cells = [cell for cell in distinct(column)[1][:2000] if not is_missing(cell)]
+    cells = [cell for cell in distinct(column)[1][:300] if not is_missing(cell)]
     cells = [cell for cell in cells if not re.fullmatch(LETTER_CODE, cell)]
     # Figures that are all mistyped alike are still meant as numbers, and must be refused.
     meant = (is_number(c) or re.fullmatch(r"[-+]?\d+[.,]\d+ ?\D{1,4}|-?inf", c) for c in cells)
@@ -162,20 +162,21 @@ def _vary_as_values(table: SourceTable, position: int) -> bool:
 
 def _key_beside_dates(table: SourceTable, dates: np.ndarray, roles: Roles) -> int | None:
     named = _headed_as_assets(table)
-    known = dates[~np.isnat(dates)]
+    stamps = dates.view(np.int64)  # integers are compared much faster
+    known = stamps[~np.isnat(dates)]
     if len(pd.unique(known)) >= 0.9 * len(known):
         return next((j for j in named if _names_successive_assets(table, j, roles)), None)
     codes = [j for j in roles.values if len(roles.values) <= 3 and _whole_numbers(table, j)]
     # A few whole dates show whether a column tells a date's rows apart, as a sector does not.
-    rows = np.flatnonzero(np.isin(dates, known[spread(len(known), 8)]))
-    several_dates = len(set(dates[rows])) > 1
+    rows = np.flatnonzero(np.isin(stamps, known[spread(len(known), 8)]))
+    several_dates = len(pd.unique(stamps[rows])) > 1
     fallback = None
     for position in named + roles.labels + codes:
         names, cells = distinct(table.columns[position].take(rows))
         numbering = several_dates and len(cells) == len(rows) and position not in roles.labels
         if len(cells) == 1 or numbering:
             continue
-        if pd.MultiIndex.from_arrays([dates[rows], names]).duplicated().mean() < 0.1:
+        if pd.MultiIndex.from_arrays([stamps[rows], names]).duplicated().mean() < 0.1:
             return position
         if fallback is None and position not in codes:
             fallback = position
