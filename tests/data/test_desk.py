@@ -1,6 +1,7 @@
 """The desk's files: weights, holdings, sectors, costs, bounds, features and the risk-free rate."""
 
 import io
+import unicodedata
 
 import numpy as np
 import pandas as pd
@@ -37,6 +38,8 @@ LISTS = {
         s.to_frame().assign(date=pd.date_range("2020", periods=4)).to_csv()
     ),
     "columns swapped": lambda s: s.reset_index().iloc[:, ::-1].to_csv(index=False),
+    "units": lambda s: s.to_csv().replace("\n", "\n,-\n", 1),
+    "accents apart": lambda s: unicodedata.normalize("NFD", s.to_csv()),
     "workbook": lambda s: workbook(s.to_frame()),
     "parquet": lambda s: s.to_frame().to_parquet(),
     "series": lambda s: s,
@@ -157,6 +160,12 @@ def test_a_blank_is_named_and_never_filled(saved, caplog):
     assert "'D'" in caplog.text
 
 
+def test_one_sector_spelled_two_ways_is_one(caplog):
+    sectors = {"A": "tech.", "B": "Tech", "C": "Tech", "D": "AA+", "E": "AA-"}
+    assert data.read_sectors(sectors).to_dict() == sectors | {"A": "Tech"}
+    assert "'tech.' for 'Tech'" in caplog.text
+
+
 def test_sectors_and_assets_may_be_numbers():
     assert data.read_sectors({10001: 45, 10002: 10}).to_dict() == {"10001": "45", "10002": "10"}
 
@@ -173,6 +182,7 @@ def test_costs_in_percent(saved):
         ("Ticker;Max\nA;10%\nB;0\n", [[np.nan, 0.1], [np.nan, 0]]),
         ("asset,min,max\nA,0,0\nB,0,1\n", [[0, 0], [0, 1]]),
         ("asset,min,max\nA,,0\nB,,0\n", [[np.nan, 0], [np.nan, 0]]),
+        ("asset,max\n,%\nA,10\nB,20\nTotal,30\n", [[np.nan, 0.1], [np.nan, 0.2]]),
         ("asset\nA\nB\n", [[0, 0], [0, 0]]),
         ("A\nB\n", [[0, 0], [0, 0]]),
         ("ticker,reason\nA,inside\nB,sanctions\n", [[0, 0], [0, 0]]),
@@ -220,7 +230,8 @@ def features(monthly):
 
 
 def test_features_keep_their_scale_and_their_gaps(features, source, caplog):
-    for form in (features, features.to_csv(), features.assign(note="ok")[::-1].to_csv(sep=";")):
+    with_units = features.to_csv().replace("\n", "\n,,-,USD,-\n", 1)
+    for form in (features, with_units, features.assign(note="ok")[::-1].to_csv(sep=";")):
         read = data.read_features(source(form))
         assert read.index.names == ["date", "asset"]
         np.testing.assert_array_equal(read.sort_index(), features.sort_index())

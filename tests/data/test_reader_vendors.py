@@ -146,7 +146,9 @@ def yearly(make_market):
 
 
 def by_year(*tables):
-    return [[date.year, *row] for date, *row in pd.concat(tables, axis=1).dropna().itertuples()]
+    return [
+        [date.year, *row] for date, *row in pd.concat(tables, axis=1, join="inner").itertuples()
+    ]
 
 
 def test_the_dated_table_is_taken_from_between_a_calculator_and_averages(yearly, saved):

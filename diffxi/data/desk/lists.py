@@ -1,9 +1,18 @@
 """Lists with a row for each asset: sectors, trading costs and bounds."""
 
+import unicodedata
+from collections import Counter
+
 import numpy as np
 import pandas as pd
 
-from diffxi.data.desk.values import has_percent_signs, on_last_date, read_values, says_percent
+from diffxi.data.desk.values import (
+    has_percent_signs,
+    on_last_date,
+    read_values,
+    says_percent,
+    without_total,
+)
 from diffxi.data.reader.cells import is_missing, word
 from diffxi.data.reader.containers import open_sheets
 from diffxi.data.reader.convert import refuse_cells
@@ -38,8 +47,8 @@ def read_sectors(
     request = Request(source_name(source), _OF_SECTORS, date_order=date_order, decimal=decimal)
     table, _ = choose_table(open_sheets(source, request), request)
     names, sectors = _assets_and_sectors(table, request)
+    sectors = _spelled_alike(sectors, request)
     pairs = pd.DataFrame({"asset": names, "sector": sectors}).drop_duplicates()
-    # NA may stand for North America, but R writes it for a blank too.
     blank = np.array([is_missing(sector) for sector in pairs.sector])
     if blank.all():
         raise request.refusal("every sector is blank. Fill them in.")
@@ -51,6 +60,18 @@ def read_sectors(
         raise request.refusal(f"{shown(name)} is in the sectors {quoted(found[name])}. Keep one.")
     request.report(f"{counted(len(found), 'asset')} in {counted(found.nunique(), 'sector')}")
     return found
+
+
+def _spelled_alike(sectors: list[str], request: Request) -> list[str]:
+    """One spelling, the commonest, for sectors that differ only in case or a full stop."""
+    usual: dict[str, str] = {}
+    spelling = {}
+    for sector, _ in Counter(sectors).most_common():
+        key = unicodedata.normalize("NFKC", sector).casefold().rstrip(". ")
+        spelling[sector] = usual.setdefault(key, sector)
+        if spelling[sector] != sector:
+            request.warn(f"took the sector {shown(sector)} for {shown(spelling[sector])}.")
+    return [spelling[sector] for sector in sectors]
 
 
 def _assets_and_sectors(table: SourceTable, request: Request) -> tuple[list[str], list[str]]:
@@ -130,7 +151,7 @@ def read_bounds(
     bounds = _bounds(find_layout(table, "asset_1", None, request), request)
     if len(crossed := bounds.index[bounds.min_weight > bounds.max_weight]):
         raise request.refusal(
-            f"the least weight of {quoted(crossed)} is above the most. Swap them."
+            f"the least weight of {quoted(crossed)} is above the most. Correct them."
         )
     request.report(f"bounds on {counted(len(bounds), 'asset')}")
     return bounds.rename_axis("asset")
@@ -149,10 +170,10 @@ def _bounds(layout: Layout, request: Request) -> pd.DataFrame:
     for column, field in zip(bounds, fields, strict=True):
         if field is None:
             continue
-        table = layout.read(field)
+        table = without_total(layout.read(field), request)
         if has_percent_signs(table, request) or says_percent(field):
             table.values = table.values / 100
         large = np.isfinite(table.values) & (np.abs(table.values) >= _SURELY_PERCENT)
         refuse_cells(table, large, ", but a bound is a fraction, so 0.3 is 30%", request)
-        bounds[column] = table.values[0]
-    return bounds
+        bounds[column] = pd.Series(table.values[0], table.assets)
+    return bounds.dropna(how="all")

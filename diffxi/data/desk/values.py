@@ -9,8 +9,9 @@ from diffxi.data.reader.convert import refuse_cells
 from diffxi.data.reader.fields import choose_field
 from diffxi.data.reader.layouts import Layout
 from diffxi.data.reader.periods import oldest_first
-from diffxi.data.reader.request import Request
+from diffxi.data.reader.request import Request, shown
 from diffxi.data.reader.stages import ValueTable
+from diffxi.data.reader.vocabulary import TOTAL_NAME
 
 
 def read_values(layout: Layout, request: Request, field: str | None = None) -> ValueTable:
@@ -23,6 +24,17 @@ def read_values(layout: Layout, request: Request, field: str | None = None) -> V
         raise request.refusal(
             f"it has {len(table.values)} rows of values, but no dates. {request.subject.advice}"
         )
+    return without_total(table, request)
+
+
+def without_total(table: ValueTable, request: Request) -> ValueTable:
+    """TOTAL and SUM are also the names of shares, so a total must be the sum of the rest."""
+    for j in (j for j, name in enumerate(table.assets) if TOTAL_NAME.fullmatch(name)):
+        values = np.nan_to_num(table.values)
+        rest, rounding = values.sum(axis=1) - values[:, j], 0.005 * np.abs(values).max()
+        if np.allclose(values[:, j], rest, rtol=0.01, atol=rounding):
+            request.warn(f"left out {shown(table.assets[j])}, which is the sum of the rest.")
+            return table.columns(np.arange(len(table.assets)) != j)
     return table
 
 

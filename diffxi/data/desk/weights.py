@@ -14,7 +14,7 @@ from diffxi.data.reader.pipeline import TableSource, open_layout, source_name
 from diffxi.data.reader.request import Request, Subject, shown
 from diffxi.data.reader.result import Parsed, as_parsed
 from diffxi.data.reader.stages import ValueTable
-from diffxi.data.reader.vocabulary import AMOUNTS, CASH_NAME, QUANTITIES, TOTAL_NAME, WEIGHTS
+from diffxi.data.reader.vocabulary import AMOUNTS, CASH_NAME, QUANTITIES, WEIGHTS
 
 _KINDS = ("fractions", "percent", "amounts")
 _OF_BENCHMARK = Subject([*WEIGHTS, *AMOUNTS, "value"], _KINDS, listed=True)
@@ -153,14 +153,6 @@ def _read(layout: Layout, request: Request, field: str | None = None) -> ValueTa
             f"{shown(table.field)} counts shares, whose prices differ. Give a column of weights "
             "headed 'weight', or of market values headed 'amount'."
         )
-    values = np.nan_to_num(table.values)
-    for j in (j for j, name in enumerate(table.assets) if TOTAL_NAME.fullmatch(name)):
-        # TOTAL and SUM are also the names of shares.
-        if np.allclose(
-            2 * values[:, j], values.sum(axis=1), atol=0.01 * np.abs(values).max(), rtol=0.02
-        ):
-            request.warn(f"left out {shown(table.assets[j])}, which is the sum of the rest.")
-            return table.columns(np.arange(len(table.assets)) != j)
     return table
 
 

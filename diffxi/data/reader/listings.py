@@ -52,7 +52,9 @@ def _first_row_of_data(top: list[list[str]], width: int, subject: Subject) -> in
     known = {*ASSET_HEADINGS, *subject.fields}
     scores = [0 if _has_value(row) else sum(word(cell) in known for cell in row) for row in top]
     if max(scores) >= min(width, 2):
-        return scores.index(max(scores)) + 1
+        end = scores.index(max(scores)) + 1
+        units = end < len(top) and top[end - 1][0] and not (top[end][0] or _has_value(top[end]))
+        return end + 1 if units else end
     # A title fills one cell. A header is as wide as the data, though its corner may be blank.
     filled = [sum(map(bool, row)) + (not row[0] and any(row[1:])) for row in top]
     start = next((at for at, count in enumerate(filled) if count >= min(width, 2)), 0)

@@ -19,7 +19,7 @@ class LongLayout:
     ) -> None:
         codes, names = row_names(table, roles, request)
         self.assets = request.choose_assets(names)
-        self.fields = [table.heading(j) or f"column {j + 1}" for j in roles.values]
+        self.fields = [_field_name(table, j, roles) for j in roles.values]
         unread = set(range(table.indexed, len(table.columns))) - {*roles.dated, *roles.values}
         self.unread = [table.heading(j) for j in sorted(unread - {roles.key}) if table.heading(j)]
         if request.assets is not None:
@@ -38,6 +38,16 @@ class LongLayout:
         wide = self._pivot.spread(values.ravel(), marked)
         wide.field, wide.hint = field, kind_hint(field, [table.title])
         return wide
+
+
+def _field_name(table: SourceTable, position: int, roles: Roles) -> str:
+    """A column's heading. Rows below the one that heads the assets give units."""
+    key = position if roles.key is None else roles.key
+    named = [at for at, row in enumerate(table.header) if row[key] and row[position]]
+    if not named:
+        return table.heading(position) or f"column {position + 1}"
+    name, *units = (row[position] for row in table.header[named[-1] :])
+    return f"{name} (%)" if "%" in "".join(units) else name
 
 
 def row_names(table: SourceTable, roles: Roles, request: Request) -> tuple[np.ndarray, list[str]]:

@@ -52,9 +52,12 @@ def oldest_first(table: ValueTable, request: Request) -> ValueTable:
 def _refuse_repeats(table: ValueTable, request: Request) -> None:
     if (repeated := _gaps(table) == 0).any():
         at = int(repeated.argmax())
+        remedy = "Remove one, or correct its date."
+        if 3 * repeated.sum() > len(repeated) > 5:
+            remedy = "If each row is one asset's, add a column of names, headed 'asset'."
         raise request.refusal(
             f"{table.when(at)} appears twice, in rows {table.lines[at]} and "
-            f"{table.lines[at + 1]}. Remove one, or correct its date."
+            f"{table.lines[at + 1]}. {remedy}"
         )
 
 

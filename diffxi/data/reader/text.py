@@ -4,6 +4,7 @@ import codecs
 import csv
 import io
 import re
+import unicodedata
 from itertools import pairwise
 
 import numpy as np
@@ -79,7 +80,8 @@ def _decode(content: bytes, request: Request) -> str:
             raise request.refusal("this is a web page, XML or JSON, not a table. Save it as CSV.")
         if not encoding.startswith("utf") and re.search(rb"[\x80-\xff]{3}", opening):
             request.warn(f"read as {encoding}. If the names look wrong, save it as UTF-8.")
-        return text.removeprefix("ï»¿")
+        # An accent may be stored apart from its letter, and names must match across files.
+        return unicodedata.normalize("NFC", text.removeprefix("ï»¿"))
     raise request.refusal(
         "this is not text, a workbook, a zip or Parquet, or it is damaged. Save it as CSV."
     )

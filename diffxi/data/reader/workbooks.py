@@ -4,6 +4,7 @@ import io
 import re
 from collections.abc import Iterator
 from typing import Any
+from unicodedata import normalize
 
 from diffxi import limits
 from diffxi.data.reader.cells import as_text
@@ -48,7 +49,7 @@ def _by_calamine(content: bytes, request: Request) -> Iterator[tuple[str, Grid]]
         sheet = book.get_sheet_by_name(entry.name)
         if sheet.start is not None:
             _require_size(sheet.height, sheet.width, request)
-            rows = [[as_text(cell) for cell in row] for row in sheet.to_python()]
+            rows = [[normalize("NFC", as_text(cell)) for cell in row] for row in sheet.to_python()]
             yield entry.name, Grid.from_rows(rows, sheet.start[0] + 1)
 
 
@@ -62,7 +63,7 @@ def _by_xlrd(content: bytes, request: Request) -> Iterator[tuple[str, Grid]]:
             return as_text(xlrd.xldate_as_datetime(cell.value, book.datemode))
         if cell.ctype == xlrd.XL_CELL_BOOLEAN:
             return as_text(bool(cell.value))
-        return "" if cell.ctype == xlrd.XL_CELL_ERROR else as_text(cell.value)
+        return "" if cell.ctype == xlrd.XL_CELL_ERROR else normalize("NFC", as_text(cell.value))
 
     for sheet in sorted(book.sheets(), key=lambda each: each.visibility):
         _require_size(sheet.nrows, sheet.ncols, request)
