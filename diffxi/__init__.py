@@ -14,9 +14,14 @@ if TYPE_CHECKING:
     from diffxi.interop.sklearn import RobustPortfolio as RobustPortfolio
     from diffxi.layer import RobustLayer as RobustLayer
     from diffxi.layer import robust_weights as robust_weights
+    from diffxi.layer import solve as solve
     from diffxi.learned import LearnedXi as LearnedXi
     from diffxi.learned import load as load
     from diffxi.penalised import penalised_weights as penalised_weights
+    from diffxi.problem import Exposures as Exposures
+    from diffxi.problem import FactorCovariance as FactorCovariance
+    from diffxi.problem import Solution as Solution
+    from diffxi.problem import Status as Status
     from diffxi.run import fit as fit
     from diffxi.theory import certificate as certificate
     from diffxi.theory import multipliers as multipliers
@@ -40,6 +45,11 @@ _HOMES = {
     "penalised_weights": "penalised",
     "read_returns": "data",
     "robust_weights": "layer",
+    "solve": "layer",
+    "Exposures": "problem",
+    "FactorCovariance": "problem",
+    "Solution": "problem",
+    "Status": "problem",
     "theorem1_xi": "theory",
     "theorem2_xi": "theory",
     "theorem3_xi": "theory",

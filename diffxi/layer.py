@@ -1,16 +1,48 @@
 """The robust portfolio as a differentiable function, and as a module with parameter log ξ."""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from diffxi import labels
 from diffxi.errors import InputError
-from diffxi.solvers import checks, tensors
-from diffxi.solvers.problem import Constraints
-from diffxi.solvers.solver import RobustSolver
+from diffxi.problem import checks, tensors
+from diffxi.problem.solution import Solution
+from diffxi.problem.terms import (
+    COVARIANCE,
+    EXPOSURES,
+    Constraints,
+    Exposures,
+    Terms,
+    asset_count,
+    exposure_names,
+    gathered,
+)
+from diffxi.solvers import call
+from diffxi.solvers.call import Options, Placement
+from diffxi.solvers.request import Memo
+
+T = TypeVar("T")
+
+# The terms that may be given by keyword, and their defaults.
+_KEYWORD_TERMS: dict[str, Any] = {
+    "min_weight": 0.0,
+    "max_weight": math.inf,
+    "budget": 1.0,
+    "benchmark": None,
+    "holdings": None,
+    "cost": 0.0,
+    "exposures": None,
+    "max_turnover": None,
+    "max_gross": None,
+}
+_OPTIONS = ("backend", "on_infeasible", "constraints", "full_xi", "cone_solver")
+# A layer keeps these in its state. The budget is left out, so that released states still load.
+_NOT_IN_STATE = ("budget",)
 
 
 def robust_weights(
@@ -22,159 +54,267 @@ def robust_weights(
     backend: str = "auto",
     min_weight: Any = 0.0,
     max_weight: Any = math.inf,
+    budget: Any = 1.0,
+    benchmark: Any = None,
+    holdings: Any = None,
+    cost: Any = 0.0,
+    exposures: Exposures | None = None,
+    max_turnover: Any = None,
+    max_gross: Any = None,
+    on_infeasible: str = "raise",
+    warm_start: Solution | None = None,
     constraints: Constraints | None = None,
     full_xi: bool = False,
     cone_solver: str | None = None,
 ) -> Tensor:
-    """Solve  max μ̂ᵀx − √(xᵀΞx)  subject to  xᵀΣx ≤ v,  1ᵀx = 1  and the bounds.
+    """The weights x that maximise μ̂ᵀx − √(dᵀΞd) − costs under the limits, with d = x − benchmark.
 
-    Takes tensors, arrays or numbers, in per-period fractions. The four arguments broadcast,
-    and the result is differentiable once in each. Pandas inputs are matched by label, and the
+    Takes tensors, arrays or numbers, in per-period fractions. All terms broadcast, so any may
+    differ by row. The result is differentiable once in `mu_hat`, `xi`, `sigma` or its parts,
+    `max_variance`, `benchmark`, `holdings` and `cost`. Pandas inputs are matched by label, and the
     result follows the order of the first one.
 
     Args:
         mu_hat: Estimated expected returns, (..., n).
         xi: The diagonal of κ²Ξ, (..., n). Zero gives the Markowitz portfolio.
-        sigma: The covariance Σ, (..., n, n).
-        max_variance: The risk cap v, (...).
+        sigma: The covariance Σ, (..., n, n), or a `FactorCovariance`.
+        max_variance: The cap v on dᵀΣd, (...).
         backend: "auto", "numba", "torch" or "cvxpylayers".
-        min_weight: A lower bound for all assets, or one for each.
-        max_weight: An upper bound for all assets, or one for each.
+        min_weight: A lower bound, (..., n), or one for all assets. It may be −inf.
+        max_weight: An upper bound, likewise. Both at 0 take an asset out of that row.
+        budget: The sum of the weights, (...). 0 is market-neutral, and None leaves it free.
+        benchmark: Weights (..., n). Ξ and the cap then act on the active weights.
+        holdings: The weights before trading, (..., n).
+        cost: A fraction of the value traded, (..., n). It needs `holdings`.
+        exposures: Linear limits, such as those on sectors.
+        max_turnover: The most that may be bought plus sold, (...). It needs `holdings`.
+        max_gross: The most for Σ|xᵢ|, (...).
+        on_infeasible: "raise", or "nearest": the turnover limit gives way by the least that
+            works, and if that is not enough, the cap gives way to the least risk attainable.
+        warm_start: The `Solution` of a similar problem. It changes the time, not the answer.
         constraints: A function from the cvxpy weights to a list of convex constraints.
-        full_xi: Take `xi` as a positive definite matrix, (..., n, n).
+        full_xi: Take `xi` as a positive definite matrix, (..., n, n), in the paper's problem.
         cone_solver: "diffcp", "clarabel" or "moreau", for the cvxpylayers backend. The default
             is diffcp, or Clarabel under `constraints`.
 
     Returns:
         Weights (..., n), on the inputs' device.
+
+    Raises:
+        DiffxiError: If any row has no portfolio. The message names the limits that conflict.
     """
-    _, given = matched(
-        full_xi, mu_hat=mu_hat, xi=xi, sigma=sigma, min_weight=min_weight, max_weight=max_weight
-    )
-    cap = tensors.as_tensor(max_variance, "max_variance")
-    inputs = [given["mu_hat"], given["xi"], given["sigma"], cap]
-    solver = RobustSolver(
-        given["sigma"],
-        backend=backend,
-        min_weight=given["min_weight"],
-        max_weight=given["max_weight"],
-        constraints=constraints,
-        full_xi=full_xi,
-        cone_solver=cone_solver,
-        device=tensors.common_device(inputs),
-        dtype=tensors.common_dtype(inputs),
-    )
-    return solver.weights(given["mu_hat"], given["xi"], cap)
+    arguments = dict(locals())
+    return _outside_graphs(_called)(call.weights, arguments)
 
 
-def matched(full_xi: bool, **inputs: Any) -> tuple[list[str] | None, dict[str, Tensor]]:
+def solve(mu_hat: Any, xi: Any, sigma: Any, max_variance: Any, **keywords: Any) -> Solution:
+    """As `robust_weights`, with each row's status, multipliers, residual and iterations.
+
+    A row that is infeasible or holds NaN does not raise. Its weights are NaN, its gradients are
+    zero, and `Solution.reason` says what is wrong with it.
+
+    Args:
+        mu_hat: Estimated expected returns per period, (..., n).
+        xi: The diagonal of κ²Ξ, (..., n).
+        sigma: The covariance Σ, (..., n, n), or a `FactorCovariance`.
+        max_variance: The risk cap, (...).
+        **keywords: Those of `robust_weights`, except `full_xi`.
+    """
+    arguments = {"mu_hat": mu_hat, "xi": xi, "sigma": sigma, "max_variance": max_variance}
+    return _outside_graphs(_called)(call.solution, arguments | _KEYWORD_TERMS | keywords)
+
+
+def minimum_variance(sigma: Any, **keywords: Any) -> Tensor:
+    """The weights (..., n) of least variance, or of least tracking error with a benchmark.
+
+    Args:
+        sigma: The covariance Σ, (..., n, n), or a `FactorCovariance`.
+        **keywords: The limits and options of `robust_weights`. Costs are ignored.
+    """
+    terms, options, _ = _parsed({"sigma": sigma} | _KEYWORD_TERMS | keywords | {"cost": 0.0})
+    place = Placement.of(terms, options)
+    zeros = torch.zeros(asset_count(terms), dtype=torch.float64)
+    terms |= {"mu_hat": zeros, "xi": zeros, "max_variance": zeros[0] + math.inf}
+    return call.weights(terms | {"risk_price": zeros[0] + 1}, options, place)
+
+
+def _outside_graphs(function: T) -> T:
+    """The solvers branch on values, so `torch.compile` must run them between its graphs."""
+    return torch.compiler.disable(function) if torch.compiler.is_compiling() else function
+
+
+def _called(method: Callable[..., T], arguments: dict[str, Any]) -> T:
+    terms, options, start = _parsed(arguments)
+    return method(terms, options, start=start)
+
+
+def _parsed(arguments: dict[str, Any]) -> tuple[Terms, Options, Solution | None]:
+    given = {
+        name: each for name, each in arguments.items() if name not in (*_OPTIONS, "warm_start")
+    }
+    chosen = {name: arguments[name] for name in _OPTIONS if name in arguments}
+    options = Options(**chosen, exposure_names=exposure_names(given["exposures"]))
+    return _terms(given, None, options.full_xi)[1], options, arguments.get("warm_start")
+
+
+def _terms(
+    given: dict[str, Any], assets: list[str] | None, full_xi: bool = False
+) -> tuple[list[str] | None, Terms]:
+    if unknown := given.keys() - {"mu_hat", "xi", "sigma", "max_variance", *_KEYWORD_TERMS}:
+        raise InputError(f"There is no term {min(unknown)!r}. See robust_weights for them all.")
+    is_free = isinstance(given.get("cost"), int | float) and given["cost"] == 0
+    return gathered(given | {"cost": None} if is_free else given, assets, full_xi=full_xi)
+
+
+def matched(full_xi: bool, **inputs: Any) -> tuple[list[str] | None, Terms]:
     """The first labelled input's asset names, and every input as a tensor in that order."""
-    assets = next(filter(None, map(labels.asset_names, inputs.values())), None)
-    if assets:
-        matrices = ("sigma", "xi") if full_xi else ("sigma",)
-        inputs = {
-            name: labels.in_order(values, assets, name, square=name in matrices)
-            for name, values in inputs.items()
-        }
-    return assets, {name: tensors.as_tensor(values, name) for name, values in inputs.items()}
+    return gathered(inputs, full_xi=full_xi)
 
 
 class RobustLayer(nn.Module):
     """Maps estimates (..., n) to robust weights (..., n). Its parameter is `log_xi`, (n,).
 
-    The arguments are those of `robust_weights`; `xi` is the starting value and must be positive.
-    """
+    A term that is given here holds for every call, and one given on a call replaces it there. Σ is
+    checked once, and again only when its values change.
 
-    sigma: Tensor
-    max_variance: Tensor
-    min_weight: Tensor
-    max_weight: Tensor
+    Args:
+        sigma: The covariance Σ, (..., n, n), or a `FactorCovariance`. None leaves it to each call.
+        max_variance: The risk cap, (...). None leaves it to each call.
+        xi: The starting ξ, which must be positive. None makes a layer with no parameter, for a ξ
+            that comes with each call.
+        backend: As in `robust_weights`.
+        on_infeasible: Likewise.
+        constraints: Likewise.
+        cone_solver: Likewise.
+        **terms: Any other terms of `robust_weights`, such as `max_weight` or `benchmark`. Those
+            given as `torch.nn.Parameter` are learned too.
+    """
 
     def __init__(
         self,
-        sigma: Any,
-        max_variance: Any,
-        xi: Any,
+        sigma: Any = None,
+        max_variance: Any = None,
+        xi: Any = None,
         *,
         backend: str = "auto",
-        min_weight: Any = 0.0,
-        max_weight: Any = math.inf,
+        on_infeasible: str = "raise",
         constraints: Constraints | None = None,
         cone_solver: str | None = None,
+        **terms: Any,
     ) -> None:
         super().__init__()
-        self.assets, given = matched(
-            False, sigma=sigma, xi=xi, min_weight=min_weight, max_weight=max_weight
+        self.backend, self.on_infeasible = backend, on_infeasible
+        self.constraints, self.cone_solver = constraints, cone_solver
+        self._exposure_names, self._memo = (
+            exposure_names(terms.get("exposures")),
+            Memo(lasting=True),
         )
-        given["max_variance"] = tensors.as_tensor(max_variance, "max_variance")
-        self.backend, self.constraints, self.cone_solver = backend, constraints, cone_solver
-        self._prepared: tuple[Any, list[Tensor], RobustSolver] | None = None
-        device = tensors.common_device(given.values())
-        dtype = tensors.common_dtype([given["sigma"], given["xi"]])
-        given = {name: tensors.moved(values, device, dtype) for name, values in given.items()}
-        start = given.pop("xi").detach()
+        main = {"sigma": sigma, "xi": xi, "max_variance": max_variance}
+        main = {name: each for name, each in main.items() if each is not None}
+        self.assets, given = _terms(main | _KEYWORD_TERMS | terms, None)
+        typed = {name: given[name] for name in (*COVARIANCE, "xi") if name in given}
+        place = Placement.of(typed, Options(), tensors.common_device(given.values()))
+        start = given.pop("xi", None)
+        self._names = tuple(given)
         for name, values in given.items():
+            values = place.result(values)
             if isinstance(values, nn.Parameter):
                 self.register_parameter(name, values)
             else:
-                self.register_buffer(name, values.clone())
-        solver = self._solver(dtype)
-        checks.require_finite(start, "xi")
-        checks.require_non_negative(start)
+                self.register_buffer(name, values.clone(), persistent=name not in _NOT_IN_STATE)
+        self.log_xi = (
+            None if start is None else nn.Parameter(self._first_log_xi(place.result(start)))
+        )
+        self._try_limits()
+
+    def _own_terms(self) -> Terms:
+        return {name: getattr(self, name) for name in self._names}
+
+    def _first_log_xi(self, start: Tensor) -> Tensor:
+        start = start.detach()
+        checks.require_valid({"xi": start.reshape(*start.shape[:-1], -1)})
         if bool((start == 0).any()):
             raise InputError(
                 "RobustLayer learns log ξ, so xi must be positive. Start from a small value, "
                 "or call robust_weights with xi = 0 for the Markowitz portfolio."
             )
-        self.log_xi = nn.Parameter(tensors.per_asset(start, solver.assets, "xi").log())
-        # An infeasible cap is refused here, not at the first batch.
-        checks.require_finite(self.max_variance.detach(), "max_variance")
-        if self.max_variance.ndim == 0 and self.sigma.ndim == 2:
-            solver.weights(start.new_zeros(0, solver.assets), 0.0, self.max_variance)
+        if set(self._names) & set(COVARIANCE):
+            start = tensors.per_asset(start, asset_count(self._own_terms()), "xi")
+        return start.log()
+
+    def _try_limits(self) -> None:
+        """Refuse a bad Σ or limits that conflict here, not at the first batch."""
+        terms = self._own_terms()
+        if terms.keys() & set(COVARIANCE):
+            lasting = {
+                name: each.detach()
+                for name, each in terms.items()
+                if name not in ("cost", "max_turnover")
+            }
+            ones = terms["min_weight"].new_ones(asset_count(terms))
+            trial = {"mu_hat": 0 * ones, "xi": ones, "max_variance": math.inf * ones[0]} | lasting
+            call.weights(trial, self._options(self._exposure_names), memo=self._memo)
+
+    def _options(self, names: tuple[str, ...] | None) -> Options:
+        return Options(
+            self.backend, self.on_infeasible, self.constraints, False, self.cone_solver, names
+        )
 
     @property
     def xi(self) -> Tensor:
+        """The present ξ, (n,)."""
+        if self.log_xi is None:
+            raise InputError("This layer was made without xi. Pass xi to the layer, or on a call.")
         return self.log_xi.exp()
 
-    def forward(self, mu_hat: Any) -> Tensor:
-        """Weights in the order of `mu_hat`'s labels if it has any, else in the layer's own."""
-        names = labels.asset_names(mu_hat) if self.assets else None
-        if self.assets and names:
-            mu_hat = labels.in_order(mu_hat, self.assets, "mu_hat")
-        mu = tensors.as_tensor(mu_hat, "mu_hat")
-        solver = self._solver(tensors.common_dtype([mu, self.sigma]))
-        weights = solver.weights(mu, self.xi, self.max_variance)
-        if self.assets and names:
-            weights = weights[..., labels.positions(self.assets, names, "mu_hat")]
+    def forward(
+        self, mu_hat: Any, xi: Any = None, sigma: Any = None, max_variance: Any = None, **terms: Any
+    ) -> Tensor:
+        """Weights in the order of `mu_hat`'s labels if it has any, else in the layer's own.
+
+        Args:
+            mu_hat: Estimated expected returns per period, (..., n).
+            xi: In place of the layer's own ξ, (..., n).
+            sigma: In place of the layer's Σ.
+            max_variance: In place of the layer's cap.
+            **terms: Other terms of `robust_weights`, `on_infeasible` or `warm_start`. None takes
+                away a limit that the layer has.
+        """
+        main = {"mu_hat": mu_hat, "xi": self.xi if xi is None else xi}
+        optional = {"sigma": sigma, "max_variance": max_variance}
+        main |= {name: each for name, each in optional.items() if each is not None}
+        return _outside_graphs(self._weights)(main | terms)
+
+    def _weights(self, given: dict[str, Any]) -> Tensor:
+        start, choice = (
+            given.pop("warm_start", None),
+            given.pop("on_infeasible", self.on_infeasible),
+        )
+        replaced = {*given, *COVARIANCE * ("sigma" in given), *EXPOSURES * ("exposures" in given)}
+        terms = {name: each for name, each in self._own_terms().items() if name not in replaced}
+        terms |= _terms(given, self.assets)[1]
+        if "max_variance" not in terms or not terms.keys() & set(COVARIANCE):
+            raise InputError("Give sigma and max_variance, to the layer or on the call.")
+        names = exposure_names(given["exposures"]) if "exposures" in given else self._exposure_names
+        options = replace(self._options(names), on_infeasible=choice)
+        weights = call.weights(terms, options, memo=self._memo, start=start)
+        if self.assets and (order := labels.asset_names(given["mu_hat"])):
+            return weights[..., labels.positions(self.assets, order, "mu_hat")]
         return weights
 
-    def _solver(self, dtype: torch.dtype) -> RobustSolver:
-        """The solver for today's buffers. Checking Σ costs n³, so it is kept while they last."""
-        buffers = [self.sigma, self.min_weight, self.max_weight]
-        key = (self.backend, self.constraints, self.cone_solver, dtype, self.sigma.device)
-        if self._prepared and not self.sigma.requires_grad:
-            known_key, known_buffers, solver = self._prepared
-            if key == known_key and all(map(_same, buffers, known_buffers)):
-                return solver
-        copies = [buffer.clone() for buffer in buffers]
-        solver = RobustSolver(
-            copies[0],
-            backend=self.backend,
-            min_weight=copies[1],
-            max_weight=copies[2],
-            constraints=self.constraints,
-            cone_solver=self.cone_solver,
-            dtype=dtype,
-        )
-        self._prepared = None if self.sigma.requires_grad else (key, copies, solver)
-        return solver
-
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_prepared": None}
+        return {**self.__dict__, "_memo": Memo(lasting=True)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_names" not in state:  # pickled by a release that had the paper's problem alone
+            self._names = ("sigma", "max_variance", "min_weight", "max_weight", "budget")
+            self.on_infeasible, self._exposure_names, self._memo = "raise", None, Memo(lasting=True)
+            self.register_buffer(
+                "budget", self.get_buffer("min_weight").new_ones(()), persistent=False
+            )
 
     def extra_repr(self) -> str:
-        return f"assets={self.sigma.shape[-1]}, backend={self.backend!r}"
-
-
-def _same(first: Tensor, second: Tensor) -> bool:
-    return first.dtype == second.dtype and torch.equal(first, second)
+        terms = self._own_terms()
+        assets = f"assets={asset_count(terms)}, " if terms.keys() & set(COVARIANCE) else ""
+        return f"{assets}backend={self.backend!r}"

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from diffxi.errors import InputError, quoted
-from diffxi.solvers.problem import Constraints
+from diffxi.problem.terms import Constraints
 
 OTHERS = "*"  # in a table of bounds, every asset that is not named
 

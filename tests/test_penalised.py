@@ -50,8 +50,8 @@ def test_kappa_runs_from_markowitz_to_minimum_variance():
 
 def test_the_caps_multiplier_as_a_price_gives_the_capped_portfolio():
     capped = RobustSolver(SIGMA).solution(MU_HAT, XI, 0.9 * SIGMA.mean())
-    assert capped.multiplier.max() > 0
-    x = penalised_weights(MU_HAT, XI, SIGMA, capped.multiplier / 2)
+    assert capped.multipliers.risk.max() > 0
+    x = penalised_weights(MU_HAT, XI, SIGMA, capped.multipliers.risk)
     assert (x - capped.weights).abs().max() < 1e-7
 
 

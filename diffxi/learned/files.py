@@ -13,7 +13,7 @@ from diffxi.learned.model import UNSTORED, LearnedXi, Origin
 from diffxi.learned.record import from_record, to_record
 from diffxi.learned.units import Units
 from diffxi.mandate import Mandate
-from diffxi.solvers.problem import Constraints
+from diffxi.problem.terms import Constraints
 
 logger = logging.getLogger(__name__)
 

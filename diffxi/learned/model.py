@@ -11,7 +11,7 @@ from diffxi import labels
 from diffxi._version import __version__
 from diffxi.errors import InputError
 from diffxi.mandate import Mandate
-from diffxi.solvers.problem import Constraints
+from diffxi.problem.terms import Constraints
 
 MEMORISED = (
     "This Ξ was trained on simulated trials, which know the true μ: it has memorised its data's "

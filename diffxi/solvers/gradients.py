@@ -1,113 +1,190 @@
-"""The gradient rule, written once from the optimality conditions in `problem.py`.
+"""The gradient rule, written once from the conditions in `problem/optimality.py`.
 
-Differentiating them on the free assets gives a symmetric linear system. With its adjoint
-solution (u, w), and α and z as there:
+Away from kinks, a small change of the inputs leaves the same assets free and the same limits
+binding. Let C hold those limits' gradients, with Σd for risk, and H = λΣ + (Ξ − zzᵀ)/α. For a loss
+with ∂L/∂x = g, the adjoint (u, w) solves, on the free assets,
 
-    ∂L/∂μ = u                                ∂L/∂v = w/2
-    ∂L/∂ξ = x∘(x·zᵀu/(2α) − u)/α             ∂L/∂Σ = −sym((bu + wx/2) xᵀ)
+    Hu + Cᵀw = g,    Cu = 0.
+
+u is zero on the other assets, and w on the other limits. With s = sign(x − holdings):
+
+    ∂L/∂μ̂ = u                     ∂L/∂ξ = d∘(d·zᵀu/(2α) − u)/α
+    ∂L/∂cost = −s∘u               ∂L/∂Σ = −sym((λu + w_risk·d/2) dᵀ)
+    ∂L/∂v = w_risk/2              ∂L/∂benchmark = Hu + w_risk·Σd
+    ∂L/∂holdings = w_turnover·s
+
+An asset that sits on its holding, or on the benchmark at α = 0, moves with it. That input then
+also gets the asset's entry of g − Hu − Cᵀw.
 """
 
-from typing import Any
+import math
 
 import torch
 from torch import Tensor
 
-from diffxi.errors import GradientError, SolverError
-from diffxi.solvers.problem import Backend, Problem, RiskModel, Solution, Status
+from diffxi.errors import GradientError
+from diffxi.problem import optimality
+from diffxi.problem.solution import Status
+from diffxi.problem.statement import GROSS, RISK, TURNOVER, Adjoint, Answer, Problem
+from diffxi.problem.tensors import dot, ratio, times
+from diffxi.problem.terms import COVARIANCE, Terms
 
-# Below this a weight counts as not held, when asking whether √(xᵀΞx) sits at its kink.
+# Below this a weight counts as not held, when asking whether √(dᵀΞd) sits at its kink.
 HELD = 1e-9
 
 
-def require_solved(solution: Solution) -> None:
-    if int(solution.status.max()) == Status.FAILED:
-        rows = (solution.status == Status.FAILED).nonzero()[:, 0].tolist()
-        raise SolverError(
-            f"Row {rows[0]} of the flattened batch ({len(rows)} in all) missed the optimality "
-            "tolerance on every route. Its inputs are probably scaled too unevenly for this "
-            "precision: use float64, or narrow the range of xi and sigma."
-        )
-
-
 def require_gradients_exist(
-    weights: Tensor, xi: Tensor, pinned: Tensor, *, in_xi: bool, in_risk: bool
+    d: Tensor, xi: Tensor, pinned: Tensor, *, in_xi: bool, in_risk: bool
 ) -> None:
-    """Refuse the two unbounded derivatives. Shapes: (B, n), (1|B, n) and (1|B,)."""
+    """Refuse the two unbounded derivatives. `d` is NaN on a row that has no portfolio."""
     if in_risk and bool(pinned.any()):
         raise GradientError(
             "max_variance equals the minimum variance, where the weights move as "
             "√(v − v_min) and have no derivative in max_variance or sigma. "
             "Raise max_variance, or detach those two."
         )
-    if in_xi and bool(xi.min() == 0):
-        penalised = ((xi > 0) & (weights.abs() > HELD)).any(-1)
-        if not bool(penalised.all()):
+    if in_xi and d.numel() and float(xi.min()) == 0:
+        is_held = d.abs() > HELD
+        # One asset held alone, such as cash, has no other to give way to.
+        can_shift = (is_held.sum(-1) > 1) | ((xi.amax(-1) == 0) & ~d[..., 0].isnan())
+        if bool((can_shift & ~((xi > 0) & is_held).any(-1)).any()):
             raise GradientError(
                 "xi is zero on every asset held, where the derivative in xi is unbounded. "
                 "Use a small positive xi, or detach it."
             )
 
 
-def refuse_second_derivative() -> None:
-    """Call from a backward pass: autograd records that pass only under `create_graph`."""
-    if torch.is_grad_enabled():
-        raise GradientError(
-            "The robust layer has no second derivative. Differentiate it without create_graph=True."
+def second_derivative_error() -> GradientError:
+    return GradientError(
+        "The robust layer has no second derivative. Differentiate it without create_graph=True."
+    )
+
+
+def in_terms(
+    problem: Problem,
+    terms: Terms,
+    answer: Answer,
+    upstream: Tensor,
+    adjoint: Adjoint,
+    wanted: set[str],
+) -> Terms:
+    """The gradients in the wanted terms, each in its term's own shape."""
+
+    def by_row(values: Tensor) -> Tensor:
+        return values.view(problem.batch + values.shape[1:])
+
+    x, prices, status = map(by_row, answer[:3])
+    d = x - problem.benchmark if "benchmark" in terms else x
+    in_risk = bool(wanted & {"max_variance", *COVARIANCE})
+    require_gradients_exist(
+        d, problem.xi, status == Status.PINNED, in_xi="xi" in wanted, in_risk=in_risk
+    )
+    u, w = by_row(adjoint.u), by_row(adjoint.w)
+    of_objective = u
+    if problem.rows and int(answer.status.max()) > Status.BINDING:
+        is_solved = (status < Status.FAILED)[..., None]
+        d, prices, u, w, upstream = (
+            each.where(is_solved, 0.0) for each in (d, prices, u, w, by_row(upstream))
         )
+        of_objective = u * ~_is_held_at_least_risk(problem, prices, status, u, upstream)
+
+    found = {"mu_hat": of_objective}
+    if "xi" in wanted:
+        found["xi"] = xi_gradient(problem.xi, d, of_objective)
+    if "cost" in wanted:
+        found["cost"] = -_trades(problem, d).sign() * of_objective
+    if in_risk:
+        found["max_variance"] = w[..., RISK] / 2
+        left = torch.addcmul(prices[..., RISK, None] * u, w[..., RISK, None] / 2, d)
+        found |= _in_covariance(terms, left, d, wanted)
+    if wanted & {"benchmark", "holdings"}:
+        direct = adjoint.in_benchmark, adjoint.in_holdings
+        if direct[0] is not None and direct[1] is not None:
+            found["benchmark"], found["holdings"] = by_row(direct[0]), by_row(direct[1])
+        else:
+            found |= _in_anchors(problem, d, prices, upstream.view_as(d), u, w)
+    return {name: found[name].sum_to_size(terms[name].shape) for name in wanted}
 
 
-class ImplicitWeights(torch.autograd.Function):
-    """Weights (B, n) of flat inputs, differentiable in mu, xi, sigma and cap."""
-
-    @staticmethod
-    def forward(
-        ctx: Any,
-        mu: Tensor,
-        xi: Tensor,
-        sigma: Tensor,
-        cap: Tensor,
-        risk: RiskModel,
-        backend: Backend,
-    ) -> Tensor:
-        solution = backend.solve(Problem(mu.detach(), xi.detach(), cap.detach(), risk))
-        require_solved(solution)
-        ctx.save_for_backward(mu, xi, cap, solution.weights, solution.multiplier, solution.status)
-        ctx.risk, ctx.backend = risk, backend
-        return solution.weights
-
-    @staticmethod
-    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
-        refuse_second_derivative()
-        mu, xi, cap, x, b, status = (saved.detach() for saved in ctx.saved_tensors)
-        in_mu, in_xi, in_sigma, in_cap = ctx.needs_input_grad[:4]
-        pinned = status == Status.PINNED
-        require_gradients_exist(x, xi, pinned, in_xi=in_xi, in_risk=in_sigma or in_cap)
-        u, w = ctx.backend.adjoint(
-            Problem(mu, xi, cap, ctx.risk), Solution(x, b, status), upstream.contiguous()
-        )
-        return (
-            u if in_mu else None,
-            xi_gradient(xi, x, u) if in_xi else None,
-            sigma_gradient(len(ctx.risk.sigma) == 1, x, b, u, w) if in_sigma else None,
-            (w / 2).sum_to_size(cap.shape) if in_cap else None,
-            None,
-            None,
-        )
+def _is_held_at_least_risk(
+    problem: Problem, prices: Tensor, status: Tensor, u: Tensor, upstream: Tensor
+) -> Tensor:
+    """Rows (..., 1) that only a finite stand-in for the price of risk lets the objective move."""
+    is_at_least_risk = (status == Status.PINNED) | (status == Status.CAP_RELAXED)
+    resisted = prices[..., RISK, None] * dot(u, problem.sigma.times(u))
+    return is_at_least_risk[..., None] & (2 * resisted > dot(u, upstream))
 
 
-def xi_gradient(xi: Tensor, x: Tensor, u: Tensor) -> Tensor:
-    xx, xu = x * x, x * u
-    if len(xi) == 1:
-        # A shared ξ turns every sum, over assets and over rows, into a matrix-vector product.
-        inverse_alpha = (xx @ xi[0]).rsqrt()
-        zu_over_alpha = (xu @ xi[0]) * inverse_alpha * inverse_alpha
-        return ((zu_over_alpha * inverse_alpha / 2) @ xx - inverse_alpha @ xu)[None]
-    alpha_squared = (xx * xi).sum(-1, keepdim=True)
-    zu_over_alpha = (xu * xi).sum(-1, keepdim=True) / alpha_squared
-    return (xx * (zu_over_alpha / 2) - xu) * alpha_squared.rsqrt()
+def _trades(problem: Problem, d: Tensor) -> Tensor:
+    return d - (problem.holdings - problem.benchmark)
 
 
-def sigma_gradient(shared: bool, x: Tensor, b: Tensor, u: Tensor, w: Tensor) -> Tensor:
-    left = b[:, None] * u + w[:, None] / 2 * x
-    outer = (left.T @ x)[None] if shared else left[:, :, None] * x[:, None, :]
+def xi_gradient(xi: Tensor, d: Tensor, u: Tensor) -> Tensor:
+    """Summed over the rows if they share ξ, and else for each row. It is zero at α = 0."""
+    dd, du = d * d, d * u
+    if math.prod(xi.shape[:-1]) > 1:
+        inverse_alpha = dot(dd, xi).rsqrt().nan_to_num(posinf=0.0)
+        zu_over_alpha = dot(du, xi) * inverse_alpha * inverse_alpha
+        return (dd * (zu_over_alpha / 2) - du) * inverse_alpha
+    # A shared ξ turns every sum, over assets and over rows, into a matrix-vector product.
+    own, assets = xi.flatten(), d.shape[-1]
+    dd, du = dd.view(-1, assets), du.view(-1, assets)
+    inverse_alpha = (dd @ own).rsqrt_().nan_to_num_(posinf=0.0)
+    zu_over_alpha = (du @ own) * inverse_alpha * inverse_alpha
+    return ((zu_over_alpha * inverse_alpha / 2) @ dd - inverse_alpha @ du).view(xi.shape)
+
+
+def _outer(left: Tensor, right: Tensor, shape: torch.Size) -> Tensor:
+    """left·rightᵀ, summed over the rows that share a matrix of this shape."""
+    if math.prod(shape[:-2]) > 1:
+        return (left[..., :, None] * right[..., None, :]).sum_to_size(shape)
+    rows = math.prod(left.shape[:-1])
+    return (left.reshape(rows, shape[-2]).T @ right.reshape(rows, shape[-1])).view(shape)
+
+
+def matrix_gradient(left: Tensor, right: Tensor, shape: torch.Size) -> Tensor:
+    """−sym(left·rightᵀ): the gradient of −leftᵀM·right in a symmetric M."""
+    outer = _outer(left, right, shape)
     return -(outer + outer.mT) / 2
+
+
+def _in_covariance(terms: Terms, left: Tensor, d: Tensor, wanted: set[str]) -> Terms:
+    if "sigma" in terms:
+        return (
+            {"sigma": matrix_gradient(left, d, terms["sigma"].shape)} if "sigma" in wanted else {}
+        )
+    loadings, factors = terms["loadings"], terms["factor_covariance"]
+    of_left, of_d = times(loadings.mT, left), times(loadings.mT, d)
+    found = {
+        "specific_variance": -left * d,
+        "factor_covariance": matrix_gradient(of_left, of_d, factors.shape),
+    }
+    if "loadings" in wanted:
+        first = _outer(left, times(factors, of_d), loadings.shape)
+        found["loadings"] = -first - _outer(d, times(factors, of_left), loadings.shape)
+    return found
+
+
+def _in_anchors(
+    problem: Problem, d: Tensor, prices: Tensor, upstream: Tensor, u: Tensor, w: Tensor
+) -> Terms:
+    """The gradients in the benchmark and in the holdings."""
+    at, trades = optimality.forces(problem, d, prices), _trades(problem, d)
+    trading, held = optimality.trading_price(problem, prices), (d + problem.benchmark).sign()
+    curved = ratio(problem.xi * u - at.estimation * dot(at.estimation, u), at.alpha)
+    curved = curved + prices[..., RISK, None] * problem.sigma.times(u)
+    in_benchmark = curved + w[..., RISK, None] * at.covariances
+    on_benchmark = (at.alpha == 0) & (problem.xi > 0)
+    # An asset that a bound holds on its holding would stay behind, and so be traded.
+    push = at.net - prices[..., GROSS, None] * held
+    on_holding = (
+        (trades == 0) & (push.abs() <= trading * (1 + 1e-6)) & (trading > 0) & ~on_benchmark
+    )
+    sides = torch.where(trades == 0, push.sign() * ~on_holding, trades.sign())
+    in_holdings = w[..., TURNOVER, None] * sides
+    left = upstream - in_benchmark - in_holdings - optimality.linear_charge(problem, w)
+    left = left - w[..., GROSS, None] * held
+    return {
+        "benchmark": in_benchmark + left * on_benchmark,
+        "holdings": in_holdings + left * on_holding,
+    }

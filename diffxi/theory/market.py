@@ -9,8 +9,8 @@ from torch import Tensor
 
 from diffxi.errors import InputError
 from diffxi.layer import matched
-from diffxi.solvers import checks, tensors
-from diffxi.solvers.problem import Constraints
+from diffxi.problem import checks, tensors
+from diffxi.problem.terms import Constraints
 from diffxi.solvers.solver import RobustSolver
 
 CPU = torch.device("cpu")

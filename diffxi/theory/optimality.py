@@ -13,8 +13,8 @@ from torch import Tensor
 from diffxi import labels
 from diffxi.errors import InputError
 from diffxi.layer import matched
-from diffxi.solvers import checks, tensors
-from diffxi.solvers.problem import Status
+from diffxi.problem import checks, tensors
+from diffxi.problem.solution import Status
 from diffxi.solvers.solver import RobustSolver
 from diffxi.theory.market import CPU, KnownMarket
 
@@ -146,7 +146,7 @@ def worst_case_mu(mu_hat: Any, xi: Any, weights: Any, *, full_xi: bool = False) 
         matrices = given["xi"].detach().reshape(-1, *assets, *assets)
         checks.positive_semidefinite(matrices, "xi", checks.rounding_allowance(matrices.dtype))
         return mu - _steepest(x, (error @ x[..., None])[..., 0])
-    checks.require_non_negative(error.detach())
+    checks.require_non_negative(error.detach(), "xi")
     return mu - _steepest(x, tensors.per_asset(error, assets[0], "xi") * x)
 
 
@@ -164,15 +164,14 @@ def _solved(solver: RobustSolver, mu_hat: Tensor, xi: Tensor, cap: Tensor) -> Mu
     if mu_hat.numel() == 0:
         raise InputError("mu_hat is empty. Give at least one estimate.")
     solution = solver.solution(mu_hat, xi, cap)
+    if not bool(solution.solved.all()):
+        solver.weights(mu_hat, xi, cap)  # which raises the first bad row's error
     if bool((solution.status == Status.PINNED).any()):
         raise InputError(
             "max_variance equals the minimum variance, where Slater's condition fails and no "
             "multipliers need exist. Raise max_variance."
         )
-    batch = torch.broadcast_shapes(
-        mu_hat.shape[:-1], xi.shape[:-1], solver.sigma.shape[:-2], cap.shape
-    )
-    x, b = solution.weights.reshape(*batch, -1), solution.multiplier.reshape(batch)
+    x, b = solution.weights.detach(), 2 * solution.multipliers.risk
     z = _steepest(x, xi * x)
     if bool(((z == 0).all(-1) & (xi > 0).any(-1)).any()):
         raise InputError(

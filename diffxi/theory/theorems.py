@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from diffxi.errors import InputError, SolverError, quoted
-from diffxi.solvers import tensors
-from diffxi.solvers.problem import Constraints
+from diffxi.problem import tensors
+from diffxi.problem.terms import Constraints
 from diffxi.theory.market import KnownMarket
 
 # The share of ε that a construction aims at. The first suffices unless no x̃ > 0 is feasible.

@@ -9,9 +9,9 @@ from tests.support import contents, run_python
 
 COUNTING = """
 import json, os, sys, diffxi
-from diffxi.solvers import numba_backend
-sizes, adjoint = set(), numba_backend.adjoint
-numba_backend.adjoint = lambda problem, *rest: sizes.add(len(problem.mu)) or adjoint(problem, *rest)
+from diffxi.solvers import routes
+sizes, adjoint = set(), routes.adjoint
+routes.adjoint = lambda *given: sizes.add(len(given[-1])) or adjoint(*given)
 for settings in json.loads(sys.argv[1]):
     settings["out"] += os.environ["RANK"]
     xi = diffxi.fit(**settings).xi.tolist()

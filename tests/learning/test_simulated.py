@@ -7,7 +7,8 @@ from diffxi import DiffxiError
 from diffxi.data.market import synthetic_market
 from diffxi.learning.settings import Settings
 from diffxi.run import train
-from diffxi.solvers import gradients, numba_backend
+from diffxi.solvers import gradients
+from diffxi.solvers.numba_backend import simplex
 from tests.solvers import cases
 from tests.support import QUICK
 
@@ -96,14 +97,14 @@ def test_one_asset_has_nothing_to_learn():
 
 
 def test_the_cross_check_stops_on_wrong_weights(monkeypatch):
-    solve = numba_backend.solve
+    solve = simplex.solve
 
     def biased(problem):
         solution = solve(problem)
         solution.weights[:, 0] += 2e-5
         return solution
 
-    monkeypatch.setattr(numba_backend, "solve", biased)
+    monkeypatch.setattr(simplex, "solve", biased)
     with pytest.raises(DiffxiError, match=r"weights differ by 2\.0e-05"):
         diffxi.fit(steps=1)
 

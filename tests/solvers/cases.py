@@ -63,18 +63,20 @@ def reference_min_variance(sigma, lower=0.0, upper=np.inf):
     return _solved(x, cp.Minimize(cp.sum_squares(_root(sigma / sigma.max()) @ x)), [], lower, upper)
 
 
-def duality_gap(x, b, mu_hat, xi, sigma, cap, lower, upper):
-    """A bound on how much any feasible portfolio beats x, for a batch with ξ > 0.
+def duality_gap(x, b, z, mu_hat, xi, sigma, cap, lower, upper):
+    """A bound on how much any feasible portfolio beats x, given any b ≥ 0 and any z.
 
-    The Lagrangian is concave, so its tangent at x bounds it, and a linear function is maximised
-    over the bounds by filling the best assets first.
+    With z scaled into Ξ's ellipsoid, √(yᵀΞy) ≥ zᵀy for every y. The variance is at least its
+    tangent at x. What is left is linear, and is maximised by filling the best assets first.
     """
-    slope = mu_hat - xi * x / np.sqrt((xi * x * x).sum(-1, keepdims=True)) - b[:, None] * x @ sigma
+    z = np.where(xi > 0, z, 0)
+    z /= np.sqrt((z * z / np.where(xi > 0, xi, 1)).sum(-1, keepdims=True)).clip(min=1)
+    slope = mu_hat - z - b[:, None] * x @ sigma
     order = np.argsort(-slope, -1)
     room = (np.minimum(upper, 100) - lower)[order]
     filled = np.clip(1 - lower.sum() - (room.cumsum(-1) - room), 0, room)
     best = (np.take_along_axis(slope, order, -1) * (lower[order] + filled)).sum(-1)
-    return best - (slope * x).sum(-1) + b * (cap - variance(x, sigma)) / 2
+    return best + b * (cap + variance(x, sigma)) / 2 - objective(x, mu_hat, xi)
 
 
 def random_batch(rng, rows):
@@ -115,18 +117,19 @@ def random_batch(rng, rows):
 
 
 def assert_batch_is_optimal(backend, mu_hat, xi, sigma, cap, lower, upper):
-    """Feasibility of every row, and a duality gap near rounding wherever one can be formed."""
+    """Feasibility of every row, and a duality gap near rounding wherever the cap has a price."""
     solver = RobustSolver(sigma, backend=backend, min_weight=lower, max_weight=upper)
     solution = solver.solution(mu_hat, xi, cap)
-    x, b = solution.weights.numpy(), solution.multiplier.numpy()
+    assert solution.solved.all(), solution.status.unique()
+    x, b = solution.weights.numpy(), 2 * solution.multipliers.risk.numpy()
     assert np.abs(x.sum(-1) - 1).max() < 1e-10
     assert (x >= lower - 1e-12).all()
     assert (x <= upper + 1e-12).all()
     assert (variance(x, sigma) <= cap * (1 + 1e-10) + 1e-13 * sigma.max()).all()
-    smooth = (xi.min(-1) > 0) | (xi.max(-1) == 0)
-    rows = smooth & (cap > float(solver.least_variance) + 1e-7 * sigma.max())
-    x, b, mu_hat, xi, cap = (each[rows] for each in (x, b, mu_hat, xi + 1e-60, cap))
-    gap = duality_gap(x, b, mu_hat, xi, sigma, cap, lower, upper)
+    z = solution.charges.estimation.numpy()
+    rows = cap > float(solver.least_variance) + 1e-7 * sigma.max()
+    x, b, z, mu_hat, xi, cap = (each[rows] for each in (x, b, z, mu_hat, xi, cap))
+    gap = duality_gap(x, b, z, mu_hat, xi, sigma, cap, lower, upper)
     size = np.abs(mu_hat).max(-1) + np.sqrt((xi * x * x).sum(-1)) + b * sigma.max()
     assert (gap <= 1e-8 * size + 1e-20).all()
 

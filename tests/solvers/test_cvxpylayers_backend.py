@@ -79,7 +79,7 @@ def test_ordinary_rows_need_no_second_route(cone_solver, caplog):
     with caplog.at_level("DEBUG", "diffxi.solvers.cvxpylayers_backend"):
         robust_weights(MU_HAT, XI, SIGMA, CAP, cone_solver=cone_solver)
     assert f"Solving 5 rows with {cone_solver}." in caplog.messages
-    assert "sturdy" not in caplog.text
+    assert "tight" not in caplog.text
 
 
 @pytest.mark.parametrize("name", MANDATES)
@@ -117,7 +117,7 @@ def test_the_least_variance_under_constraints_decides_which_caps_are_feasible():
 
 def test_new_covariances_and_equal_constraints_compile_nothing(monkeypatch):
     robust_weights(MU_HAT, XI, SIGMA, CAP, constraints=groups)
-    monkeypatch.setattr(program, "_layer", lambda *_: pytest.fail("compiled again"))
+    monkeypatch.setattr(program, "layer_of", lambda *_: pytest.fail("compiled again"))
     other = cases.market(6, seed=3)[1]
     x = robust_weights(MU_HAT, XI, other, 1.2 * other.mean(), constraints=lambda w: groups(w))
     assert x[:, :3].sum(-1).max() <= 0.45 + 1e-9
@@ -192,7 +192,7 @@ def test_a_wrong_answer_from_one_route_is_solved_again_and_from_all_is_refused(m
     monkeypatch.setattr(program.Program, "__call__", spoil)
     x = robust_weights(MU_HAT, XI, SIGMA, CAP, backend="cvxpylayers")
     torch.testing.assert_close(x, robust_weights(MU_HAT, XI, SIGMA, CAP))
-    spoiled.add("sturdy")
+    spoiled.add("tight")
     with pytest.raises(SolverError, match="Row 0"):
         robust_weights(MU_HAT, XI, SIGMA, CAP, backend="cvxpylayers")
 

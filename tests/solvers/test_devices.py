@@ -1,6 +1,7 @@
 """What a GPU asks of the torch backend, checked without one."""
 
 from collections import Counter
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -13,33 +14,55 @@ from torch.utils._pytree import tree_leaves
 
 from diffxi import robust_weights
 from diffxi.errors import InputError
-from diffxi.solvers import gradients, torch_backend
-from diffxi.solvers.problem import Problem, RiskModel
+from diffxi.problem.statement import Answer
+from diffxi.problem.terms import DIFFERENTIABLE, gathered, shaped
+from diffxi.solvers import gradients, routes, tuning
+from diffxi.solvers.request import Request
+from diffxi.solvers.simplex import RiskModel, SimplexProblem
 from diffxi.solvers.solver import RobustSolver
-from diffxi.solvers.torch_backend import backward, face, newton, precision, sturdy, uncapped
-from tests.solvers import cases
+from diffxi.solvers.torch_backend import active_set, general, interior, precision, simplex
+from diffxi.solvers.torch_backend.simplex import backward, face, newton, uncapped
+from tests.solvers import cases, mandates
 
-METHODS = (uncapped, newton, sturdy, backward)
+METHODS = (uncapped, newton, backward, interior, active_set)
 MU, SIGMA = cases.market(11)
 CAP = cases.usual_cap(SIGMA)
 
 
-def problem_of(rows, dtype=torch.float64):
+def desk_of(rows, dense):
+    terms = mandates.desk(24, 3, rows) | {"budget": 1.0, "max_turnover": 0.6, "max_gross": 1.2}
+    return terms | {"sigma": mandates.dense(terms["sigma"])} if dense else terms
+
+
+def problems_of(rows, dtype=torch.float64, copies=1):
+    """The paper's problem, and a desk's under a factor Σ and under a dense one."""
     risk = RobustSolver(SIGMA, backend="torch", max_weight=0.3, dtype=dtype).risk
-    values = cases.estimates(MU, SIGMA, rows), np.full((1, 11), 1e-4), [CAP]
-    return Problem(*(torch.tensor(each, dtype=dtype) for each in values), risk)
+    assert float(risk.least_variance) < CAP
+    mu_hat = np.tile(cases.estimates(MU, SIGMA, rows), (copies, 1))
+    values = mu_hat, np.full((1, 11), 1e-4), [CAP]
+    problems = [SimplexProblem(*(torch.tensor(each, dtype=dtype) for each in values), risk)]
+    for dense in (False, True):
+        terms = {
+            name: each.to(dtype) for name, each in shaped(gathered(desk_of(rows, dense))[1]).items()
+        }
+        problem = routes.prepare(terms, Request("torch", 1e-6)).problem
+        problems.append(problem.select(torch.arange(rows).repeat(copies)))
+    return problems
 
 
-def both_passes(problem):
-    solution = torch_backend.solve(problem)
-    return solution, *torch_backend.adjoint(problem, solution, problem.mu)
+def both_passes(problems):
+    results = []
+    for problem in problems:
+        method = simplex if isinstance(problem, SimplexProblem) else general
+        answer = method.solve(problem)
+        results += [*answer, *method.adjoint(problem, answer, answer.weights)[:2]]
+    return results
 
 
 @pytest.fixture
 def steps(monkeypatch):
-    """Counts each method's steps. Newton's method is cut short, so that all of them run."""
+    """Counts each method's steps."""
     counts = Counter()
-    monkeypatch.setattr(newton, "MAX_STEPS", 2)
     for method in METHODS:
 
         def counted(*arguments, method=method, step=method.step):
@@ -106,59 +129,70 @@ def test_the_counter_sees_each_kind_of_wait(read):
 
 
 def test_an_iteration_waits_for_the_device_once(steps):
-    problem = problem_of(64)
+    problems = problems_of(64)
     steps.clear()
-    waits = waits_of(lambda: both_passes(problem))
+    waits = waits_of(lambda: both_passes(problems))
     assert set(steps) == set(METHODS)
-    # Each method looks once more to see that it has finished, and each pass counts its misses.
-    assert steps.total() <= waits <= steps.total() + len(METHODS) + 2
+    # Each loop looks once more to see that it has finished, and each round counts its misses.
+    most_rounds = 2 * 3
+    assert steps.total() <= waits <= steps.total() + 4 + 3 * most_rounds
 
 
 def test_more_rows_take_no_more_kernels():
-    few = problem_of(8)
-    many = Problem(few.mu.repeat(50, 1), few.xi, few.cap, few.risk)
     totals = []
-    for problem in (few, many):
+    for problems in (problems_of(8), problems_of(8, copies=50)):
         with Operations() as operations:
-            both_passes(problem)
+            both_passes(problems)
         totals.append(operations.names.total())
     assert totals[1] < 1.2 * totals[0]
 
 
 def test_float32_needs_nothing_that_apple_lacks(steps):
-    problem = problem_of(16, torch.float32)
+    problems = problems_of(16, torch.float32)
     with Operations() as operations:
-        torch_backend.min_variance(problem.risk.sigma, problem.risk.lower, problem.risk.upper)
-        both_passes(problem)
+        both_passes(problems)
     assert set(steps) == set(METHODS)
     assert {dtype for dtype in operations.dtypes if dtype.is_floating_point} == {torch.float32}
     assert not [name for name in operations.names if "eig" in name]
 
 
-def run_on_a_fake_device(monkeypatch, covariances):
+def run_on_a_fake_device(monkeypatch):
     """Every result of the backend and of the gradient rule. Mixing in a CPU tensor raises."""
-    monkeypatch.setattr(uncapped, "MAX_PASSES", 1)
-    monkeypatch.setattr(newton, "MAX_STEPS", 1)
-    monkeypatch.setattr(sturdy, "BASE_STEPS", 1)
-    monkeypatch.setattr(sturdy, "STEPS_AN_ASSET", 0)
-    monkeypatch.setattr(backward, "MAX_RIDGES", 1)
+    desks = problems_of(5)[1:]
+    for module, name in [
+        (uncapped, "MAX_PASSES"),
+        (newton, "MAX_STEPS"),
+        (backward, "MAX_RIDGES"),
+        *((tuning, name) for name in ("INTERIOR_STEPS", "FINISHING_STEPS", "WARM_STEPS")),
+    ]:
+        monkeypatch.setattr(module, name, 1)
+    once = replace(precision.PRECISIONS[torch.float32], targets=(1e-3,))
+    monkeypatch.setitem(precision.PRECISIONS, torch.float32, once)
     # Fake tensors hold no values, so the host is told that 3 rows of 4 free assets are unsolved.
     for read, answer in {"tolist": [3, 4], "__int__": 3, "__bool__": True}.items():
         monkeypatch.setattr(FakeTensor, read, lambda _, answer=answer: answer)
+    monkeypatch.setattr(gradients, "require_gradients_exist", lambda *_, **__: None)
     with FakeTensorMode():
-        shapes = (5, 7), (covariances, 7, 7), (covariances,), (7,)
-        mu, sigma, cap, bound = (torch.empty(shape, device="meta") for shape in shapes)
-        safest = mu[:1] if covariances == 1 else torch_backend.min_variance(sigma, bound, bound)
-        risk = RiskModel(sigma, bound, bound, safest, cap)
-        solution, u, w = both_passes(Problem(mu, safest, cap, risk))
-        x, b = solution.weights, solution.multiplier
-        in_sigma = gradients.sigma_gradient(covariances == 1, x, b, u, w)
-        return x, b, solution.status, u, w, gradients.xi_gradient(safest, x, u), in_sigma
+
+        def empty(*shape):
+            return torch.empty(shape, device="meta")
+
+        risk = RiskModel(empty(1, 7, 7), empty(7), empty(7), lambda: empty(1, 7))
+        results = both_passes([SimplexProblem(empty(5, 7), empty(1, 7), empty(1), risk)])
+        for desk in desks:
+            problem = desk.converted(lambda term: empty(*term.shape))
+            answer = general.solve(problem, Answer.unsolved(problem))
+            adjoint = general.adjoint(problem, answer, answer.weights)
+            terms = {name: getattr(problem, name) for name in problem.given}
+            terms["sigma"] = empty(24, 24)
+            wanted = set(DIFFERENTIABLE) & set(terms)
+            found = gradients.in_terms(problem, terms, answer, answer.weights, adjoint, wanted)
+            results += [*answer, *found.values()]
+        return results
 
 
-@pytest.mark.parametrize("covariances", [1, 5])
-def test_every_tensor_stays_on_the_device(steps, monkeypatch, covariances):
-    results = run_on_a_fake_device(monkeypatch, covariances)
+def test_every_tensor_stays_on_the_device(steps, monkeypatch):
+    results = run_on_a_fake_device(monkeypatch)
     assert set(steps) == set(METHODS)
     assert {result.device.type for result in results} == {"meta"}
 
@@ -166,7 +200,7 @@ def test_every_tensor_stays_on_the_device(steps, monkeypatch, covariances):
 def test_the_fake_device_catches_a_stray_cpu_tensor(monkeypatch):
     monkeypatch.setattr(face, "first_ridge", lambda rows: torch.zeros(len(rows.mu), 1))
     with pytest.raises(RuntimeError, match="device"):
-        run_on_a_fake_device(monkeypatch, 1)
+        run_on_a_fake_device(monkeypatch)
 
 
 def test_the_whole_layer_ignores_the_default_device(steps):
@@ -174,7 +208,8 @@ def test_the_whole_layer_ignores_the_default_device(steps):
 
     def results():
         x = robust_weights(*inputs, backend="torch", max_weight=0.3)
-        return x, *torch.autograd.grad(x[:, 0].sum(), inputs)
+        desk = robust_weights(**desk_of(4, False), backend="torch")
+        return x, desk, *torch.autograd.grad(x[:, 0].sum(), inputs)
 
     expected = results()
     with torch.device("meta"):
@@ -196,21 +231,23 @@ def test_cuda_itself_reports_no_wait_inside_a_step(steps, monkeypatch):
         monkeypatch.setattr(method, "step", strict)
     mu_hat = torch.tensor(cases.estimates(MU, SIGMA, 64), device="cuda", requires_grad=True)
     robust_weights(mu_hat, 1e-4, SIGMA, CAP)[:, 0].sum().backward()
+    desk = desk_of(4, False)
+    robust_weights(**desk | {"mu_hat": torch.tensor(desk["mu_hat"], device="cuda")})
     assert set(steps) == set(METHODS)
 
 
 def test_autocast_is_refused_in_float32_and_harmless_in_float64():
-    single, double = problem_of(4, torch.float32), problem_of(4)
-    expected = torch_backend.solve(double).weights
+    single, double = problems_of(4, torch.float32)[0], problems_of(4)[0]
+    expected = simplex.solve(double).weights
     with torch.autocast("cpu"):
-        assert torch.equal(torch_backend.solve(double).weights, expected)
+        assert torch.equal(simplex.solve(double).weights, expected)
         with pytest.raises(InputError, match="autocast is on"):
-            torch_backend.solve(single)
+            simplex.solve(single)
 
 
 def test_tf32_is_refused_on_cuda(monkeypatch):
     monkeypatch.setattr(torch.backends.cuda, "matmul", SimpleNamespace(fp32_precision="tf32"))
-    with pytest.raises(InputError, match="TF32 is on"):
+    with pytest.raises(InputError, match=r"TF32 is on.*--precision.*TORCH_ALLOW_TF32"):
         precision.precision_of(torch.float32, torch.device("cuda"))
 
 

@@ -5,8 +5,8 @@ import pytest
 import torch
 
 from diffxi import DiffxiError, robust_weights
-from diffxi.solvers import numba_backend
-from diffxi.solvers.problem import Status
+from diffxi.problem.solution import Status
+from diffxi.solvers import routes
 from diffxi.solvers.solver import RobustSolver
 from tests.solvers import cases
 from tests.support import ROOT, run_python
@@ -68,26 +68,25 @@ def test_a_vertex_of_the_bounds_is_exact_and_has_no_gradient():
 
 def test_the_cap_has_no_price_when_every_portfolio_is_as_good():
     solution = RobustSolver(np.diag([4.0, 1.0])).solution([0.01, 0.01], 0.0, 1.0)
-    assert solution.multiplier.tolist() == [0]
+    assert solution.multipliers.risk == 0
     assert cases.variance(solution.weights.numpy(), np.diag([4.0, 1.0])) <= 1 + 1e-10
 
 
 def test_a_row_that_misses_is_reported_with_its_index(monkeypatch):
-    solve = numba_backend.solve
+    solve = routes.solve
 
-    def failing(problem):
-        solution = solve(problem)
-        solution.status[2] = Status.FAILED
-        return solution
+    def failing(*arguments):
+        answer = solve(*arguments)
+        answer.status[2] = Status.FAILED
+        return answer
 
-    monkeypatch.setattr(numba_backend, "solve", failing)
+    monkeypatch.setattr(routes, "solve", failing)
     with pytest.raises(DiffxiError, match="Row 2 "):
         robust_weights(np.eye(4), 1.0, np.eye(4), 1.0)
 
 
 THREADED = """
 import os, numpy as np, torch, diffxi
-torch.set_num_threads(1)
 mu = np.random.default_rng(0).normal(size=(5000, 6))
 solve = lambda rows: diffxi.robust_weights(rows, 0.5, np.eye(6), 0.3)
 whole = solve(mu)

@@ -1,6 +1,7 @@
 """The torch backend's answers, on every device that this machine has."""
 
 import weakref
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -11,7 +12,8 @@ from torch.utils._pytree import tree_leaves
 from diffxi import RobustLayer, robust_weights
 from diffxi.errors import InputError, SolverError
 from diffxi.solvers.solver import RobustSolver
-from diffxi.solvers.torch_backend import batching, newton, sturdy
+from diffxi.solvers.torch_backend import active_set, batching
+from diffxi.solvers.torch_backend.simplex import newton
 from tests.solvers import cases
 
 cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
@@ -117,7 +119,7 @@ def test_every_regime_in_float32(device, seed):
 
 @in_float64
 @pytest.mark.parametrize("upper", [np.inf, 0.2])
-def test_the_sturdy_route_alone_gives_the_same_answer(device, upper, monkeypatch):
+def test_the_general_method_alone_gives_the_same_answer(device, upper, monkeypatch):
     batch = ordinary_batch(upper=upper)
     expected = both_passes(batch, device)
     monkeypatch.setattr(newton, "MAX_STEPS", 0)
@@ -129,10 +131,12 @@ def test_a_row_that_misses_on_every_route_is_named(device, monkeypatch):
     mu_hat, xi, sigma, _, lower, upper = ordinary_batch(rows=3)
     solver = solver_for(sigma, lower, upper, device=torch.device(device))
     monkeypatch.setattr(newton, "MAX_STEPS", 0)
-    monkeypatch.setattr(sturdy, "BASE_STEPS", 1)
-    monkeypatch.setattr(sturdy, "STEPS_AN_ASSET", 0)
+    cap = 1.01 * float(solver.least_variance)
+    on_face = active_set._on_face
+    never = lambda point: replace(point, done=point.done & False)  # noqa: E731
+    monkeypatch.setattr(active_set, "_on_face", lambda *given: never(on_face(*given)))
     with pytest.raises(SolverError, match=r"Row 2 .*\(1 in all\)"):
-        solver.weights(mu_hat, xi, [1.0, 1.0, 1.01 * float(solver.least_variance)])
+        solver.weights(mu_hat, xi, [1.0, 1.0, cap])
 
 
 @in_float64

@@ -16,7 +16,7 @@ from diffxi.solvers import gradients
 from diffxi.solvers.cvxpylayers_backend.program import LOCK
 from diffxi.solvers.cvxpylayers_backend.routes import Attempt, Outcome, Router
 from diffxi.solvers.cvxpylayers_backend.scaling import Rows, times
-from diffxi.solvers.problem import RiskModel
+from diffxi.solvers.simplex import RiskModel
 
 # A route needs up to about this many bytes for each row and each pair of assets.
 PAIR_BYTES = 1000
@@ -43,15 +43,15 @@ class LayerWeights(torch.autograd.Function):
         keep = recording and any(ctx.needs_input_grad) and len(mu) <= _rows_in_budget(mu)
         outcomes = [outcome for _, outcome in _pieces(mu, xi, cap, risk, router, keep)]
         ctx.risk, ctx.router, ctx.kept = risk, router, outcomes[0] if keep else None
-        ctx.shared_sigma = len(sigma) == 1
         weights = torch.cat([outcome.weights for outcome in outcomes])
-        ctx.save_for_backward(mu, xi, cap, weights)
+        ctx.save_for_backward(mu, xi, sigma, cap, weights)
         return weights
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
-        gradients.refuse_second_derivative()
-        mu, xi, cap, x = ctx.saved_tensors
+        if torch.is_grad_enabled():  # autograd records this pass only under create_graph
+            raise gradients.second_derivative_error()
+        mu, xi, sigma, cap, x = ctx.saved_tensors
         in_mu, in_xi, in_sigma, in_cap = ctx.needs_input_grad[:4]
         diagonal = xi if xi.ndim == 2 else xi.diagonal(dim1=1, dim2=2)
         pinned = _pinned(cap, ctx.risk)
@@ -77,7 +77,7 @@ class LayerWeights(torch.autograd.Function):
         return (
             u if in_mu else None,
             _xi_gradient(xi, x, u, in_root) if in_xi else None,
-            gradients.sigma_gradient(ctx.shared_sigma, x, b, u, w) if in_sigma else None,
+            _matrix_gradient(sigma, x, b, u, w) if in_sigma else None,
             (w / 2).sum_to_size(cap.shape) if in_cap else None,
             None,
             None,
@@ -106,10 +106,10 @@ def _pieces(
         return values.detach() if len(values) == 1 else values.detach()[start : start + size]
 
     for start in range(0, len(mu), size):
-        mus, xis, sigmas, safest = (
-            piece(each, start) for each in (mu, xi, risk.sigma, risk.safest)
+        mus, xis, sigmas, calmest = (
+            piece(each, start) for each in (mu, xi, risk.sigma, risk.min_variance)
         )
-        rows = Rows.of(mus, xis, sigmas, None if cap is None else piece(cap, start), safest)
+        rows = Rows.of(mus, xis, sigmas, None if cap is None else piece(cap, start), calmest)
         yield (
             start,
             router.solve(rows, with_graph=with_graph, pinned=piece(pinned, start), first_row=start),
@@ -139,15 +139,19 @@ def _layer_gradients(attempt: Attempt, upstream: Tensor) -> tuple[Tensor, Tensor
     return (in_gain * per_unit)[accepted], in_root[accepted], (in_radius * size[:, 0])[accepted]
 
 
+def _matrix_gradient(matrix: Tensor, x: Tensor, b: Tensor, u: Tensor, w: Tensor) -> Tensor:
+    return gradients.matrix_gradient(b[:, None] * u + w[:, None] / 2 * x, x, matrix.shape)
+
+
 def _xi_gradient(xi: Tensor, x: Tensor, u: Tensor, in_root: Tensor) -> Tensor:
     if xi.ndim == 2:
-        implied = gradients.xi_gradient(xi.expand_as(x), x, u)
+        implied = gradients.xi_gradient(xi.expand_as(x).contiguous(), x, u)
         by_row = torch.where(in_root.isnan(), implied, in_root / (2 * xi.sqrt()))
         return by_row.sum_to_size(xi.shape)
     # Ξ enters the conditions as Σ does, with 1/α for b.
     force = times(xi, x)
     alpha = (force * x).sum(-1).sqrt()
-    return gradients.sigma_gradient(len(xi) == 1, x, 1 / alpha, u, -(force * u).sum(-1) / alpha**3)
+    return _matrix_gradient(xi, x, 1 / alpha, u, -(force * u).sum(-1) / alpha**3)
 
 
 def _require_finite(u: Tensor, upstream: Tensor) -> None:

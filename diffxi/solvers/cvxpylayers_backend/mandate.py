@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from diffxi.errors import DiffxiError, InfeasibleError, InputError, SolverError
-from diffxi.solvers.problem import Constraints
+from diffxi.problem.terms import Constraints
 
 EXAMPLE = "constraints=lambda w: [w[0] + w[1] <= 0.3]"
 

@@ -16,7 +16,7 @@ import cvxpy as cp
 from cvxpy.reductions.solvers.solving_chain import SolvingChain
 from torch import Tensor
 
-from diffxi.errors import DiffxiError
+from diffxi.errors import DiffxiError, InputError
 from diffxi.solvers.cvxpylayers_backend import cones
 from diffxi.solvers.cvxpylayers_backend.mandate import Mandate
 
@@ -29,10 +29,11 @@ SCS_SETTINGS = {
     "acceleration_lookback": 10,  # naming it stops diffcp from solving a slow row twice
     "raise_on_error": False,
 }
+CONE_SOLVERS = ("diffcp", "clarabel", "moreau")
 INTERIOR_POINTS = {
     "clarabel": partial(cones.solve_with_clarabel, tolerance=1e-8),
     "moreau": partial(cones.solve_with_moreau, tolerance=1e-8),
-    "sturdy": partial(cones.solve_with_clarabel, tolerance=1e-14),
+    "tight": partial(cones.solve_with_clarabel, tolerance=1e-14),
 }
 
 
@@ -62,20 +63,13 @@ class Program:
         self._parameters: dict[str, cp.Parameter] = {}
         self._results: dict[str, cp.Variable] = {}
         problem = self._problem()
-        self._layer = _layer(
+        self._layer = layer_of(
             problem, list(self._parameters.values()), list(self._results.values()), form.solver
         )
 
     def __call__(self, values: dict[str, Tensor]) -> dict[str, Tensor]:
         arguments = [values[name] for name in self._parameters]
-        settings = {}
-        if self.form.solver == "diffcp" and any(each.requires_grad for each in arguments):
-            # The default, LSQR, stops too soon. diffcp refuses a mode if no gradient is needed.
-            settings["mode"] = "dense"
-        with LOCK, warnings.catch_warnings():
-            # The warning names no row. Each row's own residual is checked afterwards.
-            warnings.filterwarnings("ignore", "Solved/Inaccurate")
-            results = self._layer(*arguments, solver_args=settings)
+        results = run_layer(self._layer, arguments, self.form.solver)
         return dict(zip(self._results, results, strict=True))
 
     def _parameter(self, name: str, rank: int = 1) -> cp.Parameter:
@@ -126,6 +120,27 @@ def compiled(form: Form) -> Program:
         return _cached(form)
 
 
+def run_layer(layer: Any, arguments: list[Tensor], solver: str) -> tuple[Tensor, ...]:
+    settings = {}
+    if solver == "diffcp" and any(each.requires_grad for each in arguments):
+        # The default, LSQR, stops too soon. diffcp refuses a mode if no gradient is needed.
+        settings["mode"] = "dense"
+    with LOCK, warnings.catch_warnings():
+        # The warning names no row. Each row's own residual is checked afterwards.
+        warnings.filterwarnings("ignore", "Solved/Inaccurate")
+        return layer(*arguments, solver_args=settings)
+
+
+def chosen_solver(asked: str | None, has_constraints: bool) -> str:
+    if asked not in (None, *CONE_SOLVERS):
+        raise InputError(f"Unknown cone solver {asked!r}. Choose one of {', '.join(CONE_SOLVERS)}.")
+    # diffcp shares no code with diffxi's gradients, so it is the one to check other backends by.
+    # No other backend takes constraints, so there the faster solver is worth more.
+    solver = asked or ("clarabel" if has_constraints else "diffcp")
+    require_installed(solver)
+    return solver
+
+
 def require_installed(solver: str) -> None:
     if not hasattr(SolvingChain, "compose_var_id_map"):
         raise DiffxiError(
@@ -140,7 +155,7 @@ def require_installed(solver: str) -> None:
         )
 
 
-def _layer(problem: cp.Problem, parameters: list, results: list, solver: str) -> Any:
+def layer_of(problem: cp.Problem, parameters: list, results: list, solver: str) -> Any:
     # Imported late, so that a broken cvxpy meets `require_installed` first.
     from cvxpylayers.torch import CvxpyLayer
 

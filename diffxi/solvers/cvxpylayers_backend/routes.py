@@ -1,4 +1,4 @@
-"""Solving each row by ever sturdier routes, until one answer passes the optimality check."""
+"""Solving each row by ever tighter routes, until one answer passes the optimality check."""
 
 import logging
 from dataclasses import dataclass, field, replace
@@ -47,9 +47,6 @@ class Router:
     mandate: Mandate | None
     first_solver: str
 
-    def __post_init__(self) -> None:
-        program.require_installed(self.first_solver)
-
     def solve(
         self, rows: Rows, *, with_graph: bool, pinned: Tensor | None = None, first_row: int = 0
     ) -> Outcome:
@@ -80,7 +77,7 @@ class Router:
     def _climb(
         self, risk: Risk, rows: Rows, wanted: Tensor, outcome: Outcome, with_graph: bool
     ) -> None:
-        """The first solver, then the sturdy one under three guesses at the optimum's penalty."""
+        """The first solver, then the tight one under three guesses at the optimum's penalty."""
 
         def attempt(solver: str, among: Tensor, penalty: Tensor) -> None:
             index = (among & ~outcome.solved).nonzero()[:, 0]
@@ -89,11 +86,11 @@ class Router:
                 self._attempt(risk, solver, rows[index], penalty[index], index, outcome, with_graph)
 
         low = rows.least_penalty(self.lower)
-        if risk is not Risk.PINNED and self.first_solver != "sturdy":
+        if risk is not Risk.PINNED and self.first_solver != "tight":
             attempt(self.first_solver, wanted, low)
-        attempt("sturdy", wanted, low)
-        attempt("sturdy", wanted, rows.penalty(rows.feasible))
-        attempt("sturdy", wanted, rows.penalty(outcome.weights))
+        attempt("tight", wanted, low)
+        attempt("tight", wanted, rows.penalty(rows.feasible))
+        attempt("tight", wanted, rows.penalty(outcome.weights))
 
     def _attempt(
         self,
@@ -143,7 +140,7 @@ class Router:
 
 
 def _fixed_directions(factor: Tensor) -> Tensor:
-    """Orthonormal rows (B, n, n), padded with zeros, along which every safest portfolio agrees."""
+    """Orthonormal rows (B, n, n), padded with zeros, along which every calmest portfolio agrees."""
     size = factor.flatten(1).norm(dim=1).clamp(min=1e-300)[:, None, None]
     budget = torch.ones_like(factor[:, :1]) / factor.shape[-1] ** 0.5
     _, values, directions = torch.linalg.svd(torch.cat([factor / size, budget], 1), False)

@@ -10,6 +10,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from diffxi.problem.checks import square_root
+
 
 @dataclass(frozen=True)
 class Rows:
@@ -80,16 +82,6 @@ def scaled(rows: Rows, penalty: Tensor) -> Scaled:
     spread = distances.masked_fill(distances == 0, torch.nan).nanmedian(-1).values.nan_to_num()
     factor = rows.factor * columns[:, None, :]
     return Scaled(unit, shrink, rows.mu * per_unit, root, factor, spread / unit)
-
-
-def square_root(matrices: Tensor) -> Tensor:
-    """R (S, n, n) with RᵀR equal to each positive semidefinite matrix."""
-    lower, failed = torch.linalg.cholesky_ex(matrices)
-    roots = lower.mT.clone()
-    if failed.any():
-        values, vectors = torch.linalg.eigh(matrices[failed != 0])
-        roots[failed != 0] = values.clamp(min=0).sqrt()[:, :, None] * vectors.mT
-    return roots
 
 
 def times(matrices: Tensor, vectors: Tensor) -> Tensor:

@@ -1,125 +1,213 @@
-"""Which assets may move, and how a step is brought back within the bounds."""
+"""The exact finish. `torch_backend/active_set.py` describes it, and takes the same steps."""
 
 import math
+from typing import NamedTuple
 
-from diffxi.solvers.numba_backend.block import Block, pick
+from diffxi.solvers import tuning
+from diffxi.solvers.numba_backend import systems
 from diffxi.solvers.numba_backend.compilation import kernel
 from diffxi.solvers.numba_backend.lanes import (
     Lanes,
-    Mask,
     Vector,
-    any_lane,
-    every_lane,
+    lane_max,
     maximum,
     minimum,
     splat,
     where,
 )
-from diffxi.solvers.numba_backend.newton import flattest_free_asset
-
-# Releasing every asset that wants to move would make the system far larger than the support.
-RELEASE_SHARE = 0.3
-# Marks, in `free`, an asset that the last step pushed onto its bound.
-JUST_STOPPED = -1.0
-
-
-@kernel
-def mark_interior(block: Block) -> None:
-    for i in range(block.n):
-        x = block.x[i]
-        block.free[i] = where((x > block.lower[i]) & (x < block.upper[i]), 1.0, 0.0)
+from diffxi.solvers.numba_backend.optimality import (
+    Face,
+    residual,
+    risk_price,
+    set_forces,
+    trading_range,
+)
+from diffxi.solvers.numba_backend.program import Program, border_row, subtract_charges, times_sigma
+from diffxi.solvers.numba_backend.systems import System
+from diffxi.solvers.numba_backend.vectors import clip, combine, dot
 
 
-@kernel
-def snap_to_vertex(block: Block) -> None:
-    """Put x on its bounds if only rounding holds it off them, or those assets would seem free."""
-    near = every_lane()
-    for i in range(block.n):
-        near &= minimum(block.x[i] - block.lower[i], block.upper[i] - block.x[i]) < 1e-14
-        if not any_lane(near):
-            return
-    for i in range(block.n):
-        x, lower, upper = block.x[i], block.lower[i], block.upper[i]
-        block.x[i] = where(near, where(x - lower < upper - x, lower, upper), x)
+class Effort(NamedTuple):
+    steps: int  # the most to take
+    overshoot: float  # how far one may pass a change of face, relative to its scale
+    tolerance: float
 
 
 @kernel
-def _gain(block: Block, i: int, price: Lanes) -> Lanes:
-    """How fast the objective would improve if asset i left its bound."""
-    x, excess = block.x[i], block.g[i] - price
-    return maximum(where(x < block.upper[i], -excess, 0.0), where(x > block.lower[i], excess, 0.0))
+def _square_of_gradient(program: Program, limit: int) -> float:
+    row = border_row(program, limit)
+    square = (
+        dot(program.blocks, row, row) if limit == program.linear + 2 else program.squares[limit]
+    )
+    return square if square > 0 else 1e-32
 
 
 @kernel
-def _budget_price(block: Block, b: Lanes, alpha: Lanes) -> Lanes:
-    """−ν: the gradient of a free asset or, at a vertex, midway between the best trade's two."""
-    pivot, curvature = flattest_free_asset(block, b, alpha)
-    price, vertex = pick(block.g, pivot), curvature == math.inf
-    if not any_lane(vertex):
-        return price
-    dearest, cheapest = splat(-math.inf), splat(math.inf)
-    for i in range(block.n):
-        dearest = where(block.x[i] > block.lower[i], maximum(dearest, block.g[i]), dearest)
-        cheapest = where(block.x[i] < block.upper[i], minimum(cheapest, block.g[i]), cheapest)
-    return where(vertex, (dearest + cheapest) / 2, price)
+def _guess_limits(program: Program, face: Face, stiffness: float) -> None:
+    """Set the side on which each limit binds, and keep only the prices that this allows."""
+    for j in range(program.linear + 3):
+        price, value, own = (
+            face.prices[j],
+            face.values[j],
+            stiffness / _square_of_gradient(program, j),
+        )
+        room = tuning.TOLERANCE / 4 * face.sizes[j]
+        above = price + own * (value - program.ceiling[j] - room * (price <= 0)) > 0
+        below = price + own * (value - program.floor[j] + room * (price >= 0)) < 0
+        is_equation = program.floor[j] == program.ceiling[j]
+        face.sides[j] = 1.0 if is_equation or above else -1.0 if below else 0.0
+        face.prices[j] = price if is_equation or face.sides[j] * price > 0 else 0.0
 
 
 @kernel
-def release(block: Block, b: Lanes, alpha: Lanes, share: float) -> None:
-    """Free the assets at a bound that gain at least `share` of the largest gain by leaving it."""
-    free, gain = block.free, block.spare
-    price, largest = _budget_price(block, b, alpha), splat(0.0)
-    for i in range(block.n):
-        gain[i] = where(free[i] == 0, _gain(block, i, price), 0.0)
-        largest = maximum(largest, gain[i])
-    for i in range(block.n):
-        free[i] = where((free[i] > 0) | (gain[i] > share * largest), 1.0, 0.0)
+def _paid(program: Program, face: Face, i: int, turnover: Lanes, gross: Lanes) -> Lanes:
+    """What a unit of weight costs, under these slopes."""
+    trading = program.cost[i] + face.prices[program.linear]
+    return trading * turnover + face.prices[program.linear + 1] * gross
 
 
 @kernel
-def _room(block: Block, i: int, excess: Lanes) -> Lanes:
-    return where(excess > 0, block.x[i] - block.lower[i], block.upper[i] - block.x[i])
+def _guess_assets(program: Program, face: Face, alpha: float, is_at_apex: bool) -> None:
+    """Move each asset onto the knot or segment that a short step along its force finds."""
+    blocks, knots, own = program.blocks, program.knots, program.segments * program.blocks
+    stiffness, price = (
+        tuning.ASSET_STIFFNESS * (1 + alpha) / program.typical_weight,
+        risk_price(program, face),
+    )
+    for i in range(blocks):
+        d, reached = face.d[i], knots[i]
+        curvature = program.xi[i] * (1 / alpha if alpha > 0 else 0.0) + stiffness
+        give = 1.0 / (curvature + price * program.volatility[i] * program.volatility[i])
+        for box in range(i, own, blocks):
+            force = face.net[i] - _paid(
+                program, face, i, program.turnover_slopes[box], program.gross_slopes[box]
+            )
+            wanted = d + where(abs(force) > tuning.TOLERANCE / 4, force * give, 0.0)
+            reached = where(wanted > knots[box], minimum(wanted, knots[box + blocks]), reached)
+        low, high = knots[i], knots[own + i]
+        low, high = where(reached >= high, high, low), where(reached <= low, low, high)
+        for box in range(i + blocks, own, blocks):
+            turnover = program.turnover_slopes[box] - program.turnover_slopes[box - blocks]
+            gross = program.gross_slopes[box] - program.gross_slopes[box - blocks]
+            is_real = _paid(program, face, i, turnover, gross) > 0
+            low = where(is_real & (knots[box] <= reached), maximum(low, knots[box]), low)
+            high = where(is_real & (knots[box] >= reached), minimum(high, knots[box]), high)
+        if is_at_apex:
+            is_held, nearest = program.xi[i] > 0, clip(d, knots[i], knots[own + i])
+            low, high = where(is_held, nearest, low), where(is_held, nearest, high)
+        face.low[i], face.high[i], face.d[i] = low, high, clip(d, low, high)
 
 
 @kernel
-def take_clipped_step(block: Block, step: Vector, moving: Mask) -> None:
-    """x −= step, stopping assets at their bounds; the others make up the budget pro rata."""
-    n, x, free = block.n, block.x, block.free
-    excess, stopped = splat(-1.0), ~every_lane()
-    for i in range(n):
-        wanted = where(moving, x[i] - step[i], x[i])
-        x[i] = minimum(maximum(wanted, block.lower[i]), block.upper[i])
-        inside = x[i] == wanted
-        free[i] = where(inside, free[i], JUST_STOPPED)
-        excess += x[i]
-        stopped |= ~inside
-    if not any_lane(stopped):
-        return
-    free_room, all_room = splat(0.0), splat(0.0)
-    for i in range(n):
-        free_room += maximum(free[i], 0.0) * _room(block, i, excess)
-        all_room += abs(free[i]) * _room(block, i, excess)
-    # The assets just stopped are called on only where the free ones cannot absorb the excess.
-    enough = free_room > abs(excess)
-    fraction = excess / where(enough, free_room, all_room)
-    for i in range(n):
-        room = _room(block, i, excess)
-        helps = stopped & (room > 0) & ((free[i] > 0) | (~enough & (free[i] < 0)))
-        shifted = minimum(maximum(x[i] - fraction * room, block.lower[i]), block.upper[i])
-        x[i], free[i] = where(helps, shifted, x[i]), where(helps, 1.0, free[i])
+def set_slopes(program: Program, i: int, inside: Lanes) -> None:
+    """Put in the border the gradients of turnover and gross exposure at this d."""
+    held, zero = program.held[i], program.zero[i]
+    border_row(program, program.linear)[i] = where(
+        inside > held, 1.0, where(inside < held, -1.0, 0.0)
+    )
+    border_row(program, program.linear + 1)[i] = where(
+        inside > zero, 1.0, where(inside < zero, -1.0, 0.0)
+    )
 
 
 @kernel
-def take_feasible_step(block: Block, step: Vector) -> Lanes:
-    """x −= t·step, for the largest t ≤ 1 that keeps the bounds. Returns t."""
-    n, x, reach = block.n, block.x, block.spare
-    length = splat(1.0)
-    for i in range(n):
-        reach[i] = where(step[i] == 0, math.inf, _room(block, i, step[i]) / abs(step[i]))
-        length = minimum(length, reach[i])
-    for i in range(n):
-        blocks = reach[i] <= length
-        moved = minimum(maximum(x[i] - length * step[i], block.lower[i]), block.upper[i])
-        x[i] = where(blocks, where(step[i] > 0, block.lower[i], block.upper[i]), moved)
-        block.free[i] = where(blocks, 0.0, block.free[i])
-    return length
+def factor_face(program: Program, system: System, face: Face, alpha: float) -> None:
+    """Linearise the conditions on the assets with low < high, and on the limits with a side."""
+    for i in range(program.blocks):
+        is_free = (face.low[i] < face.high[i]) & ((program.xi[i] == 0) | (splat(alpha) > 0))
+        curvature = program.xi[i] * (1 / alpha if alpha > 0 else 0.0)
+        system.diagonal[i] = where(is_free, curvature, math.inf)
+    for j in range(program.linear + 3):
+        system.softness[j] = 0.0 if face.sides[j] != 0 else math.inf
+    # Ξ's Hessian is (Ξ − zzᵀ)/α. Its second part is one more row, of negative softness.
+    system.softness[program.linear + 3] = -alpha if alpha > 0 else math.inf
+    systems.factor(program, system, risk_price(program, face), tuning.FLATTEST * (1 + alpha), 0.0)
+
+
+@kernel
+def subtract_fall(program: Program, face: Face, alpha: float, into: Vector) -> None:
+    """into −= how much `move` and `change` lower the net gains."""
+    blocks, z, inverse = (
+        program.blocks,
+        border_row(program, program.linear + 3),
+        1 / alpha if alpha > 0 else 0.0,
+    )
+    times_sigma(program, face.move, face.fall)
+    along, price = dot(blocks, z, face.move), risk_price(program, face)
+    for i in range(blocks):
+        into[i] -= price * face.fall[i] + (program.xi[i] * face.move[i] - along * z[i]) * inverse
+    subtract_charges(program, program.linear + 3, face.change, into)
+
+
+@kernel
+def _length(program: Program, system: System, face: Face, alpha: float, overshoot: float) -> float:
+    """The longest step up to 1 that passes no change of face by more than the overshoot."""
+    rise, force, closeness = system.diagonal, overshoot * (1 + alpha), splat(1.0)
+    for i in range(program.blocks):
+        rise[i] = splat(0.0)
+    subtract_fall(program, face, alpha, rise)
+    of_turnover, of_gross = face.change[program.linear], face.change[program.linear + 1]
+    for i in range(program.blocks):
+        move, d, net = face.move[i], face.d[i], face.net[i]
+        room = (
+            where(move > 0, face.high[i] - d, d - face.low[i]) + overshoot * program.typical_weight
+        )
+        least, most = trading_range(program, i, d, splat(of_turnover), of_gross)
+        downward = (least - rise[i]) / (maximum(net - face.least[i], 0.0) + force)
+        upward = (rise[i] - most) / (maximum(face.most[i] - net, 0.0) + force)
+        own = where(face.low[i] < face.high[i], abs(move) / room, maximum(downward, upward))
+        closeness = where(
+            (program.xi[i] == 0) | (splat(alpha) > 0), maximum(own, closeness), closeness
+        )
+    worst = lane_max(closeness)
+    for j in range(program.linear + 3):
+        if face.sides[j] != 0 and program.floor[j] < program.ceiling[j]:
+            margin_of_price = abs(face.prices[j]) + force / math.sqrt(
+                _square_of_gradient(program, j)
+            )
+            worst = max(worst, -face.sides[j] * face.change[j] / margin_of_price)
+    return 1 / worst
+
+
+@kernel
+def _step(program: Program, system: System, face: Face, alpha: float, overshoot: float) -> bool:
+    """Returns whether the step was finite."""
+    turnover, gross = border_row(program, program.linear), border_row(program, program.linear + 1)
+    for i in range(program.blocks):
+        # An asset that has just left a knot is still on it, and takes the slopes of its segment.
+        d, low, high = face.d[i], face.low[i], face.high[i]
+        set_slopes(program, i, where(d == low, high, where(d == high, low, d)))
+        face.move[i] = face.net[i] - _paid(program, face, i, turnover[i], gross[i])
+    for j in range(program.linear + 3):
+        miss = (program.ceiling[j] if face.sides[j] > 0 else program.floor[j]) - face.values[j]
+        # Rounding must not push the prices of limits that repeat each other.
+        face.change[j] = miss if abs(miss) > tuning.ROUNDING / 4 * face.sizes[j] else 0.0
+    face.change[program.linear + 3] = 0.0
+    factor_face(program, system, face, alpha)
+    systems.solve(program, system, face.move, face.change)
+    if not dot(program.blocks, face.move, face.move) < math.inf:
+        return False
+    length = _length(program, system, face, alpha, overshoot)
+    combine(program.blocks, 1.0, face.d, length, face.move, face.d)
+    for j in range(program.linear + 3):
+        face.prices[j] += length * face.change[j]
+    return True
+
+
+@kernel
+def finish(
+    program: Program, system: System, face: Face, is_at_apex: bool, effort: Effort
+) -> tuple[bool, int]:
+    """Step on from d and the prices. Returns whether the optimum was reached, and the steps."""
+    for steps in range(effort.steps + 1):
+        for i in range(program.blocks if is_at_apex else 0):
+            face.d[i] = where(program.xi[i] > 0, 0.0, face.d[i])
+        alpha = set_forces(program, face)
+        _guess_limits(program, face, (1 + alpha) / program.typical_weight)
+        _guess_assets(program, face, alpha, is_at_apex)
+        alpha = set_forces(program, face)
+        if residual(program, face) <= effort.tolerance:
+            return True, steps
+        if steps == effort.steps or not _step(program, system, face, alpha, effort.overshoot):
+            break
+    return False, steps

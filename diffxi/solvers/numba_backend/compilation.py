@@ -4,11 +4,16 @@ import hashlib
 import logging
 import threading
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numba
 from numba.core import event
+
+from diffxi.problem import optimality, solution, statement
+from diffxi.solvers import tuning
+from diffxi.solvers.numba_backend import lanes
 
 logger = logging.getLogger(__name__)
 
@@ -18,8 +23,11 @@ _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_
 kernel: Any = numba.njit(no_cpython_wrapper=True, **_OPTIONS)  # type: ignore[call-overload]
 
 
-def _source_digest() -> str:
-    sources = sorted(Path(__file__).parent.glob("*.py"))
+@cache
+def _source_digest(folder: Path) -> str:
+    """Of a folder's kernels, and of the modules that are compiled into them."""
+    shared = (lanes, optimality, solution, statement, tuning)
+    sources = [*sorted(folder.glob("*.py")), *(Path(str(module.__file__)) for module in shared)]
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
 
 
@@ -51,7 +59,7 @@ event.register("numba:compile", _announcer)
 def entry_point(function: Callable[..., Any]) -> Any:
     """A kernel that Python calls. It releases the GIL, and is cached on disk where it can be."""
     # numba's cache watches only the entry point's own file, so name it after all of them.
-    function.__qualname__ += f"_{_source_digest()}"
+    function.__qualname__ += f"_{_source_digest(Path(function.__code__.co_filename).parent)}"
     try:
         return numba.njit(function, cache=True, nogil=True, **_OPTIONS)
     except RuntimeError:

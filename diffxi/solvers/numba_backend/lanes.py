@@ -1,9 +1,9 @@
-"""Eight problems at once: a SIMD number for numba.
+"""Eight numbers at once: a SIMD number for numba.
 
-A `Lanes` value holds one float64 for each of eight problems. Arithmetic and comparisons act on
-all eight in one instruction where the CPU has AVX-512, and in two or four elsewhere. Kernels are
-thus written as for one problem, with `where` in place of `if`. No lane ever reads another, so a
-row's answer cannot depend on its neighbours.
+A `Lanes` value holds eight float64. Arithmetic and comparisons act on all eight in one instruction
+where the CPU has AVX-512, and in two or four elsewhere. Kernels are thus written as for one
+number, with `where` in place of `if`. The general method puts eight assets of one problem in the
+lanes, and `simplex` puts one asset of eight problems there.
 """
 
 import operator
@@ -23,6 +23,7 @@ Lanes = Any
 Mask = Any  # one truth value a lane
 Vector = Any  # a pointer to consecutive Lanes
 Numbers = Any  # a pointer to consecutive float64
+Integers = Any  # a pointer to consecutive int64
 
 _DOUBLE, _BIT, _INT32 = ir.DoubleType(), ir.IntType(1), ir.IntType(32)
 _LANES, _MASK = ir.VectorType(_DOUBLE, WIDTH), ir.VectorType(_BIT, WIDTH)
@@ -32,6 +33,7 @@ _STORAGE = {
     "Mask": _MASK,
     "Vector": _LANES.as_pointer(),
     "Numbers": _DOUBLE.as_pointer(),
+    "Integers": ir.IntType(64).as_pointer(),
 }
 
 
@@ -45,7 +47,7 @@ class _SimdModel(models.PrimitiveModel):
         super().__init__(manager, kind, _STORAGE[kind.name])
 
 
-lanes, mask, vector, numbers = map(SimdType, _STORAGE)
+lanes, mask, vector, numbers, integers = map(SimdType, _STORAGE)
 
 
 def _splat(builder: Any, value: Any) -> Any:
@@ -147,6 +149,7 @@ def _define_pointer(pointer: SimdType, element: Any) -> None:
 _define_operators()
 _define_pointer(vector, lanes)
 _define_pointer(numbers, types.float64)
+_define_pointer(integers, types.intp)
 
 
 @_operation(lanes, lanes)
@@ -200,6 +203,33 @@ def lane_numbers(builder: Any) -> Any:
     return ir.Constant(_LANES, [float(index) for index in range(WIDTH)])
 
 
+def _folded(builder: Any, value: Any, combine: Callable[[Any, Any], Any]) -> Any:
+    """All lanes combined, half with half, in an order that is the same on every CPU."""
+    width = WIDTH
+    while width > 1:
+        width //= 2
+        picks = (list(range(first, first + width)) for first in (0, width))
+        masks = (ir.Constant(ir.VectorType(_INT32, width), pick) for pick in picks)
+        value = combine(*[builder.shuffle_vector(value, value, each) for each in masks])
+    return builder.extract_element(value, _INT32(0))
+
+
+@_operation(types.float64, lanes)
+def lane_sum(builder: Any, value: Any) -> Any:
+    return _folded(builder, value, builder.fadd)
+
+
+@_operation(types.float64, lanes)
+def lane_max(builder: Any, value: Any) -> Any:
+    return _folded(builder, value, lambda a, b: maximum(builder, a, b))
+
+
+@_operation(lanes, numbers)
+def load(builder: Any, base: Any) -> Any:
+    """Eight consecutive numbers, from any address."""
+    return builder.load(builder.bitcast(base, _LANES.as_pointer()), align=8)
+
+
 def _addresses(builder: Any, base: Any, indices: Any) -> list[Any]:
     whole = builder.fptosi(indices, _INDICES)
     return [builder.gep(base, [builder.extract_element(whole, _INT32(k))]) for k in range(WIDTH)]
@@ -226,6 +256,11 @@ def numbers_at(builder: Any, address: Any) -> Any:
     return builder.inttoptr(address, _DOUBLE.as_pointer())
 
 
+@_operation(integers, types.intp)
+def integers_at(builder: Any, address: Any) -> Any:
+    return builder.inttoptr(address, _STORAGE["Integers"])
+
+
 @_operation(vector, types.intp)
 def vector_at(builder: Any, address: Any) -> Any:
     """The address must be a multiple of the size of Lanes."""
@@ -235,6 +270,11 @@ def vector_at(builder: Any, address: Any) -> Any:
 @_operation(numbers, vector)
 def as_numbers(builder: Any, pointer: Any) -> Any:
     return builder.bitcast(pointer, _DOUBLE.as_pointer())
+
+
+@_operation(integers, vector)
+def as_integers(builder: Any, pointer: Any) -> Any:
+    return builder.bitcast(pointer, _STORAGE["Integers"])
 
 
 @_operation(types.intp, types.intp)

@@ -1,124 +1,178 @@
-"""The optimality conditions: the quantities in them, and the test that every row must pass."""
+"""`problem/optimality.py`, compiled: the forces at a point, and the test for every row."""
 
 import math
+from typing import NamedTuple
 
-from diffxi.solvers.numba_backend.block import Block
+import torch
+
+from diffxi.problem import optimality
 from diffxi.solvers.numba_backend.compilation import kernel
 from diffxi.solvers.numba_backend.lanes import (
     Lanes,
-    Mask,
+    Numbers,
     Vector,
-    any_lane,
+    as_numbers,
+    lane_max,
+    lane_sum,
     maximum,
-    minimum,
     splat,
-    sqrt,
     where,
 )
+from diffxi.solvers.numba_backend.program import (
+    Program,
+    Shape,
+    border_row,
+    subtract_charges,
+    times_sigma,
+    upper_bounds,
+)
+from diffxi.solvers.numba_backend.vectors import blocks_of, clip, multiply, ratio
 
-TOLERANCE = 1e-11  # of each condition, relative to the size of its own terms
-ROUNDING = 2e-15  # of a variance, relative to the square of `exposure`
+CAP_ROUNDING = optimality.CAP_ROUNDING[torch.float64]
+
+
+class Face(NamedTuple):
+    """A point, the forces there, and the guess at what holds it. Σd and z are in the border."""
+
+    d: Vector
+    net: Vector
+    least: Vector
+    most: Vector
+    low: Vector  # the ends of a free asset's segment, or both the knot that holds it
+    high: Vector
+    move: Vector
+    fall: Vector  # how much `move` and `change` lower the net gains
+    prices: Numbers
+    values: Numbers  # how much of each limit is used
+    sizes: Numbers  # of the terms in each value
+    sides: Numbers  # 1 where a limit binds from above, −1 from below, and else 0
+    change: Numbers
 
 
 @kernel
-def _next_held(block: Block, x: Vector, asset: int) -> int:
-    """The first asset from this one on that some lane holds; n or more if there is none."""
-    while asset < block.n and not any_lane(~(x[asset] == 0)):
-        asset += 1
-    return asset
+def face_blocks(shape: Shape) -> int:
+    return 8 * blocks_of(shape.assets) + 5 * blocks_of(shape.exposures + 5)
 
 
 @kernel
-def times_sigma(block: Block, x: Vector, into: Vector) -> None:
-    """into = Σx, four held assets to a pass. Assets that no lane holds cost nothing."""
-    n, sigma = block.n, block.sigma
-    for i in range(n):
-        into[i] = splat(0.0)
-    j = _next_held(block, x, 0)
-    while j < n:
-        k = _next_held(block, x, j + 1)
-        m = _next_held(block, x, k + 1)
-        o = _next_held(block, x, m + 1)
-        if o < n:
-            p, q, r, s = sigma + j * n, sigma + k * n, sigma + m * n, sigma + o * n
-            xj, xk, xm, xo = x[j], x[k], x[m], x[o]
-            for i in range(n):
-                into[i] = into[i] + p[i] * xj + q[i] * xk + r[i] * xm + s[i] * xo
-            j = _next_held(block, x, o + 1)
+def new_face(shape: Shape, memory: Vector) -> Face:
+    blocks, limits = blocks_of(shape.assets), blocks_of(shape.exposures + 5)
+    small = memory + 8 * blocks
+    return Face(
+        memory,
+        memory + blocks,
+        memory + 2 * blocks,
+        memory + 3 * blocks,
+        memory + 4 * blocks,
+        memory + 5 * blocks,
+        memory + 6 * blocks,
+        memory + 7 * blocks,
+        as_numbers(small),
+        as_numbers(small + limits),
+        as_numbers(small + 2 * limits),
+        as_numbers(small + 3 * limits),
+        as_numbers(small + 4 * limits),
+    )
+
+
+@kernel
+def risk_price(program: Program, face: Face) -> float:
+    return program.risk_price + face.prices[program.linear + 2]
+
+
+@kernel
+def _set_values(program: Program, face: Face) -> float:
+    """Set Σd and the limits' values. Returns α."""
+    d, linear = face.d, program.linear
+    covariances = border_row(program, linear + 2)
+    times_sigma(program, d, covariances)
+    multiply(program.border, linear, program.blocks, d, face.values)
+    turnover = gross = variance = unhedged = penalty = splat(0.0)
+    for i in range(program.blocks):
+        turnover += abs(d[i] - program.held[i])
+        gross += abs(d[i] - program.zero[i])
+        variance += d[i] * covariances[i]
+        unhedged += abs(d[i]) * program.volatility[i]
+        penalty += program.xi[i] * d[i] * d[i]
+    face.values[linear], face.values[linear + 1] = lane_sum(turnover), lane_sum(gross)
+    face.values[linear + 2] = lane_sum(variance) / 2
+    for j in range(linear + 2):
+        face.sizes[j] = max(face.values[linear + 1], 1.0) * program.largest[j]
+    alpha, size = math.sqrt(lane_sum(penalty)), abs(face.values[linear + 2])
+    if face.prices[linear + 2] > 0:
+        size = min(size, (1 + alpha) / risk_price(program, face))
+    face.sizes[linear + 2] = size + CAP_ROUNDING * lane_sum(unhedged) ** 2
+    return alpha
+
+
+@kernel
+def trading_range(
+    program: Program, i: int, d: Lanes, trading: Lanes, gross: float
+) -> tuple[Lanes, Lanes]:
+    """The ends of  trading·∂|x − holdings| + gross·∂|x|  for one block."""
+    held, zero = program.held[i], program.zero[i]
+    least = where(d > held, trading, -trading) + where(d > zero, gross, -gross)
+    return least, where(d < held, -trading, trading) + where(d < zero, -gross, gross)
+
+
+@kernel
+def set_forces(program: Program, face: Face) -> float:
+    """Set everything that follows from d and the prices. Returns α."""
+    alpha, linear, price = _set_values(program, face), program.linear, risk_price(program, face)
+    covariances, z = border_row(program, linear + 2), border_row(program, linear + 3)
+    for i in range(program.blocks):
+        face.net[i] = program.mu[i] - price * covariances[i]
+    subtract_charges(program, linear, face.prices, face.net)
+    gross, length = face.prices[linear + 1], splat(0.0)
+    for i in range(program.blocks):
+        d = face.d[i]
+        least, most = trading_range(program, i, d, program.cost[i] + face.prices[linear], gross)
+        face.least[i] = where(d <= program.knots[i], -math.inf, least)
+        face.most[i] = where(d >= upper_bounds(program)[i], math.inf, most)
+        if alpha > 0:
+            z[i] = program.xi[i] * d
         else:
-            p, xj = sigma + j * n, x[j]
-            for i in range(n):
-                into[i] += p[i] * xj
-            j = k
+            left = face.net[i] - clip(face.net[i], face.least[i], face.most[i])
+            z[i] = where(program.xi[i] > 0, left, 0.0)
+            length += ratio(left * left, program.xi[i])
+    scale = 1 / (alpha if alpha > 0 else max(math.sqrt(lane_sum(length)), 1.0))
+    for i in range(program.blocks):
+        z[i] *= scale
+        face.net[i] -= z[i]
+    return alpha
 
 
 @kernel
-def variance(block: Block, x: Vector) -> Lanes:
-    """xᵀΣx, leaving Σx in y."""
-    n, y = block.n, block.y
-    times_sigma(block, x, y)
-    total = splat(0.0)
-    for i in range(n):
-        total += x[i] * y[i]
-    return total
-
-
-@kernel
-def exposure(block: Block) -> Lanes:
-    """Σᵢ σᵢ|xᵢ|, which bounds the terms that cancel in Σx and so sizes their rounding."""
-    total = splat(0.0)
-    for i in range(block.n):
-        total += block.volatility[i] * abs(block.x[i])
-    return total
-
-
-@kernel
-def penalty(block: Block) -> Lanes:
-    """α = √(Σᵢ ξᵢxᵢ²)."""
-    total = splat(0.0)
-    for i in range(block.n):
-        total += block.xi[i] * block.x[i] * block.x[i]
-    return sqrt(total)
-
-
-@kernel
-def objective(block: Block) -> Lanes:
-    total = -penalty(block)
-    for i in range(block.n):
-        total += block.mu[i] * block.x[i]
-    return total
-
-
-@kernel
-def set_gradient(block: Block, b: Lanes, alpha: Lanes) -> None:
-    """z = ξ∘x/α and g = z − μ + by, with y as `variance` left it."""
-    inverse = 1.0 / alpha
-    for i in range(block.n):
-        block.z[i] = block.xi[i] * block.x[i] * inverse
-        block.g[i] = block.z[i] - block.mu[i] + b * block.y[i]
-
-
-@kernel
-def is_stationary(block: Block, b: Lanes, tolerance: float) -> Mask:
-    """Whether x is fully invested, and no transfer of weight between two assets would pay.
-
-    That is  max{gᵢ : xᵢ can fall} ≤ min{gᵢ : xᵢ can rise}:  condition (6) with ν eliminated.
-    """
-    risk_scale = b * exposure(block)
-    dearest, cheapest = splat(-math.inf), splat(math.inf)
-    invested, gross, sizes = splat(0.0), splat(0.0), splat(0.0)
-    for i in range(block.n):
-        x, g = block.x[i], block.g[i]
-        size = abs(block.z[i]) - block.mu[i] + risk_scale * block.volatility[i]
-        dearest = where(x > block.lower[i], maximum(dearest, g - tolerance * size), dearest)
-        cheapest = where(x < block.upper[i], minimum(cheapest, g + tolerance * size), cheapest)
-        invested, gross, sizes = invested + x, gross + abs(x), sizes + size
-    finite = sizes < math.inf
-    return finite & (dearest <= cheapest) & (abs(invested - 1.0) <= TOLERANCE * gross)
-
-
-@kernel
-def cap_tolerance(block: Block, cap: Lanes, least: Lanes) -> Lanes:
-    """How far xᵀΣx may miss a binding cap. It shrinks with v − v_min, as x moves by its root."""
-    size = exposure(block)
-    return TOLERANCE * (cap - least) + ROUNDING * size * size
+def residual(program: Program, face: Face) -> float:
+    """The worst breach of a condition, relative to its terms. Infinite if any is NaN."""
+    linear, prices, size, unhedged = program.linear, face.prices, face.fall, splat(0.0)
+    for i in range(program.blocks):
+        unhedged += abs(face.d[i]) * program.volatility[i]
+    of_risk = risk_price(program, face) * lane_sum(unhedged)
+    z, shared = (
+        border_row(program, linear + 3),
+        1 + abs(prices[0]) + prices[linear] + prices[linear + 1],
+    )
+    for i in range(program.blocks):
+        size[i] = (
+            shared
+            + abs(program.mu[i])
+            + abs(z[i])
+            + program.cost[i]
+            + of_risk * program.volatility[i]
+        )
+    for j in range(1, linear):
+        for i in range(program.blocks if prices[j] != 0 else 0):
+            size[i] += abs(prices[j] * border_row(program, j)[i])
+    misses, total = splat(0.0), splat(0.0)
+    for i in range(program.blocks):
+        miss = abs(face.net[i] - clip(face.net[i], face.least[i], face.most[i])) / size[i]
+        outside = maximum(program.knots[i] - face.d[i], face.d[i] - upper_bounds(program)[i])
+        misses, total = maximum(misses, maximum(miss, outside)), total + miss
+    worst, check = lane_max(misses), lane_sum(total)
+    for j in range(linear + 3):
+        over, under = face.values[j] - program.ceiling[j], program.floor[j] - face.values[j]
+        slack = -over if prices[j] > 0 else -under if prices[j] < 0 else 0.0
+        breach = max(over, under, slack) / max(face.sizes[j], 1e-300)
+        worst, check = max(worst, breach), check + breach
+    return worst if check < math.inf else math.inf

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from diffxi.errors import InputError
+from diffxi.problem.statement import Problem
 
 BUDGET_VARIABLE = "DIFFXI_TORCH_MEMORY_MB"
 DEFAULT_BUDGET_MB = 1024
@@ -37,35 +38,36 @@ def first(mask: Tensor, count: int) -> Tensor:
 
 @dataclass(frozen=True)
 class Batch:
-    """A record whose fields are tensors (1|B, ...) or other such records."""
+    """A record whose fields are tensors (1|B, ...), flat problems or other such records."""
 
-    def take(self, rows: Tensor | slice) -> Self:
+    def select(self, rows: Tensor) -> Self:
         taken: dict[str, Any] = {
-            name: field.take(rows) if isinstance(field, Batch) else take(field, rows)
+            name: field.select(rows) if isinstance(field, Batch | Problem) else take(field, rows)
             for name, field in vars(self).items()
         }
         return replace(self, **taken)
 
-
-@dataclass(frozen=True)
-class Answer(Batch):
-    x: Tensor  # (B, n)
-    b: Tensor  # (B, 1)
-    solved: Tensor  # (B, 1)
-
-    def overwritten(self, rows: Tensor, other: "Answer") -> "Answer":
-        return Answer(
-            self.x.index_put((rows,), other.x),
-            self.b.index_put((rows,), other.b),
-            self.solved.index_put((rows,), other.solved),
-        )
+    def overwritten(self, rows: Tensor, other: Self) -> Self:
+        """This record with some rows replaced. Every field must have all its rows."""
+        written: dict[str, Any] = {
+            name: field.overwritten(rows, getattr(other, name))
+            if isinstance(field, Batch)
+            else field.index_put((rows,), getattr(other, name))
+            for name, field in vars(self).items()
+        }
+        return replace(self, **written)
 
 
 @dataclass(frozen=True)
-class Iterate(Answer):
-    """An answer so far. Each method adds what its next step needs."""
+class Iterate(Batch):
+    """A method's state between two steps."""
 
-    free: Tensor  # (B, n), the assets that the next step may move
+    done: Tensor  # (B, 1)
+    steps: Tensor  # (B, 1), taken so far
+
+    def widths(self) -> Tensor:
+        """For a method that packs each row's free assets, how many there are, (B, 1)."""
+        return torch.zeros_like(self.steps)
 
 
 Data = TypeVar("Data", bound=Batch)
@@ -74,23 +76,21 @@ State = TypeVar("State", bound=Iterate)
 
 def iterate(
     step: Callable[[Data, State, int], State], data: Data, state: State, limit: int
-) -> Answer:
-    """Apply `step(data, state, most free assets in a row)` to each row until it is solved.
+) -> State:
+    """Apply `step(data, state, the greatest width)` to each row until it is done.
 
-    A solved row leaves the batch, so its answer does not depend on the others. This is the one
-    place where an iteration waits for the device.
+    A row that is done leaves the batch, so its answer does not depend on the others. This is the
+    one place where an iteration waits for the device.
     """
-    answer = Answer(state.x, state.b, state.solved)
-    places = torch.arange(len(state.x), device=state.x.device)
+    whole, places = state, torch.arange(len(state.done), device=state.done.device)
     for _ in range(limit):
-        going = ~state.solved
-        widths = state.free.sum(-1, keepdim=True) * going
-        count, width = torch.stack([going.sum(), widths.max()]).tolist()
+        going = ~state.done
+        count, width = torch.stack([going.sum(), (state.widths() * going).max()]).tolist()
         if count == 0:
             break
         if count < len(places):
-            answer = answer.overwritten(places, state)
+            whole = whole.overwritten(places, state)
             kept = first(going, count)
-            data, state, places = data.take(kept), state.take(kept), places[kept]
-        state = step(data, state, width)
-    return answer.overwritten(places, state)
+            data, state, places = data.select(kept), state.select(kept), places[kept]
+        state = replace(step(data, state, width), steps=state.steps + 1)
+    return whole.overwritten(places, state)

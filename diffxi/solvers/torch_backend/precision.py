@@ -1,40 +1,55 @@
-"""What each floating-point type can resolve, in the scaled units of `rows.py`."""
+"""What each floating-point type can resolve, in a problem of unit size."""
 
 from dataclasses import dataclass
 
 import torch
 
 from diffxi.errors import InputError
+from diffxi.solvers import tuning
 
 
 @dataclass(frozen=True)
 class Precision:
+    """`tuning.py` explains the fields that it gives for float64."""
+
     eps: float
-    tolerance: float  # on each optimality condition, relative to the size of its terms
+    tolerance: float
     rounding: float  # the error of a sum, relative to the sum of its terms' sizes
-    xi_floor: float  # stands in for ξ = 0; it moves the objective by its square root
-    pinned_stiffness: float  # how far risk outweighs the objective on a pinned row
-    pinned_radius: float  # a pinned row this near the safest portfolio is that portfolio
+    xi_floor: float  # stands in for ξ = 0 in `simplex`; it moves the objective by its square root
+    targets: tuple[float, ...]
+    flattest: float
+    interior_flattest: float
+    dual_ridge: float
 
 
 PRECISIONS = {
     torch.float64: Precision(
         eps=2.0**-52,
-        tolerance=1e-11,
-        rounding=2.0**-47,
+        tolerance=tuning.TOLERANCE,
+        rounding=tuning.ROUNDING,
         xi_floor=1e-32,
-        pinned_stiffness=1e9,
-        pinned_radius=1e-7,
+        targets=tuning.TARGETS,
+        flattest=tuning.FLATTEST,
+        interior_flattest=tuning.INTERIOR_FLATTEST,
+        dual_ridge=tuning.DUAL_RIDGE,
     ),
     torch.float32: Precision(
         eps=2.0**-23,
         tolerance=4e-6,
         rounding=2.0**-20,
         xi_floor=1e-22,
-        pinned_stiffness=4e3,
-        pinned_radius=2e-3,
+        targets=(1e-3, 1e-4, 1e-5),
+        flattest=1e-3,
+        interior_flattest=1e-5,
+        dual_ridge=1e-6,
     ),
 }
+
+
+def _uses_tf32() -> bool:
+    matmul = torch.backends.cuda.matmul
+    setting = getattr(matmul, "fp32_precision", None)  # from torch 2.9
+    return matmul.allow_tf32 if setting is None else setting == "tf32"
 
 
 def precision_of(dtype: torch.dtype, device: torch.device) -> Precision:
@@ -47,9 +62,10 @@ def precision_of(dtype: torch.dtype, device: torch.device) -> Precision:
                 "The torch backend needs full precision, but autocast is on. Use float64, or call "
                 f"the layer inside torch.autocast({device.type!r}, enabled=False)."
             )
-        if device.type == "cuda" and torch.backends.cuda.matmul.fp32_precision == "tf32":
+        if device.type == "cuda" and _uses_tf32():
             raise InputError(
-                "The torch backend needs full precision, but TF32 is on. Use float64, or call "
-                "torch.set_float32_matmul_precision('highest')."
+                "The torch backend needs full precision, but TF32 is on. Use float64 (--precision "
+                "float64). Or turn it off: unset TORCH_ALLOW_TF32_CUBLAS_OVERRIDE, and in Python "
+                "call torch.set_float32_matmul_precision('highest')."
             )
     return PRECISIONS[dtype]

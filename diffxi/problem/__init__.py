@@ -1,0 +1,23 @@
+"""The robust portfolio problem: its terms, their checks, and its optimality conditions.
+
+With d = x − benchmark,
+
+    maximise    μ̂ᵀx − √(dᵀΞd) − Σᵢ costᵢ·|xᵢ − holdingsᵢ|
+    subject to  dᵀΣd ≤ v,   Σᵢxᵢ = budget,   min_weight ≤ x ≤ max_weight,   lower ≤ Ax ≤ upper,
+                Σᵢ|xᵢ − holdingsᵢ| ≤ max_turnover,   Σᵢ|xᵢ| ≤ max_gross.
+"""
+
+from diffxi.problem.covariance import FactorCovariance
+from diffxi.problem.solution import Charges, Multipliers, Route, Solution, Status
+from diffxi.problem.terms import Constraints, Exposures
+
+__all__ = [
+    "Charges",
+    "Constraints",
+    "Exposures",
+    "FactorCovariance",
+    "Multipliers",
+    "Route",
+    "Solution",
+    "Status",
+]

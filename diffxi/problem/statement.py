@@ -1,0 +1,171 @@
+"""What every backend is handed, and what it hands back."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from diffxi.problem import tensors
+from diffxi.problem.covariance import Covariance
+from diffxi.problem.solution import Route, Status
+from diffxi.problem.terms import RANKS
+
+# The places of the limits along the last axis of prices. The exposures lie between.
+BUDGET, TURNOVER, GROSS, RISK = 0, -3, -2, -1
+LINEAR = slice(BUDGET, TURNOVER)
+# Stands in for an infinite bound. A weight that reaches it shows that the problem is unbounded.
+FAR = 1e5
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Checked, detached terms of one type on one device. They broadcast to the shape `batch`.
+
+    A term that was not given holds the value that has no effect.
+    """
+
+    batch: tuple[int, ...]
+    given: frozenset[str]
+    sigma: Covariance
+    mu_hat: Tensor
+    xi: Tensor
+    max_variance: Tensor
+    min_weight: Tensor
+    max_weight: Tensor
+    budget: Tensor
+    benchmark: Tensor
+    holdings: Tensor
+    cost: Tensor
+    exposure_matrix: Tensor
+    exposure_lower: Tensor
+    exposure_upper: Tensor
+    max_turnover: Tensor
+    max_gross: Tensor
+    risk_price: Tensor  # a fixed λ: the objective loses λ·dᵀΣd/2, beside what the cap does
+
+    @classmethod
+    def of(cls, batch: tuple[int, ...], sigma: Covariance, terms: dict[str, Tensor]) -> Self:
+        own = {name: terms[name] for name in TERMS if name in terms}
+        return cls(batch, frozenset(own), sigma, **_neutral_terms(terms["mu_hat"]) | own)
+
+    @property
+    def assets(self) -> int:
+        return self.mu_hat.shape[-1]
+
+    @property
+    def rows(self) -> int:
+        return math.prod(self.batch)
+
+    @property
+    def limits(self) -> int:
+        """The length of prices: the budget, the exposures, turnover, gross and risk."""
+        return self.exposure_matrix.shape[-2] + 4
+
+    @property
+    def charges_trades(self) -> bool:
+        return "cost" in self.given or "max_turnover" in self.given
+
+    def having(self, **terms: Any) -> Self:
+        """This problem with other terms. A number holds for every row and asset."""
+        shapes = {name: getattr(self, name).shape[-1:] if RANKS[name] else () for name in terms}
+        values: dict[str, Any] = {
+            name: term if isinstance(term, Tensor) else self.mu_hat.new_full(shapes[name], term)
+            for name, term in terms.items()
+        }
+        return replace(self, given=self.given.union(values), **values)
+
+    def without(self, name: str) -> Self:
+        neutral = {name: _neutral_terms(self.mu_hat)[name]}
+        return replace(self, given=self.given - {name}, **neutral)
+
+    @property
+    def rows_are_alike(self) -> bool:
+        """Whether every term is shared by all rows."""
+        ranked = [(getattr(self, name), RANKS[name]) for name in TERMS] + [
+            (self.sigma.variances, 1)
+        ]
+        return all(math.prod(term.shape[: term.ndim - rank]) == 1 for term, rank in ranked)
+
+    def select(self, rows: Tensor) -> Self:
+        """Some rows of the flattened batch. Each term gets one batch axis, of size 1 if shared."""
+        terms: dict[str, Any] = {
+            name: tensors.select(getattr(self, name), RANKS[name], self.batch, rows)
+            for name in TERMS
+        }
+        sigma = self.sigma.select(self.batch, rows)
+        return replace(self, batch=(len(rows),), sigma=sigma, **terms)
+
+    def converted(self, convert: Callable[[Tensor], Tensor]) -> Self:
+        """This problem on another device, or in another type."""
+        sigma = type(self.sigma)(*map(convert, vars(self.sigma).values()))
+        terms: dict[str, Any] = {name: convert(getattr(self, name)) for name in TERMS}
+        return replace(self, sigma=sigma, **terms)
+
+
+TERMS = tuple(Problem.__annotations__)[3:]
+
+
+def _neutral_terms(like: Tensor) -> dict[str, Any]:
+    zeros = like.new_zeros(like.shape[-1])
+    empty = zeros[:0]
+    return {
+        **dict.fromkeys(("benchmark", "holdings", "cost"), zeros),
+        **dict.fromkeys(("exposure_lower", "exposure_upper"), empty),
+        **dict.fromkeys(("max_turnover", "max_gross"), like.new_full((), math.inf)),
+        **dict.fromkeys(("budget", "risk_price"), zeros[0]),
+        "exposure_matrix": empty.view(0, len(zeros)),
+    }
+
+
+class Answer(NamedTuple):
+    """A backend's result for the flattened batch of B rows."""
+
+    weights: Tensor  # (B, n), exactly on a bound, a holding or zero where they are held there
+    prices: Tensor  # (B, limits), the multipliers. That of risk is λ, twice the cap's.
+    status: Tensor  # (B,)
+    route: Tensor  # (B,)
+    iterations: Tensor  # (B,)
+
+    @classmethod
+    def unsolved(cls, problem: Problem, status: Status = Status.FAILED) -> Self:
+        like, rows = problem.mu_hat, problem.rows
+        return cls(
+            like.new_zeros(rows, problem.assets),
+            like.new_zeros(rows, problem.limits),
+            like.new_full((rows,), status, dtype=torch.int64),
+            like.new_full((rows,), Route.INTERIOR_POINT, dtype=torch.int64),
+            like.new_zeros(rows, dtype=torch.int64),
+        )
+
+    @property
+    def solved(self) -> Tensor:
+        return self.status < Status.FAILED
+
+    def select(self, rows: Tensor) -> Self:
+        return type(self)(*(part[rows] for part in self))
+
+    def replaced(self, rows: Tensor, other: "Answer") -> Self:
+        """This answer with a later one for some rows. Their iterations add up."""
+        other = other._replace(iterations=other.iterations + self.iterations[rows])
+        return type(self)(
+            *(old.index_put((rows,), new) for old, new in zip(self, other, strict=True))
+        )
+
+
+class Adjoint(NamedTuple):
+    """The solution of the optimality conditions' transposed system. `gradients.py` defines it."""
+
+    u: Tensor  # (B, n)
+    w: Tensor  # (B, limits)
+    # A backend that differentiates in the benchmark and the holdings itself gives these, (B, n).
+    in_benchmark: Tensor | None = None
+    in_holdings: Tensor | None = None
+
+    def replaced(self, rows: Tensor, other: "Adjoint") -> "Adjoint":
+        """This adjoint with another's for some rows."""
+        olds = self.u, self.w, torch.zeros_like(self.u), torch.zeros_like(self.u)
+        pairs = zip(olds, other, strict=True)
+        return Adjoint(*(old.index_put((rows,), new) for old, new in pairs if new is not None))

@@ -1,0 +1,175 @@
+"""The problem's terms by name: from what users pass to tensors whose shapes agree.
+
+Nothing here reads a tensor's values, so all of it runs under `torch.func` and `torch.compile`.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+from torch import Tensor
+
+from diffxi import labels, limits
+from diffxi.errors import InputError
+from diffxi.problem import tensors
+from diffxi.problem.covariance import FactorCovariance
+
+# Takes the cvxpy expression for the weights, and returns convex cvxpy constraints on it.
+Constraints = Callable[[Any], Sequence[Any]]
+Terms = dict[str, Tensor]
+
+# Each term's axes, after those of the batch: n assets, k factors and m exposures.
+AXES = {
+    "mu_hat": "n",
+    "xi": "n",
+    "sigma": "nn",
+    "loadings": "nk",
+    "factor_covariance": "kk",
+    "specific_variance": "n",
+    "max_variance": "",
+    "benchmark": "n",
+    "holdings": "n",
+    "cost": "n",
+    "min_weight": "n",
+    "max_weight": "n",
+    "budget": "",
+    "exposure_matrix": "mn",
+    "exposure_lower": "m",
+    "exposure_upper": "m",
+    "max_turnover": "",
+    "max_gross": "",
+    "risk_price": "",
+}
+RANKS = {name: len(axes) for name, axes in AXES.items()}
+COVARIANCE = ("sigma", "loadings", "factor_covariance", "specific_variance")
+EXPOSURES = ("exposure_matrix", "exposure_lower", "exposure_upper")
+DIFFERENTIABLE = ("mu_hat", "xi", *COVARIANCE, "max_variance", "benchmark", "holdings", "cost")
+_AXIS_NAMES = {"n": "assets", "k": "factors", "m": "exposures"}
+
+
+@dataclass(frozen=True, eq=False)
+class Exposures:
+    """Linear limits on the weights: lower ≤ matrix·x ≤ upper.
+
+    They bound the weights themselves. For a limit on active weights, add the benchmark's own
+    exposure to both ends. A DataFrame's columns are matched to the assets, and its index names
+    the limits.
+
+    Attributes:
+        matrix: (..., m, n). A row of ones and zeros is a sector or another group.
+        lower: (..., m). None or −inf is no limit.
+        upper: (..., m). None or inf is no limit. Equal ends fix the exposure.
+        names: What messages call each of the m limits.
+    """
+
+    matrix: Any
+    lower: Any = None
+    upper: Any = None
+    names: Sequence[str] | None = None
+
+    def aligned(self) -> dict[str, Any]:
+        """The three parts by name, with labelled ends in the order of the matrix's rows."""
+        lower = -math.inf if self.lower is None else self.lower
+        upper = math.inf if self.upper is None else self.upper
+        if isinstance(self.matrix, pd.DataFrame):
+            rows = list(map(str, self.matrix.index))
+            lower = labels.in_order(lower, rows, "the exposures' lower limits")
+            upper = labels.in_order(upper, rows, "the exposures' upper limits")
+        return dict(zip(EXPOSURES, (self.matrix, lower, upper), strict=True))
+
+
+def exposure_names(exposures: Exposures | None) -> tuple[str, ...] | None:
+    if not isinstance(exposures, Exposures):
+        return None
+    index = exposures.matrix.index if isinstance(exposures.matrix, pd.DataFrame) else None
+    names = index if exposures.names is None else exposures.names
+    return None if names is None else tuple(map(str, names))
+
+
+def gathered(
+    inputs: dict[str, Any], assets: list[str] | None = None, *, full_xi: bool = False
+) -> tuple[list[str] | None, Terms]:
+    """The assets' names, and the inputs as tensors in that order.
+
+    The names are `assets`, or else those of the first labelled input. A `FactorCovariance` and
+    `Exposures` are taken apart. A term that is None is left out.
+    """
+    parts: dict[str, Any] = {}
+    for name, values in inputs.items():
+        if isinstance(values, FactorCovariance if name == "sigma" else Exposures):
+            parts |= values.aligned()
+        elif name == "exposures" and values is not None:
+            raise InputError("exposures must be a diffxi.Exposures(matrix, lower, upper).")
+        elif values is not None or name in ("mu_hat", "xi", "sigma", "max_variance"):
+            parts[name] = values
+    by_asset = {name: values for name, values in parts.items() if "n" in AXES.get(name, "n")}
+    if isinstance(by_asset.get("loadings"), pd.DataFrame):
+        by_asset["loadings"] = by_asset["loadings"].T
+    assets = assets or next(filter(None, map(labels.asset_names, by_asset.values())), None)
+    if assets:
+        for name, values in by_asset.items():
+            square = name == "sigma" or (name == "xi" and full_xi)
+            ordered = labels.in_order(values, assets, name, square=square)
+            transposed = name == "loadings" and isinstance(ordered, pd.DataFrame)
+            parts[name] = ordered.T if transposed else ordered
+    return assets, {name: tensors.as_tensor(values, name) for name, values in parts.items()}
+
+
+def asset_count(terms: Terms) -> int:
+    if "loadings" in terms:
+        shape = terms["loadings"].shape
+        if len(shape) < 2 or shape[-2] == 0:
+            raise InputError(f"loadings has shape {tuple(shape)}. It must be (..., n, k).")
+        return shape[-2]
+    require_square(terms["sigma"], "sigma")
+    return terms["sigma"].shape[-1]
+
+
+def require_square(matrix: Tensor, name: str) -> None:
+    if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2] or matrix.shape[-1] == 0:
+        raise InputError(
+            f"{name} has shape {tuple(matrix.shape)}. It must be a square matrix (..., n, n) "
+            "over at least one asset."
+        )
+
+
+def shaped(terms: Terms) -> Terms:
+    """The terms with all their own axes: one number is spread over the assets or exposures."""
+    sizes = {"n": asset_count(terms)}
+    limits.require_within(sizes["n"], limits.MAX_ASSETS, "Assets", "Use fewer assets.")
+    if "loadings" in terms:
+        sizes["k"] = terms["loadings"].shape[-1]
+    if "exposure_matrix" in terms:
+        matrix = terms["exposure_matrix"]
+        terms = terms | {"exposure_matrix": matrix[None] if matrix.ndim == 1 else matrix}
+        sizes["m"] = matrix.shape[-2] if matrix.ndim > 1 else 1
+    return {name: _with_axes(values, name, sizes) for name, values in terms.items()}
+
+
+def _with_axes(values: Tensor, name: str, sizes: dict[str, int]) -> Tensor:
+    if values.requires_grad and name not in DIFFERENTIABLE:
+        raise InputError(f"{name} must be constant: the layer has no gradient in it. Detach it.")
+    wanted = tuple(sizes[axis] for axis in AXES[name])
+    if not wanted or values.shape[-len(wanted) :] == wanted:
+        return values
+    if len(wanted) == 1 and name != "mu_hat" and values.shape[-1:] in ((), (1,)):
+        return values.expand(*values.shape[:-1], *wanted)
+    counts = " and ".join(
+        f"{sizes[axis]} {_AXIS_NAMES[axis]}" for axis in dict.fromkeys(AXES[name])
+    )
+    whose = "sigma has" if name == "mu_hat" else "there are"
+    raise InputError(
+        f"{name} has shape {tuple(values.shape)}, but {whose} {counts}. "
+        f"Its shape must be (..., {', '.join(map(str, wanted))})."
+    )
+
+
+def batch_of(terms: Terms) -> tuple[int, ...]:
+    """The shape to which the terms' leading dimensions broadcast."""
+    shapes = {name: values.shape[: values.ndim - RANKS[name]] for name, values in terms.items()}
+    batch = tensors.batch_shape({name: shape for name, shape in shapes.items() if shape})
+    weights = math.prod(batch) * asset_count(terms)
+    limits.require_within(weights, limits.MAX_CELLS, "Weights", "Split the batch.")
+    return batch

@@ -1,0 +1,157 @@
+"""The solve and its gradient as autograd functions, with rules for `torch.vmap`.
+
+Everything that reads a tensor's values happens inside them, where `torch.func` has unwrapped it.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from diffxi.problem.statement import Answer
+from diffxi.problem.terms import RANKS, Terms
+from diffxi.solvers import gradients, reasons, routes
+from diffxi.solvers.request import Request
+from diffxi.solvers.routes import Prepared
+
+# The axes of each of an answer's tensors, after those of the batch.
+_ANSWER_RANKS = (1, 1, 0, 0, 0)
+
+
+@dataclass
+class Call:
+    """What travels beside the tensors, from the forward pass to the backward."""
+
+    request: Request
+    names: tuple[str, ...]  # of the terms, in the order in which they are passed
+    start: Answer | None = None
+    prepared: Prepared | None = None
+
+    def terms(self, values: Sequence[Tensor]) -> Terms:
+        return {name: value.detach() for name, value in zip(self.names, values, strict=True)}
+
+
+def flat(parts: Sequence[Tensor]) -> Answer:
+    """An answer from its tensors in the shape of the batch."""
+    rows = parts[-1].numel()
+    ranked = zip(parts, _ANSWER_RANKS, strict=True)
+    return Answer(
+        *(part.reshape(rows, *part.shape[part.ndim - rank :]).contiguous() for part, rank in ranked)
+    )
+
+
+def forward(call: Call, values: Sequence[Tensor]) -> tuple[Tensor, ...]:
+    """The answer's tensors, in the shape of the batch. A bad row's numbers are NaN."""
+    call.prepared = routes.prepare(call.terms(values), call.request)
+    problem, answer = call.prepared.problem, routes.solve(call.prepared, call.request, call.start)
+    if call.request.raises:
+        reasons.require_solved(problem, call.request, answer)
+    else:
+        for numbers in (answer.weights, answer.prices):
+            numbers.masked_fill_(~answer.solved[:, None], math.nan)
+    # Detached, so that autograd does not take the weights for a view that must not change.
+    return tuple(part.view(problem.batch + part.shape[1:]).detach() for part in answer)
+
+
+def backward(call: Call, wanted: Sequence[str], values: Sequence[Tensor]) -> tuple[Tensor, ...]:
+    """`values` are the upstream gradient, the answer's tensors and the terms."""
+    terms, answer = call.terms(values[6:]), flat([part.detach() for part in values[1:6]])
+    upstream = values[0].detach().reshape(answer.weights.shape).contiguous()
+    prepared = call.prepared or routes.prepare(terms, call.request)
+    adjoint = routes.adjoint(prepared, call.request, answer, upstream)
+    found = gradients.in_terms(
+        prepared.problem, prepared.terms, answer, upstream, adjoint, set(wanted)
+    )
+    return tuple(found[name] for name in wanted)
+
+
+class Solve(torch.autograd.Function):
+    @staticmethod
+    def forward(call: Call, *values: Tensor) -> tuple[Tensor, ...]:
+        return forward(call, values)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple, output: tuple[Tensor, ...]) -> None:
+        ctx.call, ctx.is_transformed = inputs[0], torch._C._are_functorch_transforms_active()
+        # Saving every term makes torch refuse a backward pass after one has changed in place.
+        ctx.save_for_backward(*output, *inputs[1:])
+        ctx.mark_non_differentiable(*output[1:])
+        ctx.set_materialize_grads(False)
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor | None, *_: Any) -> tuple[Tensor | None, ...]:
+        call, needed = ctx.call, ctx.needs_input_grad[1:]
+        if upstream is None:
+            return (None,) * (1 + len(needed))
+        # Autograd records a backward pass only under create_graph, but `torch.func` always does.
+        if torch.is_grad_enabled() and not ctx.is_transformed:
+            raise gradients.second_derivative_error()
+        wanted = tuple(
+            name for name, is_needed in zip(call.names, needed, strict=True) if is_needed
+        )
+        if ctx.is_transformed or torch._C._are_functorch_transforms_active():
+            found = iter(_Differentiate.apply(call, wanted, upstream, *ctx.saved_tensors))
+        else:
+            found = iter(backward(call, wanted, (upstream, *ctx.saved_tensors)))
+        return None, *(next(found) if is_needed else None for is_needed in needed)
+
+    @staticmethod
+    def vmap(info: Any, in_dims: tuple, call: Call, *values: Tensor) -> tuple[tuple, int]:
+        ranks = [RANKS[name] for name in call.names]
+        stacked = _stacked(values, in_dims[1:], ranks, info.batch_size, [False] * len(ranks))
+        return Solve.apply(replace(call, start=None), *stacked), 0
+
+
+class _Differentiate(torch.autograd.Function):
+    @staticmethod
+    def forward(call: Call, wanted: tuple[str, ...], *values: Tensor) -> tuple[Tensor, ...]:
+        return backward(call, wanted, values)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple, output: tuple[Tensor, ...]) -> None:
+        pass
+
+    @staticmethod
+    def backward(ctx: Any, *_: Any) -> None:
+        raise gradients.second_derivative_error()
+
+    @staticmethod
+    def vmap(
+        info: Any, in_dims: tuple, call: Call, wanted: tuple[str, ...], *values: Tensor
+    ) -> tuple[tuple, int]:
+        ranks = [1, *_ANSWER_RANKS, *(RANKS[name] for name in call.names)]
+        # Each instance gets a gradient of its own, even in a term that they all share.
+        spread = [True] * 6 + [name in wanted for name in call.names]
+        spread[6 + call.names.index("mu_hat")] = True
+        stacked = _stacked(values, in_dims[2:], ranks, info.batch_size, spread)
+        found = _Differentiate.apply(replace(call, prepared=None), wanted, *stacked)
+        shapes = {
+            name: [size for axis, size in enumerate(value.shape) if axis != dim]
+            for name, value, dim in zip(call.names, values[6:], in_dims[8:], strict=True)
+        }
+        pairs = zip(wanted, found, strict=True)
+        return tuple(each.reshape(info.batch_size, *shapes[name]) for name, each in pairs), 0
+
+
+def _stacked(
+    values: Sequence[Tensor],
+    dims: Sequence[int | None],
+    ranks: list[int],
+    size: int,
+    spread: list[bool],
+) -> list[Tensor]:
+    """The tensors with vmap's dimension as the first of the batch. `spread` ones always get it."""
+    depth = max(
+        value.ndim - rank - (dim is not None)
+        for value, dim, rank in zip(values, dims, ranks, strict=True)
+    )
+    stacked = []
+    for value, dim, rank, is_spread in zip(values, dims, ranks, spread, strict=True):
+        if dim is not None or is_spread:
+            value = value.expand(size, *value.shape) if dim is None else value.movedim(dim, 0)
+            value = value.reshape(size, *[1] * (1 + depth + rank - value.ndim), *value.shape[1:])
+        stacked.append(value)
+    return stacked

@@ -1,0 +1,253 @@
+"""Newton's system, which every step of the general method solves. On the assets that may move:
+
+    (diag(diagonal) + λΣ)·Δd + borderᵀ·Δy = top
+    border·Δd − softness·Δy = bottom
+
+With a dense Σ all of it is factored. With a factor model the assets are eliminated in closed
+form, which leaves a row for each factor and each limit.
+"""
+
+import math
+from typing import NamedTuple
+
+from diffxi.solvers import tuning
+from diffxi.solvers.numba_backend import ldl
+from diffxi.solvers.numba_backend.compilation import kernel
+from diffxi.solvers.numba_backend.lanes import (
+    WIDTH,
+    Integers,
+    Lanes,
+    Numbers,
+    Vector,
+    as_integers,
+    as_numbers,
+    gather,
+    lane_numbers,
+    lane_sum,
+    maximum,
+    splat,
+    where,
+)
+from diffxi.solvers.numba_backend.program import DENSE, Program, Shape, border_row, root
+from diffxi.solvers.numba_backend.vectors import add_rows, block_at, blocks_of, fill, multiply
+
+CHUNK = 64  # blocks of assets that are multiplied at a time, so that they stay in the cache
+Four = tuple[Lanes, Lanes, Lanes, Lanes]
+
+
+class System(NamedTuple):
+    diagonal: Vector  # set by the caller; infinite for an asset that may not move
+    softness: Numbers  # set by the caller; infinite for a limit that is left out
+    inverse: Vector  # of each asset's curvature
+    counts: Integers  # of the assets, and of the rows, in the factored matrix
+    packed: Vector  # those assets, listed
+    listed: Integers  # those rows, with factors counted back from the border's first
+    by_row: Numbers  # scratch
+    pivots: Numbers
+    right: Vector
+    scratch: Vector
+    matrix: Vector
+
+
+@kernel
+def _sizes(shape: Shape) -> tuple[int, int, int, int]:
+    """In blocks: the assets, the rows, the factored matrix's side, and the scratch."""
+    rows = max(shape.factors, 0) + shape.exposures + 5
+    side = blocks_of(rows + (shape.assets if shape.factors == DENSE else 0))
+    return blocks_of(shape.assets), blocks_of(rows), side, max(WIDTH * side, 4 * CHUNK)
+
+
+@kernel
+def system_blocks(shape: Shape) -> int:
+    blocks, rows, side, scratch = _sizes(shape)
+    return 3 * blocks + 3 * rows + 1 + 2 * side + scratch + WIDTH // 2 * side * (side + 1)
+
+
+@kernel
+def new_system(shape: Shape, memory: Vector) -> System:
+    blocks, rows, side, scratch = _sizes(shape)
+    small = memory + 3 * blocks
+    large = small + (3 * rows + 1)
+    return System(
+        memory,
+        as_numbers(small),
+        memory + blocks,
+        as_integers(small + 3 * rows),
+        memory + 2 * blocks,
+        as_integers(small + rows),
+        as_numbers(small + 2 * rows),
+        as_numbers(large),
+        large + side,
+        large + 2 * side,
+        large + (2 * side + scratch),
+    )
+
+
+@kernel
+def _plus(sums: Four, factor: Lanes, terms: Four) -> Four:
+    return (
+        sums[0] + factor * terms[0],
+        sums[1] + factor * terms[1],
+        sums[2] + factor * terms[2],
+        sums[3] + factor * terms[3],
+    )
+
+
+@kernel
+def _four_rows(program: Program, system: System, first: int, block: int) -> Four:
+    """Listed rows from this block on. A group that overhangs repeats the last row."""
+    listed, last = system.listed, system.counts[1] - 1
+    return (
+        border_row(program, listed[first]) + block,
+        border_row(program, listed[min(first + 1, last)]) + block,
+        border_row(program, listed[min(first + 2, last)]) + block,
+        border_row(program, listed[min(first + 3, last)]) + block,
+    )
+
+
+@kernel
+def _subtract_sums(into: Numbers, sums: Four) -> None:
+    into[0] -= lane_sum(sums[0])
+    into[1] -= lane_sum(sums[1])
+    into[2] -= lane_sum(sums[2])
+    into[3] -= lane_sum(sums[3])
+
+
+@kernel
+def _eliminate_assets(program: Program, system: System) -> None:
+    """matrix −= rows·diag(inverse)·rowsᵀ, in tiles of 4 × 4 that stay in registers."""
+    rows, scaled, zero = system.counts[1], system.scratch, splat(0.0)
+    for start in range(0, program.blocks, CHUNK):
+        length, inverse = min(CHUNK, program.blocks - start), system.inverse + start
+        for column in range(0, rows, 4):
+            p, q, r, s = _four_rows(program, system, column, start)
+            for i in range(length):
+                scaled[4 * i], scaled[4 * i + 1] = p[i] * inverse[i], q[i] * inverse[i]
+                scaled[4 * i + 2], scaled[4 * i + 3] = r[i] * inverse[i], s[i] * inverse[i]
+            for row in range(0, column + 1, 4):
+                p, q, r, s = _four_rows(program, system, row, start)
+                a = b = c = d = (zero, zero, zero, zero)
+                for i in range(length):
+                    own = scaled + 4 * i
+                    terms = own[0], own[1], own[2], own[3]
+                    a, b = _plus(a, p[i], terms), _plus(b, q[i], terms)
+                    c, d = _plus(c, r[i], terms), _plus(d, s[i], terms)
+                tile = ldl.entry(system.matrix, row, column)
+                _subtract_sums(tile, a)
+                _subtract_sums(tile + WIDTH, b)
+                _subtract_sums(tile + 2 * WIDTH, c)
+                _subtract_sums(tile + 3 * WIDTH, d)
+
+
+@kernel
+def _pack_dense(program: Program, system: System, risk_price: float, flattest: float) -> None:
+    """Fill in the columns of the assets, and above the limits' own rows, those of the limits."""
+    n, count, packed = program.assets, system.counts[0], as_numbers(system.packed)
+    for index in range(blocks_of(count)):
+        own, is_real = ldl.panel(system.matrix, index), lane_numbers() + WIDTH * index < count
+        columns, scale = where(is_real, system.packed[index], 0.0), where(is_real, risk_price, 0.0)
+        for k in range(min(WIDTH * (index + 1), count)):
+            row = program.sigma + int(packed[k]) * n
+            own[k] = scale * (block_at(row, index, n) if count == n else gather(row, columns))
+    for k in range(count):
+        on_diagonal = ldl.entry(system.matrix, k, k)
+        system.pivots[k] = flattest + tuning.ROUNDING * on_diagonal[0]
+        on_diagonal[0] += as_numbers(system.diagonal)[int(packed[k])]
+    for j in range(system.counts[1]):
+        row = as_numbers(border_row(program, system.listed[j]))
+        column = ldl.entry(system.matrix, 0, count + j)
+        for k in range(count):
+            column[WIDTH * k] = row[int(packed[k])]
+
+
+@kernel
+def _list_unknowns(program: Program, system: System, risk_price: float) -> None:
+    count = rows = 0
+    for i in range(program.assets if program.factors == DENSE else 0):
+        as_numbers(system.packed)[count] = float(i)
+        count += as_numbers(system.diagonal)[i] < math.inf
+    for j in range(-max(program.factors, 0) if risk_price > 0 else 0, program.linear + 4):
+        system.listed[rows] = j
+        rows += j < 0 or system.softness[j] < math.inf
+    system.counts[0], system.counts[1] = count, rows
+
+
+@kernel
+def _diagonal_size(program: Program, system: System, row: Vector) -> float:
+    total = splat(0.0)
+    for i in range(program.blocks):
+        total += row[i] * row[i] * system.inverse[i]
+    return lane_sum(total)
+
+
+@kernel
+def factor(
+    program: Program, system: System, risk_price: float, flattest: float, coupling: float
+) -> None:
+    """No curvature counts as less than `flattest`. `coupling` is turnover's with gross."""
+    is_dense, matrix, turnover = program.factors == DENSE, system.matrix, program.linear
+    for i in range(program.blocks):
+        variance = (
+            program.volatility[i] * program.volatility[i] if is_dense else program.specific[i]
+        )
+        system.inverse[i] = 1.0 / maximum(
+            system.diagonal[i] + risk_price * variance, splat(flattest)
+        )
+    _list_unknowns(program, system, risk_price)
+    count, rows = system.counts[0], system.counts[1]
+    for index in range(count // WIDTH, blocks_of(count + rows)):
+        fill(WIDTH * (index + 1), ldl.panel(matrix, index), 0.0)
+    if is_dense:
+        _pack_dense(program, system, risk_price, flattest)
+    else:
+        _eliminate_assets(program, system)
+    for k in range(count, count + rows):
+        j, own = system.listed[k - count], ldl.entry(matrix, k, k)
+        size = _diagonal_size(program, system, border_row(program, j)) if is_dense else -own[0]
+        softness = 1.0 / risk_price if j < 0 else system.softness[j]
+        # Limits that repeat each other, or have no asset to move, would make it singular.
+        ridge = tuning.DUAL_RIDGE * (size if size + abs(softness) > 0 else 1.0)
+        if j == turnover + 3:  # Ξ's row, whose softness is negative
+            own[0] -= softness
+            system.pivots[k] = -tuning.ROUNDING * softness
+        else:
+            own[0] -= softness
+            system.pivots[k] = -softness / 2 * (j != turnover + 1) - ridge - 1e-300
+        if j == turnover + 1 and k > count and system.listed[k - count - 1] == turnover:
+            ldl.entry(matrix, k - 1, k)[0] -= coupling
+    ldl.factorise(matrix, count + rows, system.pivots, system.scratch)
+
+
+@kernel
+def solve(program: Program, system: System, top: Vector, bottom: Numbers) -> None:
+    """Replace `top` by Δd, and `bottom` by Δy."""
+    blocks, factors, limits = program.blocks, max(program.factors, 0), program.linear + 4
+    count, rows, by_row = system.counts[0], system.counts[1], system.by_row + factors
+    right, packed = as_numbers(system.right), as_numbers(system.packed)
+    fill(blocks_of(count + rows), system.right, 0.0)
+    for k in range(count):
+        right[k] = as_numbers(top)[int(packed[k])]
+    if program.factors != DENSE:
+        for i in range(blocks):
+            system.packed[i] = top[i] * system.inverse[i]
+        multiply(root(program), factors + limits, blocks, system.packed, system.by_row)
+    for k in range(rows):
+        j = system.listed[k]
+        right[count + k] = (bottom[j] if j >= 0 else 0.0) - (
+            0.0 if program.factors == DENSE else by_row[j]
+        )
+    ldl.solve(system.matrix, count + rows, system.pivots, system.right)
+    for j in range(-factors, limits):
+        by_row[j] = 0.0
+    for k in range(rows):
+        by_row[system.listed[k]] = right[count + k]
+    for j in range(limits):
+        bottom[j] = by_row[j]
+    if program.factors == DENSE:
+        fill(blocks, top, 0.0)
+        for k in range(count):
+            as_numbers(top)[int(packed[k])] = right[k]
+        return
+    add_rows(as_numbers(root(program)), factors + limits, WIDTH * blocks, -1.0, system.by_row, top)
+    for i in range(blocks):
+        top[i] *= system.inverse[i]

@@ -1,0 +1,225 @@
+"""The rows that the general method leaves: their limits conflict, or leave almost no room.
+
+Such a limit is taken out and given a fixed price in the objective. That problem always has an
+interior, and as the price rises its answer tends to the best portfolio that needs the least of
+the limit. Everything here is a series of ordinary solves, on any backend.
+"""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from diffxi.problem import optimality
+from diffxi.problem.conflicts import conflict
+from diffxi.problem.solution import Route, Status
+from diffxi.problem.statement import RISK, TURNOVER, Answer, Problem
+from diffxi.problem.tensors import dot
+from diffxi.solvers.backends import Backend
+
+# Prices, in sizes of the objective. Each solve starts from the one before.
+RISK_PRICES = (1e3, 1e6, 1e9)
+TURNOVER_PRICES = (1e1, 1e3, 1e5, 1e6)
+SEARCH_STEPS = 30
+
+
+def variance_of(problem: Problem, weights: Tensor) -> Tensor:
+    d = weights - problem.benchmark
+    return dot(d, problem.sigma.times(d))[..., 0].clamp(min=0)
+
+
+def turnover_of(problem: Problem, weights: Tensor) -> Tensor:
+    return (weights - problem.holdings).abs().sum(-1)
+
+
+def _without_objective(problem: Problem) -> Problem:
+    return problem.without("cost").without("risk_price").having(mu_hat=0.0, xi=0.0)
+
+
+def _solve_distinct(problem: Problem, backend: Backend) -> Answer:
+    """For a flat problem whose rows may all be the same one."""
+    rows = torch.arange(problem.rows, device=problem.mu_hat.device)
+    if problem.rows > 1 and problem.rows_are_alike:
+        return backend.solve(problem.select(rows[:1])).select(0 * rows)
+    return backend.solve(problem)
+
+
+def least_risk(problem: Problem, backend: Backend) -> Answer:
+    """The portfolio of least variance under a flat problem's limits, whatever its cap."""
+    risk_alone = _without_objective(problem).having(max_variance=math.inf, risk_price=1.0)
+    return _solve_distinct(risk_alone, backend)
+
+
+def least_turnover(problem: Problem, backend: Backend) -> Answer:
+    """The portfolio nearest to the holdings under a flat problem's other limits."""
+    trades_alone = _without_objective(problem).without("max_turnover").having(cost=1.0)
+    return _solve_distinct(trades_alone, backend)
+
+
+def _rows(mask: Tensor) -> Tensor:
+    return mask.nonzero()[:, 0]
+
+
+def recover(problem: Problem, backend: Backend, allowance: float, nearest: bool) -> Answer:
+    """Each row of a flat problem: solved, relaxed if `nearest`, or with the status of its fault."""
+    answer = Answer.unsolved(problem)
+    if problem.given & {"exposure_matrix", "max_gross", "max_turnover"}:
+        problem = widened(problem, allowance)
+        answer = backend.solve(problem)
+    if len(rows := _rows(answer.status == Status.FAILED)):
+        answer = answer.replaced(
+            rows, _by_pricing(problem.select(rows), backend, allowance, nearest)
+        )
+    return answer._replace(route=torch.full_like(answer.route, Route.RECOVERY))
+
+
+def widened(problem: Problem, allowance: float) -> Problem:
+    """With room for limits that only rounding sets against each other."""
+    room = allowance * problem.exposure_matrix.abs().amax(-1)
+    return replace(
+        problem,
+        exposure_lower=problem.exposure_lower - room,
+        exposure_upper=problem.exposure_upper + room,
+        max_turnover=problem.max_turnover + allowance,
+        max_gross=problem.max_gross + allowance,
+    )
+
+
+def _by_pricing(problem: Problem, backend: Backend, allowance: float, nearest: bool) -> Answer:
+    calmest = least_risk(problem.without("max_turnover"), backend)
+    answer = Answer.unsolved(problem)._replace(iterations=calmest.iterations)
+    for row in _rows(~calmest.solved):
+        if conflict(problem.select(row[None])):
+            answer.status[row] = Status.INFEASIBLE
+
+    least, cap = variance_of(problem, calmest.weights), problem.max_variance
+    d = calmest.weights - problem.benchmark
+    rounding = 4e-15 * dot(problem.sigma.variances.sqrt(), d.abs())[:, 0].square()
+    rounding = rounding + 1e-20 * problem.sigma.variances.amax(-1)
+    is_short = calmest.solved & ((cap < least * (1 - allowance) - rounding) | (cap < 0))
+    is_pinned = calmest.solved & ~is_short & (cap - least <= rounding)
+    answer.status[is_short] = Status.INFEASIBLE
+    if len(rows := _rows(is_pinned | (is_short & nearest))):
+        found = _at_least_risk(problem.select(rows), backend, calmest.select(rows))
+        status = torch.where(
+            is_short[rows],
+            int(Status.CAP_RELAXED),
+            _pinned_status(problem.select(rows), found, nearest),
+        )
+        answer = answer.replaced(
+            rows, found._replace(status=status.where(found.solved, found.status))
+        )
+    if len(rows := _rows(calmest.solved & ~is_short & ~is_pinned)):
+        answer = answer.replaced(
+            rows, _within_cap(problem.select(rows), backend, allowance, nearest)
+        )
+    return answer
+
+
+def _objective_size(problem: Problem, weights: Tensor) -> Tensor:
+    d = weights - problem.benchmark
+    return (optimality.typical_force(problem) + dot(problem.xi * d, d).sqrt())[:, 0]
+
+
+def _priced_risk(problem: Problem, backend: Backend, price: Tensor, start: Answer | None) -> Answer:
+    if start is not None:
+        start = start._replace(prices=start.prices.clone())
+        start.prices[:, RISK] = 0
+    answer = backend.solve(problem.having(max_variance=math.inf, risk_price=price), start)
+    answer.prices[:, RISK] = price
+    return answer._replace(iterations=answer.iterations + (start.iterations if start else 0))
+
+
+def _at_least_risk(problem: Problem, backend: Backend, calmest: Answer) -> Answer:
+    """The best portfolio of least variance: `calmest`, unless a singular Σ leaves a choice."""
+    problem, best = problem.without("max_turnover"), None
+    unit = _risk_price_unit(problem, calmest.weights)
+    for price in RISK_PRICES:
+        best = _priced_risk(problem, backend, price * unit, best)
+    assert best is not None
+    # At the last price the objective is lost in the tolerance, so calmest's prices hold too.
+    prices = calmest.prices * best.prices[:, RISK, None]
+    prices[:, RISK] = best.prices[:, RISK]
+    answer = calmest._replace(prices=prices, iterations=torch.zeros_like(best.iterations))
+    rows = _rows(best.solved & ((best.weights - calmest.weights).abs().amax(-1) > 1e-6))
+    return answer.replaced(rows, best.select(rows))._replace(iterations=best.iterations)
+
+
+def _risk_price_unit(problem: Problem, weights: Tensor) -> Tensor:
+    variances = problem.sigma.variances.mean(-1)
+    return _objective_size(problem, weights) / torch.where(variances > 0, variances, 1.0)
+
+
+def _pinned_status(problem: Problem, answer: Answer, nearest: bool) -> Tensor:
+    trades_too_much = turnover_of(problem, answer.weights) > problem.max_turnover + 1e-7
+    fault = Status.TURNOVER_RELAXED if nearest else Status.INFEASIBLE
+    return torch.where(trades_too_much, int(fault), int(Status.PINNED))
+
+
+def _within_cap(problem: Problem, backend: Backend, allowance: float, nearest: bool) -> Answer:
+    """For rows whose cap can be met if turnover is free."""
+    answer, is_left = (
+        Answer.unsolved(problem),
+        problem.mu_hat.new_ones(problem.rows, dtype=torch.bool),
+    )
+    if "max_turnover" in problem.given:
+        idlest = least_turnover(problem, backend)
+        least = turnover_of(problem, idlest.weights)
+        is_short = idlest.solved & (problem.max_turnover < least - allowance)
+        is_left = ~idlest.solved | (problem.max_turnover > least + allowance)
+        answer.status[is_short] = Status.INFEASIBLE
+        if len(rows := _rows(~is_left & (~is_short | nearest))):
+            found = _at_least_turnover(
+                problem.select(rows), backend, idlest.weights[rows], allowance
+            )
+            status = found.status.masked_fill(
+                found.solved & is_short[rows], Status.TURNOVER_RELAXED
+            )
+            answer = answer.replaced(rows, found._replace(status=status))
+    if len(rows := _rows(is_left)):
+        answer = answer.replaced(rows, _by_search(problem.select(rows), backend))
+    return answer
+
+
+def _at_least_turnover(
+    problem: Problem, backend: Backend, idlest: Tensor, allowance: float
+) -> Answer:
+    """The best portfolio among those that trade no more than `idlest` does."""
+    answer, rows = Answer.unsolved(problem), torch.arange(problem.rows, device=idlest.device)
+    unit, least = _objective_size(problem, idlest), turnover_of(problem, idlest)
+    for price in TURNOVER_PRICES:
+        part, charge = problem.select(rows).without("max_turnover"), price * unit[rows]
+        found = backend.solve(part.having(cost=part.cost + charge[:, None]))
+        found.prices[:, TURNOVER] = charge
+        # Where the cap curves the way, the excess only shrinks, as the price's inverse square.
+        excess = turnover_of(part, found.weights) - least[rows]
+        is_near = found.solved & (excess <= 100 * allowance)
+        answer = answer.replaced(rows[is_near], found.select(is_near))
+        if not len(rows := rows[~found.solved | (excess > allowance)]):
+            break
+    return answer
+
+
+def _by_search(problem: Problem, backend: Backend) -> Answer:
+    """Find the price of risk at which the cap is met. The variance falls as the price rises."""
+    calmest = least_risk(problem, backend)
+    least, price = variance_of(problem, calmest.weights), _risk_price_unit(problem, calmest.weights)
+    low, high = torch.zeros_like(price), torch.full_like(price, math.inf)
+    answer, priced = Answer.unsolved(problem), None
+    for _ in range(SEARCH_STEPS):
+        priced = _priced_risk(problem, backend, price, priced)
+        found = backend.solve(problem, priced)
+        rows = _rows(found.solved & ~answer.solved)
+        answer = answer.replaced(rows, found._replace(iterations=priced.iterations).select(rows))
+        if bool((answer.solved | ~priced.solved).all()):
+            break
+        # Near the least variance, √(variance − least) is inverse to the price.
+        factor = (variance_of(problem, priced.weights) - least) / (problem.max_variance - least)
+        factor = factor.clamp(min=0).sqrt().nan_to_num(1.0)
+        low, high = torch.where(factor > 1, price, low), torch.where(factor > 1, high, price)
+        price = price * factor.clamp(1e-3, 1e3)
+        price = torch.where(
+            (price > low) & (price < high), price, (low * high).sqrt().nan_to_num(1.0)
+        )
+    return answer

@@ -1,0 +1,90 @@
+"""The paper's problem, for which the fast backends have vector kernels of their own.
+
+    maximise  μᵀx − √(Σᵢ ξᵢxᵢ²)   subject to  xᵀΣx ≤ v,  1ᵀx = 1,  lower ≤ x ≤ upper
+
+The weights lie on a simplex, cut by their bounds. The kernels write b for the price λ of risk, and
+g = z − μ + bΣx for the gradient that the budget's price ν must balance on the free assets. They
+need not converge: a row that they leave goes to the general method.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from diffxi.errors import InfeasibleError
+from diffxi.problem import tensors
+from diffxi.problem.conflicts import bounds_conflict
+from diffxi.problem.statement import Problem
+from diffxi.problem.terms import Constraints, Terms
+
+_PAPER_TERMS = {"mu_hat", "xi", "sigma", "max_variance", "min_weight", "max_weight", "budget"}
+
+
+@dataclass(frozen=True)
+class RiskModel:
+    """A checked covariance and bounds. The least risky portfolio is found when first needed."""
+
+    sigma: Tensor  # (1|B, n, n), symmetric and positive semidefinite
+    lower: Tensor  # (n,), finite
+    upper: Tensor  # (n,), finite, and out of reach where the budget already implies it
+    find_min_variance: Callable[[], Tensor]
+    constraints: Constraints | None = None
+
+    @cached_property
+    def min_variance(self) -> Tensor:
+        """The weights, (1|B, n)."""
+        return self.find_min_variance()
+
+    @cached_property
+    def least_variance(self) -> Tensor:
+        x = self.min_variance
+        return (tensors.times(self.sigma, x) * x).sum(-1).clamp(min=0)
+
+
+@dataclass(frozen=True)
+class SimplexProblem:
+    """A flat batch of contiguous rows that share one Σ and one set of bounds."""
+
+    mu: Tensor  # (B, n)
+    xi: Tensor  # (1|B, n)
+    cap: Tensor  # (1|B,)
+    risk: RiskModel
+
+    @classmethod
+    def of(cls, problem: Problem, risk: RiskModel) -> "SimplexProblem":
+        batch, mu = problem.batch, problem.mu_hat
+        mu = mu.expand(*batch, problem.assets).reshape(-1, problem.assets).contiguous()
+        cap = tensors.flattened(problem.max_variance, batch, 0)
+        return cls(mu, tensors.flattened(problem.xi, batch, 1), cap, risk)
+
+
+def has_paper_form(terms: Terms) -> bool:
+    """Whether these are the paper's terms alone, with one set of finite lower bounds."""
+    if not terms.keys() <= _PAPER_TERMS or "budget" not in terms:
+        return False
+    lower, upper, budget = terms["min_weight"], terms["max_weight"], terms["budget"]
+    is_shared = lower.ndim == upper.ndim == 1 and budget.ndim == 0
+    return is_shared and float(budget) == 1 and float(lower.sum()) > -math.inf
+
+
+def suits_kernels(terms: Terms) -> bool:
+    """The kernels gain their speed from a Σ that all rows share."""
+    return has_paper_form(terms) and math.prod(terms["sigma"].shape[:-2]) == 1
+
+
+def attainable_bounds(lower: Tensor, upper: Tensor, allowance: float) -> tuple[Tensor, Tensor]:
+    """Bounds (n,) that some fully invested portfolio meets, in the form `RiskModel` holds."""
+    if message := bounds_conflict(lower, upper, 1.0, allowance):
+        raise InfeasibleError(message)
+    least, most = float(lower.sum()), float(upper.sum())
+    if least > 1:
+        lower = lower / least
+    if most < 1:
+        upper = upper / most
+    # A bound that the budget implies would make a one-asset portfolio a degenerate vertex.
+    implied = lower + max(1 - least, 0)
+    return lower.contiguous(), torch.where(upper >= implied, implied + 1, upper)

@@ -1,0 +1,208 @@
+"""The exact finish: Newton's method on the optimality conditions, from a point near the optimum.
+
+Each step guesses which assets are on a knot and which limits bind, and solves the equations that
+are left. It is also the whole of a warm start.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from diffxi.problem import optimality
+from diffxi.problem.optimality import Forces
+from diffxi.problem.statement import GROSS, TURNOVER
+from diffxi.problem.tensors import dot, ratio, times
+from diffxi.solvers import tuning
+from diffxi.solvers.torch_backend.batching import Iterate
+from diffxi.solvers.torch_backend.program import Program
+from diffxi.solvers.torch_backend.systems import NewtonSystem
+
+
+@dataclass(frozen=True)
+class Face(Iterate):
+    """A point, with the guess at what holds it. It is done once it passes the optimality check."""
+
+    d: Tensor  # (B, n)
+    prices: Tensor  # (B, limits)
+    low: Tensor  # (B, n): the ends of a free asset's segment, or both the knot that holds it
+    high: Tensor
+    sides: Tensor  # (B, limits): 1 where a limit binds from above, −1 from below, and else 0
+    is_at_apex: Tensor  # (B, 1), whether α is taken to be 0
+    overshoot: Tensor  # (B, 1), how far a step may pass a change of face, relative to its scale
+    tolerance: Tensor  # (B, 1)
+
+
+class FaceSystem:
+    """The conditions, linearised on the free assets and the binding limits."""
+
+    def __init__(
+        self,
+        program: Program,
+        prices: Tensor,
+        at: Forces,
+        slopes: Tensor,
+        free: Tensor,
+        binding: Tensor,
+    ) -> None:
+        problem, self.free = program.problem, free
+        self._sigma, self._risk_price = problem.sigma, optimality.risk_price(problem, prices)
+        self._diagonal, self._alpha = ratio(problem.xi, at.alpha), at.alpha
+        self.limit_rows = program.limit_rows(slopes, at.covariances, at.estimation)
+        # Ξ's Hessian is (Ξ − zzᵀ)/α. Its second part is one more row, of negative softness.
+        self._used = torch.cat([binding, at.alpha > 0], 1)
+        self._border = self.limit_rows * self._used[:, :, None]
+        softness = torch.cat([torch.zeros_like(prices), -at.alpha], 1)
+        softness = torch.diag_embed(torch.where(self._used, softness, 1.0))
+        flattest = program.precision.flattest * (1 + at.alpha)
+        self._system = NewtonSystem(
+            self._sigma, self._risk_price, self._diagonal, free, self._border, softness, flattest
+        )
+
+    def solve(self, top: Tensor, bottom: Tensor) -> tuple[Tensor, Tensor]:
+        bottom = torch.nn.functional.pad(bottom, (0, 1)) * self._used
+        step, change = self._system.solve(top, bottom)
+        return step, change[:, :-1]
+
+    def times(self, step: Tensor, change: Tensor) -> tuple[Tensor, Tensor]:
+        """How much the net gains fall, and how much the limits' values rise."""
+        values = times(self.limit_rows, step)
+        change = torch.cat([change, -ratio(values[:, -1:], self._alpha)], 1)
+        curved = self._diagonal * step + self._risk_price * self._sigma.times(step)
+        return curved + times(self._border.mT, change), values[:, :-1]
+
+
+def start(
+    program: Program,
+    d: Tensor,
+    prices: Tensor,
+    is_at_apex: Tensor,
+    overshoot: float,
+    tolerance: float,
+) -> Face:
+    none = torch.zeros_like(is_at_apex)
+    effort = (torch.full_like(program.unit, each) for each in (overshoot, tolerance))
+    return _on_face(program, Face(none, none.long(), d, prices, d, d, prices, is_at_apex, *effort))
+
+
+def _on_face(program: Program, point: Face) -> Face:
+    """Guess the face by a short step along the forces, move onto it, and check the conditions."""
+    problem, knots = program.problem, program.knots
+    held = point.is_at_apex & (problem.xi > 0)
+    d = torch.where(held, 0.0, point.d)
+    at = optimality.forces(problem, d, point.prices)
+    stiffness = _stiffness(program, at.alpha)
+    sides, prices = _binding_limits(program, d, point.prices, at, stiffness)
+
+    trading, gross = optimality.trading_price(problem, prices), prices[:, GROSS, None, None]
+    paid = trading[:, None] * program.slopes[:, 0] + gross * program.slopes[:, 1]
+    curvature = ratio(problem.xi, at.alpha) + tuning.ASSET_STIFFNESS * stiffness
+    curvature = curvature + optimality.risk_price(problem, prices) * problem.sigma.variances
+    # Forces within the tolerance move nothing: they would free an asset that is rightly held.
+    force = at.net[:, None] - paid
+    force = force * (force.abs() > program.precision.tolerance / 4)
+    wanted = d[:, None] + force / curvature[:, None] * ~held[:, None]
+    starts, ends = knots[:, :-1], knots[:, 1:]
+    reached = torch.where(wanted > starts, wanted.minimum(ends), program.lower[:, None]).amax(1)
+    reached = torch.where(held, d.clamp(program.lower, program.upper), reached)
+    # A knot at which nothing is charged is no knot.
+    is_real = torch.nn.functional.pad(paid.diff(dim=1) > 0, (0, 0, 1, 1), value=True)
+    low = torch.where(is_real & (knots <= reached[:, None]), knots, -math.inf).amax(1)
+    high = torch.where(is_real & (knots >= reached[:, None]), knots, math.inf).amin(1)
+    low, high = torch.where(held, reached, low), torch.where(held, reached, high)
+
+    d = d.clamp(low, high)
+    at = optimality.forces(problem, d, prices)
+    residual = optimality.residual(problem, d, prices, at, torch.ones_like(at.alpha))
+    done = residual <= point.tolerance
+    return replace(point, done=done, d=d, prices=prices, low=low, high=high, sides=sides)
+
+
+def _stiffness(program: Program, alpha: Tensor) -> Tensor:
+    """The force (B, 1) that is weighed against one unit of weight, in guessing a face."""
+    return (1 + alpha) / program.typical_weight
+
+
+def _limit_stiffness(program: Program, at: Forces, stiffness: Tensor) -> Tensor:
+    """The same for each limit, (B, limits): a price against a unit of the limit's value."""
+    squares = program.matrix.square().sum(-1).expand(len(stiffness), -1)
+    squares = torch.cat(
+        [squares, squares[:, :1], squares[:, :1], dot(at.covariances, at.covariances)], 1
+    )
+    return stiffness / torch.where(squares > 0, squares, program.precision.eps**2)
+
+
+def _binding_limits(
+    program: Program, d: Tensor, prices: Tensor, at: Forces, stiffness: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The side on which each limit binds, and the prices with only the signs that this allows."""
+    values = optimality.limit_values(program.problem, d, at.covariances)
+    sizes = optimality.limit_sizes(program.problem, d, prices, values, 1 + at.alpha)
+    stiffness = _limit_stiffness(program, at, stiffness)
+    room = program.precision.tolerance / 4 * sizes
+    above = prices + stiffness * (values - program.ceiling - room * (prices <= 0)) > 0
+    below = prices + stiffness * (values - program.floor + room * (prices >= 0)) < 0
+    is_equation = program.floor == program.ceiling
+    sides = torch.where(is_equation | above, 1.0, -below.to(d.dtype))
+    return sides, torch.where(is_equation | (sides * prices > 0), prices, 0.0)
+
+
+def slopes_at(program: Program, d: Tensor) -> Tensor:
+    """The gradients (B, 2, n) of turnover and of gross exposure."""
+    problem = program.problem
+    return torch.stack(
+        [d - (problem.holdings - problem.benchmark), d + problem.benchmark], 1
+    ).sign()
+
+
+def step(program: Program, point: Face, _: int) -> Face:
+    problem, d, prices = program.problem, point.d, point.prices
+    at, free = optimality.forces(problem, d, prices), point.low < point.high
+    free = free & ((at.alpha > 0) | (problem.xi == 0))
+    # An asset that has just left a knot is still on it, and takes the slopes of its segment.
+    slopes = slopes_at(
+        program, torch.where(d == point.low, point.high, torch.where(d == point.high, point.low, d))
+    )
+    system = FaceSystem(program, prices, at, slopes, free, point.sides != 0)
+    paid = (
+        optimality.trading_price(problem, prices) * slopes[:, 0]
+        + prices[:, GROSS, None] * slopes[:, 1]
+    )
+    values = optimality.limit_values(problem, d, at.covariances)
+    sizes = optimality.limit_sizes(problem, d, prices, values, 1 + at.alpha)
+    wanted = torch.where(point.sides > 0, program.ceiling, program.floor)
+    miss = torch.where(point.sides != 0, wanted - values, 0.0)
+    # Rounding must not push the prices of limits that repeat each other.
+    miss = miss * (miss.abs() > program.precision.rounding / 4 * sizes)
+    move, change = system.solve(at.net - paid, miss)
+
+    length = _length(program, point, at, move, system.times(move, change)[0], change)
+    is_finite = (move.sum(-1, keepdim=True) + change.sum(-1, keepdim=True)).isfinite()
+    d = torch.where(is_finite, torch.addcmul(d, length, move), d)
+    prices = torch.where(is_finite, torch.addcmul(prices, length, change), prices)
+    return _on_face(program, replace(point, d=d, prices=prices))
+
+
+def _length(
+    program: Program, point: Face, at: Forces, move: Tensor, fall: Tensor, change: Tensor
+) -> Tensor:
+    """The longest step up to 1 that passes no change of face by more than the overshoot.
+
+    On a wrong face the system may be singular, and its step vast. Cutting it short just past the
+    first change mends the face by one asset or one limit.
+    """
+    free, force = point.low < point.high, point.overshoot * (1 + at.alpha)
+    room = torch.where(move > 0, point.high - point.d, point.d - point.low)
+    primal = move.abs() / (room + point.overshoot * program.typical_weight)
+    least, most = optimality.trading_range(
+        program.problem, point.d, change[:, TURNOVER, None], change[:, GROSS, None]
+    )
+    downward = (fall + least) / ((at.net - at.least).clamp(min=0) + force)
+    upward = -(fall + most) / ((at.most - at.net).clamp(min=0) + force)
+    dual = downward.maximum(upward) * ((at.alpha > 0) | (program.problem.xi == 0))
+    scale = _limit_stiffness(program, at, torch.ones_like(force)).sqrt()
+    limits = -point.sides * change / (point.prices.abs() + force * scale)
+    limits = limits * (program.floor < program.ceiling)
+    closeness = torch.where(free, primal, dual).amax(-1, keepdim=True)
+    return 1 / closeness.maximum(limits.amax(-1, keepdim=True)).clamp(min=1)
