@@ -1,114 +1,242 @@
 """When learning helps and when it does not, with default settings throughout.
 
-    DIFFXI_DATA=FOLDER python benchmarks/learning.py [forecasts] [walk-forward] [forced]
+    DIFFXI_DATA=FOLDER python benchmarks/learning.py [PART ...]
 
-FOLDER holds GICS_returns.csv and Kenneth French's 10 and 49 industry portfolios.
+The parts are features, forecasts, noise, long-only, neutral, tracking and desks.
+docs/contributing.md lists the files that FOLDER must hold.
 """
 
 import logging
 import os
 import sys
-import time
+from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from arch.bootstrap import StationaryBootstrap
 
 import diffxi
-from diffxi.data.market import forecast_market
+from diffxi.api.inputs import read_inputs
+from diffxi.api.settings import Settings
+from diffxi.data.market import feature_market, forecast_market, synthetic_market
+from diffxi.data.risk import RiskModel
+from diffxi.evaluation.backtest import Backtest
 
-MONTHS, FRESH_TRIALS = 720, 20_000
 FIRST_SEED = 2000  # defaults were chosen on lower seeds
-FORCED = ("return-variance", "estimate-variance", "free")
-WALKS = {
-    "11 sectors": ("GICS_returns.csv", {"periods_per_year": 12}),
-    "10 industries": ("10_Industry_Portfolios.CSV", {}),
-    "49 industries": ("49_Industry_Portfolios.CSV", {}),
+WARM_UP = 120  # fresh months that only feed the built-in features
+QUIET = {"cross_check": "never"}
+LONG_ONLY = {
+    "11 sectors": "paper-sectors",
+    "10 industries": "10_Industry_Portfolios.CSV",
+    "49 industries": "49_Industry_Portfolios.CSV",
 }
+EIGHT_SETS = {
+    "11 sectors": "paper-sectors",
+    "10 industries": "10_Industry_Portfolios.CSV",
+    "49 industries": "panels/industries49/returns.csv",
+    "25 by size and value": "panels/size_value25.csv",
+    "25 by size and momentum": "panels/size_momentum25.csv",
+    "50 anomalies": "panels/anomalies50.csv",
+    "48 across asset classes": "panels/value_momentum48.csv",
+    "38 futures": "panels/futures38/returns.csv",
+}
+ACTIVE_WALK = {"window": 12, "history": 180, "refit_every": 36}
+NEUTRAL = {"budget": 0, "max_volatility": 0.04}
+TRACKING = {"benchmark": "equal", "max_tracking_error": 0.03}
+SHOWN = ("learned", "tuned_identity", "markowitz")
 
 
-def data(name: str) -> Path:
-    return Path(os.environ["DIFFXI_DATA"], name)
+def data(name: str) -> str | Path:
+    return name if name == "paper-sectors" else Path(os.environ["DIFFXI_DATA"], name)
 
 
-def gap_closed(learned: diffxi.LearnedXi, forecasts: pd.DataFrame, means: pd.DataFrame) -> float:
-    def earned(estimates: pd.DataFrame, xi: object) -> float:
-        weights = diffxi.robust_weights(estimates, xi, learned.sigma, learned.max_variance)
-        return float((weights.numpy() * means.to_numpy()).sum(1).mean())
+def show(*cells: Any) -> None:
+    print(f"| {' | '.join(map(str, cells))} |", flush=True)
 
+
+def heading(title: str, *columns: str) -> None:
+    print(f"\n{title}\n")
+    show(*columns)
+    print("|---|" + "--:|" * (len(columns) - 1))
+
+
+def gaps_closed(learned: diffxi.LearnedXi, fresh: dict[str, pd.DataFrame]) -> tuple[float, float]:
+    """On fresh months, in percent: by the model, and by shrinking with the errors' true sizes."""
+    given = {"returns": fresh["returns"], "estimates": fresh["forecasts"]}
+    panel = read_inputs(Settings.of(given | {"features": fresh.get("features")})).panel
+    risk = RiskModel.fixed(learned.sigma.to_numpy(), learned.assets, panel.assets, len(panel))
+    problems = learned.policy.problems(
+        replace(panel, risk_model=risk), np.arange(WARM_UP, len(panel))
+    )
+    forecasts, means, errors = (
+        fresh[k].to_numpy()[WARM_UP:] for k in ("forecasts", "means", "errors")
+    )
+
+    def earned(estimates: np.ndarray, xi: Any) -> float:
+        terms = learned.sigma.to_numpy(), learned.max_variance
+        weights = diffxi.robust_weights(estimates, xi, *terms, max_weight=learned.mandate.upper)
+        return float((weights.numpy() * means).sum())
+
+    shrunk = (forecasts - means.mean()) * means.var() / (means.var() + errors**2)
     markowitz = earned(forecasts, 0)
-    return 100 * (earned(forecasts, learned.xi) - markowitz) / (earned(means, 0) - markowitz)
+    gains = earned(forecasts, learned.policy.xi(problems)), earned(shrunk, 0)
+    ours, limit = 100 * (np.array(gains) - markowitz) / (earned(means, 0) - markowitz)
+    return ours, limit
 
 
-def one_seed(sigma: pd.DataFrame, quality: str, seed: int) -> tuple[float, bool, bool]:
-    """The gap closed on fresh trials, whether κI was left behind, and whether a win was claimed."""
+def show_gaps(name: str, results: list[tuple[float, float, bool]]) -> None:
+    closed, limit, wins = np.transpose(results)
+    margin = 1.96 * closed.std(ddof=1) / len(closed) ** 0.5
+    gap = f"{closed.mean():.1f} ± {margin:.1f} ({closed.min():.1f})"
+    show(name, len(closed), gap, f"{limit.mean():.1f}", f"{wins.sum():.0f}")
+
+
+GAP_COLUMNS = "Case", "Seeds", "Gap closed, % (least)", "Limit, %", "Claimed to beat κI"
+
+
+def feature_case(seed: int) -> tuple[float, float, bool]:
+    sigma = synthetic_market(100, 2000, seed).cov()
+    market = feature_market(sigma, 180, seed=seed)
+    inputs = market["returns"], market["forecasts"]
+    learned = diffxi.fit(*inputs, features=market["features"], max_weight=0.1, **QUIET)
+    fresh = feature_market(sigma, WARM_UP + 1200, seed=10**6 + seed)
+    return *gaps_closed(learned, fresh), learned.origin.beat_tuned_identity
+
+
+def features() -> None:
+    heading("Errors that change, with a standard error among the features", *GAP_COLUMNS)
+    show_gaps("100 assets, 180 months", [feature_case(FIRST_SEED + seed) for seed in range(12)])
+
+
+def forecast_case(quality: str, seed: int) -> tuple[float, float, bool]:
+    sigma = diffxi.read_returns("paper-sectors").cov()
     noisy = np.random.default_rng(seed).permutation(len(sigma)) < 5
-    noise = {"uneven": np.where(noisy, 0.06, 0.004), "even": 0.02, "pure noise": 0.02}[quality]
-    signal = 0.0 if quality == "pure noise" else 0.012
-    returns, forecasts, _ = forecast_market(sigma, noise, MONTHS, signal=signal, seed=seed)
-    learned = diffxi.fit(returns, forecasts, periods_per_year=12)
-    _, *fresh = forecast_market(sigma, noise, FRESH_TRIALS, signal=signal, seed=10**6 + seed)
-    closed = gap_closed(learned, *fresh) if signal else np.nan
-    return closed, learned.origin.candidate != "identity", learned.origin.beat_tuned_identity
+    noise = np.where(noisy, 0.06, 0.004) if quality == "uneven" else np.full(len(sigma), 0.02)
+    learned = diffxi.fit(
+        *forecast_market(sigma, noise, 720, seed=seed)[:2], periods_per_year=12, **QUIET
+    )
+    market = forecast_market(sigma, noise, WARM_UP + 5000, seed=10**6 + seed)
+    fresh = dict(zip(("returns", "forecasts", "means"), market, strict=True))
+    fresh["errors"] = 0 * market[0] + noise
+    return *gaps_closed(learned, fresh), learned.origin.beat_tuned_identity
 
 
 def forecasts() -> None:
-    sigma = diffxi.read_returns(data("GICS_returns.csv")).cov()
-    print("| Forecasts | Seeds | Gap closed %: mean (least) | Freer than κI | Win claimed |")
-    print("|---|--:|--:|--:|--:|")
-    for quality, seeds in (("uneven", 8), ("uneven", 40), ("even", 20), ("pure noise", 100)):
-        results = [one_seed(sigma, quality, FIRST_SEED + seed) for seed in range(seeds)]
-        closed, freer, wins = np.transpose(results)
-        gap = "no gap" if np.isnan(closed).all() else f"{closed.mean():.1f} ({closed.min():.1f})"
-        print(f"| {quality} | {seeds} | {gap} | {freer.sum():.0f} | {wins.sum():.0f} |", flush=True)
+    heading("Errors that never change, with no feature given", *GAP_COLUMNS)
+    for quality, seeds in (("uneven", 20), ("even", 10)):
+        show_gaps(quality, [forecast_case(quality, FIRST_SEED + seed) for seed in range(seeds)])
 
 
-def walk_forward() -> None:
-    shown = ["learned", "tuned_identity", "markowitz", "paper_rule", "equal_weight"]
-    print(f"| Data | N | {' | '.join(shown)} | Lead over κI [95%] | Freer refits | Seconds |")
-    print("|---|" + "--:|" * (len(shown) + 4))
-    rows = []
-    for name, (file, options) in WALKS.items():
-        for window in (12, 60):
-            start = time.perf_counter()
-            result = diffxi.backtest(data(file), window=window, **options)
-            summary, seconds = 100 * result.summary.drop(columns="per"), time.perf_counter() - start
-            lead, low, high = summary.loc["learned"].filter(like="return_vs_tuned_identity")
-            rows.append([*summary.loc[shown, "return"], lead])
-            print(
-                f"| {name} | {window} | {' | '.join(f'{x:.2f}' for x in rows[-1][:-1])} "
-                f"| {lead:+.2f} [{low:+.2f}, {high:+.2f}] "
-                f"| {(result.refits['candidate'] != 'identity').sum()} of {len(result.refits)} "
-                f"| {seconds:.0f} |",
-                flush=True,
-            )
-    *returns, lead = np.mean(rows, 0)
-    print(f"| Mean | | {' | '.join(f'{x:.2f}' for x in returns)} | {lead:+.2f} | | |")
+def noise_case(seed: int) -> diffxi.LearnedXi:
+    market = feature_market(synthetic_market(20, 2000, seed).cov(), 240, signal=0, seed=seed)
+    return diffxi.fit(market["returns"], market["forecasts"], features=market["features"], **QUIET)
 
 
-def forced() -> None:
-    """What each candidate would have earned over the tuned κI, had validation always chosen it."""
-    print(f"| Data | N | {' | '.join(FORCED)} |\n|---|" + "--:|" * (len(FORCED) + 1))
-    rows = []
-    for name, (file, options) in WALKS.items():
-        for window in (12, 60):
-            results = (
-                diffxi.backtest(data(file), window=window, candidate=c, **options) for c in FORCED
-            )
-            rows.append(
-                [
-                    1200 * (r.returns["learned"] - r.returns["tuned_identity"]).mean()
-                    for r in results
-                ]
-            )
-            print(
-                f"| {name} | {window} | {' | '.join(f'{x:+.2f}' for x in rows[-1])} |", flush=True
-            )
-    print(f"| Mean | | {' | '.join(f'{x:+.2f}' for x in np.mean(rows, 0))} |")
+def noise() -> None:
+    fits = [noise_case(FIRST_SEED + seed) for seed in range(60)]
+    heading(
+        "Pure noise, with useless features",
+        "Seeds",
+        "Beat κI",
+        "Beat Markowitz",
+        "Beat equal weight",
+    )
+    rivals = "the tuned κI", "Markowitz", "equal weight"
+    show(len(fits), *(sum(f"Ξ beat {rival}" in fit.verdict for fit in fits) for rival in rivals))
+
+
+def mean_leads(results: Iterable[Backtest]) -> list[str]:
+    """Over κI and over Markowitz, in the mean ratio. The sets are resampled on common months."""
+    tables = [result.active_returns[list(SHOWN)].to_period("M") for result in results]
+    returns = pd.concat(tables, axis=1).sort_index().to_numpy().reshape(-1, len(tables), len(SHOWN))
+
+    def leads(sample: np.ndarray) -> np.ndarray:
+        ratios = 12**0.5 * (np.nanmean(sample, 0) / np.nanstd(sample, 0, ddof=1)).mean(0)
+        return ratios[0] - ratios[1:]
+
+    bootstrap = StationaryBootstrap(round(len(returns) ** (1 / 3)), returns, seed=0)
+    low, high = bootstrap.conf_int(leads, 2000, method="percentile")
+    return [
+        f"{x:+.3f} [{a:+.2f}, {b:+.2f}]" for x, a, b in zip(leads(returns), low, high, strict=True)
+    ]
+
+
+def show_walks(title: str, walks: dict[str, dict[str, Any]], with_mean: bool = True) -> None:
+    """The Sharpe ratio, or under a benchmark the information ratio, net of 10 basis points."""
+    columns = "Learned", "Tuned κI", "Markowitz", "Less κI", "Less Markowitz"
+    heading(title, "Data", "Traded", *columns, "Risk ÷ cap", "Markowitz's")
+    results, figures = [], []
+    for name, settings in walks.items():
+        results.append(result := diffxi.backtest(**settings, **QUIET))
+        table, years = result.summary, result.returns.index.year
+        ratio = "information_ratio" if "benchmark" in settings else "sharpe"
+        risks = table.loc[["learned", "markowitz"], "volatility_to_cap"]
+        figures.append([*table.loc[list(SHOWN), ratio], *risks])
+        leads = (table.loc["learned"].filter(like=f"{ratio}_vs_{rival}") for rival in SHOWN[1:])
+        cells = [f"{x:.2f}" for x in figures[-1]]
+        intervals = ("{:+.2f} [{:+.2f}, {:+.2f}]".format(*lead) for lead in leads)
+        show(name, f"{years[0]}–{years[-1]}", *cells[:3], *intervals, *cells[3:])
+    if with_mean:
+        means = np.mean(figures, 0)
+        show(
+            "Mean",
+            "",
+            *(f"{x:.3f}" for x in means[:3]),
+            *mean_leads(results),
+            *(f"{x:.2f}" for x in means[3:]),
+        )
+
+
+def long_only() -> None:
+    walks = {
+        f"{name}, N = {window}": {"returns": data(file), "window": window}
+        for name, file in LONG_ONLY.items()
+        for window in (12, 60)
+    }
+    show_walks("Long-only and fully invested: Sharpe ratios", walks)
+
+
+def active_walks(mandate: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    return {
+        name: {"returns": diffxi.read_returns(data(file))[-600:], **ACTIVE_WALK, **mandate}
+        for name, file in EIGHT_SETS.items()
+    }
+
+
+def neutral() -> None:
+    show_walks("Market-neutral at 4% volatility: Sharpe ratios", active_walks(NEUTRAL))
+
+
+def tracking() -> None:
+    show_walks("3% tracking error to equal weight: information ratios", active_walks(TRACKING))
+
+
+def desks() -> None:
+    def files(folder: str, **names: str) -> dict[str, Any]:
+        return {
+            key: data(f"panels/{folder}/{name}")
+            for key, name in {"returns": "returns.csv", **names}.items()
+        }
+
+    industries = files("industries49", benchmark="benchmark.csv", features="features.csv")
+    stocks = files("stocks431", risk_model="risk_model") | {"window": 12, "history": 60}
+    walks = {
+        "Carry on 38 futures": files("futures38", estimates="carry.csv")
+        | NEUTRAL
+        | {"history": 180, "refit_every": 36},
+        "49 industries, value-weighted": TRACKING | ACTIVE_WALK | industries,
+        "431 stocks, market-neutral": stocks | NEUTRAL,
+        "431 stocks, tracking": stocks | TRACKING,
+    }
+    show_walks("Forecasts, benchmarks and risk models from files", walks, with_mean=False)
 
 
 if __name__ == "__main__":
     logging.getLogger("diffxi").setLevel(logging.ERROR)
-    parts = {"forecasts": forecasts, "walk-forward": walk_forward, "forced": forced}
-    for part in sys.argv[1:] or parts:
-        parts[part]()
+    parts = features, forecasts, noise, long_only, neutral, tracking, desks
+    by_name = {part.__name__.replace("_", "-"): part for part in parts}
+    for name in sys.argv[1:] or by_name:
+        by_name[name]()

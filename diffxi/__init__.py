@@ -7,42 +7,42 @@ from diffxi._version import __version__
 from diffxi.errors import DiffxiError
 
 if TYPE_CHECKING:
-    from diffxi.allocation import allocate as allocate
-    from diffxi.backtesting import backtest as backtest
+    from diffxi.api.allocate import allocate as allocate
+    from diffxi.api.backtest import backtest as backtest
+    from diffxi.api.fit import fit as fit
     from diffxi.data import read_returns as read_returns
     from diffxi.interop.handover import hand_over as hand_over
     from diffxi.interop.sklearn import RobustPortfolio as RobustPortfolio
     from diffxi.layer import RobustLayer as RobustLayer
     from diffxi.layer import robust_weights as robust_weights
     from diffxi.layer import solve as solve
-    from diffxi.learned import LearnedXi as LearnedXi
-    from diffxi.learned import load as load
-    from diffxi.penalised import penalised_weights as penalised_weights
+    from diffxi.paper.penalised import penalised_weights as penalised_weights
+    from diffxi.paper.theory import certificate as certificate
+    from diffxi.paper.theory import multipliers as multipliers
+    from diffxi.paper.theory import theorem1_xi as theorem1_xi
+    from diffxi.paper.theory import theorem2_xi as theorem2_xi
+    from diffxi.paper.theory import theorem3_xi as theorem3_xi
+    from diffxi.paper.theory import worst_case_mu as worst_case_mu
     from diffxi.problem import Exposures as Exposures
     from diffxi.problem import FactorCovariance as FactorCovariance
     from diffxi.problem import Solution as Solution
     from diffxi.problem import Status as Status
-    from diffxi.run import fit as fit
-    from diffxi.theory import certificate as certificate
-    from diffxi.theory import multipliers as multipliers
-    from diffxi.theory import theorem1_xi as theorem1_xi
-    from diffxi.theory import theorem2_xi as theorem2_xi
-    from diffxi.theory import theorem3_xi as theorem3_xi
-    from diffxi.theory import worst_case_mu as worst_case_mu
+    from diffxi.storage.exports import load as load
+    from diffxi.storage.learned import LearnedXi as LearnedXi
 
 # Each name is imported on first use, so that `diffxi --help` does not wait for torch.
 _HOMES = {
-    "allocate": "allocation",
-    "backtest": "backtesting",
-    "LearnedXi": "learned",
-    "fit": "run",
+    "allocate": "api.allocate",
+    "backtest": "api.backtest",
+    "LearnedXi": "storage.learned",
+    "fit": "api.fit",
     "hand_over": "interop.handover",
-    "load": "learned",
+    "load": "storage.exports",
     "RobustLayer": "layer",
     "RobustPortfolio": "interop.sklearn",
-    "certificate": "theory",
-    "multipliers": "theory",
-    "penalised_weights": "penalised",
+    "certificate": "paper.theory",
+    "multipliers": "paper.theory",
+    "penalised_weights": "paper.penalised",
     "read_returns": "data",
     "robust_weights": "layer",
     "solve": "layer",
@@ -50,10 +50,10 @@ _HOMES = {
     "FactorCovariance": "problem",
     "Solution": "problem",
     "Status": "problem",
-    "theorem1_xi": "theory",
-    "theorem2_xi": "theory",
-    "theorem3_xi": "theory",
-    "worst_case_mu": "theory",
+    "theorem1_xi": "paper.theory",
+    "theorem2_xi": "paper.theory",
+    "theorem3_xi": "paper.theory",
+    "worst_case_mu": "paper.theory",
 }
 
 __all__ = ["DiffxiError", "__version__", *_HOMES]

@@ -133,7 +133,7 @@ def test_every_config_trains(config, cli, request, tmp_path):
         request.getfixturevalue("real_data")
     shutil.copytree(ROOT / "configs", tmp_path / "configs")
     if config.stem == "forecasts":
-        assert "estimate-variance candidate" in run_python(ROOT / "train/forecasts.py", env=UTF8)[0]
+        assert "held-out dates" in run_python(ROOT / "train/forecasts.py", env=UTF8)[0]
     result = cli("train", "--config", f"configs/{config.name}")
     assert result.code == 0, result.err
     learned = diffxi.load(f"runs/{config.stem}")

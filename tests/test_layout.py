@@ -1,6 +1,7 @@
 """The architecture that docs/contributing.md draws."""
 
 import ast
+import graphlib
 import re
 
 import diffxi
@@ -34,9 +35,14 @@ def test_a_module_imports_only_from_rows_above_it():
         assert not against, f"{path} imports {against}"
 
 
-def test_learning_and_studies_write_no_files():
-    for path in [*PACKAGE.glob("learning/**/*.py"), *PACKAGE.glob("studies/**/*.py")]:
-        assert not [name for name in imported(path) if name.startswith("diffxi.storage")], path
+def test_no_files_import_each_other_in_a_circle():
+    paths = {".".join(p.relative_to(ROOT).with_suffix("").parts): p for p in PACKAGE.rglob("*.py")}
+    paths = {name.removesuffix(".__init__"): path for name, path in paths.items()}
+    graph = {
+        name: {each if each in paths else each.rpartition(".")[0] for each in imported(path)}
+        for name, path in paths.items()
+    }
+    graphlib.TopologicalSorter(graph).prepare()  # which raises, and names the circle
 
 
 def test_every_public_name_exists():

@@ -8,10 +8,11 @@ from typing import Annotated, Any
 import typer
 
 from diffxi import limits
+from diffxi.api.sections import Estimating, Limits, Reading
+from diffxi.api.settings import Settings
 from diffxi.cli import console
 from diffxi.cli.options import Returns, flags_of
 from diffxi.errors import StorageError
-from diffxi.learning.settings import Estimating, Limits, Reading, Settings
 
 Trials = Annotated[
     int | None,
@@ -58,14 +59,14 @@ def frontier(
     settings = simulation_settings(returns, trials, seed, flags)
     table_file, plot_file = free_paths(out, ["frontier.csv", "frontier.png"], overwrite)
 
-    from diffxi import storage
+    from diffxi.api.frontier import frontier_study
     from diffxi.report.frontier_plots import frontier_png
     from diffxi.report.tables import LABELS, Table, number
-    from diffxi.studies.frontier import frontier_study
+    from diffxi.storage import files
 
     found = frontier_study(settings, xi or ["paper_rule"], points)
-    storage.write_csv(table_file, found.table())
-    storage.write_atomically(plot_file, frontier_png(found))
+    files.write_csv(table_file, found.table())
+    files.write_atomically(plot_file, frontier_png(found))
     shown = found.table()[["true", *(f"{name}_actual" for name in found.actual)]]
     rows = [
         [f"{cap:.6g}", *(number(100 * x, ".4f") for x in row)] for cap, *row in shown.itertuples()

@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from diffxi.api.sections import Reading
 from diffxi.cli import console
 from diffxi.cli.options import RETURNS_HELP, flags_of
-from diffxi.learning.settings import Reading
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -36,21 +36,22 @@ def inspect(file: Annotated[str, typer.Argument(help=RETURNS_HELP)], **flags: An
 
 
 def _show_caps(returns: "pd.DataFrame", per_year: float | None) -> None:
-    from diffxi.data.estimators import covariance
-    from diffxi.data.history import History
+    from diffxi.data.covariance import covariance
+    from diffxi.data.gaps import without_gaps
+    from diffxi.data.panel import Panel
     from diffxi.errors import DataError
-    from diffxi.learning.task import CAP_RATIO
+    from diffxi.policy.problems import CAP_RATIO
     from diffxi.report.tables import Table, number
     from diffxi.solvers.solver import RobustSolver
 
     try:
-        history, left_out = History(returns).complete("auto")
-        sigma = covariance(history.returns.to_numpy())
+        panel, left_out = without_gaps(Panel.of(returns))
+        sigma = covariance(panel.returns)
     except DataError as error:
         console.say(f"No risk cap can be given. {error}")
         return
     if left_out:
-        console.notify(f"Note: the caps are as training would find them. {left_out}")
+        console.notify(f"Note: these caps are for a table without gaps. {left_out}")
     caps = {
         "Least feasible (minimum variance)": float(RobustSolver(sigma).least_variance),
         f"Default ({CAP_RATIO} × equal weight)": CAP_RATIO * sigma.mean(),

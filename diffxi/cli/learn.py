@@ -7,11 +7,11 @@ from typing import Annotated, Any, TypeVar
 
 import typer
 
+from diffxi.api import config as configs
+from diffxi.api import sections
+from diffxi.api.settings import BacktestSettings, Settings
 from diffxi.cli import console
 from diffxi.cli.options import Returns, Version, flags_of
-from diffxi.learning import config as configs
-from diffxi.learning import settings as sections
-from diffxi.learning.settings import BacktestSettings, Settings
 
 S = TypeVar("S", bound=Settings)
 
@@ -22,6 +22,8 @@ Config = Annotated[
 _SHARED = (
     sections.Training,
     sections.Limits,
+    sections.Desk,
+    sections.Trading,
     sections.Estimating,
     sections.Forecasting,
     sections.Reading,
@@ -41,30 +43,33 @@ def train(
     """
     settings = _gathered(Settings, {"returns": returns, "config": config, **flags}, "")
 
-    from diffxi import run
-    from diffxi.learning.distributed import is_leader
-    from diffxi.learning.result import Run
+    from diffxi.api import fit
     from diffxi.report.tables import run_tables
+    from diffxi.storage.run import Run
+    from diffxi.training.distributed import is_leader
 
     with console.progress_bar(is_leader()) as progress:
-        result = run.train(settings, progress)
+        result = fit.train(settings, progress)
     if is_leader():
         for table in run_tables(result) if isinstance(result, Run) else []:
             console.show(table)
-        console.say(str((result.learned if isinstance(result, Run) else result).verdict))
+        learned = result.learned if isinstance(result, Run) else result
+        for line in filter(None, (learned.origin.restraint, learned.verdict)):
+            console.say(line)
         console.notify(f"The export and report.html are in {settings.out}.")
 
 
 @flags_of(sections.Walking, *_SHARED, without=_TRAIN_ONLY)
 def backtest(returns: Returns = None, config: Config = None, **flags: Any) -> None:
     """Walk forward through history, retraining as you go, beside the simple rules."""
+    flags["rival"] = flags["rival"] or None
     settings = _gathered(
         BacktestSettings, {"returns": returns, "config": config, **flags}, "-backtest"
     )
 
-    from diffxi.backtesting import run_backtest
-    from diffxi.learning.distributed import is_leader
+    from diffxi.api.backtest import run_backtest
     from diffxi.report.tables import backtest_tables
+    from diffxi.training.distributed import is_leader
 
     with console.progress_bar(is_leader()) as progress:
         result = run_backtest(settings, progress)

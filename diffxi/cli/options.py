@@ -8,7 +8,7 @@ import typer
 from pydantic import BaseModel
 
 from diffxi._version import __version__
-from diffxi.learning.settings import WITHOUT_FLAG, flag
+from diffxi.api.fields import WITHOUT_FLAG, flag
 
 Command = TypeVar("Command", bound=Callable[..., None])
 
@@ -16,10 +16,12 @@ RETURNS_HELP = "A file of returns or prices, or a data set: paper-sectors, frenc
 Returns = Annotated[str | None, typer.Argument(help=RETURNS_HELP, show_default=False)]
 
 _METAVARS = {
-    **dict.fromkeys(("estimates", "sigma", "xi"), "FILE"),
+    **dict.fromkeys(("estimates", "features", "sigma", "xi"), "FILE"),
+    **dict.fromkeys(("benchmark", "sectors", "risk_free"), "FILE"),
     **dict.fromkeys(("start", "end"), "DATE"),
     **dict.fromkeys(("min_weight", "max_weight"), "WEIGHT"),
-    "out": "DIR",
+    **dict.fromkeys(("out", "risk_model"), "DIR"),
+    "rival": "NAME=FILE",
     "table": "NAME",
     "assets": "NAMES",
 }
@@ -62,9 +64,11 @@ def _parameters(section: type[BaseModel]) -> Iterator[inspect.Parameter]:
         if name in WITHOUT_FLAG:
             continue
         switch, choices = field.annotation is bool, _choices(field.annotation)
+        if isinstance(field.default, int | float):
+            choices = ()  # it is a number, and its description names the words that may stand in
         text = str(field.description)
         text += f" One of {', '.join(choices)}." if choices else ""
-        text += "" if switch or field.default is None else f" Default: {field.default}."
+        text += "" if switch or field.default in (None, {}) else f" Default: {field.default}."
         option = typer.Option(
             flag(name),
             help=text,
@@ -72,7 +76,11 @@ def _parameters(section: type[BaseModel]) -> Iterator[inspect.Parameter]:
             show_default=False,
             rich_help_panel=section.__doc__,
         )
-        annotation = Annotated[bool | None, option] if switch else Annotated[str | None, option]
+        annotation: Any = (
+            Annotated[bool | None, option] if switch else Annotated[str | None, option]
+        )
+        if name == "rival":
+            annotation = Annotated[list[str] | None, option]
         yield inspect.Parameter(
             name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
         )

@@ -19,7 +19,7 @@ from diffxi.cli.frontier import (
 from diffxi.cli.options import RETURNS_HELP, flags_of
 
 if TYPE_CHECKING:
-    from diffxi.studies.paper import PaperStudy
+    from diffxi.paper.study import PaperStudy
 
 PAPER_DATA, PAPER_CAP = "paper-sectors", 0.002
 TABLES = "table1.csv", "table1_errors.csv", "learned.csv", "learned_errors.csv"
@@ -44,22 +44,22 @@ def paper(
     settings = simulation_settings(returns, trials, seed, flags)
     paths = free_paths(out, TABLES + FIGURES, overwrite)
 
-    from diffxi import storage
-    from diffxi.learning.task import Task
+    from diffxi.api.job import prepare
+    from diffxi.paper.study import paper_study
     from diffxi.report.paper_plots import paper_pngs
-    from diffxi.studies.paper import paper_study
+    from diffxi.storage import files
 
-    study = paper_study(Task.of(settings))
+    study = paper_study(prepare(settings).experiment())
     tables = study.table1.closed, study.table1.error, study.learned.closed, study.learned.error
-    contents = [storage.csv_text(table).encode() for table in tables] + paper_pngs(study)
+    contents = [files.csv_text(table).encode() for table in tables] + paper_pngs(study)
     for path, content in zip(paths, contents, strict=True):
-        storage.write_atomically(path, content)
+        files.write_atomically(path, content)
     _show(study)
     console.notify(f"The tables and figures are in {out}.")
 
 
 def _show(study: "PaperStudy") -> None:
-    from diffxi.learning.simulated import TRUE_MU
+    from diffxi.paper.simulated import TRUE_MU
     from diffxi.report.tables import LABELS, Table, number
 
     closed, error = study.table1.closed, study.table1.error

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
+from diffxi.api.sections import Forecasting, Reading
 from diffxi.cli import console
 from diffxi.cli.options import Returns, flags_of
 from diffxi.errors import InputError, StorageError, printable, quoted
-from diffxi.learning.settings import Forecasting, Reading
 
 if TYPE_CHECKING:
-    from diffxi.learned import LearnedXi
+    from diffxi.storage.learned import LearnedXi
 
 Stored = Annotated[str, typer.Argument(help="A run folder, a checkpoint or an export.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace that file if it exists.")]
@@ -46,9 +46,10 @@ def export(
     overwrite: Overwrite = False,
 ) -> None:
     """Write a learned Ξ for other programs, with its Σ, cap and units."""
-    from diffxi.learned import files
+    from diffxi.storage.exports import load
+    from diffxi.storage.formats import export_bytes
 
-    learned = files.load(run if step is None else _checkpoint(Path(run), step))
+    learned = load(run if step is None else _checkpoint(Path(run), step))
     _note_caveats(learned)
     form = {"matrix": matrix, "yearly": yearly, "percent": percent}
     if out is not None:
@@ -59,7 +60,7 @@ def export(
     elif file_format == "npz":
         raise InputError("NPZ is not text. Name a file with --out.")
     else:
-        content = files.export_bytes(learned, f".{file_format or 'csv'}", **form).decode()
+        content = export_bytes(learned.record(**form), f".{file_format or 'csv'}").decode()
         if file_format != "json" and not learned.mandate.is_plain:
             console.notify(
                 "Note: a CSV holds no bounds or group limits. --out keeps them beside it."
@@ -71,7 +72,7 @@ def export(
 
 
 def _note_caveats(learned: "LearnedXi") -> None:
-    from diffxi.learned.model import UNSTORED
+    from diffxi.storage.learned import UNSTORED
 
     for caveat in learned.caveats:
         if caveat != UNSTORED:  # loading has said that one
@@ -79,7 +80,7 @@ def _note_caveats(learned: "LearnedXi") -> None:
 
 
 def _checkpoint(folder: Path, step: int) -> Path:
-    from diffxi.learned.files import checkpoint_path, checkpoint_paths
+    from diffxi.storage.exports import checkpoint_path, checkpoint_paths
 
     if not checkpoint_path(folder, step).exists():
         steps = [int(path.stem.removeprefix("step_")) for path in checkpoint_paths(folder)]
@@ -108,13 +109,14 @@ def allocate(
 ) -> None:
     """The next period's weights, from the latest returns or the last row of forecasts."""
     forecasting = Forecasting.of(
-        {name: flags.pop(name) for name in ("estimates", "estimates_kind")}
+        {name: flags.pop(name) for name in ("estimates", "estimates_kind", "features")}
     )
     reading = Reading.of(flags)
 
-    from diffxi import allocation, storage
-    from diffxi.learned import load
+    from diffxi.api import allocate as allocation
     from diffxi.report.tables import Table, number
+    from diffxi.storage import files
+    from diffxi.storage.exports import load
 
     learned = load(export)
     _note_caveats(learned)
@@ -125,12 +127,13 @@ def allocate(
         refresh_sigma=refresh_sigma,
         max_variance=max_variance,
         estimates_kind=forecasting.estimates_kind,
+        features=forecasting.features,
         **reading.model_dump(),
     )
     if out is not None:
         if out.exists() and not overwrite:
             raise StorageError(f"{out} exists. Choose another name, or pass --overwrite.")
-        storage.write_csv(out, result.weights.rename_axis("asset").to_frame())
+        files.write_csv(out, result.weights.rename_axis("asset").to_frame())
     rows = [
         [str(asset), number(weight, ".6f"), number(100 * result.estimate[str(asset)], ".3f")]
         for asset, weight in result.weights.sort_values(ascending=False, kind="stable").items()

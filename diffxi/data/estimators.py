@@ -1,72 +1,66 @@
-"""Estimates of μ and Σ from returns (dates, assets), oldest first."""
+"""Who can be bought on a date, and its μ̂ and Σ, all from the rows before it."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
-from diffxi.errors import DataError
+from diffxi.data import averages
+from diffxi.data.covariance import covariance, statistical_factors
+from diffxi.data.panel import Panel
+from diffxi.data.risk import Factors
+
+# Returns that an asset needs for an estimate of its risk, unless that is over half of the dates.
+FEWEST_BESIDE_FORECASTS, FEWEST_BESIDE_MEANS = 24, 12
+# Past this many assets the default Σ has factors, under which a solve costs n, not n³.
+MOST_FOR_DENSE = 100
+FACTORS = 10
 
 
-def _recency(count: int, half_life: float | None) -> np.ndarray:
-    """Weights that sum to one, newest last: equal, or halving every `half_life` periods."""
-    weights = 0.5 ** (np.arange(count)[::-1] / half_life) if half_life else np.ones(count)
-    return weights / weights.sum()
+@dataclass(frozen=True)
+class Estimators:
+    window: int  # N, of the trailing mean, which forecasts replace
+    mean_half_life: float | None = None
+    covariance: str = "auto"
+    covariance_half_life: float | None = None
+    factors: int | None = None
+    information_coefficient: float | None = None  # set if the forecasts are scores
 
+    def means(self, panel: Panel, rows: np.ndarray) -> np.ndarray:
+        """The forecasts or trailing means (R, n), with NaN where there is none."""
+        if panel.forecasts is not None:
+            return panel.forecasts[rows]
+        return averages.trailing_means(panel.returns, rows, self.window, self.mean_half_life)
 
-def latest_mean(returns: np.ndarray, window: int, half_life: float | None = None) -> np.ndarray:
-    """The estimate for the period after the last row, from the values that the window has."""
-    recent = returns[-window:]
-    weights, present = _recency(window, half_life), ~np.isnan(recent)
-    return weights @ np.where(present, recent, 0) / (weights @ present)
+    def listed(self, panel: Panel, rows: np.ndarray) -> np.ndarray:
+        """Whether each asset can be bought (R, n): it has a last return, a μ̂ and a risk."""
+        present = ~np.isnan(panel.returns[: rows[-1]])
+        counts, trailing = averages.past_sums(present, rows), panel.forecasts is None
+        listed = ~np.isnan(panel.returns[rows - 1]) & (counts >= (self.window if trailing else 1))
+        if panel.forecasts is not None:
+            listed &= ~np.isnan(panel.forecasts[rows])
+        fewest = FEWEST_BESIDE_MEANS if trailing else FEWEST_BESIDE_FORECASTS
+        has_risk = counts >= max(min(fewest, len(panel) // 2), 3)
+        if model := panel.risk_model:
+            has_risk = np.where(model.version[rows, None] >= 0, model.covers(rows), has_risk)
+        return listed & has_risk
 
+    def uses_factors(self, panel: Panel) -> bool:
+        if panel.risk_model:
+            return isinstance(panel.risk_model.source, Factors)
+        if self.covariance == "auto" and len(panel.assets) > MOST_FOR_DENSE:
+            return bool((~np.isnan(panel.returns)).any(0).sum() > MOST_FOR_DENSE)
+        return self.covariance == "factor"
 
-def trailing_means(returns: np.ndarray, window: int, half_life: float | None = None) -> np.ndarray:
-    """Row t is the mean of the `window` rows before t. The first `window` rows are NaN."""
-    means = np.full(returns.shape, np.nan)
-    if len(returns) > window:
-        weights = _recency(window, half_life)
-        for asset, column in enumerate(returns[:-1].T):
-            means[window:, asset] = np.correlate(column, weights)
-    return means
-
-
-def covariance(
-    returns: np.ndarray, method: str = "auto", half_life: float | None = None
-) -> np.ndarray:
-    """Σ by "sample", "ledoit-wolf" or "exponential".
-
-    "auto" shrinks when there are fewer than two dates an asset, where the sample covariance
-    shows portfolios as far safer than they are. `half_life` defaults to a quarter of the dates.
-    """
-    dates, assets = returns.shape
-    if dates < 2:
-        raise DataError(f"A covariance needs at least 2 dates, and there are {dates}. Give more.")
-    returns, unexplained = _without_gaps(returns)
-    if method == "ledoit-wolf" or (method == "auto" and dates < 2 * assets):
-        from sklearn.covariance import ledoit_wolf
-
-        sigma = ledoit_wolf(returns)[0]
-    else:
-        weights = _recency(dates, half_life or dates / 4) if method == "exponential" else None
-        sigma = np.atleast_2d(np.cov(returns.T, aweights=weights))
-    return (sigma + sigma.T) / 2 + np.diag(unexplained)
-
-
-def _without_gaps(returns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Returns with each gap set by a regression on the market, and the variance that this omits.
-
-    A young asset thus keeps its volatility and its beta, the others keep all their history, and
-    Σ stays positive semidefinite, which pairwise estimates do not.
-    """
-    missing = np.isnan(returns)
-    unexplained = np.zeros(returns.shape[1])
-    if not missing.any():
-        return returns, unexplained
-    traded = ~missing.all(1)
-    filled, missing = returns[traded], missing[traded]
-    design = np.column_stack([np.ones(len(filled)), np.nanmean(filled, 1)])
-    for asset in np.flatnonzero(missing.any(0)):
-        gaps = missing[:, asset]
-        line = design @ np.linalg.lstsq(design[~gaps], filled[~gaps, asset])[0]
-        residuals = (filled[:, asset] - line)[~gaps]
-        unexplained[asset] = gaps.mean() * (residuals @ residuals) / max(len(residuals) - 2, 1)
-        filled[gaps, asset] = line[gaps]
-    return filled, unexplained
+    def sigma(
+        self, panel: Panel, row: int, columns: np.ndarray, as_factors: bool
+    ) -> np.ndarray | Factors:
+        """Σ of these assets for that row: the user's own once it begins, or else an estimate."""
+        if panel.risk_model and panel.risk_model.version[row] >= 0:
+            return panel.risk_model.at(row, columns)
+        past = panel.returns[:row, columns]
+        if as_factors:
+            return statistical_factors(past, self.factors or FACTORS)
+        # Early rows would be singular only because the past is still short, and teach nothing.
+        warming_up = row <= len(columns) < len(panel)
+        method = "ledoit-wolf" if warming_up else self.covariance
+        return covariance(past, method, self.covariance_half_life)

@@ -49,3 +49,35 @@ def forecast_market(
         pd.DataFrame(forecasts, columns=sigma.columns),
         pd.DataFrame(means, columns=sigma.columns),
     )
+
+
+def feature_market(
+    sigma: pd.DataFrame, periods: int, *, signal: float = 0.012, seed: int = 0
+) -> dict[str, pd.DataFrame]:
+    """A monthly market whose forecasts' errors change in size, with features that may tell it.
+
+    Each asset's error has the size 0.015·exp(q), for a unit AR(1) q with a coefficient of 0.8.
+
+    Returns:
+        `returns`, `forecasts`, the true `means` and the `errors`' true sizes, each dates × assets,
+        and a long table of `features`: a miscalibrated standard error, and two columns of noise.
+    """
+    rng = np.random.default_rng([seed, 1])
+    q = rng.normal(size=(periods, len(sigma)))
+    for row in range(1, periods):
+        q[row] = 0.8 * q[row - 1] + 0.6 * q[row]
+    errors = 0.015 * np.exp(q)
+    dates = pd.date_range(end="2024-12-31", periods=periods, freq="ME", name="date")
+    market = forecast_market(sigma, errors, periods, signal=signal, seed=seed)
+    names = "returns", "forecasts", "means"
+    tables = {name: table.set_axis(dates) for name, table in zip(names, market, strict=True)}
+    features = {
+        "standard_error": 0.1 * errors.ravel() ** 0.7 * np.exp(0.15 * rng.normal(size=q.size)),
+        "noise_1": rng.normal(size=q.size),
+        "noise_2": rng.normal(size=q.size),
+    }
+    rows = pd.MultiIndex.from_product([dates, sigma.columns], names=["date", "asset"])
+    return tables | {
+        "errors": pd.DataFrame(errors, dates, sigma.columns),
+        "features": pd.DataFrame(features, rows),
+    }

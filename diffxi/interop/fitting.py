@@ -5,13 +5,13 @@ from typing import Any
 
 import pandas as pd
 
+from diffxi.api import config
+from diffxi.api.fit import train
+from diffxi.api.settings import Settings
 from diffxi.data import read_returns
 from diffxi.errors import DataError, InputError, quoted
-from diffxi.learned import LearnedXi
-from diffxi.learning import config
-from diffxi.learning.result import Run
-from diffxi.learning.settings import Settings
-from diffxi.run import train
+from diffxi.storage.learned import LearnedXi
+from diffxi.storage.run import Run
 
 # These would give ξ other units or other assets than X has.
 _RESHAPING = ("returns", "kind", "frequency", "table", "assets")
@@ -41,5 +41,8 @@ def learn(X: Any, settings: Mapping[str, Any]) -> LearnedXi:
             f"An estimator takes X as it is, so it has no use for {quoted(reshaping)}. "
             "Pass that to diffxi.read_returns, and fit on the result."
         )
-    result = train(checked.model_copy(update={"returns": X, "kind": "fractions"}))
+    result = train(
+        checked.model_copy(update={"returns": X, "kind": "fractions"}),
+        detailed=checked.out is not None,
+    )
     return result.learned if isinstance(result, Run) else result

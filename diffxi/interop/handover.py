@@ -11,10 +11,9 @@ import pandas as pd
 
 from diffxi import labels
 from diffxi.errors import InputError, quoted
-from diffxi.learned import LearnedXi
-from diffxi.learned.files import opened
-from diffxi.learned.model import MEMORISED
-from diffxi.mandate import Mandate
+from diffxi.policy.mandate import Mandate
+from diffxi.storage.exports import opened
+from diffxi.storage.learned import MEMORISED, LearnedXi
 
 logger = logging.getLogger(__name__)
 
@@ -61,7 +60,7 @@ def hand_over(
     """
     learned = opened(learned)
     learned.require_constraints()
-    if not with_limits and (limits := _kinds_of_limit(learned.mandate)):
+    if (limits := _kinds_of_limit(learned.mandate)) and not with_limits:
         raise InputError(
             f"This Ξ was trained under {limits}, which ξ alone does not carry. Pass "
             "with_limits=True and impose them: in skfolio with MeanRisk(add_constraints="
@@ -70,8 +69,8 @@ def hand_over(
     names = pd.Index(list(assets))
     if untrained := [name for name in names if str(name) in learned.left_out]:
         raise InputError(
-            f"Training left out {quoted(untrained)} for missing values, so they have no ξ. "
-            "Drop them here too, or train with missing='drop-dates'."
+            f"Training left out {quoted(untrained)}, which could not be held when it ended, so "
+            "they have no ξ. Drop them here too."
         )
     order = np.argsort(labels.positions(names, learned.assets, "the data"))
     if MEMORISED in learned.caveats:
@@ -86,6 +85,11 @@ def hand_over(
 
 
 def _kinds_of_limit(mandate: Mandate) -> str:
+    if terms := mandate.general_terms:
+        raise InputError(
+            f"This Ξ was trained with {terms[0]}, which cannot be handed over. Get its weights "
+            "from diffxi.allocate."
+        )
     kinds = {
         "bounds on the weights": any(mandate.lower) or min(mandate.upper) < 1,
         "group limits": mandate.groups,

@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import validate_data
 
-from diffxi.data import estimators
+from diffxi.data.averages import trailing_means
 from diffxi.errors import DataError, DiffxiError, InputError
 from diffxi.interop.fitting import as_returns, learn
 from diffxi.interop.handover import hand_over
-from diffxi.learned import LearnedXi
-from diffxi.learned.files import opened
 from diffxi.solvers.cvxpylayers_backend.program import require_installed
+from diffxi.storage.exports import opened
+from diffxi.storage.learned import LearnedXi
 
 logger = logging.getLogger(__name__)
 
@@ -114,7 +114,9 @@ def _check_prior(learned: LearnedXi, returns: pd.DataFrame, mu: np.ndarray) -> N
     window, half_life = learned.origin.window, learned.origin.mean_half_life
     if window is None or len(returns) < window:
         return
-    if not np.allclose(mu, estimators.latest_mean(returns.to_numpy(), window, half_life)):
+    if not np.allclose(
+        mu, trailing_means(returns.to_numpy(), np.array([len(returns)]), window, half_life)
+    ):
         logger.warning(
             "This Ξ was trained on the errors of a mean of the last %d periods, and the prior's μ "
             "is another estimate. For a plain mean, use EmpiricalMu(window_size=%d).",

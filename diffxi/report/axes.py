@@ -47,7 +47,11 @@ def line_style(strategy: str) -> dict[str, Any]:
         "learned": {"linewidth": 2.2, "zorder": 3},
         "tuned_identity": {"linestyle": (0, (3, 2)), "linewidth": 1.5, "zorder": 2.5},
     }
-    return {"color": COLOURS[strategy], "linewidth": 1.1, **special.get(strategy, {})}
+    return {
+        "color": COLOURS.get(strategy, "#000000"),
+        "linewidth": 1.1,
+        **special.get(strategy, {}),
+    }
 
 
 def decades(axis: Axis, values: Any) -> None:

@@ -9,14 +9,15 @@ from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
+from diffxi.evaluation.backtest import Backtest
 from diffxi.report import axes as layout
 from diffxi.report.style import COLOURS
-from diffxi.report.tables import LABELS
-from diffxi.studies.backtest.summary import Backtest
+from diffxi.report.tables import label
 
 # Drawdowns move together, so more lines than these would hide one another.
 _IN_DRAWDOWN = ("learned", "tuned_identity", "markowitz", "equal_weight", "fixed")
 _CANDIDATES = {
+    "auto": ("o", COLOURS["learned"]),
     "identity": ("o", COLOURS["tuned_identity"]),
     "return-variance": ("s", COLOURS["paper_rule"]),
     "estimate-variance": ("^", COLOURS["theorem3"]),
@@ -36,7 +37,7 @@ def wealth_and_drawdown(result: Backtest) -> Figure:
     for name in result.wealth:
         style = layout.line_style(str(name))
         style["linewidth"] *= 0.6 if len(edges) > 1500 else 1  # daily lines would blot
-        top.plot(edges, np.r_[1, result.wealth[name]], label=LABELS[str(name)], **style)
+        top.plot(edges, np.r_[1, result.wealth[name]], label=label(name), **style)
         if name in _IN_DRAWDOWN:
             bottom.plot(edges, np.r_[0, -100 * result.drawdown[name]], **style)
     if spans := fallback_spans(result):
@@ -79,7 +80,10 @@ def weights_over_time(result: Backtest, assets: Sequence[str]) -> Figure:
 def refits(result: Backtest) -> Figure:
     figure, (axes,) = layout.panels(2.6, 1, 1)
     edges, table = _time_axis(axes, result), result.refits
-    starts, kappa = edges[: -1 : result.plan.refit_every], table["kappa"].to_numpy()
+    starts, kappa = (
+        edges[[rows[0] - result.plan.first for rows in result.plan.stretches]],
+        table["kappa"].to_numpy(),
+    )
     axes.stairs(kappa, np.r_[starts, edges[-1]], baseline=None, color="#999999")
     for name, (marker, colour) in _CANDIDATES.items():
         if (chosen := (table["candidate"] == name).to_numpy()).any():
@@ -93,14 +97,14 @@ def refits(result: Backtest) -> Figure:
         axes.minorticks_off()
     else:
         axes.set_yticks([0])
-    layout.title(axes, "The tuned κ, marked with the candidate that validation chose")
+    layout.title(axes, "The tuned κ, marked with the form of the learned Ξ")
     layout.legend(figure)
     return figure
 
 
 def _time_axis(axes: Axes, result: Backtest) -> np.ndarray:
     """Label the axis with dates or rows, and return the T + 1 edges of the traded periods."""
-    index = result.plan.task.history.returns.index[result.plan.history - 1 :]
+    index = result.plan.panel.dates[result.plan.first - 1 :]
     if isinstance(index, pd.DatetimeIndex):
         edges, locator = dates.date2num(index.tz_localize(None)), dates.AutoDateLocator()
         axes.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))

@@ -8,9 +8,9 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from diffxi.paper.frontier import Frontiers
 from diffxi.report.style import COLOURS, literal, png, styled
 from diffxi.report.tables import LABELS
-from diffxi.studies.frontier import Frontiers
 
 RETURN_LABEL = "Expected return, % a period"
 _SPARE_COLOURS = ("learned", "theorem3", "tuned_identity", "fixed", "inverse_variance")

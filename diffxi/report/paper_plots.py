@@ -5,11 +5,11 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from diffxi.paper.frontier import MARKOWITZ, Frontiers
+from diffxi.paper.study import HISTOGRAM_KAPPA_TIMES_N, PaperStudy
 from diffxi.report.axes import legend
 from diffxi.report.frontier_plots import RETURN_LABEL, draw_curves, draw_truth
 from diffxi.report.style import COLOURS, png, styled
-from diffxi.studies.frontier import MARKOWITZ, Frontiers
-from diffxi.studies.paper import HISTOGRAM_KAPPA_TIMES_N, PaperStudy
 
 # An estimated frontier this many times the true one's height above it is left off the chart.
 OFF_THE_CHART = 3

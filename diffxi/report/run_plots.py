@@ -9,11 +9,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from diffxi.learning.result import Run
-from diffxi.learning.verdict import display_scale
+from diffxi.evaluation.verdict import display_scale
 from diffxi.report import axes as layout
 from diffxi.report.style import COLOURS
 from diffxi.report.tables import LABELS
+from diffxi.storage.run import Run
 
 _BASELINES = ["theorem3", "tuned_identity", "markowitz", "equal_weight", "min_variance"]
 _MARKERS = {"theorem3": "x", "true_optimum": "|", "markowitz": "."}
@@ -21,16 +21,27 @@ _MARKERS = {"theorem3": "x", "true_optimum": "|", "markowitz": "."}
 
 def label(run: Run, strategy: str) -> str:
     """A strategy's name. With historical trials μ is only the training mean, and no truth."""
-    historical = run.task.settings.is_historical
+    historical = run.is_historical
     renamed = {"true_optimum": "Plug-in optimum"} if historical else {"tuned_identity": "Best κI"}
     return (LABELS | renamed)[strategy]
 
 
+def mean_weights(run: Run) -> pd.DataFrame:
+    """Assets × strategies: beside Theorem 3 where it applies, or else over the held-out dates."""
+    if run.standings:
+        return run.standings.mean_weights
+    assert run.held_out is not None
+    means = pd.DataFrame({name: x.mean() for name, x in run.held_out.walk.weights.items()})
+    return means.reindex(run.learned.assets, fill_value=0.0)
+
+
 def learning_curve(run: Run) -> Figure:
     """Each checkpoint's scores, with the other strategies' as level lines."""
-    scores, rivals = run.checkpoints, run.findings.plug_in.loc[_BASELINES]
+    scores, rivals = run.checkpoints, pd.DataFrame(columns=["loss", "gap_closed"])
+    if run.standings:
+        rivals = run.standings.table.loc[_BASELINES]
     losses, nothing = rivals["loss"].dropna(), pd.Series(dtype=float)
-    if run.task.settings.is_historical:
+    if run.is_historical:
         first = "In-sample realised return, %", 100 * scores["realised_return"], nothing
         loss_title = "In-sample plug-in loss"
     else:
@@ -63,24 +74,24 @@ def learning_curve(run: Run) -> Figure:
 
 def kappa_curve(run: Run, scores: pd.Series) -> Figure:
     """The grid is geometric after its zero, so its points are evenly spaced."""
-    factor, unit = display_scale(run.task.objective, run.task.periods_per_year)
+    factor, unit = display_scale(run.objective, run.panel.periods_per_year)
     figure, (axes,) = layout.panels(2.8, 1, 1)
     places, values = np.arange(len(scores)), factor * scores.to_numpy()
-    chosen, colour = scores.index == run.findings.kappa, COLOURS["tuned_identity"]
+    chosen, colour = scores.index == run.kappa, COLOURS["tuned_identity"]
     axes.plot(places, values, "o-", color=colour, markersize=4)
     axes.plot(places[chosen], values[chosen], "o", color="black", fillstyle="none", markersize=12)
     axes.set_xticks(places, [f"{kappa:.2g}" for kappa in scores.index])
     axes.set_xlabel("κ, from Markowitz at 0 to nearly equal weights")
     axes.margins(0.03, 0.12)
-    layout.title(axes, f"κI in validation: {run.task.objective} ({unit})")
+    layout.title(axes, f"κI in-sample: {run.objective} ({unit})")
     return figure
 
 
 def by_asset(run: Run, assets: Sequence[str]) -> Figure:
     """ξ, Theorem 3's ξ and the weights, a row an asset. Each ξ needs a scale of its own."""
     vectors = {"learned": ("Learned ξ", run.learned.xi)}
-    if run.theorem3_xi is not None:
-        vectors["theorem3"] = "Theorem 3’s ξ", run.theorem3_xi
+    if run.standings and run.standings.theorem3_xi is not None:
+        vectors["theorem3"] = "Theorem 3’s ξ", run.standings.theorem3_xi
     figure, grid = layout.panels(
         layout.asset_rows_height(len(assets)),
         1,
@@ -113,7 +124,7 @@ def _xi_dots(axes: Axes, xi: np.ndarray, colour: str, size: float) -> None:
 
 
 def _mean_weights(axes: Axes, run: Run, assets: Sequence[str], size: float) -> None:
-    weights = 100 * run.findings.mean_weights.loc[list(assets)].dropna(axis=1)
+    weights = 100 * mean_weights(run).loc[list(assets)].dropna(axis=1)
     rows = np.arange(1, len(assets) + 1)
     # Thick lines are bars that cost one artist, not one an asset.
     bars = axes.hlines(rows, 0, weights["learned"], label=LABELS["learned"], alpha=0.55)

@@ -22,6 +22,8 @@ COLOURS = {
     "inverse_variance": "#56B4E9",
     "chi_square": "#8C6D31",
     "fixed": "#6A3D9A",
+    "benchmark": "#555555",
+    "cash": "#555555",
 }
 
 _STYLE: Any = {

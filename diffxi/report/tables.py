@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     import pandas as pd
 
-    from diffxi.learning.result import Run
-    from diffxi.studies.backtest.summary import Backtest
+    from diffxi.evaluation.backtest import Backtest
+    from diffxi.evaluation.holdout import HoldOut
+    from diffxi.storage.run import Run
 
 LABELS = {
     "learned": "Learned Ξ",
@@ -22,7 +23,14 @@ LABELS = {
     "inverse_variance": "ξ ∝ 1/σ²",
     "chi_square": "χ² ellipsoid",
     "fixed": "Fixed export",
+    "benchmark": "Benchmark",
+    "cash": "Cash",
 }
+
+
+def label(strategy: object) -> str:
+    """A strategy's name for people. A user's own rival keeps the name that it was given."""
+    return LABELS.get(str(strategy), str(strategy))
 
 
 @dataclass(frozen=True)
@@ -52,13 +60,15 @@ def _intervals(table: "pd.DataFrame", column: str, factor: float) -> "pd.Series"
 
 
 def run_tables(run: "Run") -> list[Table]:
-    if run.task.settings.is_historical:
-        return [_held_out(run), _candidates(run), _checkpoints(run)]
-    return [_simulated(run)]
+    if run.held_out is None:
+        return [_simulated(run)]
+    effects = [] if run.learned.effects is None else [_effects(run.learned.effects)]
+    return [_held_out(run.held_out), *effects, _checkpoints(run)]
 
 
 def _simulated(run: "Run") -> Table:
-    table, labels = run.findings.plug_in, LABELS | {"tuned_identity": "Best κI"}
+    assert run.standings is not None
+    table, labels = run.standings.table, LABELS | {"tuned_identity": "Best κI"}
     scored = "score" in table
     rows = [
         [
@@ -70,25 +80,24 @@ def _simulated(run: "Run") -> Table:
         ]
         for name, row in table.iterrows()
     ]
-    title = f"On {run.task.held_out_trials:,} held-out trials, per period, ± one standard error"
-    title += f". The objective is the {run.task.objective}" * scored
+    title = f"On {run.standings.trials:,} held-out trials, per period, ± one standard error"
+    title += f". The objective is the {run.objective}" if scored else ""
     header = ["", "Return %", "Loss", "Gap closed %", *["Objective %"] * scored]
     return Table(title, header, rows)
 
 
-def _held_out(run: "Run") -> Table:
-    from diffxi.learning.verdict import display_scale
+def _held_out(held_out: "HoldOut") -> Table:
+    from diffxi.evaluation.verdict import display_scale
 
-    task, table = run.task, run.findings.held_out
-    assert table is not None
+    walk, table = held_out.walk, held_out.table
     year, (factor, unit) = (
-        task.periods_per_year or 1,
-        display_scale(task.objective, task.periods_per_year),
+        walk.periods_per_year or 1,
+        display_scale(walk.objective, walk.periods_per_year),
     )
     leads = _intervals(table, "lead", factor)
     rows = [
         [
-            LABELS[str(name)],
+            label(name),
             _with_error(100 * year * row["return"], 100 * year * row["return_error"], ".2f"),
             number(100 * year**0.5 * row["volatility"]),
             number(year**0.5 * row["sharpe"]),
@@ -97,29 +106,19 @@ def _held_out(run: "Run") -> Table:
         for name, row in table.iterrows()
     ]
     title = (
-        f"On the {run.findings.held_out_span}, a {'year' if task.periods_per_year else 'period'}, "
-        f"± one standard error. The lead over the tuned κI is in {task.objective} ({unit})"
+        f"On the {held_out.span}, net of costs, a {'year' if walk.periods_per_year else 'period'}, "
+        f"± one standard error. The lead over the tuned κI is in {walk.objective} ({unit})"
     )
     return Table(title, ["", "Return %", "Volatility %", "Sharpe", "Lead [95%]"], rows)
 
 
-def _candidates(run: "Run") -> Table:
-    from diffxi.learning.verdict import display_scale
-
-    task, table = run.task, run.findings.candidates
-    assert table is not None
-    factor, unit = display_scale(task.objective, task.periods_per_year)
+def _effects(effects: "pd.DataFrame") -> Table:
     rows = [
-        [
-            f"{name}{' (chosen)' * bool(row['chosen'])}",
-            number(factor * row["score"], ".3f"),
-            _with_error(factor * row["lead"], factor * row["lead_error"], ".3f"),
-            row["rival"] or "–",
-        ]
-        for name, row in table.iterrows()
+        [str(name), row["change"], number(row["factor"]), f"{row['low']:.2f} to {row['high']:.2f}"]
+        for name, row in effects.iterrows()
     ]
-    title = f"Candidates on the validation folds: {task.objective} ({unit}), ± one standard error"
-    return Table(title, ["", "Score", "Lead", "Over"], rows)
+    title = "What each feature does to an asset’s ξ. A factor above 1 means less trust"
+    return Table(title, ["", "On", "ξ is multiplied by", "95% interval"], rows)
 
 
 def _checkpoints(run: "Run") -> Table:
@@ -140,13 +139,11 @@ def _checkpoints(run: "Run") -> Table:
 
 
 def backtest_tables(result: "Backtest") -> list[Table]:
-    from diffxi.studies.backtest.summary import RIVALS
-
     summary, plan = result.summary, result.plan
-    history, per = plan.task.history, summary["per"].iloc[0]
+    history, per = plan.panel, summary["per"].iloc[0]
     figures = [
         [
-            LABELS[str(name)],
+            label(name),
             number(100 * row["return"]),
             number(100 * row["volatility"]),
             number(row["volatility_to_cap"]),
@@ -157,21 +154,23 @@ def backtest_tables(result: "Backtest") -> list[Table]:
         ]
         for name, row in summary.iterrows()
     ]
+    flat = plan.policy.mandate.costs.flat
+    costs = "each asset’s costs" if flat is None else f"{1e4 * flat:g} basis points"
     title = (
-        f"{len(result.returns):,} dates, {history.when(plan.history)} to {history.when(-1)}, "
-        f"a {per}, net of {plan.task.settings.cost_bps:g} basis points. "
+        f"{len(result.returns):,} dates, {history.when(plan.first)} to {history.when(-1)}, "
+        f"a {per}, net of {costs}. "
         f"The cap was infeasible on {result.fell_back.sum()} of them"
     )
     header = ["", "Return %", "Vol %", "Vol/cap", "Sharpe", "Drawdown %", "Turnover", "Σx²"]
-    return [Table(title, header, figures), *(_leads(result, rival, per) for rival in RIVALS)]
+    return [Table(title, header, figures), *(_leads(result, rival, per) for rival in result.rivals)]
 
 
 def _leads(result: "Backtest", rival: str, per: str) -> Table:
+    from diffxi.evaluation.verdict import NAMES
+
     others = result.summary.drop(rival)
     returns = _intervals(others, f"return_vs_{rival}", 100)
     sharpes = _intervals(others, f"sharpe_vs_{rival}", 1)
-    rows = [[LABELS[name], returns[name], sharpes[name]] for name in others.index]
-    title = (
-        f"Less {LABELS[rival][0].lower()}{LABELS[rival][1:]}, with 95% paired bootstrap intervals"
-    )
+    rows = [[label(name), returns[name], sharpes[name]] for name in others.index]
+    title = f"Less {NAMES.get(rival, rival)}, with 95% paired bootstrap intervals"
     return Table(title, ["", f"Return, points a {per}", "Sharpe"], rows)

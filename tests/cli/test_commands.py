@@ -6,7 +6,8 @@ import pandas as pd
 import pytest
 
 import diffxi
-from diffxi.learning.settings import BacktestSettings, flag
+from diffxi.api.fields import WITHOUT_FLAG, flag
+from diffxi.api.settings import BacktestSettings
 from tests.solvers import cases
 from tests.support import AWKWARD_NAMES, QUICK_FLAGS, monthly, run_python
 
@@ -110,7 +111,7 @@ def test_backtest_ends_with_its_verdict(cli, returns_file, tmp_path):
 def test_every_setting_has_an_explained_flag(cli):
     shown = cli("train", "--help").out + cli("backtest", "--help").out
     for name, field in BacktestSettings.model_fields.items():
-        if name not in ("returns", "groups", "constraints"):
+        if name not in ("returns", *WITHOUT_FLAG):
             assert flag(name) in shown
             assert field.description.split()[-1] in shown
 

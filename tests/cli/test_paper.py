@@ -5,7 +5,7 @@ import pytest
 from diffxi.cli.app import execute
 from diffxi.data.market import synthetic_market
 from diffxi.errors import InputError
-from diffxi.studies import paper
+from diffxi.paper import study as paper
 
 
 def run(*arguments):
@@ -42,6 +42,6 @@ def test_the_default_is_the_papers_data_and_cap(real_data, tmp_path, monkeypatch
     monkeypatch.setattr(paper, "paper_study", record)
     run("--out", tmp_path, *flags)
     (task,) = tasks
-    assert task.history.returns.shape == (360, 11)
+    assert task.panel.returns.shape == (360, 11)
     assert task.held_out_trials == 10_000
-    assert task.cap(task.history.returns.cov().to_numpy()) == pytest.approx(cap)
+    assert task.policy.mandate.max_variance == pytest.approx(cap)

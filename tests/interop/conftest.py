@@ -6,7 +6,7 @@ import pytest
 
 import diffxi
 from diffxi.data.market import synthetic_market
-from diffxi.mandate import Group, Mandate
+from diffxi.policy.mandate import Group, Mandate
 
 NAMES = ["Oil", "<script>", "=1+1", "$x$", "NA", "日本"]
 

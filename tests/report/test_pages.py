@@ -10,12 +10,12 @@ import pandas as pd
 import pytest
 
 import diffxi
+from diffxi.api.fit import train
+from diffxi.api.settings import Settings
 from diffxi.data.market import synthetic_market
-from diffxi.learning.settings import Settings
 from diffxi.report import backtest_plots, run_plots
 from diffxi.report.pages import backtest_page, run_page
 from diffxi.report.tables import backtest_tables, run_tables
-from diffxi.run import train
 
 NAMES = ["<script>", "=1+1", "$x$", "[red]", "NA", "_x", "日本株", "{{ 7*7 }}", 'a"&b']
 SMALL = {"cross_check": "never", "steps": 4, "held_out_trials": 40, "batch_size": 16, "window": 12}
@@ -63,8 +63,7 @@ def run_of(returns, **settings):
 def simulated():
     groups = {"<b>bold</b>": {"assets": NAMES[:2], "max": 0.6}}
     run = run_of(market(), trials="simulated", steps=40, max_weight={"<script>": 0.5})
-    settings = run.task.settings.model_copy(update={"groups": Settings(groups=groups).groups})
-    return replace(run, task=replace(run.task, settings=settings), notes=["Left out '<i>'."])
+    return replace(run, settings=run.settings | {"groups": groups}, notes=["Left out '<i>'."])
 
 
 @pytest.fixture(scope="module")
@@ -81,7 +80,7 @@ def subject(request, simulated, walked):
     """A way to render a page, its HTML, and the verdict, warnings and tables that it must show."""
     if request.param == "run":
         render = lambda: run_page(simulated)  # noqa: E731
-        lead = [simulated.findings.verdict, *simulated.learned.caveats, *simulated.notes]
+        lead = [simulated.learned.verdict, *simulated.learned.caveats, *simulated.notes]
         return render, render(), lead, run_tables(simulated)
     render = lambda: backtest_page(walked)  # noqa: E731
     return render, render(), [walked.verdict, *walked.warnings], backtest_tables(walked)
@@ -128,15 +127,16 @@ def test_the_curve_and_its_levels_are_the_runs_figures(simulated):
     lines = {line.get_label(): line for line in run_plots.learning_curve(simulated).axes[1].lines}
     np.testing.assert_array_equal(lines["Learned Ξ"].get_ydata(), simulated.checkpoints["loss"])
     for label, name in [("Theorem 3", "theorem3"), ("Best κI", "tuned_identity")]:
-        assert lines[label].get_ydata()[0] == simulated.findings.plug_in.loc[name, "loss"]
+        assert lines[label].get_ydata()[0] == simulated.standings.table.loc[name, "loss"]
 
 
 def test_each_xi_stands_by_its_name_on_a_scale_of_its_own(simulated):
-    run = replace(simulated, theorem3_xi=simulated.learned.xi * np.geomspace(1e10, 1e30, 9))
+    huge = simulated.learned.xi * np.geomspace(1e10, 1e30, 9)
+    run = replace(simulated, standings=replace(simulated.standings, theorem3_xi=huge))
     order = NAMES[::-1]
     learned, theorem3, _ = run_plots.by_asset(run, order).axes
     assert learned.get_yticklabels()[0].get_text() == order[0]
-    for axes, xi in [(learned, run.learned.xi), (theorem3, run.theorem3_xi)]:
+    for axes, xi in [(learned, run.learned.xi), (theorem3, huge)]:
         np.testing.assert_array_equal(axes.lines[0].get_xdata(), xi[order])
         low, high = axes.get_xlim()
         assert xi.min() / 100 < low < xi.min() <= xi.max() < high < 100 * xi.max()
@@ -154,7 +154,7 @@ def test_a_kept_identity_shows_its_kappa_curve_even_at_zero(tmp_path):
     market(pd.date_range("2001-01-31", periods=90, freq="ME")).to_csv(tmp_path / "returns.csv")
     run = run_of(tmp_path / "returns.csv", candidate="identity")
     page = Page(run_page(replace(run, learned=replace(run.learned, xi=0 * run.learned.xi))))
-    assert "κI in validation: mean return (points a year)" in page.labels[0]
+    assert "κI in-sample: utility (points a year)" in page.labels[0]
     assert "0 for every asset: Markowitz" in page.labels[1]
     assert "no learning curve" in page.text
     assert f"{100 * run.checkpoints['realised_return'].iloc[0]:.3f}" in page.texts
@@ -165,7 +165,7 @@ def test_a_kept_identity_shows_its_kappa_curve_even_at_zero(tmp_path):
 def test_a_run_with_no_gap_no_step_and_no_theorem_3_has_a_page():
     returns = synthetic_market(4, 60)
     run = run_of(returns - returns.mean(), trials="simulated", steps=0, max_weight=0.25)
-    assert run.theorem3_xi is None
+    assert run.standings.theorem3_xi is None
     page = Page(run_page(run))
     assert "Theorem 3 gave no ξ" in page.text
     assert not any("Theorem 3" in label for labels in page.labels for label in labels)
@@ -176,7 +176,7 @@ def test_500_assets_name_the_largest_and_list_them_all():
     run = run_of(synthetic_market(500, 60), trials="simulated", steps=1, held_out_trials=4)
     page = Page(run_page(run))
     named = [[label for label in labels if "Synthetic" in label] for labels in page.labels]
-    assert named[1:] == [list(run.findings.mean_weights["learned"].nlargest(20).index), []]
+    assert named[1:] == [list(run.standings.mean_weights["learned"].nlargest(20).index), []]
     assert set(run.learned.assets) <= set(page.texts)
 
 

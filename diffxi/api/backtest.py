@@ -1,0 +1,228 @@
+"""A whole backtest: walk forward, keep each finished refit, and fill the folder."""
+
+import contextlib
+import logging
+from collections.abc import Iterator
+from dataclasses import fields, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from diffxi import labels
+from diffxi.api import config, desk
+from diffxi.api.fixed import fixed_policy, fixed_warnings
+from diffxi.api.job import Job, prepare
+from diffxi.api.settings import BacktestSettings
+from diffxi.data.doubts import cash_like
+from diffxi.data.panel import digest_of
+from diffxi.errors import DataError, InputError, quoted
+from diffxi.evaluation.backtest import Backtest
+from diffxi.evaluation.plan import RESERVED, Plan
+from diffxi.evaluation.strategies import refit
+from diffxi.evaluation.walk import Stretch, Walk
+from diffxi.progress import Progress, silent
+from diffxi.storage import files, records
+from diffxi.storage.exports import checkpoint_path, opened
+from diffxi.storage.folder import REPORT, RunFolder
+from diffxi.storage.learned import LearnedXi
+from diffxi.training import distributed
+from diffxi.training.crosscheck import cross_check_date
+from diffxi.training.devices import cores_for
+from diffxi.training.trials import FEWEST_TRIALS
+
+logger = logging.getLogger(__name__)
+
+
+def backtest(returns: Any = None, estimates: Any = None, **settings: Any) -> Backtest:
+    """Walk forward with a learned Ξ and its rivals, as `diffxi backtest` does.
+
+    Args:
+        returns: A file, a named data set, a DataFrame or an array.
+        estimates: Your own forecasts, in place of the trailing mean.
+        **settings: All that `fit` takes, and `history`, `refit_every`, `xi` (a `LearnedXi` or a
+            path) and `rival` (a dict of your own weights by name).
+
+    Returns:
+        The result, with `verdict`, `summary`, `returns`, `xi`, and `weights` by strategy.
+    """
+    given = {"returns": returns, "estimates": estimates, **settings}
+    result = run_backtest(config.gather(BacktestSettings, given))
+    names = labels.as_given(result.plan.panel.assets, returns)
+    weights = {name: table.set_axis(names, axis=1) for name, table in result.weights.items()}
+    return replace(result, weights=weights, xi=result.xi.set_axis(names, axis=1))
+
+
+def run_backtest(settings: BacktestSettings, progress: Progress = silent) -> Backtest:
+    progress("Reading", 0, None)
+    fixed = None if settings.xi is None else opened(settings.xi)
+    job, plan = _planned(prepare(settings), fixed)
+    engine = job.policy.engine
+    with distributed.process_group(engine.device), contextlib.ExitStack() as held:
+        held.enter_context(cores_for(engine.backend))
+        progress("Checking the solver", 0, None)
+        checked = _check(plan, settings)
+        writes = settings.out is not None and distributed.is_leader()
+        folder = (
+            job.folder("backtest", _digest(job, plan, fixed), plan.strategies) if writes else None
+        )
+        unfinished = folder if folder and not folder.is_finished() else None
+        if unfinished:
+            held.enter_context(unfinished.writing())
+        stretches = _walked(plan, folder if settings.resume else None, unfinished, progress)
+        result = Backtest.of(plan, stretches, job.inputs.doubts)
+        result = replace(
+            result,
+            warnings=[
+                *result.warnings,
+                *_warnings(plan),
+                *(fixed_warnings(fixed, plan) if fixed else ()),
+            ],
+            notes=[*job.inputs.notes, *filter(None, [checked])],
+            settings=config.shown(job.settings),
+        )
+        for warning in result.warnings[len(result.doubts) :]:  # reading has given those
+            logger.warning("%s", warning)
+        if unfinished:
+            progress("Writing the report", 0, None)
+            _write(result, unfinished)
+        return result
+
+
+def _planned(job: Job[BacktestSettings], fixed: LearnedXi | None) -> tuple[Job, Plan]:
+    job = _within_forecasts(job)
+    panel, settings, per_year = job.panel, job.settings, job.panel.periods_per_year
+    begins = 0 if panel.benchmark is None else int(np.isnan(panel.benchmark[:, 0]).argmin())
+    rows = len(panel) - begins
+    history = settings.history or min(round(20 * per_year) if per_year else rows, rows // 2)
+    refit_every = settings.refit_every or max(round(per_year or 12), 1)
+    window = job.policy.estimators.window if panel.forecasts is None else 0
+    if history < window + FEWEST_TRIALS:
+        needed = f"the window of {window} and " if window else ""
+        raise DataError(
+            f"A history of {history} periods must hold {needed}{FEWEST_TRIALS} trials. "
+            "Raise --history, lower --window, or give more dates."
+        )
+    # Trading waits for the user's own risk model.
+    first = max(
+        begins + history, int((panel.risk_model.version >= 0).argmax()) if panel.risk_model else 0
+    )
+    if len(panel) - first < 2:
+        raise DataError(
+            f"A history of {history} periods leaves fewer than 2 of the {len(panel)} dates to "
+            "trade on. Lower --history, or give more dates."
+        )
+    names = [*RESERVED, *(name.casefold() for name in settings.rival)]
+    if taken := [name for name in settings.rival if names.count(name.casefold()) > 1]:
+        raise InputError(f"There is already a strategy called {quoted(taken)}. Rename the rival.")
+    formats = {"date_order": settings.date_order, "decimal": settings.decimal}
+    timeline = replace(job.inputs.timeline, labels=panel.dates)
+    plan = Plan(
+        panel,
+        job.policy,
+        job.recipe,
+        first,
+        history,
+        refit_every,
+        settings.missing,
+        fixed=fixed_policy(fixed, job.policy, panel) if fixed else None,
+        rivals={
+            name: desk.rival_weights(name, source, panel, timeline, first, formats)
+            for name, source in settings.rival.items()
+        },
+    )
+    resolved = settings.model_copy(update={"history": history, "refit_every": refit_every})
+    return replace(job, settings=resolved), plan
+
+
+def _within_forecasts(job: Job) -> Job:
+    panel = job.panel
+    if panel.forecasts is None:
+        return job
+    covered = np.flatnonzero(~np.isnan(panel.forecasts[:-1]).all(1)).tolist()
+    if not covered:
+        raise DataError("No forecast is dated as any return is. Check the two files' dates.")
+    first, last = covered[0], covered[-1]
+    if last - first + 1 < len(panel):
+        span = panel.when(first), panel.when(last)
+        logger.warning("Only %s to %s have forecasts, so the backtest keeps to those.", *span)
+    return replace(job, inputs=replace(job.inputs, panel=panel.past(last + 1, last + 1 - first)))
+
+
+def _check(plan: Plan, settings: BacktestSettings) -> str | None:
+    """Solve the first date and, before an earlier run is replaced, each new set of assets too."""
+    seen: set[bytes] = set()
+    checked = None
+    for row in range(plan.first, len(plan.panel)):
+        past = plan.past(row)
+        listed = plan.policy.listed(past, np.array([len(past)]))
+        if listed.any() and listed.tobytes() not in seen:
+            problem = plan.policy.problems(past)
+            problem.solve(plan.policy.xi(problem))
+            if not seen and (checked := cross_check_date(settings.cross_check, problem)):
+                logger.info("%s", checked)
+            seen.add(listed.tobytes())
+        if seen and not settings.overwrite:
+            break
+    return checked
+
+
+def _digest(job: Job, plan: Plan, fixed: LearnedXi | None) -> str:
+    tables = [fixed.xi] if fixed else []
+    tables += [pd.Series(weights.ravel()) for weights in plan.rivals.values()]
+    return job.digest() + (digest_of(*tables) if tables else "")
+
+
+def _walked(
+    plan: Plan, earlier: RunFolder | None, unfinished: RunFolder | None, progress: Progress
+) -> list[Stretch]:
+    walk, stretches, spans = Walk(plan), [], plan.stretches
+    steps = max(plan.recipe.steps, 1)
+    for done, rows in enumerate(spans):
+
+        def training(_: str, step: int, total: int | None, done: int = done) -> None:
+            progress("Walking forward", done * steps + step, len(spans) * steps)
+
+        training("", 0, None)
+        stretch = distributed.from_leader(_stored(earlier, rows))
+        if stretch is None:
+            stretch = walk.trade(rows, refit(plan, rows[0], training))
+            if unfinished:
+                unfinished.save_checkpoint(rows[0], vars(stretch))
+        else:
+            walk.replay(rows, stretch)
+        stretches.append(stretch)
+    return stretches
+
+
+def _stored(folder: RunFolder | None, rows: range) -> Stretch | None:
+    def parse(record: records.Record) -> Stretch:
+        return Stretch(**{field.name: record[field.name] for field in fields(Stretch)})
+
+    if folder is None or not (path := checkpoint_path(folder.path, rows[0])).exists():
+        return None
+    return folder.read_checkpoint(path, parse)
+
+
+def _warnings(plan: Plan) -> Iterator[str]:
+    panel = plan.panel
+    if panel.risk_model and len(set(panel.risk_model.version)) == 1:
+        yield (
+            "Your own Σ is used on every date. If it was estimated from these returns, every "
+            "optimised strategy has seen the future."
+        )
+    if panel.risk_free is None and (cash := cash_like(panel.frame(panel.returns))):
+        yield (
+            f"{quoted(cash)} is almost riskless, and without --risk-free the Sharpe ratios flatter "
+            "whatever holds it."
+        )
+
+
+def _write(result: Backtest, folder: RunFolder) -> None:
+    from diffxi.report.pages import backtest_page
+
+    tables = {f"weights/{name}": weights for name, weights in result.weights.items()}
+    tables = {"returns": result.returns, **tables, "xi": result.xi, "refits": result.refits}
+    for name, table in (tables | {"summary": result.summary}).items():
+        files.write_csv(folder.path / f"{name}.csv", table)
+    files.write_atomically(folder.path / REPORT, backtest_page(result))

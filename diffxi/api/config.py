@@ -1,0 +1,157 @@
+"""Settings as TOML, with the flags' names as keys."""
+
+import os
+import tomllib
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+import tomli_w
+
+from diffxi._version import __version__
+from diffxi.api.sections import Walking
+from diffxi.api.settings import Settings
+from diffxi.errors import InputError, quoted
+
+S = TypeVar("S", bound=Settings)
+
+CONFIG_NAME = "config.toml"
+# The settings that may name a file or a folder, as each of `rival` does too.
+SOURCES = (
+    "returns",
+    "estimates",
+    "features",
+    "sigma",
+    "risk_model",
+    "benchmark",
+    "sectors",
+    "cost_bps",
+    "risk_free",
+    "xi",
+)
+# Where and whether to write has no bearing on the result, so a stored config leaves it out.
+_NOT_STORED = ("out", "resume", "overwrite")
+# Lists the settings that were Python objects, which a repeat must be given again.
+_FROM_PYTHON = "from_python"
+_CAPS = ("max_variance", "max_volatility", "max_tracking_error")
+
+
+def gather(kind: type[S], given: Mapping[str, Any]) -> S:
+    """Settings from keywords, over those of `config`, over those of a run being resumed."""
+    given = {key: value for key, value in given.items() if value is not None}
+    config = given.pop("config", None)
+    if not isinstance(config, str | os.PathLike | None):
+        raise InputError("config must be the path of a TOML file. Pass settings as keywords.")
+    values = _overridden(read(Path(config).expanduser()) if config else {}, given)
+    if values.get("resume") is True and isinstance(values.get("out"), str | os.PathLike):
+        stored = Path(values["out"]).expanduser() / CONFIG_NAME
+        if stored.exists():
+            values = _overridden(read(stored), values)
+    # A backtest's config serves for training too.
+    unused = Walking.model_fields.keys() - kind.model_fields.keys() - given.keys()
+    values = {key: value for key, value in values.items() if key not in unused}
+    awaited = values.pop(_FROM_PYTHON, [])
+    if lacking := [name for name in awaited if name not in values]:
+        raise InputError(
+            f"That config's run was given {quoted(lacking)} from Python, which a config cannot "
+            "hold. Pass the same again beside it."
+        )
+    return kind.of(values)
+
+
+def _overridden(base: dict[str, Any], top: dict[str, Any]) -> dict[str, Any]:
+    if any(name in top for name in _CAPS):
+        base = {key: value for key, value in base.items() if key not in _CAPS}
+    return base | top
+
+
+def read(path: Path) -> dict[str, Any]:
+    """A config's values. Relative paths in it start from its own folder."""
+    try:
+        table = tomllib.loads(path.read_text("utf-8-sig"))
+    except OSError as error:
+        raise InputError(
+            f"Cannot read the config {path}: {error.strerror}. Check the path."
+        ) from None
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"The config {path} is not valid TOML in UTF-8: {error}.") from None
+    values = {key.replace("-", "_"): value for key, value in table.items()}
+    if len(values) < len(table):
+        raise InputError(f"The config {path} has a key both with - and with _. Keep one.")
+    awaited = values.get(_FROM_PYTHON, [])
+    if not isinstance(awaited, list) or not all(isinstance(name, str) for name in awaited):
+        raise InputError(f"In the config {path}, from-python must list settings. Remove it.")
+    return with_paths(values, lambda source: _absolute(source, path.parent), path.parent)
+
+
+def with_paths(
+    values: Mapping[str, Any], change: Callable[[str], Any], folder: Path = Path()
+) -> dict[str, Any]:
+    """The values with each path changed. Relative paths among them start from `folder`."""
+    changed = {
+        key: change(value) if _is_path(key, value, folder) else value
+        for key, value in values.items()
+    }
+    if isinstance(rivals := values.get("rival"), dict):
+        changed["rival"] = {k: change(v) if isinstance(v, str) else v for k, v in rivals.items()}
+    return changed
+
+
+def _is_path(key: str, value: object, folder: Path) -> bool:
+    from diffxi.data import datasets
+
+    if key not in (*SOURCES, "out") or not isinstance(value, str) or datasets.find(value):
+        return False
+    if key == "risk_free":  # which may also name an asset
+        return os.path.exists(_absolute(value, folder))  # noqa: PTH110 (no errors)
+    return (key, value) != ("benchmark", "equal")
+
+
+def _absolute(source: str, folder: Path = Path()) -> str:
+    return os.path.abspath(folder / os.path.expanduser(source))  # noqa: PTH100, PTH111 (no errors)
+
+
+def storable(settings: Settings) -> dict[str, Any]:
+    """The settings that decide the result, as TOML values."""
+    objects = {*SOURCES, "rival", "constraints"}
+    values = settings.model_dump(exclude={*objects, *_NOT_STORED}, exclude_none=True)
+    for limits in (values["groups"], values["exposures"]):
+        for name, limit in limits.items():
+            order = ("assets", "loadings", "min", "max", "active")
+            limits[name] = {key: limit[key] for key in order if limit.get(key, False) is not False}
+    given = {name: getattr(settings, name, None) for name in sorted(objects)}
+    plain = {name: each for name, each in given.items() if _is_plain(each)}
+    awaited = [name for name, each in given.items() if each is not None and name not in plain]
+    values = with_paths(plain, _absolute) | values | {_FROM_PYTHON: awaited}
+    return {key: value for key, value in values.items() if value not in ({}, [])}
+
+
+def _is_plain(value: object) -> bool:
+    if isinstance(value, dict):
+        return all(isinstance(key, str) and _is_plain(item) for key, item in value.items())
+    return type(value) in (str, int, float)
+
+
+def comparable(settings: Settings) -> dict[str, str]:
+    """What a resumed run must share with the stored one, beside the content of its files."""
+    stored = with_paths(storable(settings), lambda _: None)
+    always_data = ("returns", "estimates", "sigma", "xi")
+    return {k: repr(v) for k, v in stored.items() if v is not None and k not in always_data}
+
+
+def input_paths(settings: Settings) -> list[Path]:
+    paths: list[Path] = []
+    with_paths(storable(settings), lambda source: paths.append(Path(source)))
+    return paths
+
+
+def shown(settings: Settings) -> dict[str, Any]:
+    """The settings for a page that gets forwarded, which names a file without its folders."""
+    return with_paths(storable(settings), lambda source: Path(source).name)
+
+
+def as_toml(settings: Settings) -> str:
+    table = {key.replace("_", "-"): value for key, value in storable(settings).items()}
+    return f"# Written by diffxi {__version__}. Pass it to --config to repeat the run.\n" + (
+        tomli_w.dumps(table)
+    )

@@ -1,0 +1,163 @@
+"""A whole training run: fit, test, and fill the run folder."""
+
+import contextlib
+import logging
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from diffxi.api import config
+from diffxi.api.historical import HistoricalRun
+from diffxi.api.job import Job, prepare
+from diffxi.api.settings import Settings
+from diffxi.api.simulated import SimulatedRun
+from diffxi.data.gaps import without_gaps
+from diffxi.progress import Progress, silent
+from diffxi.storage import files
+from diffxi.storage.exports import checkpoint_paths, load
+from diffxi.storage.folder import REPORT, RunFolder
+from diffxi.storage.formats import export_bytes
+from diffxi.storage.learned import UNSTORED, LearnedXi
+from diffxi.storage.run import MOVING, Checkpoint, Run
+from diffxi.storage.tables import vector_table
+from diffxi.training import distributed
+from diffxi.training.descent import State
+from diffxi.training.devices import cores_for
+
+logger = logging.getLogger(__name__)
+
+
+def fit(returns: Any = None, estimates: Any = None, **settings: Any) -> LearnedXi:
+    """Learn ξ, as `diffxi train` does.
+
+    Args:
+        returns: A file, a named data set, a DataFrame or an array; None for the built-in market.
+        estimates: Your own forecasts, in place of the trailing mean.
+        **settings: The command's flags, such as `window=60`, `max_weight=0.3` or `config=PATH`.
+            Where a flag takes a file, its keyword also takes a DataFrame or a Series.
+            Nothing is written unless `out` names a folder. `constraints` takes a function from
+            the cvxpy weights, in the order of the returns' columns, to convex constraints.
+
+    Returns:
+        The learned Ξ. Read its `verdict` before you use it.
+    """
+    checked = config.gather(Settings, {"returns": returns, "estimates": estimates, **settings})
+    result = train(checked, detailed=checked.out is not None)
+    return result.learned if isinstance(result, Run) else result
+
+
+def train(
+    settings: Settings, progress: Progress = silent, detailed: bool = True
+) -> Run | LearnedXi:
+    """The run or, if a resumed one had already finished, its stored result.
+
+    Without `detailed`, the checkpoints' scores and all else that only a report shows are left out.
+    """
+    progress("Reading", 0, None)
+    job = prepare(settings)
+    if not settings.is_historical or settings.missing != "auto":
+        job = job.without_gaps()
+    engine = job.policy.engine
+    with distributed.process_group(engine.device), contextlib.ExitStack() as held:
+        held.enter_context(cores_for(engine.backend))
+        kind = HistoricalRun(job) if settings.is_historical else SimulatedRun(job)
+        folder = _folder(job)
+        if finished := distributed.from_leader(_stored_result(folder)):
+            constraints = settings.constraints
+            return finished.with_constraints(constraints) if constraints else finished
+        if folder:
+            held.enter_context(folder.writing())
+        progress("Checking the solver", 0, None)
+        if checked := kind.cross_check():
+            logger.info("%s", checked)
+        last = _descend(job, kind, folder, progress, detailed)
+        progress("Comparing", 0, None)
+        run = kind.conclude(last.state.parameters, last.state.step, detailed)
+        scores = pd.DataFrame(last.rows).astype({"step": int}).set_index("step")
+        run = replace(
+            run,
+            checkpoints=scores.assign(basis=kind.basis),
+            notes=[*job.inputs.notes, *run.notes, *filter(None, [checked])],
+            settings=config.shown(job.settings),
+        )
+        for warning in run.warnings:
+            logger.warning("%s", warning)
+        if folder:
+            progress("Writing the report", 0, None)
+            _write(run, folder)
+        return run
+
+
+def _folder(job: Job) -> RunFolder | None:
+    if job.settings.out is None or not distributed.is_leader():
+        return None
+
+    def without_gaps_hash() -> str:
+        """Format 1 left out what had gaps, by one of these choices, before it took the hash."""
+        return without_gaps(job.panel)[0].digest()
+
+    return job.folder("train", job.digest(), earlier_hash=without_gaps_hash)
+
+
+def _stored_result(folder: RunFolder | None) -> LearnedXi | None:
+    if folder is None or not folder.is_finished():
+        return None
+    logger.info("The run in %s had already finished, so nothing was changed.", folder.path)
+    return load(folder.path)
+
+
+def _newest_checkpoint(folder: RunFolder | None, needs_model: bool) -> Checkpoint | None:
+    for path in reversed(checkpoint_paths(folder.path)) if folder else ():
+        if folder and (checkpoint := folder.read_checkpoint(path, Checkpoint.of)):
+            if needs_model and not checkpoint.has_model:
+                logger.warning(
+                    "An earlier release began this run. It is trained again from its first step, "
+                    "with the stored settings and this release's learner."
+                )
+                return None
+            logger.info("Resuming from step %d.", checkpoint.state.step)
+            return checkpoint
+    return None
+
+
+def _descend(
+    job: Job,
+    kind: HistoricalRun | SimulatedRun,
+    folder: RunFolder | None,
+    progress: Progress,
+    detailed: bool,
+) -> Checkpoint:
+    def checkpoint_at(state: State, earlier: list[dict[str, Any]]) -> Checkpoint:
+        scores = kind.scores(state.parameters) if detailed else {}
+        checkpoint = Checkpoint(state, [*earlier, {"step": state.step, **scores}])
+        if folder:
+            record = kind.learned(state.parameters, state.step).record()
+            folder.save_checkpoint(state.step, record | checkpoint.record())
+        return checkpoint
+
+    stored = distributed.from_leader(_newest_checkpoint(folder, not kind.resumes_from_state))
+    descent = kind.descent(progress)
+    state = descent.first_state()
+    if stored and kind.resumes_from_state:
+        tensor = job.policy.engine.tensor
+        state = State(stored.state.step, *(tensor(getattr(stored.state, name)) for name in MOVING))
+    latest, every = stored or checkpoint_at(state, []), job.settings.checkpoint_every
+    for state in descent.states_after(state):  # noqa: B020 (the argument is read once)
+        progress("Training", state.step, descent.steps)
+        if state.step > latest.state.step and (
+            state.step % every == 0 or state.step == descent.steps
+        ):
+            latest = checkpoint_at(state, latest.rows)
+    return replace(latest, state=state)
+
+
+def _write(run: Run, folder: RunFolder) -> None:
+    from diffxi.report.pages import run_page
+
+    files.write_csv(folder.path / "checkpoints.csv", run.checkpoints)
+    files.write_atomically(folder.path / "xi.json", export_bytes(run.learned.record(), ".json"))
+    files.write_csv(folder.path / "xi.csv", vector_table(run.learned.xi))
+    files.write_atomically(folder.path / REPORT, run_page(run))
+    if UNSTORED in run.learned.caveats:
+        logger.warning("%s", UNSTORED)

@@ -1,0 +1,83 @@
+"""An export, held fixed through a backtest."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import pandas as pd
+
+from diffxi import labels
+from diffxi.data.panel import Panel
+from diffxi.errors import InputError, quoted
+from diffxi.evaluation.plan import Plan
+from diffxi.models.features import BUILT_IN
+from diffxi.policy.mandate import Mandate
+from diffxi.policy.policy import Policy
+from diffxi.storage.learned import UNSTORED, LearnedXi
+
+
+def fixed_policy(learned: LearnedXi, policy: Policy, panel: Panel) -> Policy:
+    """The export's model in the backtest's policy, held also to the export's own limits."""
+    if policy.mandate.custom is None:
+        learned.require_constraints()
+    learned.require_period(panel.periods_per_year)
+    model, mandate = learned.policy.model, policy.mandate.within(learned.mandate)
+    if learned.mandate.budget != mandate.budget or bool(learned.mandate.benchmark) != bool(
+        mandate.benchmark
+    ):
+        raise InputError(
+            "The fixed Ξ was trained with another --budget or --benchmark than this backtest has, "
+            "so its ξ means something else here. Give the backtest the same."
+        )
+    if lacking := [name for name in model.slopes if name not in (*BUILT_IN, *panel.features)]:
+        raise InputError(f"The fixed Ξ needs the features {quoted(lacking)}. Give --features.")
+    if model.assets:
+        # Its ξ is by name. Assets that its training left out may be in the data, and are not held.
+        named = [asset for asset in panel.assets if asset not in learned.left_out]
+        labels.positions(named, learned.assets, "the returns")
+        barred = dict.fromkeys(set(panel.assets) - set(model.assets) - {mandate.cash}, 0.0)
+        allowed = Mandate.of(panel.assets, barred | {"*": -float("inf")}, barred)
+        mandate = mandate.within(allowed)
+    estimators, engine = policy.estimators, policy.engine
+    if estimators.information_coefficient is not None:
+        if learned.origin.information_coefficient is None:
+            raise InputError(
+                "The fixed Ξ was not trained on scores. Train it on these, or give returns."
+            )
+        estimators = replace(
+            estimators, information_coefficient=learned.origin.information_coefficient
+        )
+    if mandate.custom:
+        engine = replace(engine, backend="cvxpylayers")
+    return Policy(mandate, estimators, model, engine)
+
+
+def fixed_warnings(learned: LearnedXi, plan: Plan) -> Iterator[str]:
+    origin, panel = learned.origin, plan.panel
+    yield from (caveat for caveat in learned.caveats if caveat != UNSTORED)
+    if learned.lacks_constraints:
+        yield (
+            "The fixed Ξ was trained under Python constraints that its file could not hold. "
+            "It is held to this backtest's constraints in their place."
+        )
+    dates = panel.dates[plan.first :]
+    if origin.last_date is None or not panel.dated:
+        yield (
+            "The fixed Ξ or these returns have no dates, so it may have been trained on the "
+            "very periods that it is tested on. If so, its result is in-sample, and flatters."
+        )
+    elif seen := int((dates <= pd.Timestamp(origin.last_date)).sum()):
+        yield (
+            f"The fixed Ξ was trained on dates up to {origin.last_date}, so {seen} of the "
+            f"{len(dates)} dates tested are in-sample for it, and its result flatters. "
+            "Train it with an earlier --end."
+        )
+    window = plan.policy.estimators.window if panel.forecasts is None else None
+    if origin.estimates and origin.window != window:
+        yield (
+            f"The fixed Ξ was trained on {_estimates(origin.window)}, and is used here on "
+            f"{_estimates(window)}, whose errors differ."
+        )
+
+
+def _estimates(window: int | None) -> str:
+    return f"means of {window} periods" if window else "forecasts"

@@ -1,0 +1,268 @@
+"""Taking the settings apart, once: into a panel, a policy and a recipe for training."""
+
+import hashlib
+import logging
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Generic, TypeVar
+
+from diffxi import limits
+from diffxi.api import config
+from diffxi.api.inputs import Inputs, read_inputs
+from diffxi.api.sections import Reading
+from diffxi.api.settings import BacktestSettings, Settings
+from diffxi.data import read_costs, read_sectors
+from diffxi.data.doubts import cash_like
+from diffxi.data.estimators import Estimators
+from diffxi.data.gaps import without_gaps
+from diffxi.data.panel import Panel
+from diffxi.errors import DataError, InputError, quoted
+from diffxi.paper.experiment import Experiment
+from diffxi.policy.engine import Engine
+from diffxi.policy.mandate import Costs, Group, Mandate
+from diffxi.policy.policy import Policy
+from diffxi.solvers.solver import choose_backend
+from diffxi.storage.folder import RunFolder, RunIdentity
+from diffxi.storage.origin import Origin
+from diffxi.training.devices import choose_device
+from diffxi.training.learner import Recipe
+from diffxi.training.objectives import Objective
+
+logger = logging.getLogger(__name__)
+
+S = TypeVar("S", bound=Settings)
+
+# How the inputs were read, where that also holds for later versions of the same files.
+_LASTING_OPTIONS = {*Reading.model_fields, "estimates_kind", "shift_estimates"} - {"start", "end"}
+
+
+@dataclass(frozen=True)
+class Job(Generic[S]):
+    settings: S  # with the defaults that depend on the data worked out
+    inputs: Inputs
+    policy: Policy
+    recipe: Recipe
+
+    @property
+    def panel(self) -> Panel:
+        return self.inputs.panel
+
+    def without_gaps(self) -> "Job[S]":
+        """With the assets or the dates left out that --missing says, and a notice of them."""
+        panel, notice = without_gaps(self.panel, self.settings.missing)
+        if notice is None:
+            return self
+        if len(panel) < 2:
+            raise DataError("Training needs at least two dates with every return. Give more.")
+        floors = zip(self.policy.mandate.assets, self.policy.mandate.lower, strict=True)
+        if unmet := [name for name, floor in floors if floor > 0 and name not in panel.assets]:
+            notice = f"{notice} The minimum weight of {quoted(unmet)} is therefore not held."
+        if panel.benchmark is not None and panel.assets != self.panel.assets:
+            raise InputError("Leaving assets out would change the benchmark. Remove --missing.")
+        logger.warning("%s", notice)
+        return replace(
+            self, inputs=replace(self.inputs, panel=panel, notes=[*self.inputs.notes, notice])
+        )
+
+    def experiment(self) -> Experiment:
+        job, settings = self.without_gaps(), self.settings
+        assert settings.held_out_trials is not None
+        return Experiment(
+            job.panel, job.policy, job.recipe, settings.held_out_trials, settings.fixed_trials
+        )
+
+    def digest(self) -> str:
+        """A SHA-256 of all the data that was read."""
+        mandate, digest = self.policy.mandate, self.panel.digest()
+        if mandate.sectors or mandate.costs.named:
+            return hashlib.sha256(
+                repr((digest, mandate.sectors, mandate.costs.named)).encode()
+            ).hexdigest()
+        return digest
+
+    def origin(self) -> Origin:
+        """All of a Ξ's origin that is known before training."""
+        panel, settings, estimators = self.panel, self.settings, self.policy.estimators
+        trailing = panel.forecasts is None
+        return Origin(
+            trials=settings.trials,
+            estimates="trailing mean" if trailing else "forecasts",
+            window=estimators.window if trailing else None,
+            mean_half_life=estimators.mean_half_life,
+            covariance="given" if panel.risk_model else estimators.covariance,
+            covariance_half_life=estimators.covariance_half_life,
+            factors=estimators.factors,
+            periods_per_year=panel.periods_per_year,
+            first_date=panel.when(0) if panel.dated else None,
+            last_date=panel.when(-1) if panel.dated else None,
+            data_hash=self.digest(),
+            objective=self.recipe.objective.name,
+            candidate=settings.candidate if settings.is_historical else "free",
+            reading=settings.model_dump(include=_LASTING_OPTIONS, exclude_defaults=True),
+            input_units=self.inputs.units,
+            warnings=self.inputs.doubts,
+        )
+
+    def folder(
+        self,
+        command: str,
+        data_hash: str,
+        strategies: Sequence[str] = (),
+        earlier_hash: Callable[[], str] | None = None,
+    ) -> RunFolder:
+        settings, mandate = self.settings, self.policy.mandate
+        compared = config.comparable(settings)
+        if mandate.custom:
+            compared["constraints"] = mandate.fingerprint()
+        fields = BacktestSettings.model_fields.items()
+        defaults = {key: repr(field.default) for key, field in fields if field.default is not None}
+        return RunFolder(
+            Path(str(settings.out)).expanduser(),
+            RunIdentity(command, data_hash, compared, strategies, defaults, earlier_hash),
+            config.as_toml(settings),
+            config.input_paths(settings),
+            settings.resume,
+            settings.overwrite,
+        )
+
+
+def prepare(settings: S) -> Job[S]:
+    for notice in settings.idle():
+        logger.warning("%s", notice)
+    inputs = read_inputs(settings)
+    panel, mandate = inputs.panel, _mandate(settings, inputs)
+    per_year = panel.periods_per_year
+    if per_year is None:
+        logger.warning(
+            "The returns %s, so figures are per period. --periods-per-year gives them a year.",
+            _why_no_year(inputs),
+        )
+    window = settings.window or (max(round(2 * per_year), 1) if per_year else 24)
+    engine = _engine(settings, mandate)
+    sizes = _sizes(settings, len(panel.assets), engine, mandate)
+    objective = settings.objective or ("utility" if settings.is_historical else "mean")
+    if objective == "sharpe" and panel.risk_free is None and not mandate.can_abstain:
+        _refuse_cash(panel)
+    estimators = Estimators(
+        window,
+        None if settings.mean == "plain" else settings.mean_half_life or window / 2,
+        "factor" if settings.factors else settings.covariance,
+        settings.covariance_half_life,
+        settings.factors,
+        1.0 if settings.estimates_kind == "scores" else None,
+    )
+    rate = settings.learning_rate or (0.3 if settings.is_historical else 0.2)
+    recipe = Recipe(
+        Objective(objective, settings.tail_share),
+        settings.candidate,
+        sizes["steps"],
+        rate,
+        sizes["batch_size"],
+        settings.seed,
+        settings.cost_aversion == "learn",
+    )
+    resolved: dict[str, Any] = {
+        "trials": "historical" if settings.is_historical else "simulated",
+        "objective": objective,
+        "window": window,
+        "learning_rate": rate,
+        "checkpoint_every": settings.checkpoint_every or max(sizes["steps"] // 10, 1),
+    }
+    policy = Policy(mandate, estimators, engine=engine)
+    return Job(settings.model_copy(update=resolved | sizes), inputs, policy, recipe)
+
+
+def _why_no_year(inputs: Inputs) -> str:
+    return f"are {inputs.frequency}" if inputs.panel.dated else "have no dates"
+
+
+def _refuse_cash(panel: Panel) -> None:
+    if cash := cash_like(panel.frame(panel.returns)):
+        raise InputError(
+            f"{quoted(cash)} is almost riskless, and without a risk-free rate the best Sharpe "
+            "ratio holds nothing else. Give --risk-free, or use another --objective."
+        )
+
+
+def _mandate(settings: Settings, inputs: Inputs) -> Mandate:
+    panel, formats = inputs.panel, {"date_order": settings.date_order, "decimal": settings.decimal}
+    cap, yearly = settings.max_variance, settings.max_volatility or settings.max_tracking_error
+    if yearly and not panel.periods_per_year:
+        raise InputError(
+            f"{settings.given('max_volatility', 'max_tracking_error')} is yearly, but these "
+            f"returns {_why_no_year(inputs)}. Give --periods-per-year, or use --max-variance."
+        )
+    if yearly and panel.periods_per_year:
+        cap = yearly**2 / panel.periods_per_year
+    if isinstance(settings.rebalance_every, str) and not panel.dated:
+        raise InputError("These returns have no dates, so give --rebalance-every a number of rows.")
+    aversion = 1.0 if isinstance(settings.cost_aversion, str) else settings.cost_aversion
+    if isinstance(settings.cost_bps, float):
+        costs = Costs(settings.cost_bps / 1e4, (), aversion)
+    else:
+        named = read_costs(settings.cost_bps, **formats) / 1e4
+        costs = Costs(None, tuple(zip(named.index, named.tolist(), strict=True)), aversion)
+    sectors = (
+        {} if settings.sectors is None else read_sectors(settings.sectors, **formats).to_dict()
+    )
+    groups = [
+        Group(k, tuple(g.assets), g.min, g.max, None, g.active) for k, g in settings.groups.items()
+    ]
+    groups += [
+        Group(name, tuple(e.loadings), e.min, e.max, tuple(e.loadings.values()), e.active)
+        for name, e in settings.exposures.items()
+    ]
+    is_asset = isinstance(settings.risk_free, str) and settings.risk_free in panel.assets
+    mandate = Mandate.of(
+        panel.assets,
+        settings.min_weight,
+        settings.max_weight,
+        groups,
+        settings.constraints,
+        budget=None if settings.budget == "free" else settings.budget,
+        max_variance=cap,
+        benchmark=inputs.benchmark,
+        max_active_weight=settings.max_active_weight,
+        sectors=tuple(sectors.items()),
+        max_sector_active=settings.max_sector_active,
+        max_gross=settings.max_gross,
+        max_turnover=settings.max_turnover,
+        cash=settings.risk_free if is_asset else None,
+        costs=costs,
+        rebalance_every=settings.rebalance_every,
+    )
+    # An asset without a cost or a sector is refused now, not on the date when it lists.
+    mandate.cost_rates(panel.assets)
+    if settings.sectors is not None:
+        mandate.sectors_of(panel.assets)
+    return mandate
+
+
+def _engine(settings: Settings, mandate: Mandate) -> Engine:
+    constrained = mandate.custom is not None if settings.is_historical else mandate.needs_cvxpy
+    needs_cvxpy = constrained or settings.cone_solver is not None
+    device, dtype = choose_device(
+        settings.device, settings.precision, settings.backend, needs_cvxpy
+    )
+    backend = choose_backend(settings.backend, device, needs_cvxpy)
+    why = ", since only it takes these constraints" if constrained else ""
+    logger.info("Solving with the %s backend on %s%s.", backend, device, why)
+    return Engine(backend, settings.cone_solver, device, dtype)
+
+
+def _sizes(settings: Settings, assets: int, engine: Engine, mandate: Mandate) -> dict[str, int]:
+    """Defaults that keep a run to seconds or minutes. A cone solver is a thousand times slower."""
+    slow = engine.backend == "cvxpylayers"
+    if settings.is_historical:
+        steps, batch = 20, 16 if slow else min(max(2**20 // assets, 64), 1024)
+    else:
+        steps, batch = (100, 32) if slow else (300, min(max(2**15 // assets, 64), 1024))
+    held_out = 200 if mandate.needs_cvxpy else min(max(500_000 // assets, 200), 10_000)
+    defaults = {"steps": steps, "batch_size": batch, "held_out_trials": held_out}
+    sizes = {
+        k: v if getattr(settings, k) is None else getattr(settings, k) for k, v in defaults.items()
+    }
+    most = max(sizes["batch_size"], sizes["held_out_trials"], settings.fixed_trials or 0)
+    limits.require_within(most * assets, limits.MAX_CELLS // 10, "Trials × assets", "Use fewer.")
+    return sizes

@@ -1,0 +1,323 @@
+"""Every setting, once. The flags, the config keys and the keywords of `fit` all come from here."""
+
+import math
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from diffxi.api.fields import (
+    SURELY_PERCENT,
+    Aversion,
+    Bound,
+    Budget,
+    Cost,
+    Count,
+    Date,
+    Finite,
+    Folder,
+    Loadings,
+    Names,
+    NotNegative,
+    Positive,
+    Rivals,
+    Schedule,
+    Section,
+    Selection,
+    Share,
+    Source,
+    Table,
+    TrialCount,
+    Whole,
+    flag,
+    setting,
+)
+
+
+class _LinearLimit(Section):
+    min: Finite | None = None
+    max: Finite | None = None
+    active: bool = False  # it is on the weights less the benchmark's
+
+    @model_validator(mode="after")
+    def _has_a_limit(self) -> Self:
+        if self.min is None and self.max is None:
+            raise ValueError("it needs a min or a max")
+        return self
+
+
+class GroupLimit(_LinearLimit):
+    assets: Names
+
+    @model_validator(mode="after")
+    def _is_in_fractions(self) -> Self:
+        if max(abs(self.min or 0), abs(self.max or 0)) >= SURELY_PERCENT:
+            raise ValueError("its limits are fractions, so 0.3 is 30%")
+        return self
+
+
+class ExposureLimit(_LinearLimit):
+    loadings: Loadings
+
+
+class Reading(Section):
+    """Reading the returns"""
+
+    kind: Literal["fractions", "percent", "gross", "prices", "log"] | None = setting(
+        None, "What the file's values are. Inferred, except for log returns."
+    )
+    table: str | int | None = setting(None, "The table or sheet, by name or number from 1.")
+    assets: Selection = setting(None, "The assets to keep, separated by commas.")
+    start: Date = setting(None, "The first year, month or day to keep, such as 1990-01.")
+    end: Date = setting(None, "The last year, month or day to keep.")
+    frequency: Literal["weekly", "monthly", "quarterly", "yearly"] | None = setting(
+        None, "A coarser frequency to compound the returns to."
+    )
+    periods_per_year: Positive | None = setting(
+        None, "Rows in a year, such as 12 or 252. Inferred from the dates, if there are any."
+    )
+    date_order: Literal["day-first", "month-first"] | None = setting(
+        None, "How to read 01/02/2020, where the column does not settle it."
+    )
+    decimal: Literal["point", "comma"] | None = setting(
+        None, "The decimal mark, where the file does not settle it."
+    )
+
+
+class Forecasting(Section):
+    """Your own forecasts"""
+
+    estimates: Source = setting(
+        None,
+        "A file of forecasts per period, in place of the trailing mean. One dated t is for the "
+        "return dated t, and was known before that period began.",
+    )
+    estimates_kind: Literal["fractions", "percent", "scores"] | None = setting(
+        None,
+        "The forecasts' unit: fractions, unless plainly percent. scores are ranks or z-scores, "
+        "which their information coefficient turns into returns.",
+    )
+    shift_estimates: bool = setting(
+        False, "The forecasts are dated when made: one dated t is for the return after t."
+    )
+    features: Source = setting(
+        None,
+        "A long table of date, asset and features that may tell how far to trust an estimate, "
+        "such as its standard error. Each is dated as a forecast is.",
+    )
+
+
+class Estimating(Section):
+    """Estimating μ and Σ"""
+
+    window: Count | None = setting(
+        None, "N, the periods in the trailing mean. Default: two years, or 24 undated rows."
+    )
+    mean: Literal["plain", "exponential"] = setting("plain", "How the window is weighted.")
+    mean_half_life: Positive | None = setting(
+        None, "Of the exponential mean, in periods. Default: half the window."
+    )
+    covariance: Literal["auto", "sample", "ledoit-wolf", "exponential", "factor"] = setting(
+        "auto",
+        "The estimator of Σ. auto is sample, or ledoit-wolf under two dates an asset, or on "
+        "historical trials factor above 100 assets.",
+    )
+    factors: Count | None = setting(None, "Of the statistical factor model. Default: 10.")
+    covariance_half_life: Positive | None = setting(
+        None, "Of the exponential Σ, in periods. Default: a quarter of the dates."
+    )
+    sigma: Source = setting(None, "A file with your own labelled Σ, per period, in fractions.")
+    missing: Literal["auto", "drop-assets", "drop-dates"] = setting(
+        "auto",
+        "What training leaves out where values are missing. auto leaves out nothing, except on "
+        "simulated trials, where it keeps the more data.",
+    )
+
+
+class Limits(Section):
+    """Limits on the portfolio"""
+
+    max_variance: Positive | None = setting(
+        None, "The risk cap v, a variance per period, in fractions. Default: 1.15 × equal weight's."
+    )
+    max_volatility: Positive | None = setting(
+        None, "The risk cap as a yearly volatility, a fraction: 0.15 is 15%."
+    )
+    min_weight: Bound = setting(
+        None, "The least weight, a fraction: 0.01, or 0.01,Tech=0.05 to name assets. Default: 0."
+    )
+    max_weight: Bound = setting(
+        None, "The greatest weight, a fraction: 0.3, or 0.3,Tech=0.1 to name assets."
+    )
+    groups: dict[str, GroupLimit] = setting(
+        {}, "Limits on groups, in a config: a table [groups.NAME] with assets, and min or max."
+    )
+    exposures: dict[str, ExposureLimit] = setting(
+        {}, "Linear limits, in a config: a table [exposures.NAME] with loadings, and min or max."
+    )
+    constraints: Any = setting(
+        None, "From Python: a function from the cvxpy weights to a list of convex constraints."
+    )
+
+    @model_validator(mode="after")
+    def _limits_agree(self) -> Self:
+        if self.max_variance and self.max_volatility:
+            raise ValueError("Give --max-variance or --max-volatility, not both.")
+        if self.max_volatility and self.max_volatility > 3:
+            raise ValueError(
+                f"--max-volatility is a fraction, so {self.max_volatility:g} would cap nothing. "
+                f"For {self.max_volatility:g}% a year, give {self.max_volatility / 100:g}."
+            )
+        if self.constraints is not None and not callable(self.constraints):
+            raise ValueError("constraints must be a Python function of the cvxpy weights.")
+        for name in ("min_weight", "max_weight"):
+            bound = getattr(self, name)
+            numbers = bound.values() if isinstance(bound, dict) else bound
+            for number in [bound] if isinstance(bound, float) else numbers or []:
+                if math.isnan(number) or SURELY_PERCENT <= abs(number) < math.inf:
+                    raise ValueError(f"{flag(name)} is {number:g}. Give a fraction: 0.3 is 30%.")
+        return self
+
+
+class Desk(Section):
+    """Benchmarks, long-short books and risk models"""
+
+    benchmark: Table = setting(
+        None, "A file of weights, fixed or by date, or equal. Ξ and the cap act on active weights."
+    )
+    max_tracking_error: Positive | None = setting(
+        None, "The cap under a benchmark, a yearly fraction. Default: a fifth of its volatility."
+    )
+    max_active_weight: NotNegative | None = setting(
+        None, "The furthest that a weight may be from the benchmark's, a fraction."
+    )
+    sectors: Table = setting(None, "A file of asset and sector.")
+    max_sector_active: NotNegative | None = setting(
+        None, "The furthest that a sector's weight may be from the benchmark's, or from zero."
+    )
+    budget: Budget = setting(
+        1.0, "The sum of the weights, or free. 0 is market-neutral, and allows short positions."
+    )
+    max_gross: Positive | None = setting(None, "The most that long plus short weights may sum to.")
+    risk_model: Table = setting(
+        None,
+        "A folder with your own loadings, factor_covariance and specific_variance, per period.",
+    )
+    risk_free: Source = setting(
+        None,
+        "A file of risk-free returns for Sharpe ratios, or the name of the asset that is cash.",
+    )
+
+    @model_validator(mode="after")
+    def _are_fractions(self) -> Self:
+        most = {"max_tracking_error": 1, "max_active_weight": 1.5, "max_sector_active": 1.5}
+        for name, ceiling in (most | {"budget": 20, "max_gross": 50}).items():
+            if isinstance(value := getattr(self, name), float) and value >= ceiling:
+                raise ValueError(
+                    f"{flag(name)} is a fraction. For {value:g}%, give {value / 100:g}."
+                )
+        return self
+
+
+class Trading(Section):
+    """Trading"""
+
+    cost_bps: Cost = setting(
+        10.0,
+        "The cost of trading, in basis points of the value traded, or a file of them by asset.",
+    )
+    cost_aversion: Aversion = setting(
+        0.0, "The multiple of the costs that the optimiser charges, or learn to fit it beside ξ."
+    )
+    max_turnover: Annotated[NotNegative, Field(lt=10)] | None = setting(
+        None, "The most that is bought plus sold at a rebalance, a fraction of wealth."
+    )
+    rebalance_every: Schedule = setting(
+        1, "The periods between rebalances, or monthly or quarterly. Weights drift in between."
+    )
+
+
+class Training(Section):
+    """Training"""
+
+    trials: Literal["simulated", "historical"] | None = setting(
+        None,
+        "historical judges estimates by the returns that followed. simulated draws them around a "
+        "known μ, as the paper does. Default: historical for a file.",
+    )
+    objective: Literal["utility", "mean", "tail", "worst", "sharpe", "net"] | None = setting(
+        None,
+        "utility is the mean return net of costs, less a penalty on its variance. Or the mean "
+        "return, the mean of the worst tail, the worst trial, the Sharpe ratio, or the mean net "
+        "of costs. Default: utility, or mean on simulated trials.",
+    )
+    tail_share: Share = setting(0.1, "The share of trials in the worst tail, a fraction.")
+    candidate: Literal["auto", "identity", "return-variance", "estimate-variance", "free"] = (
+        setting("auto", "The form of ξ on historical trials. auto is a function of features.")
+    )
+    steps: Annotated[Whole, Field(ge=0, le=9_999_999)] | None = setting(
+        None, "Gradient steps. Default: 300 on simulated trials, 20 on historical ones."
+    )
+    learning_rate: Positive | None = setting(
+        None, "Adam's step size, in units of log ξ. Default: 0.2, or 0.3 on historical trials."
+    )
+    batch_size: TrialCount | None = setting(
+        None, "Trials a step. Default: 1,024, and fewer for many assets or a slow backend."
+    )
+    fixed_trials: TrialCount | None = setting(
+        None, "Train on one fixed set of this many simulated trials, not on fresh ones each step."
+    )
+    held_out_trials: TrialCount | None = setting(
+        None, "Trials that score each checkpoint. Default: 10,000, and fewer for many assets."
+    )
+    held_out_share: Share = setting(
+        0.2, "The final dates that the tested fit never sees, a fraction of the trials."
+    )
+    seed: Annotated[Whole, Field(ge=0, lt=2**53)] = setting(0, "Seeds every random draw.")
+
+
+class Computing(Section):
+    """Computing"""
+
+    backend: Literal["auto", "numba", "torch", "cvxpylayers"] = setting(
+        "auto", "The solver. auto is the fastest that can do the job."
+    )
+    device: Literal["auto", "cpu", "cuda", "mps"] = setting(
+        "auto", "Where to train. auto is CUDA if present, else the CPU."
+    )
+    precision: Literal["float64", "float32"] | None = setting(
+        None, "Of the torch backend. Default: float64, or float32 on mps."
+    )
+    cone_solver: Literal["diffcp", "clarabel", "moreau"] | None = setting(
+        None, "The solver inside the cvxpylayers backend. Default: diffcp; clarabel with groups."
+    )
+    cross_check: Literal["auto", "always", "never"] = setting(
+        "auto", "Whether to check the fast backend against cvxpylayers. auto: up to 200 assets."
+    )
+
+
+class Output(Section):
+    """Output"""
+
+    out: Folder = setting(
+        None, "The folder to write. The command's default is a new folder under runs/."
+    )
+    checkpoint_every: Count | None = setting(
+        None, "Steps between checkpoints. Default: a tenth of the steps."
+    )
+    resume: bool = setting(False, "Finish the run in that folder, with its stored settings.")
+    overwrite: bool = setting(False, "Replace the run in that folder.")
+
+
+class Walking(Section):
+    """Walking forward"""
+
+    history: Count | None = setting(
+        None, "H, the periods seen at each date. Default: twenty years, or half the data if less."
+    )
+    refit_every: Count | None = setting(
+        None, "K, the periods between retrainings. Default: a year, or 12 undated rows."
+    )
+    xi: Source = setting(None, "An export or run folder, to hold fixed as one more strategy.")
+    rival: Rivals = setting(
+        {}, "NAME=FILE: your own weights, fixed or by date, as one more strategy. May be repeated."
+    )

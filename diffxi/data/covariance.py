@@ -1,0 +1,84 @@
+"""Estimates of Σ from returns (dates, assets), oldest first, which may have gaps."""
+
+import numpy as np
+
+from diffxi.data.averages import recency
+from diffxi.data.risk import Factors
+from diffxi.errors import DataError
+
+# The least share of an asset's variance that is its own, so that factors never seem to hedge all.
+_LEAST_SPECIFIC = 0.02
+
+
+def covariance(
+    returns: np.ndarray, method: str = "auto", half_life: float | None = None
+) -> np.ndarray:
+    """Σ by "sample", "ledoit-wolf" or "exponential".
+
+    "auto" shrinks when there are fewer than two dates an asset, where the sample covariance
+    shows portfolios as far safer than they are. `half_life` defaults to a quarter of the dates.
+    """
+    returns, unexplained = _filled(returns)
+    dates, assets = returns.shape
+    if method == "ledoit-wolf" or (method == "auto" and dates < 2 * assets):
+        sigma = _ledoit_wolf(returns)
+    else:
+        weights = recency(dates, half_life or dates / 4) if method == "exponential" else None
+        sigma = np.atleast_2d(np.cov(returns.T, aweights=weights))
+    return (sigma + sigma.T) / 2 + np.diag(unexplained)
+
+
+def statistical_factors(returns: np.ndarray, factors: int) -> Factors:
+    """The leading principal components of the correlations. Each asset keeps its variance.
+
+    There is at most one factor for three dates, and one fewer than there are assets.
+    """
+    returns, unexplained = _filled(returns)
+    dates, assets = returns.shape
+    count = min(factors, dates // 3, assets - 1)
+    volatility = returns.std(0, ddof=1)
+    scores = (
+        (returns - returns.mean(0)) / np.where(volatility > 0, volatility, 1) / (dates - 1) ** 0.5
+    )
+    wide = assets > dates
+    values, vectors = np.linalg.eigh(scores @ scores.T if wide else scores.T @ scores)
+    values, vectors = values[::-1].clip(0), vectors[:, ::-1][:, :count]
+    loadings = scores.T @ vectors if wide else vectors * np.sqrt(values[:count])
+    # A sample's leading eigenvalues also hold noise, of about the size of those left over.
+    noise = values[count:].sum() / max(min(dates - 1, assets) - count, 1)
+    loadings = loadings * np.sqrt((1 - noise / np.maximum(values[:count], 1e-300)).clip(0))
+    specific = (1 - (loadings**2).sum(1)).clip(_LEAST_SPECIFIC)
+    return Factors(loadings * volatility[:, None], specific * volatility**2 + unexplained)
+
+
+def _ledoit_wolf(returns: np.ndarray) -> np.ndarray:
+    """scikit-learn's estimate, to which a test holds it, without the checks that take longer."""
+    dates, assets = returns.shape
+    centred = returns - returns.mean(0)
+    sample = centred.T @ centred / dates
+    target = np.trace(sample) / assets * np.eye(assets)
+    distance = ((sample - target) ** 2).sum()
+    error = (((centred**2).sum(1) ** 2).mean() - (sample**2).sum()) / dates
+    shrinkage = min(error / distance, 1) if distance > 0 else 0
+    return (1 - shrinkage) * sample + shrinkage * target
+
+
+def _filled(returns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Returns with each gap set by a regression on the market, and the variance that this omits.
+
+    A young asset thus keeps its volatility and its beta, the others keep all their history, and
+    Σ stays positive semidefinite, which pairwise estimates do not.
+    """
+    present = ~np.isnan(returns)
+    if (fewest := present.sum(0).min()) < 2:
+        raise DataError(f"A covariance needs at least 2 dates, and there are {fewest}. Give more.")
+    if present.all():
+        return returns, np.zeros(returns.shape[1])
+    traded = present.any(1)
+    present, known = present[traded], np.where(present, returns, 0)[traded]
+    counts, market = present.sum(0), known.sum(1) / present.sum(1)
+    moves = market[:, None] - market @ present / counts
+    spread = (present * moves**2).sum(0)
+    line = known.sum(0) / counts + moves * (known * moves).sum(0) / np.where(spread, spread, 1)
+    residual = (present * (known - line) ** 2).sum(0) / np.maximum(counts - 2, 1)
+    return np.where(present, known, line), (1 - counts / len(known)) * residual

@@ -1,0 +1,166 @@
+"""A finished walk, with its figures and its verdict."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from diffxi.evaluation import verdict
+from diffxi.evaluation.accounts import Accounts, booked
+from diffxi.evaluation.caveats import caveats
+from diffxi.evaluation.intervals import Bootstrap, Difference
+from diffxi.evaluation.plan import Plan, references
+from diffxi.evaluation.walk import Stretch
+from diffxi.training.objectives import Objective
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Backtest(Accounts):
+    """The `Accounts` of every strategy, with a `summary` and a `verdict`.
+
+    Attributes:
+        doubts: Warnings of inputs that look wrong.
+        warnings: Those, and whatever else the figures do not show.
+        notes: What was read and checked.
+        settings: The resolved settings, as a config holds them.
+    """
+
+    doubts: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    _bootstraps: dict[str, Bootstrap] = field(default_factory=dict, init=False)
+
+    @classmethod
+    def of(cls, plan: Plan, stretches: Sequence[Stretch], doubts: Sequence[str] = ()) -> "Backtest":
+        result = cls(**booked(plan, stretches), doubts=list(doubts))
+        return replace(result, warnings=[*doubts, *caveats(result)])
+
+    @property
+    def periods_per_year(self) -> float | None:
+        return self.plan.panel.periods_per_year
+
+    @property
+    def rivals(self) -> list[str]:
+        """The strategies that every other is compared with."""
+        return [
+            "markowitz",
+            "tuned_identity",
+            references(self.plan.policy.mandate)[0],
+            *self.plan.rivals,
+        ]
+
+    @property
+    def objective(self) -> Objective:
+        return self.plan.recipe.objective.under(float(self.caps.mean()), self.periods_per_year)
+
+    def lead(self, measure: str, name: str, rival: str) -> Difference:
+        """By how much one strategy leads another, per period. It is NaN if either was ruined.
+
+        Args:
+            measure: "return", "sharpe", "information_ratio", "utility", or "objective" for the
+                one that training maximised.
+            name: A strategy.
+            rival: Another.
+        """
+        if name in self.ruined or rival in self.ruined:
+            return Difference()
+        return self._bootstrap(measure).lead(name, rival)
+
+    def _bootstrap(self, measure: str) -> Bootstrap:
+        if measure not in self._bootstraps:
+            objective, returns = {
+                "return": (Objective("mean"), self.returns),
+                "sharpe": (Objective("sharpe"), self.excess_returns),
+                "information_ratio": (Objective("sharpe"), self.active_returns),
+                "utility": (replace(self.objective, name="utility"), self.active_returns),
+                "objective": (self.objective, self.active_returns),
+            }[measure]
+            self._bootstraps[measure] = Bootstrap(objective.score, returns, self.plan.recipe.seed)
+        return self._bootstraps[measure]
+
+    @cached_property
+    def summary(self) -> pd.DataFrame:
+        """Strategies × figures, in fractions: a year, or a period if the data has no year."""
+        year, benchmarked = self.periods_per_year or 1, "benchmark" in self.returns
+        scales = {"return": year, "sharpe": year**0.5, "utility": year}
+        if benchmarked:
+            scales["information_ratio"] = year**0.5
+        scores = {key: pd.Series(self._bootstrap(key).values) * scales[key] for key in scales}
+        volatility, allowed = self.returns.std() * year**0.5, (self.caps.mean() * year) ** 0.5
+        risk = self.active_returns.std() * year**0.5 if benchmarked else volatility
+        columns: dict[str, Any] = {
+            "return": scores["return"],
+            "volatility": volatility,
+            "cap_volatility": allowed,
+            "volatility_to_cap": risk / allowed,
+            "sharpe": scores["sharpe"],
+            "max_drawdown": self.drawdown.max(),
+            "turnover": self.turnover.mean() * year,
+            "concentration": {k: (x**2).sum(axis=1).mean() for k, x in self.weights.items()},
+            "utility": scores["utility"],
+            "costs": self.costs.mean() * year,
+            "gross_exposure": {k: x.abs().sum(axis=1).mean() for k, x in self.weights.items()},
+        }
+        if benchmarked:
+            columns["active_return"] = self.active_returns.mean() * year
+            columns["tracking_error"] = risk
+            columns["information_ratio"] = scores["information_ratio"]
+        for rival in self.rivals:
+            for measure, factor in scales.items():
+                leads = {k: self.lead(measure, k, rival).scaled(factor) for k in self.weights}
+                for suffix, part in (("", "value"), ("_low", "low"), ("_high", "high")):
+                    column = f"{measure}_vs_{rival}{suffix}"
+                    columns[column] = {name: getattr(lead, part) for name, lead in leads.items()}
+        over_cap = ~self.variances.le(self.caps * (1 + 1e-9), axis=0)
+        columns["infeasible_cap_dates"] = (self.relaxed & over_cap).sum()
+        columns["relaxed_dates"] = self.relaxed.sum()
+        columns["per"] = "year" if self.periods_per_year else "period"
+        table = pd.DataFrame(columns, self.returns.columns)
+        # A mean of returns that end in ruin can be positive, and means nothing.
+        ruined = list(self.ruined)
+        table.loc[ruined, [key for key in (*scores, "active_return") if key in table]] = np.nan
+        table.loc[ruined, "return"] = -1.0
+        return table.rename_axis("strategy")
+
+    @cached_property
+    def verdict(self) -> str:
+        """The learned Ξ against Markowitz, the tuned κI and the other rivals, and its risk."""
+        if date := self.ruined.get("learned"):
+            sentences = [f"The learned Ξ was ruined on {date}: it lost all its wealth."]
+        else:
+            sentences = [*map(self._against, self.rivals), self._on_risk()]
+        return " ".join([*sentences, verdict.DOUBT] if self.doubts else sentences)
+
+    def _against(self, rival: str) -> str:
+        name = verdict.NAMES.get(rival, repr(rival))
+        if rival == "tuned_identity" and self.plan.recipe.candidate == "identity":
+            return "Only κI was asked for, so the learned Ξ is the tuned κI."
+        if date := self.ruined.get(rival):
+            return f"There is no comparison with {name}, which was ruined on {date}."
+        objective = self.objective
+        measure = {"mean": "mean return net of costs", "utility": "utility net of costs"}
+        if "benchmark" in self.returns:
+            measure["sharpe"] = "information ratio"
+        lead, dates = self.lead("objective", "learned", rival), len(self.returns)
+        return verdict.comparison(
+            lead, dates, objective, self.periods_per_year, name, measure.get(objective.name)
+        )
+
+    def _on_risk(self) -> str:
+        benchmarked = "benchmark" in self.returns
+        returns = self.active_returns if benchmarked else self.returns
+        ratios = returns.std() / self.caps.mean() ** 0.5
+        sentence = (
+            f"Its realised {'tracking error' if benchmarked else 'volatility'} was "
+            f"{ratios['learned']:.2f} times the cap"
+        )
+        if "markowitz" in self.ruined:
+            return f"{sentence}."
+        return f"{sentence}, and Markowitz's {ratios['markowitz']:.2f}."
+
+    def __repr__(self) -> str:
+        return f"Backtest({len(self.returns)} dates, strategies={list(self.returns)})"

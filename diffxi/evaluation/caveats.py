@@ -1,0 +1,92 @@
+"""What happened on a walk that its figures do not show."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from diffxi.errors import quoted
+from diffxi.evaluation.accounts import Accounts
+from diffxi.training.learner import LEAST_COEFFICIENT
+
+
+def caveats(accounts: Accounts) -> Iterator[str]:
+    for name, date in accounts.ruined.items():
+        yield (
+            f"The strategy {name!r} was ruined on {date}: it lost all its wealth, and stopped "
+            "there. Lower the cap, or limit short positions."
+        )
+    yield from _of_limits(accounts)
+    yield from _of_listings(accounts)
+    refits = accounts.refits
+    if unknown := int((accounts.rebalanced & accounts.xi.isna().all(axis=1)).sum()):
+        yield (
+            f"An earlier release walked {unknown} of these dates, with its own learner, and kept "
+            "no ξ for them. For one learner throughout, run the backtest again with --overwrite."
+        )
+    if incomplete := int(refits["left_out"].sum()):
+        yield (
+            f"At {incomplete} refits, training left out assets or dates with missing values, as "
+            "--missing asks. An asset left out is still held."
+        )
+    if "information_coefficient" in refits and (
+        useless := int((refits["information_coefficient"] < LEAST_COEFFICIENT).sum())
+    ):
+        yield (
+            f"At {useless} of {len(refits)} refits the scores had not predicted returns. They were "
+            f"given an information coefficient of {LEAST_COEFFICIENT}. A high score must mean buy."
+        )
+
+
+def _of_limits(accounts: Accounts) -> Iterator[str]:
+    dates, limit = len(accounts.returns), accounts.plan.policy.mandate.max_turnover
+    if count := int(accounts.fell_back.sum()):
+        yield (
+            f"The cap was infeasible on {count} of {dates} dates. There the capped strategies fell "
+            "back to minimum variance."
+        )
+    if limit is not None:
+        overtraded = accounts.relaxed & (accounts.turnover > limit + 1e-9)
+        if count := int(overtraded.any(axis=1).sum()):
+            yield (
+                f"On {count} of {dates} dates the turnover limit gave way for some strategy, by "
+                "the least that met the other limits."
+            )
+    if count := int((accounts.uninvested > 0).sum()):
+        yield (
+            f"On {count} of {dates} dates too few assets were listed to fill the budget under "
+            f"their maximum weights. The rest, up to {accounts.uninvested.max():.1%}, was cash."
+        )
+
+
+def _of_listings(accounts: Accounts) -> Iterator[str]:
+    plan, rebalanced = accounts.plan, accounts.rebalanced.to_numpy()
+    panel, mandate = plan.panel, plan.policy.mandate
+    unlisted = ~accounts.listed.to_numpy()[rebalanced]
+    if idle := int((plan.policy.rebalances(panel, plan.first)[plan.first :] & ~rebalanced).sum()):
+        yield f"On {idle} dates no asset had an estimate, so every strategy kept what it held."
+    if (unmet := unlisted & (mandate.bounds(panel.assets)[0] > 0)).any():
+        yield (
+            f"The minimum weight of {quoted(panel.names(unmet.any(0)))} was not held on "
+            f"{unmet.any(1).sum()} dates, when they were not listed."
+        )
+    for group in mandate.groups:
+        absent = unlisted[:, group.row(panel.assets) != 0].all(1)
+        if absent.any() and not (group.min or 0) <= 0 <= (group.max or 0):
+            yield (
+                f"The limit {group.name!r} was not held on {absent.sum()} dates, when none of its "
+                "assets was listed."
+            )
+    if "benchmark" in accounts.weights:
+        passive = unlisted * accounts.weights["benchmark"].to_numpy()[rebalanced]
+        if passive.any():
+            yield (
+                f"{quoted(panel.names(passive.any(0)))} were at times in the benchmark without an "
+                "estimate or enough past returns, and were then held at their benchmark weight: "
+                f"at most {passive.sum(1).max():.1%} together."
+            )
+    held = np.any([weights.to_numpy() != 0 for weights in accounts.weights.values()], axis=0)
+    if unpriced := int((held & np.isnan(panel.returns[plan.first :])).sum()):
+        yield (
+            f"An asset had no return while it was held, {unpriced} times. It counts as sold at "
+            "its last price, which omits any loss on delisting."
+        )

@@ -1,0 +1,86 @@
+"""The hold-out: a walk over the final dates, with one fit on the dates before them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from diffxi.data.panel import Panel
+from diffxi.errors import DataError
+from diffxi.evaluation import verdict
+from diffxi.evaluation.backtest import Backtest
+from diffxi.evaluation.plan import Plan
+from diffxi.evaluation.strategies import refit
+from diffxi.evaluation.walk import Walk
+from diffxi.policy.policy import Policy
+from diffxi.progress import Progress, silent
+from diffxi.training.learner import Recipe
+from diffxi.training.trials import FEWEST_TRIALS, trial_rows
+
+FEWEST_HELD_OUT = 2
+
+
+def hold_out_plan(policy: Policy, panel: Panel, recipe: Recipe, share: float) -> Plan:
+    """A plan that trades the last `share` of the dates that have an estimate."""
+    rows, window = np.arange(len(panel)), policy.estimators.window
+    if panel.forecasts is None:
+        estimated, source = rows[window:], f"with a window of {window}"
+    else:
+        estimated, source = rows[~np.isnan(panel.forecasts[:-1]).all(1)], "and their forecasts"
+    if panel.benchmark is not None:
+        estimated = estimated[~np.isnan(panel.benchmark[estimated, 0])]
+    seen = len(estimated) - max(round(share * len(estimated)), FEWEST_HELD_OUT)
+    if seen <= 0 or len(trial_rows(policy, panel.past(estimated[seen]))) < FEWEST_TRIALS:
+        raise DataError(
+            f"{len(panel)} dates {source} give {len(trial_rows(policy, panel))} trials, too few to "
+            f"train on {FEWEST_TRIALS} and hold out {FEWEST_HELD_OUT}. Give more dates, or a "
+            "smaller --window or --held-out-share."
+        )
+    covered = panel.past(int(estimated[-1]) + 1)
+    return Plan(covered, policy, recipe, int(estimated[seen]), None, len(panel), rules=())
+
+
+@dataclass(frozen=True)
+class HoldOut:
+    walk: Backtest
+
+    @classmethod
+    def of(cls, plan: Plan, doubts: Sequence[str] = (), progress: Progress = silent) -> "HoldOut":
+        (rows,) = plan.stretches
+        stretch = Walk(plan).trade(rows, refit(plan, plan.first, progress))
+        return cls(Backtest.of(plan, [stretch], doubts))
+
+    @property
+    def span(self) -> str:
+        plan = self.walk.plan
+        first, last = plan.panel.when(plan.first), plan.panel.when(-1)
+        return f"{len(self.walk.returns)} held-out dates, {first} to {last}"
+
+    @property
+    def beat_tuned_identity(self) -> bool:
+        lead = self.walk.lead("objective", "learned", "tuned_identity")
+        return verdict.is_win(lead, len(self.walk.returns))
+
+    @property
+    def verdict(self) -> str:
+        return f"On {self.span}, which training never saw: {self.walk.verdict}"
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """Per period, net of costs. `lead` is the objective's score less the tuned κI's."""
+        walk, year = self.walk, self.walk.periods_per_year or 1
+        leads = [walk.lead("objective", name, "tuned_identity") for name in walk.weights]
+        summary, volatility = walk.summary, walk.returns.std()
+        return pd.DataFrame(
+            {
+                "return": summary["return"] / year,
+                "return_error": volatility / math.sqrt(len(walk.returns)),
+                "volatility": volatility,
+                "sharpe": summary["sharpe"] / math.sqrt(year),
+                "lead": [lead.value for lead in leads],
+                "lead_low": [lead.low for lead in leads],
+                "lead_high": [lead.high for lead in leads],
+            }
+        ).rename_axis("strategy")

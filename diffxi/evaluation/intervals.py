@@ -1,0 +1,57 @@
+"""Whether one series of returns is really better than another: a paired stationary bootstrap."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+RESAMPLES = 2000
+FEWEST_DATES = 24  # below this a bootstrap's intervals are too narrow to support any claim
+_CELLS_AT_ONCE = 2_000_000
+
+
+@dataclass(frozen=True)
+class Difference:
+    """A difference in some statistic, with its 95% interval and standard error."""
+
+    value: float = math.nan
+    low: float = math.nan
+    high: float = math.nan
+    error: float = math.nan
+
+    def scaled(self, factor: float) -> "Difference":
+        return Difference(*(factor * x for x in (self.value, self.low, self.high, self.error)))
+
+
+class Bootstrap:
+    """A statistic of each column of returns, on the same resamples of their dates."""
+
+    def __init__(
+        self, statistic: Callable[[Tensor], Tensor], returns: pd.DataFrame, seed: int
+    ) -> None:
+        series = torch.from_numpy(np.array(returns.T, order="C"))
+        drawn = _resampled_dates(len(returns), seed).split(max(_CELLS_AT_ONCE // returns.size, 1))
+        parts = (series.index_select(1, d.flatten()).view(len(series), *d.shape) for d in drawn)
+        resampled = torch.cat([statistic(part) for part in parts], 1).numpy()
+        self.values = dict(zip(returns.columns, statistic(series).tolist(), strict=True))
+        self._resampled = dict(zip(returns.columns, resampled, strict=True))
+
+    def lead(self, name: str, rival: str) -> Difference:
+        differences = self._resampled[name] - self._resampled[rival]
+        low, high = np.quantile(differences, [0.025, 0.975]).tolist()
+        value = self.values[name] - self.values[rival]
+        return Difference(value, low, high, float(differences.std(ddof=1)))
+
+
+@lru_cache(maxsize=2)
+def _resampled_dates(dates: int, seed: int) -> Tensor:
+    from arch.bootstrap import StationaryBootstrap
+
+    # Blocks that grow as the cube root of the length keep the returns' short-run dependence.
+    blocks = StationaryBootstrap(round(dates ** (1 / 3)), np.arange(dates), seed=seed)
+    return torch.from_numpy(np.array([blocks.update_indices() for _ in range(RESAMPLES)], np.int32))

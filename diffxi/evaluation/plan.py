@@ -1,0 +1,56 @@
+"""Which dates a walk trades on, and the strategies that take part."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from diffxi.data.panel import Panel
+from diffxi.policy.mandate import Mandate
+from diffxi.policy.policy import Policy
+from diffxi.training.learner import Recipe
+
+MAIN = ("learned", "tuned_identity", "markowitz")
+PUBLISHED_RULES = ("paper_rule", "inverse_variance", "chi_square")
+FIXED = "fixed"
+RESERVED = (*MAIN, *PUBLISHED_RULES, FIXED, "equal_weight", "min_variance", "benchmark", "cash")
+
+
+def references(mandate: Mandate) -> tuple[str, ...]:
+    """The strategies that use no estimate and fit the mandate. The first is the one to beat."""
+    if mandate.benchmark:
+        return ("benchmark",)
+    return ("equal_weight", "min_variance") if mandate.budget else ("cash",)
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    panel: Panel
+    policy: Policy  # with no model yet
+    recipe: Recipe
+    first: int  # the first row traded
+    history: int | None  # H, the rows seen on each date; None for all the earlier ones
+    refit_every: int  # K
+    missing: str = "auto"  # or what training leaves out: "drop-assets" or "drop-dates"
+    rules: tuple[str, ...] = PUBLISHED_RULES
+    fixed: Policy | None = None  # an export's, which is never refitted
+    # The user's own weights: (n,) on every rebalance, or (T, n) with NaN rows where they drift.
+    rivals: Mapping[str, np.ndarray] = field(default_factory=dict)
+
+    @property
+    def strategies(self) -> list[str]:
+        fixed = [FIXED] if self.fixed else []
+        return [*MAIN, *references(self.policy.mandate), *self.rules, *fixed, *self.rivals]
+
+    @property
+    def stretches(self) -> list[range]:
+        """The rows from one refit to the next. A refit that falls due waits for a rebalance."""
+        end = len(self.panel)
+        rebalances = np.r_[np.flatnonzero(self.policy.rebalances(self.panel, self.first)), end]
+        due = np.r_[np.arange(self.first, end, self.refit_every), end]
+        edges = np.unique(rebalances[np.searchsorted(rebalances, due)]).tolist()
+        return list(map(range, edges, edges[1:]))
+
+    def past(self, row: int) -> Panel:
+        """All that any strategy is told on that row."""
+        return self.panel.past(row, self.history)

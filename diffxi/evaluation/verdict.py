@@ -1,0 +1,54 @@
+"""Saying plainly whether the learned Ξ beat a rival."""
+
+import math
+
+from diffxi.evaluation.intervals import FEWEST_DATES, Difference
+from diffxi.training.objectives import Objective
+
+DOUBT = "But the inputs look wrong: see the warnings."
+NAMES = {
+    "learned": "the learned Ξ",
+    "markowitz": "Markowitz",
+    "tuned_identity": "the tuned κI",
+    "equal_weight": "equal weight",
+    "benchmark": "the benchmark",
+    "cash": "cash",
+    "fixed": "the fixed export",
+}
+
+
+def display_scale(objective: Objective, periods_per_year: float | None) -> tuple[float, str]:
+    """The factor from a score to the figure that people quote, and that figure's unit."""
+    if objective.name == "sharpe":
+        return math.sqrt(periods_per_year or 1), "a year" if periods_per_year else "a period"
+    if periods_per_year and objective.name in ("utility", "mean", "net"):
+        return 100 * periods_per_year, "points a year"
+    return 100, "points a period"
+
+
+def is_win(lead: Difference, dates: int) -> bool:
+    return dates >= FEWEST_DATES and lead.low > 0
+
+
+def comparison(
+    lead: Difference,
+    dates: int,
+    objective: Objective,
+    periods_per_year: float | None,
+    rival: str = "the tuned κI",
+    measure: str | None = None,
+) -> str:
+    """One sentence on the learned Ξ's lead over a rival, on so many unseen dates."""
+    factor, unit = display_scale(objective, periods_per_year)
+    shown = lead.scaled(factor)
+    figures = (
+        f"its {measure or objective} differs by {shown.value:+.3g} {unit} "
+        f"(95% interval {shown.low:+.3g} to {shown.high:+.3g})"
+    )
+    if dates < FEWEST_DATES:
+        return f"{dates} dates are too few to tell the learned Ξ from {rival}: {figures}."
+    if is_win(lead, dates):
+        return f"The learned Ξ beat {rival}: {figures}."
+    if lead.high < 0:
+        return f"The learned Ξ lost to {rival}: {figures}."
+    return f"The learned Ξ is not clearly better than {rival}: {figures}."

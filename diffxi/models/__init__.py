@@ -1,0 +1,1 @@
+"""Models of ξ, and the features that they read."""

@@ -1,0 +1,84 @@
+"""What a model of ξ may know of an asset on a date. Built-in features use the past alone."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from diffxi.data import averages
+from diffxi.data.estimators import Estimators
+from diffxi.data.panel import Panel
+
+RETURN_VARIANCE = "return variance"  # of the return less the other assets' mean
+RECENT_VARIANCE = "recent over usual variance"
+TOTAL_VARIANCE = "total over own variance"
+FORECAST_VARIANCE = "forecast variance"
+HISTORY = "length of history"
+OF_RETURNS = (RETURN_VARIANCE, RECENT_VARIANCE, TOTAL_VARIANCE, HISTORY)
+BUILT_IN = (*OF_RETURNS, FORECAST_VARIANCE)
+
+# In years: the half-lives of the usual and the recent variance, and a history that counts as full.
+_USUAL, _RECENT, _FULL_HISTORY = 3.0, 1 / 3, 10.0
+_OUTLIER = 4.0  # standardised values are clipped here
+
+
+@dataclass(frozen=True)
+class Feature:
+    """How a feature is standardised, which is settled on the training dates."""
+
+    name: str
+    logged: bool = True
+    spread: float = 1.0  # its typical distance from the date's median, after any logarithm
+
+    @classmethod
+    def fitted(cls, name: str, values: np.ndarray) -> "Feature | None":
+        """From values (R, n), NaN where unknown. None if they never differ between assets."""
+        known = values[np.isfinite(values)]
+        # A stray zero or a code such as −999 does not stop a positive feature from being one.
+        logged = known.size > 0 and bool((known > 0).mean() > 0.98)
+        distances = np.abs(cls(name, logged).centred(values))
+        distances = distances[distances > 0]
+        if not distances.size:
+            return None
+        if name in BUILT_IN:
+            return cls(name)
+        return cls(name, logged, 1.4826 * float(np.median(distances)))
+
+    def centred(self, values: np.ndarray) -> np.ndarray:
+        """Values (R, n), or their logarithms, less each date's median."""
+        values = np.where(np.isfinite(values), values, np.nan)
+        if self.logged:
+            values = np.log(values.clip(np.finfo(float).tiny))
+        ordered, counts = np.sort(values, 1), (~np.isnan(values)).sum(1, keepdims=True)
+        middle = np.take_along_axis(ordered, np.hstack([(counts - 1) // 2, counts // 2]), 1)
+        return values - middle.mean(1, keepdims=True)
+
+    def standardised(self, values: np.ndarray) -> np.ndarray:
+        """As the model reads them. A gap counts as typical."""
+        return np.nan_to_num(self.centred(values) / self.spread).clip(-_OUTLIER, _OUTLIER)
+
+
+def feature_values(
+    names: Sequence[str], panel: Panel, rows: np.ndarray, estimators: Estimators
+) -> dict[str, np.ndarray]:
+    """The values (R, n) of those of the named features that are built in or in the panel."""
+    year, past = panel.periods_per_year or 12, panel.returns[: rows[-1]]
+    usual_life, recent_life = max(_USUAL * year, 6), max(_RECENT * year, 2)
+    values = {name: own[rows] for name, own in panel.features.items()}
+    if {RETURN_VARIANCE, RECENT_VARIANCE, TOTAL_VARIANCE} & set(names):
+        own = averages.relative(past)
+        usual, total = np.hsplit(
+            averages.past_variances(np.hstack([own, past]), rows, usual_life), 2
+        )
+        recent = averages.past_variances(own, rows, recent_life)
+        values[RETURN_VARIANCE] = usual
+        values[RECENT_VARIANCE] = averages.ratio(recent, usual)
+        values[TOTAL_VARIANCE] = averages.ratio(total, usual)
+    if FORECAST_VARIANCE in names:
+        means = estimators.means(panel, np.arange(rows[-1]))
+        if estimators.information_coefficient is not None:
+            means = averages.z_scores(means)
+        values[FORECAST_VARIANCE] = averages.past_variances(means, rows, _FULL_HISTORY * year)
+    if HISTORY in names:
+        values[HISTORY] = averages.past_sums(~np.isnan(past), rows).clip(1, _FULL_HISTORY * year)
+    return {name: values[name] for name in names if name in values}

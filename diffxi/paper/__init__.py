@@ -1,0 +1,1 @@
+"""The paper's theorems and experiments, in which the true μ is known."""

@@ -1,0 +1,21 @@
+"""Where problems are solved, and in what precision."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Engine:
+    backend: str = "auto"
+    cone_solver: str | None = None
+    device: torch.device = torch.device("cpu")  # noqa: RUF009 (a device is immutable)
+    dtype: torch.dtype = torch.float64
+
+    def tensor(self, values: Any) -> Tensor:
+        """A copy of numbers or of a mask, on the device."""
+        copy = torch.from_numpy(np.array(values, order="C"))
+        return (copy if copy.dtype == torch.bool else copy.to(self.dtype)).to(self.device)

@@ -1,0 +1,44 @@
+"""What weights earn and cost. Training, the hold-out, backtests and trade lists all book here.
+
+Weights and holdings are fractions of wealth, (..., n). A missing return must arrive as zero: the
+asset then counts as sold at its last price.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+RUIN = -1 + 1e-9  # a return at or below this leaves nothing, give or take the weights' rounding
+
+
+@dataclass(frozen=True)
+class Entries:
+    """Fractions of the wealth at the start of each period, (...)."""
+
+    gross: Tensor
+    turnover: Tensor  # bought plus sold
+    cost: Tensor
+
+    @property
+    def net(self) -> Tensor:
+        return self.gross - self.cost
+
+
+def settle(weights: Tensor, holdings: Tensor, returns: Tensor, rates: Tensor) -> Entries:
+    """Trade from `holdings` to `weights` at these rates of cost, and hold them over `returns`."""
+    traded = (weights - holdings).abs()
+    return Entries((weights * returns).sum(-1), traded.sum(-1), (traded * rates).sum(-1))
+
+
+def drift(weights: Tensor, returns: Tensor) -> Tensor:
+    """The holdings that weights have become by the period's end: none, if the wealth is gone."""
+    wealth = 1 + (weights * returns).sum(-1, keepdim=True)
+    solvent = wealth > 1 + RUIN
+    return solvent * weights * (1 + returns) / wealth.where(solvent, 1)
+
+
+def holdings_before(weights: Tensor, returns: Tensor, start: Tensor) -> Tensor:
+    """The holdings (..., T, n) from which each period's weights are reached."""
+    drifted = drift(weights[..., :-1, :], returns[:-1])
+    return torch.cat([start.expand_as(weights[..., :1, :]), drifted], -2)

@@ -1,0 +1,201 @@
+"""The problems of R dates, complete but for ξ and the holdings."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from diffxi.errors import DiffxiError, SolverError
+from diffxi.layer import minimum_variance, robust_weights, solve
+from diffxi.models.xi import Signals
+from diffxi.policy.engine import Engine
+from diffxi.policy.mandate import Mandate
+from diffxi.policy.region import Region
+from diffxi.policy.risks import Risks
+from diffxi.problem import Solution
+
+# The default cap, as a multiple of equal weight's variance (the paper's) or of the benchmark's.
+CAP_RATIO, ACTIVE_CAP_RATIO = 1.15, 0.04
+
+
+@dataclass(frozen=True)
+class Decision:
+    weights: Tensor  # (..., R, n)
+    relaxed: Tensor  # (..., R): the turnover limit or the cap had to give way
+    solutions: Sequence[Solution]  # one for each of `Risks.batches`
+
+
+@dataclass(frozen=True)
+class Problems:
+    dates: list[str]  # for messages
+    signals: Signals
+    listed: np.ndarray  # (R, n)
+    risks: Risks
+    caps: Tensor  # (R,)
+    region: Region
+    rates: Tensor  # (n,): the cost of trading
+    mandate: Mandate
+    engine: Engine
+
+    @classmethod
+    def of(
+        cls,
+        mandate: Mandate,
+        engine: Engine,
+        *,
+        assets: list[str],
+        dates: list[str],
+        estimates: np.ndarray,
+        listed: np.ndarray,
+        features: dict[str, np.ndarray],
+        risks: Risks,
+        benchmark: np.ndarray | None,
+    ) -> "Problems":
+        """From arrays (R, n). The estimates of assets that are not listed are ignored."""
+        is_cash = np.array(assets, object) == mandate.cash
+        estimates, uncertain = np.where(listed, estimates, 0), listed & ~is_cash
+        hurdle = None
+        if mandate.budget is None or is_cash.any():
+            hurdle = engine.tensor(estimates @ is_cash * (mandate.budget is not None))
+        signals = Signals(
+            assets, engine.tensor(estimates), engine.tensor(uncertain), features, hurdle
+        )
+        region = Region.of(mandate, assets, listed, benchmark, engine)
+        if mandate.max_variance is not None:
+            caps = engine.tensor(np.full(len(dates), mandate.max_variance))
+        elif region.benchmark is not None:
+            caps = ACTIVE_CAP_RATIO * risks.variance(region.benchmark)
+        else:
+            equal = (mandate.budget or 1) * listed / listed.sum(1, keepdims=True)
+            caps = CAP_RATIO * risks.variance(engine.tensor(equal))
+        rates = engine.tensor(mandate.cost_rates(assets))
+        return cls(dates, signals, listed, risks, caps, region, rates, mandate, engine)
+
+    @property
+    def assets(self) -> list[str]:
+        return self.signals.assets
+
+    def __len__(self) -> int:
+        return len(self.dates)
+
+    def __getitem__(self, rows: slice) -> "Problems":
+        rows, signals = slice(*rows.indices(len(self))[:2]), self.signals
+        if rows == slice(0, len(self)):
+            return self
+        return replace(
+            self,
+            dates=self.dates[rows],
+            signals=Signals(
+                signals.assets,
+                signals.estimates[rows],
+                signals.uncertain[rows],
+                {name: values[rows] for name, values in signals.features.items()},
+                None if signals.hurdle is None else signals.hurdle[rows],
+            ),
+            listed=self.listed[rows],
+            risks=self.risks[rows],
+            caps=self.caps[rows],
+            region=self.region[rows],
+        )
+
+    def active(self, weights: Tensor) -> Tensor:
+        """Weights less the benchmark's, if there is one."""
+        return weights if self.region.benchmark is None else weights - self.region.benchmark
+
+    def by_rule(self, rule: Callable[[np.ndarray], np.ndarray]) -> Tensor:
+        """The ξ (R, n) that a function of a date's variances gives."""
+        variances = self.risks.diagonal().cpu().double().numpy()
+        xi = np.zeros(variances.shape)
+        for row, uncertain in enumerate(self.signals.uncertain.cpu().numpy()):
+            xi[row, uncertain] = rule(variances[row, uncertain])
+        return self.engine.tensor(xi)
+
+    def solve(
+        self,
+        xi: Tensor,
+        holdings: Tensor | None = None,
+        *,
+        aversion: Tensor | None = None,
+        opening: bool = False,
+        after: Decision | None = None,
+    ) -> Decision:
+        """The nearest feasible optimum of each row, differentiable in the arguments.
+
+        Args:
+            xi: (..., R, n).
+            holdings: (..., R, n). Without them there are no costs and no turnover limit.
+            aversion: The multiple of the costs that is charged, in place of the mandate's.
+            opening: The first row is a first purchase, which no turnover limit holds.
+            after: An earlier decision of the same shape, to start from.
+        """
+        trading = self._trading(holdings, aversion, opening)
+        solutions = []
+        for place, batch in enumerate(self.risks.batches):
+            rows = batch.rows
+            given = self.signals.estimates[rows], xi[..., rows, :], batch.sigma, self.caps[rows]
+            terms = self._terms(rows, trading)
+            solution = solve(*given, **terms, warm_start=after and after.solutions[place])
+            if not bool(solution.solved.all()):
+                self._explain_failure(solution, rows, xi, trading)
+            solutions.append(solution)
+        weights = torch.cat([each.weights for each in solutions], -2)
+        return Decision(weights, torch.cat([each.relaxed for each in solutions], -1), solutions)
+
+    def minimum_variance(self, holdings: Tensor | None = None, *, opening: bool = False) -> Tensor:
+        """The least risky weights (R, n) that the mandate allows."""
+        trading = self._trading(holdings, None, opening)
+        trading.pop("cost", None)
+        parts = [
+            minimum_variance(batch.sigma, **self._terms(batch.rows, trading)).expand_as(
+                self.region.lower[batch.rows]
+            )
+            for batch in self.risks.batches
+        ]
+        return torch.cat(parts)
+
+    def _trading(
+        self, holdings: Tensor | None, aversion: Tensor | None, opening: bool
+    ) -> dict[str, Tensor]:
+        mandate = self.mandate
+        if holdings is None or not (mandate.links_dates or aversion is not None):
+            return {}
+        charged = mandate.costs.aversion if aversion is None else aversion
+        terms = {"holdings": holdings, "cost": charged * self.rates}
+        if mandate.max_turnover is not None:
+            terms["max_turnover"] = torch.full_like(self.caps, mandate.max_turnover)
+            terms["max_turnover"][0] = math.inf if opening else mandate.max_turnover
+        return terms
+
+    def _terms(self, rows: slice, trading: dict[str, Tensor]) -> dict[str, Any]:
+        terms = self.region[rows].keywords() | trading
+        if "holdings" in trading:
+            terms["holdings"] = trading["holdings"][..., rows, :]
+        if "max_turnover" in trading:
+            terms["max_turnover"] = trading["max_turnover"][rows]
+        engine = self.engine
+        return terms | {
+            "backend": engine.backend,
+            "cone_solver": engine.cone_solver,
+            "on_infeasible": "nearest",
+        }
+
+    def _explain_failure(
+        self, solution: Solution, rows: slice, xi: Tensor, trading: dict[str, Tensor]
+    ) -> None:
+        """Raise the layer's own error for the first row that failed, under its date."""
+        failed = (~solution.solved).reshape(-1, rows.stop - rows.start).any(0)
+        row = rows.start + int(failed.nonzero()[0])
+        one = slice(row, row + 1)
+        given = self.signals.estimates[one], xi[..., one, :], self.risks[one].batches[0].sigma
+        try:
+            robust_weights(*given, self.caps[one], **self._terms(one, trading))
+        except DiffxiError as error:
+            raise type(error)(f"On {self.dates[row]}: {error}") from None
+        raise SolverError(
+            f"On {self.dates[row]}: the problem was not solved to full accuracy. Try another "
+            "--backend or --covariance, and report this as a bug."
+        )

@@ -1,0 +1,146 @@
+"""Each date's Σ over one list of assets, in batches that the layer can take."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from diffxi.data.risk import Factors
+from diffxi.policy.engine import Engine
+from diffxi.problem import FactorCovariance
+
+Covariance = Tensor | FactorCovariance
+
+# Past so many dates, or so many numbers in dense matrices, neighbouring dates share an estimate.
+_MOST_DATES, _MOST_CELLS, _SHARED_ESTIMATES = 1500, 8_000_000, 24
+
+
+@dataclass(frozen=True)
+class Batch:
+    rows: slice
+    sigma: Covariance  # with a first dimension for each row, or with none if they share it
+    by_row: bool
+
+    def part(self, start: int, stop: int) -> "Batch":
+        """The rows that lie from `start` to `stop`, counted again from `start`."""
+        first, last = max(start, self.rows.start), min(stop, self.rows.stop)
+        own, sigma = slice(first - self.rows.start, last - self.rows.start), self.sigma
+        if self.by_row and isinstance(sigma, FactorCovariance):
+            loadings, specific = sigma.loadings[own], sigma.specific_variance[own]
+            sigma = FactorCovariance(loadings, sigma.factor_covariance, specific)
+        elif self.by_row and isinstance(sigma, Tensor):
+            sigma = sigma[own]
+        return Batch(slice(first - start, last - start), sigma, self.by_row)
+
+
+@dataclass(frozen=True)
+class Risks:
+    batches: Sequence[Batch]
+
+    @classmethod
+    def estimated(
+        cls,
+        estimate: Callable[[int, np.ndarray], np.ndarray | Factors],
+        risky: np.ndarray,
+        riskless: np.ndarray,
+        as_factors: bool,
+        engine: Engine,
+    ) -> tuple["Risks", np.ndarray]:
+        """The risks, and which of the `risky` assets (R, n) they cover.
+
+        `estimate` gives Σ for a row and some columns. Where dates share the estimate of the first
+        of them, an asset that lists in between waits for the next.
+        """
+        count, assets = risky.shape
+        by_row = count <= _MOST_DATES and (as_factors or count * assets**2 <= _MOST_CELLS)
+        parts = count if by_row else min(count, _SHARED_ESTIMATES)
+        spans = list(pairwise(np.linspace(0, count, parts + 1).round().astype(int).tolist()))
+        covered, sigmas = risky.copy(), []
+        for start, stop in spans:
+            covered[start:stop] &= risky[start]
+            columns = np.flatnonzero(risky[start])
+            sigmas.append(_padded(estimate(start, columns), columns, riskless))
+        if by_row:
+            return cls([Batch(slice(0, count), _stacked(sigmas, engine), True)]), covered
+        batches = [
+            Batch(slice(*span), as_covariance(sigma, engine), False)
+            for span, sigma in zip(spans, sigmas, strict=True)
+        ]
+        return cls(batches), covered
+
+    def __getitem__(self, rows: slice) -> "Risks":
+        inside = (b for b in self.batches if b.rows.start < rows.stop and rows.start < b.rows.stop)
+        return Risks([batch.part(rows.start, rows.stop) for batch in inside])
+
+    def variance(self, weights: Tensor) -> Tensor:
+        """The variances (..., R) of weights (..., R, n)."""
+        parts = []
+        for batch in self.batches:
+            sigma, x = batch.sigma, weights[..., batch.rows, :]
+            if isinstance(sigma, FactorCovariance):
+                parts.append(sigma.variance(x))
+            else:
+                parts.append(((x[..., None, :] @ sigma)[..., 0, :] * x).sum(-1))
+        return torch.cat(parts, -1)
+
+    def diagonal(self) -> Tensor:
+        """Each asset's variance, (R, n)."""
+        parts = []
+        for batch in self.batches:
+            sigma = batch.sigma
+            own = (
+                sigma.diagonal()
+                if isinstance(sigma, FactorCovariance)
+                else sigma.diagonal(0, -2, -1)
+            )
+            parts.append(own.expand(batch.rows.stop - batch.rows.start, -1))
+        return torch.cat(parts)
+
+    def first(self) -> np.ndarray | Factors:
+        """The first row's Σ, in float64."""
+
+        def own(values: Tensor) -> np.ndarray:
+            return (values[0] if self.batches[0].by_row else values).cpu().double().numpy()
+
+        sigma = self.batches[0].sigma
+        if isinstance(sigma, FactorCovariance):
+            return Factors(own(sigma.loadings), own(sigma.specific_variance))
+        return own(sigma)
+
+
+def as_covariance(sigma: np.ndarray | Factors, engine: Engine) -> Covariance:
+    if not isinstance(sigma, Factors):
+        return engine.tensor(sigma)
+    loadings, specific = map(engine.tensor, sigma)
+    return FactorCovariance(loadings, engine.tensor(np.eye(loadings.shape[-1])), specific)
+
+
+def _padded(
+    sigma: np.ndarray | Factors, columns: np.ndarray, riskless: np.ndarray
+) -> np.ndarray | Factors:
+    """Σ over all the assets. One without an estimate is taken as typical, never as safe."""
+    count = len(riskless)
+    if isinstance(sigma, Factors):
+        typical = sigma.diagonal().mean()
+        loadings = np.zeros((count, max(sigma.loadings.shape[1], 1)))
+        specific = np.where(riskless, 0, typical)
+        loadings[columns, : sigma.loadings.shape[1]], specific[columns] = sigma
+        return Factors(loadings, specific)
+    if len(columns) == count:
+        return sigma
+    whole = np.diag(np.where(riskless, 0, sigma.diagonal().mean()))
+    whole[np.ix_(columns, columns)] = sigma
+    return whole
+
+
+def _stacked(sigmas: list, engine: Engine) -> Covariance:
+    if not isinstance(sigmas[0], Factors):
+        return engine.tensor(sigmas)
+    most = max(each.loadings.shape[1] for each in sigmas)
+    loadings = np.zeros((len(sigmas), len(sigmas[0].loadings), most))
+    for row, each in enumerate(sigmas):
+        loadings[row, :, : each.loadings.shape[1]] = each.loadings
+    return as_covariance(Factors(loadings, np.array([e.specific_variance for e in sigmas])), engine)

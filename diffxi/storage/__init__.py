@@ -1,0 +1,1 @@
+"""Exports, checkpoints and run folders."""

@@ -1,0 +1,93 @@
+"""Opening exports, checkpoints and run folders."""
+
+import logging
+import os
+from pathlib import Path
+
+import numpy as np
+
+from diffxi.errors import InputError, StorageError
+from diffxi.policy.mandate import Mandate
+from diffxi.problem import Constraints
+from diffxi.storage import records, tables
+from diffxi.storage.formats import sidecar
+from diffxi.storage.learned import UNSTORED, LearnedXi
+from diffxi.storage.origin import Origin
+
+logger = logging.getLogger(__name__)
+
+
+def checkpoint_path(folder: Path, step: int) -> Path:
+    return folder / "checkpoints" / f"step_{step:07d}.safetensors"
+
+
+def checkpoint_paths(folder: Path) -> list[Path]:
+    """A folder's checkpoints, oldest first."""
+    return sorted(folder.glob("checkpoints/step_*.safetensors"))
+
+
+def load(path: str | os.PathLike[str], *, constraints: Constraints | None = None) -> LearnedXi:
+    """Open an export, a checkpoint or a run folder, in per-period fractions whatever its units.
+
+    `constraints` gives again the Python constraints that it was trained under, if any.
+    """
+    path = Path(path).expanduser()
+    if path.is_dir():
+        path = _result_of(path)
+    learned = _load_csv(path) if path.suffix.lower() == ".csv" else _load_record(path)
+    if constraints is not None:
+        return learned.with_constraints(constraints)
+    if learned.lacks_constraints:
+        logger.warning("%s", UNSTORED)
+    return learned
+
+
+def opened(source: object) -> LearnedXi:
+    """A `LearnedXi`, from one or from its path."""
+    if isinstance(source, LearnedXi):
+        return source
+    if not isinstance(source, str | os.PathLike):
+        raise InputError("Give a LearnedXi, or the path of an export or of a run folder.")
+    return load(source)
+
+
+def _result_of(folder: Path) -> Path:
+    if (folder / "xi.json").exists():
+        return folder / "xi.json"
+    newest = checkpoint_paths(folder)[-1:]
+    if newest and (folder / "weights").exists():
+        raise StorageError(f"{folder} is a backtest, which exports no Ξ. Use diffxi train.")
+    if newest:
+        raise StorageError(
+            f"The run in {folder} has not finished. Finish it with --resume, or name a "
+            f"checkpoint such as {newest[0]}."
+        )
+    raise StorageError(f"{folder} holds no xi.json. Name the folder that training wrote.")
+
+
+def _load_record(path: Path) -> LearnedXi:
+    record = records.read(path)
+    if "xi" not in record:
+        raise StorageError(f"{path} holds no Ξ. Name an export, or a run of diffxi train.")
+    with records.reading(path):
+        return LearnedXi.from_record(record)
+
+
+def _load_csv(path: Path) -> LearnedXi:
+    xi = tables.read_xi(path)
+    beside = [each for each in (sidecar(path), path.with_suffix(".json")) if each.exists()]
+    if not beside:
+        logger.warning(
+            "%s has no JSON record beside it, so its Σ, cap, bounds, constraints and training "
+            "dates are unknown.",
+            path,
+        )
+        return LearnedXi(xi, None, None, Mandate.of(list(xi.index)), Origin())
+    learned = _load_record(beside[0])
+    same_assets = sorted(xi.index) == sorted(learned.assets)
+    if not same_assets or not np.allclose(xi[learned.assets], learned.xi, rtol=1e-12, atol=0):
+        raise StorageError(
+            f"{path} was edited or cut short: it differs from {beside[0]}. Load that file, or "
+            "move the CSV elsewhere to use its ξ alone."
+        )
+    return learned

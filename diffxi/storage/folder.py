@@ -1,0 +1,200 @@
+"""An output folder that one process writes, and that is resumed or replaced only when asked."""
+
+import contextlib
+import logging
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, TypeVar
+
+import filelock
+
+from diffxi.errors import InputError, StorageError
+from diffxi.evaluation.plan import RESERVED
+from diffxi.storage import files, records
+from diffxi.storage.exports import checkpoint_path, checkpoint_paths, load
+
+logger = logging.getLogger(__name__)
+T = TypeVar("T")
+
+MANIFEST, CONFIG = "run.json", "config.toml"
+REPORT = "report.html"  # written last, so it marks a finished run
+_LOCK = ".lock"
+# What each command writes, beside a backtest's weights. Nothing else in a folder is ever touched.
+OUTPUTS = {
+    "train": ("xi.csv", "xi.json", "checkpoints.csv"),
+    "backtest": ("returns.csv", "summary.csv", "refits.csv", "xi.csv"),
+}
+_SHARED = (MANIFEST, CONFIG, REPORT, "checkpoints/step_*.safetensors")
+
+
+@dataclass(frozen=True)
+class RunIdentity:
+    """What makes two runs the same. Data is known by its content, so a moved file still resumes."""
+
+    command: str
+    data_hash: str
+    settings: dict[str, str]  # each one's `repr`
+    strategies: Sequence[str] = ()  # of a backtest
+    defaults: dict[str, str] = field(default_factory=dict)  # of settings that a stored run predates
+    earlier_hash: Callable[[], str] | None = None  # of the same data, as format 1 took it
+
+    def manifest(self) -> records.Record:
+        stored = "command", "data_hash", "settings"
+        return {name: getattr(self, name) for name in stored} | {"strategies": [*self.strategies]}
+
+    def differences(self, stored: dict[str, Any]) -> list[str]:
+        if stored["command"] != self.command:
+            return [f"it was written by diffxi {stored['command']}"]
+        now = self.settings
+        then = {key: value for key, value in self.defaults.items() if key in now}
+        then |= stored["settings"]
+        found = [
+            f"--{key.replace('_', '-')} was {then.get(key, 'unset')} "
+            f"and is now {now.get(key, 'unset')}"
+            for key in sorted(then.keys() | now.keys())
+            if then.get(key) != now.get(key)
+        ]
+        same_data = stored["data_hash"] == self.data_hash or (
+            stored.get("format_version") == 1
+            and self.earlier_hash
+            and stored["data_hash"] == self.earlier_hash()
+        )
+        return found if same_data else [*found, "its data differ from these"]
+
+
+@dataclass(frozen=True)
+class RunFolder:
+    path: Path
+    run: RunIdentity
+    config: str  # the text of config.toml
+    inputs: Sequence[Path] = ()  # which must never be replaced
+    resume: bool = False
+    overwrite: bool = False
+
+    def is_finished(self) -> bool:
+        """Whether a run being resumed has nothing left to do. This writes nothing."""
+        if not (self.resume and (self.path / MANIFEST).exists()):
+            return False
+        self._require_same_run()
+        outputs = _outputs(records.read(self.path / MANIFEST), self.run.strategies)
+        if not all((self.path / name).exists() for name in (*outputs, REPORT)):
+            return False
+        try:
+            for path in checkpoint_paths(self.path)[-1:]:
+                records.read(path)
+            if self.run.command == "train":
+                load(self.path / "xi.csv")  # which checks it against xi.json
+        except StorageError:
+            return False
+        return True
+
+    @contextlib.contextmanager
+    def writing(self) -> Iterator[None]:
+        """Hold the folder, and make it ready to be filled."""
+        if self.path.exists() and not self.path.is_dir():
+            raise StorageError(f"{self.path} is a file. Give --out a folder.")
+        lock = filelock.FileLock(self.path / _LOCK, blocking=False)
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            lock.acquire()
+        except filelock.Timeout:
+            raise StorageError(
+                f"Another process is writing {self.path}. Wait for it, or choose another --out."
+            ) from None
+        except OSError as error:
+            raise files.write_failure(self.path, error) from None
+        try:
+            self._begin()
+            yield
+        finally:
+            lock.release()
+
+    def save_checkpoint(self, step: int, record: records.Record) -> None:
+        content = records.encode(record | {"run": self.run.manifest()}, ".safetensors")
+        files.write_atomically(checkpoint_path(self.path, step), content)
+
+    def read_checkpoint(self, path: Path, parse: Callable[[records.Record], T]) -> T | None:
+        """A checkpoint of this run, or None, with a notice, if it is damaged or another's."""
+        try:
+            record = records.read(path)
+        except records.NewerFormatError:
+            raise
+        except StorageError:
+            logger.warning("%s is damaged, so the run goes on from the checkpoint before.", path)
+            return None
+        if "run" not in record or self.run.differences(
+            record["run"] | {"format_version": record["format_version"]}
+        ):
+            logger.warning("%s is another run's, so it is passed over.", path)
+            return None
+        return parse(record)
+
+    def _files_of(self, manifest: records.Record) -> set[Path]:
+        patterns = (*_SHARED, *_outputs(manifest, RESERVED))
+        return {path for pattern in patterns for path in self.path.glob(pattern)}
+
+    def _earlier_files(self) -> set[Path]:
+        """Those of the run that the manifest speaks for. Without one, nothing here is ours."""
+        if not (self.path / MANIFEST).exists():
+            return set()
+        return self._files_of(records.read(self.path / MANIFEST))
+
+    def _begin(self) -> None:
+        earlier = self._earlier_files()
+        if foreign := sorted(self._files_of(self.run.manifest()) - earlier):
+            raise StorageError(
+                f"{foreign[0]} is in the way, and is not part of a run that diffxi can replace. "
+                "Choose another --out, or move that file."
+            )
+        if earlier and self.resume:
+            self._require_same_run()
+        elif earlier and self.overwrite:
+            self._clear(earlier)
+        elif earlier:
+            raise StorageError(
+                f"{self.path} already holds a run. Choose another --out, continue it with "
+                "--resume, or replace it with --overwrite."
+            )
+        elif self.resume:
+            logger.warning("%s holds no run to resume, so this one starts afresh.", self.path)
+        for folder in ("", "checkpoints/", "weights/"):
+            for leftover in self.path.glob(f"{folder}.*{files.PARTIAL_SUFFIX}"):
+                _remove(leftover)
+        # The manifest comes first: whatever else is found beside it is then known to be ours.
+        files.write_atomically(self.path / MANIFEST, records.encode(self.run.manifest(), ".json"))
+        files.write_atomically(self.path / CONFIG, self.config)
+
+    def _clear(self, earlier: set[Path]) -> None:
+        inputs = {each.resolve() for each in self.inputs}
+        if needed := inputs & {path.resolve() for path in (self.path, *earlier)}:
+            raise StorageError(f"{min(needed)} is an input of this run. Choose another --out.")
+        # The report goes first and the manifest last, so that a half-cleared run still resumes.
+        for path in sorted(earlier, key=lambda path: (path.name == MANIFEST, path.name != REPORT)):
+            _remove(path)
+
+    def _require_same_run(self) -> None:
+        if differences := self.run.differences(records.read(self.path / MANIFEST)):
+            raise InputError(
+                f"Cannot resume {self.path}: {'; '.join(differences)}. Give the same data and "
+                "settings, or start a new run with another --out."
+            )
+
+
+def _outputs(manifest: records.Record, strategies: Sequence[str]) -> list[str]:
+    """The results of a run. A format 1 backtest wrote no ξ, and did not list its strategies."""
+    names = list(OUTPUTS[manifest["command"]])
+    if manifest["command"] == "train":
+        return names
+    if "strategies" not in manifest:
+        names.remove("xi.csv")
+    return names + [
+        f"weights/{Path(name).name}.csv" for name in manifest.get("strategies", strategies)
+    ]
+
+
+def _remove(path: Path) -> None:
+    try:
+        path.unlink(missing_ok=True)
+    except OSError as error:
+        raise files.write_failure(path, error) from None

@@ -1,1 +1,0 @@
-"""Studies that train many times: backtests, frontiers and the paper's tables."""

@@ -1,0 +1,1 @@
+"""Objectives, trials and the descent through the layer. It writes no files."""

@@ -1,0 +1,77 @@
+"""Checking a fast backend against the cvxpylayers layer, which defines the problem."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from diffxi.errors import SolverError
+from diffxi.models.xi import cancelling_size
+from diffxi.policy.engine import Engine
+from diffxi.policy.problems import Problems
+
+logger = logging.getLogger(__name__)
+
+ROWS = 4
+MOST_ASSETS = 200  # past this the cone solver would take longer than the training
+# The most that weights, and gradients relative to their size, may differ by.
+TOLERANCES = {torch.float64: (1e-5, 1e-3), torch.float32: (1e-3, 1e-1)}
+_RESTRAINTS = (0.05, 0.2, 0.5, 0.8)
+
+Solver = Callable[[Tensor], Tensor]  # from ξ to weights
+
+
+def cross_check(choice: str, engine: Engine, fast: Solver, slow: Solver, xi: Tensor) -> str | None:
+    """Compare two solvers at each ξ (..., n), and return a line that says how near they were.
+
+    `choice` is "always", "never", or "auto" for up to `MOST_ASSETS` assets.
+    """
+    if engine.backend == "cvxpylayers" or choice == "never":
+        return None
+    if choice == "auto" and xi.shape[-1] > MOST_ASSETS:
+        return f"Not checked against cvxpylayers above {MOST_ASSETS} assets: --cross-check always."
+    ours, theirs = _both_passes(fast, xi), _both_passes(slow, xi)
+    weights = float((ours[0] - theirs[0]).abs().max())
+    # In log ξ a gradient is a change of weight, so one far below 1 is as good as zero.
+    gradients = float((ours[1] - theirs[1]).norm() / theirs[1].norm().clamp(min=1e-4))
+    line = (
+        f"{engine.backend} against cvxpylayers on {ours[0][..., 0].numel()} problems: weights "
+        f"differ by {weights:.1e}, gradients by {gradients:.1e} (relative)."
+    )
+    in_weights, in_gradients = TOLERANCES[engine.dtype]
+    if not weights <= in_weights:
+        raise SolverError(
+            f"{line} The weights should agree to {in_weights:g}, so the run was stopped. "
+            "Train with --backend cvxpylayers, and report this as a bug."
+        )
+    if not gradients <= in_gradients:
+        logger.warning(
+            "The gradients differ from cvxpylayers' by %.1e. A trial may sit at a kink, where "
+            "both are valid; if another --seed gives this too, use --backend cvxpylayers.",
+            gradients,
+        )
+    return line
+
+
+def cross_check_date(choice: str, problems: Problems) -> str | None:
+    """The check on one date's problem, from a ξ near Markowitz's to one that leaves few bets."""
+    engine, signals = problems.engine, problems.signals
+    reference = replace(problems, engine=replace(engine, backend="cvxpylayers"))
+    uneven = 1 + engine.tensor(range(len(problems.assets))).cos() / 2
+    size = cancelling_size(signals, uneven) * uneven * signals.uncertain
+    if not bool(size.any()):
+        return None  # all estimates are equal, so any portfolio is as good as another
+    xi = engine.tensor(_RESTRAINTS)[:, None, None] ** 2 * size
+    fast, slow = (lambda xi, own=own: own.solve(xi).weights for own in (problems, reference))
+    return cross_check(choice, engine, fast, slow, xi)
+
+
+def _both_passes(solve: Solver, xi: Tensor) -> tuple[Tensor, Tensor]:
+    with torch.enable_grad():
+        change = torch.zeros_like(xi, requires_grad=True)
+        weights = solve(xi * change.exp())
+        slope = torch.arange(xi.shape[-1], dtype=weights.dtype, device=weights.device).cos()
+        (gradient,) = torch.autograd.grad((weights @ slope).sum(), change)
+    return weights.detach().cpu().double(), gradient.cpu().double()

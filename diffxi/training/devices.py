@@ -1,0 +1,58 @@
+"""Where training computes, and in what precision."""
+
+import os
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import threadpoolctl
+import torch
+
+from diffxi.errors import InputError
+
+_limiting = threading.Lock()
+
+
+def choose_device(
+    kind: str, precision: str | None, backend: str, needs_cvxpy: bool
+) -> tuple[torch.device, torch.dtype]:
+    present = {
+        "cpu": True,
+        "cuda": torch.cuda.is_available(),
+        "mps": torch.backends.mps.is_available(),
+    }
+    if kind == "auto":
+        # Not mps, which would halve the precision unasked, nor for backends that run on the CPU.
+        on_cpu = needs_cvxpy or backend not in ("auto", "torch")
+        kind = "cuda" if present["cuda"] and not on_cpu else "cpu"
+    if not present[kind]:
+        raise InputError(
+            f"--device {kind} was asked for, but torch {torch.__version__} finds no such device "
+            "here. Use --device cpu, or install a build of torch that supports yours."
+        )
+    if kind == "mps" and precision == "float64":
+        raise InputError("mps has no float64. Use --precision float32, or --device cpu.")
+    single = kind == "mps" or precision == "float32"
+    if kind == "cuda":
+        index = int(os.environ.get("LOCAL_RANK", 0))
+        if index >= torch.cuda.device_count():
+            raise InputError("torchrun started more processes than there are GPUs. Start fewer.")
+        kind = f"cuda:{index}"
+    return torch.device(kind), torch.float32 if single else torch.float64
+
+
+@contextmanager
+def cores_for(backend: str) -> Iterator[None]:
+    """Leave the cores to the solver. Idle threads of torch and BLAS spin, and would hold them."""
+    # If another thread is in here, the counts seen now are not the ones to restore.
+    if backend == "torch" or not _limiting.acquire(blocking=False):
+        yield
+        return
+    threads = torch.get_num_threads()
+    try:
+        with threadpoolctl.threadpool_limits(1, "blas"):
+            torch.set_num_threads(1)
+            yield
+    finally:
+        torch.set_num_threads(threads)
+        _limiting.release()

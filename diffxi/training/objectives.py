@@ -1,0 +1,60 @@
+"""What training maximises: a score of the returns that the trials' portfolios earn."""
+
+import math
+from dataclasses import dataclass, replace
+
+from torch import Tensor
+
+# Utility is that of an investor for whom the cap is just right at this yearly Sharpe ratio.
+SHARPE_AT_THE_CAP = 0.5
+
+
+@dataclass(frozen=True)
+class Objective:
+    name: str = "mean"  # or utility, tail, worst, sharpe, net
+    tail_share: float = 0.1
+    risk_aversion: float = 0.0  # γ, of the utility
+
+    def under(self, cap: float, periods_per_year: float | None) -> "Objective":
+        """With the γ that suits this cap on the variance. Undated periods count as months."""
+        volatility = math.sqrt(cap * (periods_per_year or 12))
+        return replace(self, risk_aversion=SHARPE_AT_THE_CAP / volatility if volatility else 0.0)
+
+    @property
+    def pays_costs(self) -> bool:
+        return self.name in ("utility", "net")
+
+    def score(self, returns: Tensor) -> Tensor:
+        """Scores (...) of returns (..., T). Higher is better."""
+        if self.name == "utility":
+            return returns.mean(-1) - self.risk_aversion / 2 * returns.var(-1)
+        if self.name == "sharpe":
+            volatility = returns.std(-1)
+            return returns.mean(-1) / volatility.where(volatility > 0, math.inf)
+        if self.name == "worst":
+            return returns.amin(-1)
+        if self.name == "tail":
+            count = math.ceil(self.tail_share * returns.shape[-1])
+            return returns.topk(count, largest=False, sorted=False).values.mean(-1)
+        return returns.mean(-1)
+
+    def noise(self, returns: Tensor) -> float:
+        """The typical standard error of a difference in score between K series (K, T)."""
+        dates, size = returns.shape[-1], float(returns.std(-1).mean())
+        spread = math.sqrt(
+            2 * float((returns - returns.mean(0)).var(-1).sum()) / (len(returns) - 1)
+        )
+        # Series that differ by rounding alone are no evidence, and must not be magnified into any.
+        error = max(spread, 1e-4 * size) / math.sqrt(dates)
+        divisor = {"sharpe": size, "tail": math.sqrt(self.tail_share)}.get(self.name, 1)
+        return error / divisor if error else 1.0
+
+    def __str__(self) -> str:
+        return {
+            "utility": "utility",
+            "mean": "mean return",
+            "tail": f"mean return in the worst {100 * self.tail_share:g}% of trials",
+            "worst": "worst return",
+            "sharpe": "Sharpe ratio",
+            "net": "mean return net of costs",
+        }[self.name]

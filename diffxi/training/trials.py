@@ -1,0 +1,129 @@
+"""Historical trials: each date's problem, with the returns that its portfolio went on to earn."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from diffxi.data import averages
+from diffxi.data.panel import Panel
+from diffxi.errors import DataError
+from diffxi.policy import ledger
+from diffxi.policy.policy import Policy
+from diffxi.policy.problems import Problems
+
+FEWEST_TRIALS = 4
+_CELLS_AT_ONCE = 2_000_000  # weights solved in one call, when many ξ are tried
+
+
+def trial_rows(policy: Policy, panel: Panel) -> np.ndarray:
+    """The rows on which the policy would have traded, given that it trades next period."""
+    tradable = policy.listed(panel, np.arange(len(panel))).any(1)
+    return np.flatnonzero(tradable & policy.rebalances(panel, len(panel)))
+
+
+@dataclass(frozen=True)
+class Trials:
+    problems: Problems
+    outcomes: Tensor  # (R, n), up to the next rebalance, with zero for a missing return
+    risk_free: Tensor  # (R,)
+
+    @classmethod
+    def of(cls, policy: Policy, panel: Panel, features: list[str]) -> "Trials":
+        rows = trial_rows(policy, panel)
+        if len(rows) < FEWEST_TRIALS:
+            raise DataError(
+                f"{len(panel)} dates give {len(rows)} trials to train on, and {FEWEST_TRIALS} are "
+                "needed. Give more dates, or a smaller --window or --rebalance-every."
+            )
+        problems = policy.problems(panel, rows, features=features)
+        scheduled = np.flatnonzero(policy.rebalances(panel, len(panel)))
+
+        def compounded(returns: np.ndarray) -> Tensor:
+            growth = np.multiply.reduceat(1 + np.nan_to_num(returns), scheduled)
+            return policy.engine.tensor(growth[np.searchsorted(scheduled, rows)] - 1)
+
+        risk_free = np.zeros(len(panel)) if panel.risk_free is None else panel.risk_free
+        outcomes = compounded(panel.returns[:, panel.columns(problems.assets)])
+        return cls(problems, outcomes, compounded(risk_free))
+
+    def __len__(self) -> int:
+        return len(self.problems)
+
+    def __getitem__(self, rows: slice) -> "Trials":
+        return Trials(self.problems[rows], self.outcomes[rows], self.risk_free[rows])
+
+    @property
+    def opening(self) -> bool:
+        """Whether the first trial buys from cash, and so is free of the turnover limit."""
+        return self.problems.region.benchmark is None
+
+    @property
+    def start(self) -> Tensor:
+        """The holdings (n,) before the first trial: the benchmark, or nothing."""
+        benchmark = self.problems.region.benchmark
+        return torch.zeros_like(self.outcomes[0]) if benchmark is None else benchmark[0]
+
+    def holdings(self, weights: Tensor) -> Tensor:
+        return ledger.holdings_before(weights, self.outcomes, self.start)
+
+    def earned(self, weights: Tensor, net: bool, holdings: Tensor | None = None) -> Tensor:
+        """Returns (..., R) over the benchmark's, or over cash, of weights (..., R, n)."""
+        holdings = self.holdings(weights) if holdings is None else holdings
+        entries = ledger.settle(weights, holdings, self.outcomes, self.problems.rates)
+        returns = entries.net if net else entries.gross
+        if (benchmark := self.problems.region.benchmark) is not None:
+            return returns - (benchmark * self.outcomes).sum(-1)
+        return returns - self.risk_free * weights.sum(-1)
+
+    @torch.no_grad()
+    def walk(self, xi: Tensor, aversion: Tensor | None = None) -> Tensor:
+        """The weights (K, R, n) of each ξ (K, R, n), with holdings carried from date to date.
+
+        `aversion`, a number or (K, 1, 1), stands in for the mandate's aversion to costs.
+        """
+        problems = self.problems
+        if aversion is None and not problems.mandate.links_dates:
+            parts = xi.split(max(_CELLS_AT_ONCE // self.outcomes.numel(), 1))
+            return torch.cat([problems.solve(part).weights for part in parts])
+        holdings, weights = self.start.expand_as(xi[:, :1]), []
+        for row in range(len(self)):
+            one, opening = slice(row, row + 1), self.opening and row == 0
+            decision = problems[one].solve(xi[:, one], holdings, aversion=aversion, opening=opening)
+            weights.append(decision.weights)
+            holdings = ledger.drift(decision.weights, self.outcomes[row])
+        return torch.cat(weights, -2)
+
+    def information_coefficient(self) -> float:
+        """The slope of returns on the estimates, across assets, each in units of its volatility."""
+        problems = self.problems
+        counted = problems.signals.uncertain.cpu().numpy()
+        volatility = problems.risks.diagonal().sqrt().cpu().double().numpy()
+        estimates, outcomes = (
+            averages.ratio(
+                averages.relative(np.where(counted, x.cpu().double(), np.nan)), volatility
+            )
+            for x in (problems.signals.estimates, self.outcomes)
+        )
+        return float(np.nansum(estimates * outcomes) / (np.nansum(estimates**2) or 1))
+
+    def scaled(self, factor: float) -> "Trials":
+        """With every estimate multiplied by a factor."""
+        signals = self.problems.signals
+        signals = replace(signals, estimates=factor * signals.estimates)
+        return replace(self, problems=replace(self.problems, signals=signals))
+
+    def shrunk(self) -> "Trials":
+        """With assets' mean outcomes shrunk together as far as chance explains (James–Stein).
+
+        Otherwise ξ learns which assets happened to do well, and not how far to trust estimates.
+        """
+        counted = self.problems.signals.uncertain.to(self.outcomes.dtype)
+        dates, assets = counted.sum(0).clamp(min=1), counted.sum(1, keepdim=True).clamp(min=1)
+        relative = counted * (self.outcomes - (counted * self.outcomes).sum(1, True) / assets)
+        means = relative.sum(0) / dates
+        chance = (counted * (relative - means) ** 2).sum(0) / dates**2
+        real = ((dates * (means**2 - chance)).sum() / dates.sum()).clamp(min=0)
+        luck = means * chance / (chance + real).clamp(min=torch.finfo(means.dtype).tiny)
+        return replace(self, outcomes=self.outcomes - counted * luck)

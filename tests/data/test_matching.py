@@ -1,0 +1,141 @@
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from diffxi import DiffxiError
+from diffxi.api.inputs import read_inputs
+from diffxi.api.settings import Settings
+from diffxi.data.doubts import doubts
+from diffxi.data.matching import Timeline, by_name, matching_rows
+from diffxi.data.panel import Panel
+from tests.support import monthly
+
+RETURNS = monthly(periods=60)
+FORECASTS = monthly(periods=61, seed=1) / 5
+
+
+def aligned(forecasts, returns, shift):
+    given = {"returns": returns, "estimates": forecasts, "shift_estimates": shift}
+    panel = read_inputs(Settings.of(given)).panel
+    return panel.frame(panel.forecasts).set_axis(returns.index), panel.forecasts[-1]
+
+
+def suspicions(forecasts, returns):
+    return doubts(replace(Panel.of(returns), forecasts=forecasts.to_numpy()))
+
+
+def test_a_month_matches_whichever_day_names_it_and_the_last_row_is_kept():
+    first_days = FORECASTS.set_axis(FORECASTS.index - pd.offsets.MonthBegin())
+    on_rows, upcoming = aligned(first_days[6:], RETURNS, shift=False)
+    assert on_rows[:6].isna().all(axis=None)
+    assert on_rows[6:].equals(FORECASTS[6:60])
+    assert upcoming.tolist() == FORECASTS.iloc[60].tolist()
+    assert not list(suspicions(on_rows, RETURNS))
+
+
+def test_forecasts_dated_when_made_are_shifted():
+    on_rows, upcoming = aligned(FORECASTS[:60], RETURNS, shift=True)
+    assert on_rows.iloc[1].tolist() == FORECASTS.iloc[0].tolist()
+    assert upcoming.tolist() == FORECASTS.iloc[59].tolist()
+
+
+def test_undated_forecasts_go_by_position():
+    undated = [table.reset_index(drop=True) for table in (FORECASTS, RETURNS)]
+    on_rows, upcoming = aligned(*undated, shift=False)
+    assert on_rows.equals(undated[0][:60])
+    assert upcoming.tolist() == FORECASTS.iloc[60].tolist()
+    with pytest.raises(DiffxiError, match="50 undated forecasts for 60 returns"):
+        aligned(undated[0][:50], undated[1], shift=False)
+
+
+@pytest.mark.parametrize(
+    ("forecasts", "cause"),
+    [
+        (FORECASTS.reset_index(drop=True), "forecasts have none"),
+        (FORECASTS[::3], "different frequencies"),
+    ],
+)
+def test_forecasts_that_cannot_be_matched_are_refused(forecasts, cause):
+    with pytest.raises(DiffxiError, match=cause):
+        aligned(forecasts, RETURNS, shift=False)
+
+
+@pytest.mark.parametrize(
+    ("forecasts", "warning"),
+    [
+        (RETURNS / 10 + FORECASTS / 5, "must contain them"),
+        (FORECASTS.assign(B=RETURNS["B"]), "for 'B'"),
+        (FORECASTS * 100, "other units"),
+        (FORECASTS / 100, "other units"),
+        (FORECASTS / 5 + 0.1, "other units"),
+    ],
+)
+def test_suspicious_forecasts_draw_a_warning(forecasts, warning):
+    assert warning in " ".join(suspicions(forecasts[:60], RETURNS))
+
+
+@pytest.mark.parametrize("days_before", [0, 4, 5, 6])
+def test_a_weekly_forecast_is_for_the_week_that_it_falls_in(days_before):
+    fridays = pd.date_range("2020-01-03", periods=60, freq="W-FRI")
+    forecasts = FORECASTS[:60].set_axis(fridays - pd.Timedelta(days=days_before))
+    on_rows, _ = aligned(forecasts, RETURNS.set_axis(fridays), shift=False)
+    assert on_rows.equals(forecasts.set_axis(fridays))
+
+
+def test_a_rate_on_cash_that_is_known_in_advance_is_no_leak():
+    cash = 0.003 + RETURNS["A"] / 100
+    assert not list(suspicions(FORECASTS[:60].assign(A=cash), RETURNS.assign(A=cash)))
+
+
+@pytest.mark.parametrize(
+    ("frequency", "skipped", "found"),
+    [
+        ("ME", 0, True),
+        ("ME", 1, False),
+        ("2W-FRI", 0, True),
+        ("2W-FRI", 1, False),
+        ("B", 1, True),
+        ("B", 4, False),
+        ("h", 0, True),
+        ("h", 1, False),
+    ],
+)
+def test_the_next_period_is_never_just_the_next_row_that_exists(frequency, skipped, found):
+    dates = pd.date_range("2020-01-01", periods=40, freq=frequency)
+    rows = matching_rows(Timeline(dates.delete(range(30, 30 + skipped))), Timeline(dates[:30]), "x")
+    assert rows.tolist() == [*range(30), 30 if found else -1]
+
+
+def test_of_several_rows_in_a_period_only_the_first_was_known_in_time():
+    days = pd.bdate_range("2000-01-01", "2000-04-30")
+    rows = matching_rows(Timeline(days), Timeline(RETURNS.index[:3]), "weights")
+    assert days[rows].strftime("%m-%d").tolist() == ["01-03", "02-01", "03-01", "04-03"]
+
+
+def test_a_misspelt_name_is_refused_and_an_absent_one_is_a_gap():
+    assert by_name(FORECASTS[list("CAB")], list("ABCD"), "x").iloc[0].tolist() == pytest.approx(
+        [*FORECASTS.iloc[0, :3], np.nan], nan_ok=True
+    )
+    with pytest.raises(DiffxiError, match="lacks 'D' and it has the unknown 'd'"):
+        by_name(FORECASTS.rename(columns={"D": "d"}), list("ABCD"), "x")
+
+
+@pytest.mark.parametrize(
+    ("make", "flagged"),
+    [
+        (lambda r: r, True),
+        (lambda r: r.abs(), True),
+        (lambda r: r.rolling(12).mean(), True),
+        (lambda r: r.rolling(12).std(), True),
+        (lambda r: r.shift(), False),
+        (lambda r: r.rolling(12).mean().shift(), False),
+        (lambda r: r.rolling(12).std().shift(), False),
+        (lambda r: 0 * r + r.std(), False),
+    ],
+)
+def test_a_feature_that_knows_its_own_period_s_return_is_flagged(make, flagged):
+    returns = monthly(range(20), periods=121)
+    panel = replace(Panel.of(returns[:120]), features={"x": make(returns).to_numpy()})
+    assert ("'x' seems to know the future" in " ".join(doubts(panel))) == flagged

@@ -1,0 +1,34 @@
+import numpy as np
+import pandas as pd
+import pytest
+from arch.bootstrap import StationaryBootstrap
+
+from diffxi.evaluation import verdict
+from diffxi.evaluation.intervals import RESAMPLES, Bootstrap, Difference
+from diffxi.training.objectives import Objective
+
+
+def test_the_interval_is_arch_s_own_and_is_paired():
+    rng = np.random.default_rng(0)
+    second = rng.normal(0, 1, 216)
+    first = second + rng.normal(0.01, 0.02, 216)
+    lead = Bootstrap(Objective().score, pd.DataFrame({"a": first, "b": second}), 5).lead("a", "b")
+    bootstrap = StationaryBootstrap(6, first - second, seed=5)
+    expected = bootstrap.conf_int(np.mean, RESAMPLES, method="percentile")[:, 0]
+    assert (lead.low, lead.high) == pytest.approx(expected)
+    assert lead.error == pytest.approx(0.02 / 216**0.5, rel=0.25)
+
+
+@pytest.mark.parametrize(
+    ("low", "high", "dates", "words"),
+    [
+        (0.001, 0.003, 60, "Ξ beat the tuned κI: its mean return differs by +2.4 points a year"),
+        (-0.001, 0.005, 60, "not clearly better"),
+        (-0.003, -0.001, 60, "lost to"),
+        (0.001, 0.003, 10, "too few"),
+    ],
+)
+def test_the_verdict_claims_only_what_the_interval_supports(low, high, dates, words):
+    lead = Difference((low + high) / 2, low, high, 1.0)
+    assert words in verdict.comparison(lead, dates, Objective(), 12)
+    assert verdict.is_win(lead, dates) == ("beat" in words)

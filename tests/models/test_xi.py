@@ -1,0 +1,51 @@
+import numpy as np
+import pytest
+import torch
+
+from diffxi import robust_weights
+from diffxi.models.features import Feature
+from diffxi.models.xi import Signals, XiModel
+from tests.solvers import cases
+
+MU, SIGMA = cases.market(6)
+QUALITY = np.array([[1.0, 2, 4, 8, np.nan, 16]])
+
+
+def signals(mu=MU, quality=QUALITY):
+    everyone = torch.ones(1, 6, dtype=torch.bool)
+    return Signals(list("ABCDEF"), torch.tensor(mu)[None], everyone, {"error": quality})
+
+
+def model(level, **options):
+    return XiModel([Feature("error")], coefficients=[level, 2.0], **options)
+
+
+def test_xi_is_a_power_of_a_positive_feature_and_a_gap_is_typical():
+    xi = model(0.0, scale=0.1)(signals())[0]
+    assert xi.tolist() == pytest.approx(0.01 * (np.array([1, 2, 4, 8, 4, 16]) / 4) ** 2)
+
+
+@pytest.mark.parametrize(("restraint", "bets"), [(0.99, True), (1.01, False)])
+def test_a_restraint_of_one_is_where_a_neutral_book_stops_betting(restraint, bets):
+    xi = model(np.log(restraint))(signals()).detach()[0]
+    weights = robust_weights(MU, xi, SIGMA, 1e-4, budget=0, min_weight=-np.inf)
+    assert bool(weights.abs().sum() > 1e-6) == bets
+
+
+def test_the_units_of_estimates_and_of_a_positive_feature_change_no_portfolio():
+    xi, other = model(-1.0)(signals()), model(-1.0)(signals(100 * MU + 3, 1e4 * QUALITY))
+    torch.testing.assert_close(other, 1e4 * xi)
+
+
+def test_outliers_and_stray_codes_do_not_set_a_feature_s_scale():
+    values = np.exp(np.random.default_rng(0).normal(0, 0.5, (50, 40)))
+    spoilt = values.copy()
+    spoilt[::10, 0], spoilt[::10, 1], spoilt[::10, 2] = 1e300, -999, np.inf
+    clean, fitted = Feature.fitted("x", values), Feature.fitted("x", spoilt)
+    assert fitted.logged
+    assert fitted.spread == pytest.approx(clean.spread, rel=0.03)
+    assert np.abs(fitted.standardised(spoilt)).max() == 4
+
+
+def test_a_feature_that_is_the_same_for_every_asset_is_no_feature():
+    assert Feature.fitted("x", np.arange(5.0)[:, None] * np.ones(3)) is None
