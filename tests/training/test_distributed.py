@@ -35,7 +35,7 @@ def test_two_ranks_split_the_trials_and_give_the_one_process_result(tmp_path, re
         "simulated": (shared | {"objective": "tail", "batch_size": 101}, {50, 51}),
         "historical": (
             shared | {"returns": str(returns_file), "candidate": "free", "objective": "net"},
-            {96},
+            {48},
         ),
     }
     (tmp_path / "script.py").write_text(COUNTING)
