@@ -124,6 +124,19 @@ def test_a_rival_may_be_short_and_is_not_rescaled(scale):
     np.testing.assert_allclose(data.read_weights(scale * neutral).values, neutral)
 
 
+@pytest.mark.parametrize("names", ["ABA", "ABC"])
+def test_a_rival_that_holds_one_asset_at_a_time(names):
+    dates = pd.date_range("2020", periods=3, freq="ME")
+    read = data.read_weights(pd.DataFrame({"date": dates, "asset": list(names), "weight": 1}))
+    assert read.values.idxmax(axis=1).to_dict() == dict(zip(dates, names, strict=True))
+
+
+def test_small_amounts_are_not_taken_for_leverage(caplog):
+    held = data.read_holdings({"A": 300, "B": 200})
+    assert (held.values.to_dict(), held.total) == ({"A": 0.6, "B": 0.4}, 500)
+    assert "read as amounts" in caplog.text
+
+
 def test_a_statement_of_holdings(saved, caplog):
     rows = [
         "Description,Ticker,Quantity,Price,Market Value",
@@ -262,6 +275,11 @@ def test_further_columns_of_forecasts_are_features_but_returns_are_not(features,
     assert "'broken' is no feature" in caplog.text
 
 
+def test_a_first_column_that_speaks_of_forecasts_is_taken(features):
+    table = features[["error", "size"]].set_axis(["forecast_1m", "forecast_se"], axis=1)
+    assert list(data.read_forecasts(table).features) == ["forecast_se"]
+
+
 def test_scores_stay_as_written(monthly):
     scores = 1000 * monthly.returns
     scores.iloc[0, 0] = -99
@@ -297,6 +315,11 @@ def test_risk_free_in_each_unit(bill, saved, caplog, kind):
     np.testing.assert_allclose(parsed.values, bill)
     assert parsed.kind == kind
     assert ("3.00% a year" in caplog.text) == (kind != "fractions")
+
+
+def test_rates_near_zero_in_percent_are_told_by_their_rounding(bill):
+    percent = (3 * bill).round(2)  # 0.00 and 0.01, as bills paid from 2009 to 2015
+    np.testing.assert_allclose(data.read_risk_free(percent).values, percent / 100)
 
 
 def test_risk_free_among_factors_as_an_index_and_compounded(bill, monthly):

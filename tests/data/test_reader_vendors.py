@@ -195,6 +195,15 @@ def test_a_heading_over_several_rows_is_joined(make_market, saved):
     market.check(read_returns(saved(contents(workbook([*header, *market.prices.itertuples()])))))
 
 
+def test_stacked_headings_that_repeat_words_are_not_groups(make_market, saved):
+    names = ["S&P Comp. P", "Real Price", "Total Return Price", "Real Earnings", "Scaled Earnings"]
+    market = make_market(names=names)
+    header = zip(*([None, None, *name.split()][-3:] for name in ["Date", *names]), strict=True)
+    path = saved(contents(workbook([*header, *market.prices.itertuples()])))
+    market.check(read_returns(path))
+    np.testing.assert_allclose(read_returns(path, assets=names[2]), market.returns[names[2:3]])
+
+
 @pytest.mark.parametrize("labels", [["ISIN"], ["NAME", "ISIN"], ["NAME", "ISIN", "CURRENCY"]])
 def test_years_across_the_top_after_any_labels(yearly, saved, labels):
     table = yearly.prices.T.set_axis(yearly.prices.index.year, axis=1)

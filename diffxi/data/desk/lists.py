@@ -28,7 +28,7 @@ from diffxi.data.reader.vocabulary import COSTS, LOWER_BOUNDS, SECTORS, UPPER_BO
 from diffxi.errors import quoted
 
 _OF_SECTORS = Subject(SECTORS, listed=True, dated=False)
-_OF_COSTS = Subject(COSTS, listed=True)
+_OF_COSTS = Subject(COSTS, listed=True, snapshot=True)
 _OF_BOUNDS = Subject(LOWER_BOUNDS + UPPER_BOUNDS, listed=True, dated=False)
 _DEAREST = 5000  # basis points
 _SURELY_PERCENT = 5  # no mandate has a weight of 500%

@@ -92,11 +92,17 @@ def _infer_kind(table: ValueTable, whole: ValueTable, per_year: float, request: 
         kinds = [kind for kind in kinds if kind.endswith("percent")]
     if _YEARLY.search(table.assets[0]) or _YEARLY.search(table.field):
         kinds = [kind for kind in kinds if kind.startswith("yearly")]
+    if per_year > 4 and rates.any() and np.allclose(rates, rates.round(2), rtol=0, atol=1e-12):
+        kinds = [kind for kind in kinds if kind != "fractions"]  # steps of 1% a period
     yearly = {kind: np.abs(rates) * per_year / _divisor(kind, per_year) for kind in kinds}
     kinds = [kind for kind in kinds if np.quantile(yearly[kind], 0.9) <= _HIGHEST] or kinds[-1:]
     if kinds[0] == "fractions":
         return "fractions"
-    if table.assets[0].upper() == "RF" and "percent" in kinds and (rates == rates.round(3)).all():
+    if (
+        table.assets[0].upper() == "RF"
+        and "percent" in kinds
+        and np.allclose(rates, rates.round(3))
+    ):
         kinds = ["percent"]  # as French publishes it
     kind = min(kinds, key=lambda each: abs(np.log(yearly[each].mean() / _USUAL)))
     request.warn(

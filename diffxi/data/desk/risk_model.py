@@ -191,7 +191,8 @@ def _covariances(part: _Part, factors: list[str]) -> np.ndarray:
     request, sides = part.request, (part.labels.assets, part.columns)
     if lacking := [name for name in factors if not all(name in side for side in sides)]:
         raise request.refusal(
-            f"it needs a row and a column for {quoted(lacking)}, which the loadings have. Add them."
+            f"it needs a row and a column for {quoted(lacking)}, which the loadings have. Its "
+            f"columns are {quoted(part.columns)}. Name the factors alike in both."
         )
     if unused := [name for name in part.columns if name not in factors]:
         request.warn(f"left out the factors {quoted(unused)}, on which there are no loadings.")

@@ -19,7 +19,7 @@ from diffxi.data.reader.vocabulary import AMOUNTS, CASH_NAME, QUANTITIES, WEIGHT
 _KINDS = ("fractions", "percent", "amounts")
 _OF_BENCHMARK = Subject([*WEIGHTS, *AMOUNTS, "value"], _KINDS, listed=True)
 _OF_WEIGHTS = Subject([*WEIGHTS, "value"], _KINDS[:2], listed=True)
-_OF_HOLDINGS = replace(_OF_BENCHMARK, additive=True)
+_OF_HOLDINGS = replace(_OF_BENCHMARK, snapshot=True, additive=True)
 _MOST_GROSS = 5  # times a portfolio's value; past this, weights are not fractions
 
 
@@ -181,10 +181,12 @@ def _infer_kind(table: ValueTable, request: Request) -> str:
             f"its values add up to {size:.3g} in size, which is much for fractions and little for "
             'percent. Write them with % signs, or pass kind="fractions" or kind="percent".'
         )
+    money = request.subject is _OF_HOLDINGS and net > 105 and word(table.field) not in WEIGHTS
+    kind = "amounts" if money else "percent"
     request.warn(
-        f"its values sum to {net:.4g}, and were read as percent. If they are not, give fractions."
+        f"its values sum to {net:.4g}, and were read as {kind}. If they are not, give fractions."
     )
-    return "percent"
+    return kind
 
 
 def _total(amounts: ValueTable, cash: str | None, request: Request) -> float:

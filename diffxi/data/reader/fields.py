@@ -10,7 +10,7 @@ import pandas as pd
 from diffxi.data.reader import vocabulary
 from diffxi.data.reader.convert import blank_missing_codes
 from diffxi.data.reader.layouts import Layout
-from diffxi.data.reader.request import Request, counted, shown
+from diffxi.data.reader.request import OF_FORECASTS, Request, counted, shown
 from diffxi.data.reader.stages import ValueTable, spread
 from diffxi.data.reader.vocabulary import field_word
 from diffxi.data.reader.wide import WideLayout
@@ -29,8 +29,10 @@ def choose_field(fields: list[str], wanted: str | None, request: Request) -> str
     preferred = [*request.subject.fields, "value"] if wanted is None else [field_word(wanted)]
     if (found := find_field(fields, preferred)) is not None:
         return found
-    for sole in (fields, list(filter(vocabulary.SAYS_RETURN.search, fields))):
-        if wanted is None and len(sole) == 1 and (sole is fields or not request.subject.listed):
+    returns = [] if request.subject.listed else list(filter(vocabulary.SAYS_RETURN.search, fields))
+    forecasts = [name for name in fields[:1] if vocabulary.SAYS_FORECAST.search(name)]
+    for sole in (fields, forecasts if request.subject is OF_FORECASTS else [], returns):
+        if wanted is None and len(sole) == 1:
             return sole[0]
     problem = "several columns of values" if wanted is None else f"no {shown(wanted)}"
     remedy = f"Head the one to read {shown(preferred[0])}"

@@ -28,13 +28,14 @@ def name_columns(
     # With --assets, a column can be had by its heading even if that is a field's.
     by_heading = request.assets is not None and set(request.asked_assets(names)) <= set(names)
     pairs = _assets_and_fields(header, lone_asset, wanted)
-    if pairs and by_heading and {asset for asset, _ in pairs} == {lone_asset} - set(names):
+    one_asset = pairs and all(asset == lone_asset for asset, _ in pairs) and lone_asset not in names
+    if one_asset and (by_heading or request.subject.listed):
         pairs = None
     if not _distinct(pairs or names):
         joined = [" ".join(filter(None, column)) for column in zip(*header, strict=True)]
         if grouped := _groups(header):
             pairs = grouped
-        elif _distinct(joined) and not (by_heading and not pairs):  # a heading over several rows
+        elif _distinct(joined) and (pairs or not by_heading):  # a heading over several rows
             pairs, names = None, joined
     if pairs:
         spelling: dict[tuple[str, bool], str] = {}  # Close is close, but Change is not %Change
@@ -60,9 +61,11 @@ def _distinct(names: Iterable[object]) -> bool:
 def _groups(header: list[list[str]]) -> list[tuple[str, str]] | None:
     """Names that recur under headings such as Returns and Levels, each with its heading."""
     for names, above in permutations(reversed(header), 2):
-        pairs = list(zip(names, _filled_right(above), strict=True))
+        groups = _filled_right(above)
+        pairs = list(zip(names, groups, strict=True))
         recurring = sum(count > 1 for count in Counter(names).values())
-        if above[0] and all(names) and recurring > 1 and _distinct(pairs):
+        spanning = above[0] and 2 * len(set(groups)) <= len(groups)
+        if spanning and all(names) and recurring > 1 and _distinct(pairs):
             return pairs
     return None
 

@@ -34,7 +34,9 @@ def find_layout(
         dated = []  # 200011 is then a share, not a month
     if not dated and not request.subject.listed:
         refuse_unread_dates(table, request)
-    elif dated and not dates_describe_assets(table, dated[0], request.subject):
+    elif dated and dates_describe_assets(table, dated[0], request.subject):
+        request.warn(f"each asset has one row, so the dates in column {dated[0] + 1} were ignored.")
+    elif dated and request.subject.dated:
         dates = read_dates(table.columns[dated[0]], table.lines, request)
     roles = assign_roles(table, dated, dates, request)
     if not roles.values:

@@ -30,6 +30,7 @@ class Subject:
     kind_flag: str = ""  # the flag that names the unit, if the commands have one
     listed: bool = False  # without dates, its rows are assets and never periods
     dated: bool = True  # whether dates in it mean anything
+    snapshot: bool = False  # it is wanted on one date only
     additive: bool = False  # rows that name the same asset add up
 
     @property

@@ -48,7 +48,7 @@ def assign_roles(
     counters = [j for j in counters if j not in fields]
     roles = Roles(dated, sorted(set(numeric) - set(counters)), counters, labels)
     if dates is not None:
-        roles.key = _key_beside_dates(table, dates, roles)
+        roles.key = _key_beside_dates(table, dates, roles, request.subject.listed)
     elif request.subject.listed:
         roles.key = key_of_listing(table, dated, request.subject)
     elif request.subject is OF_FORECASTS:
@@ -68,8 +68,10 @@ def _restates_dates(table: SourceTable, position: int, dates: np.ndarray) -> boo
 
 def dates_describe_assets(table: SourceTable, position: int, subject: Subject) -> bool:
     """Whether dates in a list say something of each asset, such as when it was bought."""
-    if not subject.listed or not subject.dated:
-        return not subject.dated
+    heading = table.heading(position)
+    by_date = not subject.snapshot and (is_date_heading(heading) or not heading)
+    if not subject.listed or by_date:
+        return False
     named = _headed_as_assets(table)
     if not named or len(table.lines) > limits.MAX_ASSETS:
         return False
@@ -160,12 +162,14 @@ def _vary_as_values(table: SourceTable, position: int) -> bool:
     return 2 * len(decimals) > len(cells)
 
 
-def _key_beside_dates(table: SourceTable, dates: np.ndarray, roles: Roles) -> int | None:
+def _key_beside_dates(
+    table: SourceTable, dates: np.ndarray, roles: Roles, listed: bool
+) -> int | None:
     named = _headed_as_assets(table)
     stamps = dates.view(np.int64)  # integers are compared much faster
     known = stamps[~np.isnat(dates)]
     if len(pd.unique(known)) >= 0.9 * len(known):
-        return next((j for j in named if _names_successive_assets(table, j, roles)), None)
+        return next((j for j in named if listed or _names_successive_assets(table, j, roles)), None)
     codes = [j for j in roles.values if len(roles.values) <= 3 and _whole_numbers(table, j)]
     # A few whole dates show whether a column tells a date's rows apart, as a sector does not.
     rows = np.flatnonzero(np.isin(stamps, known[spread(len(known), 8)]))

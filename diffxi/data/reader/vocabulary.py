@@ -73,6 +73,7 @@ SUMMARY_ROW = re.compile(
 )
 RATE_NAME = re.compile(r"(?i)\brf\b|bill|cash|risk.?free")
 SAYS_RETURN = re.compile(r"(?i)(?<![a-z])ret(urn)?s?(?![a-z])")
+SAYS_FORECAST = re.compile(r"(?i)forecast|estimate|expected|pred|alpha|score|signal")
 _DATE_HEADING = re.compile(
     r"(observation|trade|trading|price|asof|end|names|eff|effective|val|nav|cal|data|open)?"
     r"(dates?|datum|datetime|timestamp|time|fecha)(utc|gmt)?|data|(dly|mth)?caldt|dt|ds|asof"
