@@ -105,6 +105,18 @@ def test_a_delisting_return_is_compounded_with_the_months(saved, caplog):
     assert "2 delisting returns" in caplog.text
 
 
+@pytest.mark.parametrize("line_end", ["\n", "\r\n"])
+@pytest.mark.parametrize("columns", [["date", "permno"], ["name", "date"]])
+def test_a_large_long_table_with_one_delisting(make_market, saved, line_end, columns):
+    returns = make_market(120, names=[str(10_001 + n) for n in range(450)]).returns
+    table = returns.rename_axis(index="date", columns="permno").stack().rename("ret").reset_index()
+    table = table.assign(name="S" + table.permno, dlret=np.nan)
+    table.loc[len(table) - 7, "dlret"] = -1
+    returns.iloc[-1, -7] = -1
+    text = table[[*columns, "ret", "dlret"]].to_csv(index=False, lineterminator=line_end)
+    np.testing.assert_allclose(read_returns(saved(f"Title{line_end}{text}A note")), returns)
+
+
 @pytest.mark.parametrize("order", [[0, 1, 2, 3, 4], [3, 0, 1, 2, 4], [4, 2, 3, 1, 0]])
 @pytest.mark.parametrize("layout", ["one asset", "long", "two levels"])
 def test_bars_in_any_language_are_told_from_their_values(daily, saved, order, layout):

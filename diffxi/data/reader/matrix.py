@@ -8,7 +8,7 @@ from diffxi.data.reader.cells import as_text, is_number
 from diffxi.data.reader.containers import Sheet
 from diffxi.data.reader.numbers import read_numbers
 from diffxi.data.reader.request import Request, shown
-from diffxi.data.reader.stages import Grid, SourceTable, texts
+from diffxi.data.reader.stages import Grid, SourceTable, text_column, texts
 from diffxi.data.reader.tables import frame_table
 from diffxi.errors import quoted
 
@@ -70,7 +70,7 @@ def _cut(grid: Grid, request: Request) -> SourceTable:
     columns = [grid.column(position, body) for position in range(width)]
     columns = [column for column in columns if column.unique().to_pylist() != [""]]
     if len(columns) == len(names) == len(body):  # names above only
-        columns.insert(0, Grid.from_rows([names]).cells[:-1])
+        columns.insert(0, text_column(names))
     names = names[1:] if len(names) == len(columns) else names
     if len(names) != len(columns) - 1:
         raise request.refusal(f"it has {len(names)} names over {len(columns)} columns. {_LAYOUT}")

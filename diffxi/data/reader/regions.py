@@ -10,6 +10,7 @@ from diffxi.data.reader.cells import is_date, is_missing, is_number, resembles_d
 from diffxi.data.reader.stages import Grid, spread
 from diffxi.data.reader.vocabulary import SUMMARY_ROW, is_date_heading
 
+_MANY_ROWS = 50_000
 _YEAR = r"(?:1[789]|20)\d\d"
 
 
@@ -37,17 +38,23 @@ def find_regions(grid: Grid) -> list[Region]:
 
 def _has_figures(grid: Grid, rows: np.ndarray) -> np.ndarray:
     """For each row of the grid, whether any cell is a number or a date."""
-    import pyarrow.compute as pc
-
     found = np.zeros(len(grid.lines), bool)
     for position in range(8):  # nearly every row is settled here, without Python objects
-        cells = grid.column(position, rows).dictionary_encode()
-        plain = pc.match_substring_regex(cells.dictionary, r"^[^\pL#]*\d[^\pL]*$")
-        found[rows] = plain.to_numpy(zero_copy_only=False)[cells.indices.to_numpy()]
-        rows = rows[~found[rows]]
+        found[rows] = settled = _plainly_figures(grid, position, rows)
+        rows = rows[~settled]
     for index in rows:
         found[index] = any(is_number(cell) or is_date(cell) for cell in grid.row(index))
     return found
+
+
+def _plainly_figures(grid: Grid, position: int, rows: np.ndarray) -> np.ndarray:
+    import pyarrow.compute as pc
+
+    if len(rows) > _MANY_ROWS and (digits := grid.between_digits(position, rows)).mean() > 0.9:
+        return digits
+    cells = grid.column(position, rows).dictionary_encode()
+    plain = pc.match_substring_regex(cells.dictionary, r"^[^\pL#]*\d[^\pL]*$")
+    return plain.to_numpy(zero_copy_only=False)[cells.indices.to_numpy()]
 
 
 def _runs(grid: Grid, rows: np.ndarray, has_figures: np.ndarray) -> list[np.ndarray]:

@@ -18,7 +18,7 @@ from diffxi.data.reader.vocabulary import (
     is_date_heading,
 )
 
-_LONG_COLUMN = 100_000  # so many cells are enough to show what a column holds
+_SAMPLE = 5_000  # so many cells are enough to show what a column holds
 _FEW_COLUMNS = 100
 
 
@@ -107,9 +107,7 @@ def _holds_numbers(table: SourceTable, position: int) -> bool:
         return not np.isnan(column).all()
     if all(map(is_number, texts(column[-2:]))):
         return True
-    if len(column) > _LONG_COLUMN:
-        column = column.take(spread(len(column), _LONG_COLUMN))
-    cells = [cell for cell in distinct(column)[1][:300] if not is_missing(cell)]
+    cells = _some_cells(table, position)
     cells = [cell for cell in cells if not re.fullmatch(LETTER_CODE, cell)]
     # Figures that are all mistyped alike are still meant as numbers, and must be refused.
     meant = (is_number(c) or re.fullmatch(r"[-+]?\d+[.,]\d+ ?\D{1,4}|-?inf", c) for c in cells)
@@ -117,7 +115,17 @@ def _holds_numbers(table: SourceTable, position: int) -> bool:
 
 
 def holds_labels(table: SourceTable, position: int) -> bool:
-    return not all(map(is_missing, distinct(table.columns[position][:_LONG_COLUMN])[1][:100]))
+    return bool(_some_cells(table, position))
+
+
+def _some_cells(table: SourceTable, position: int) -> list[str]:
+    """Distinct cells that are not missing. Only a sparse column is searched whole."""
+    column = table.columns[position]
+    for part in (column.take(spread(len(column), _SAMPLE)), column):
+        cells = [cell for cell in distinct(part)[1][:300] if not is_missing(cell)]
+        if len(cells) > 10 or len(column) <= _SAMPLE:
+            break
+    return cells
 
 
 def _whole_numbers(table: SourceTable, position: int) -> bool:

@@ -52,35 +52,54 @@ def distinct(column: Column) -> tuple[np.ndarray, list[str]]:
 class Grid:
     """The cells of a text file or a sheet, row after row. Rows may differ in length."""
 
-    cells: pa.Array  # ends with one spare blank, which stands for every absent cell
-    starts: np.ndarray  # row i is cells[starts[i]:starts[i + 1]]
+    # Cell i is entry 2i, and its separator the next. A last, blank entry stands for absent cells.
+    entries: pa.Array
+    starts: np.ndarray  # row i is the cells from starts[i] up to starts[i + 1]
     lines: np.ndarray  # each row's number, as an editor shows it
     separator: str | None = None  # None for a workbook
 
     @classmethod
     def from_rows(cls, rows: Sequence[Sequence[str]], first_number: int = 1) -> Grid:
-        cells = text_column([cell for row in rows for cell in row] + [""])
+        entries = text_column([each for row in rows for cell in row for each in (cell, "")] + [""])
         starts = np.cumsum([0] + [len(row) for row in rows])
-        return cls(cells, starts, np.arange(len(rows)) + first_number)
+        return cls(entries, starts, np.arange(len(rows)) + first_number)
 
     @cached_property
     def lengths(self) -> np.ndarray:
         return np.diff(self.starts)
 
     @cached_property
+    def _bounds(self) -> np.ndarray:
+        return np.frombuffer(self.entries.buffers()[1], np.int64, len(self.entries) + 1)
+
+    @cached_property
     def filled(self) -> np.ndarray:
         """How many cells of each row are not blank."""
-        import pyarrow.compute as pc
-
-        blanks = np.flatnonzero(pc.equal(self.cells, "").to_numpy(zero_copy_only=False))
+        blanks = np.flatnonzero(self._bounds[::2] == self._bounds[1::2])
         return self.lengths - np.diff(np.searchsorted(blanks, self.starts))
 
     def row(self, index: int) -> list[str]:
-        return self.cells[self.starts[index] : self.starts[index + 1]].to_pylist()
+        return self.entries[2 * self.starts[index] : 2 * self.starts[index + 1]].to_pylist()[::2]
 
     def column(self, position: int, rows: np.ndarray) -> pa.Array:
-        present = position < self.lengths[rows]
-        return self.cells.take(np.where(present, self.starts[rows] + position, len(self.cells) - 1))
+        return self.entries.take(self._places(position, rows))
+
+    def between_digits(self, position: int, rows: np.ndarray) -> np.ndarray:
+        """Which of a column's cells begin and end with a digit, as most dates and numbers do."""
+        raw, places = (
+            np.frombuffer(self.entries.buffers()[2], np.uint8),
+            self._places(position, rows),
+        )
+        first, last = self._bounds.take(places), self._bounds[1:].take(places) - 1
+        digits = [raw.take(each, mode="clip") - ord("0") < 10 for each in (first, last)]
+        return digits[0] & digits[1] & (first <= last)
+
+    def _places(self, position: int, rows: np.ndarray) -> np.ndarray:
+        places = self.starts.take(rows)
+        places += position
+        places *= 2
+        places[(self.lengths <= position).take(rows)] = len(self.entries) - 1
+        return places
 
 
 @dataclass

@@ -5,15 +5,13 @@ import csv
 import io
 import re
 import unicodedata
-from itertools import pairwise
 
 import numpy as np
 
 from diffxi import limits
 from diffxi.data.reader.cells import is_date, is_number
 from diffxi.data.reader.request import Request, Subject
-from diffxi.data.reader.stages import Grid, spread, text_column
-from diffxi.data.reader.threads import mapped
+from diffxi.data.reader.stages import Grid, spread
 
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -23,11 +21,13 @@ _BYTE_ORDER_MARKS = (
 )
 _SEPARATORS = "\t;|,"  # a tie goes to the earlier, since a comma may be part of a number
 _LONE_NUMBER = re.compile(r"\D*\d+(\W\d{3})*([.,]\d+)?\D*")
-_PIECE = 2**18  # characters
+_PIECE = 2**18  # bytes
 _UNIT = "\x00"  # stands between cells once quotes are resolved; decoded text has none
 
 
 def split_text(content: bytes, request: Request) -> Grid:
+    if grid := _split_plain(content, request):
+        return grid
     text = _decode(content, request)
     if "\r" in text:
         text = re.sub("\r+\n?", "\n", text) if "\r\r\n" in text else text.replace("\r\n", "\n")
@@ -35,31 +35,37 @@ def split_text(content: bytes, request: Request) -> Grid:
     return _split(text, request)
 
 
+def _split_plain(content: bytes, request: Request) -> Grid | None:
+    """The grid of a large file in ASCII without quotes, which then need not be decoded."""
+    if len(content) < _PIECE or not content.isascii():
+        return None
+    content = content.replace(b"\r\n", b"\n") if b"\r" in content else content
+    if any(mark in content for mark in b'"\r\0\x1a') or re.match(rb"(?i)sep=|\s*[<{]", content):
+        return None
+    starts = (content.rfind(b"\n", 0, at) + 1 for at in spread(len(content), 100).tolist())
+    sample = b"\n".join(content[at : at + 300].partition(b"\n")[0] for at in starts)
+    separator = _find_separator(sample.decode(), request.subject)
+    return None if separator == " " else _grid(content, separator, separator, request)
+
+
 def _split(text: str, request: Request) -> Grid:
     if declared := re.match(r'"?sep=([^"\n])"?[,;\t]*\n', text, re.IGNORECASE):
         separator, text = declared[1], text[declared.end() - 1 :]
     else:
         separator = _find_separator(text, request.subject)
-    request.require_within(_count(text, "\n", limits.MAX_ROWS), limits.MAX_ROWS, "rows")
-    request.require_within(_count(text, separator, limits.MAX_CELLS), limits.MAX_CELLS, "cells")
     if separator == " ":
         text = re.sub(r"(?m)^ | $", "", re.sub(r"[ \t]+", " ", text))
     if '"' not in text:
-        return _grid(text, separator, separator)
+        return _grid(text.encode(), separator, separator, request)
     if _quotes_are_needless(text, separator):
-        return _grid(text.replace('"', ""), separator, separator)
+        return _grid(text.replace('"', "").encode(), separator, separator, request)
     resolved = _resolve_quotes(text, separator, request)
     # A spreadsheet that expected another separator saves each line as one quoted cell.
     if _UNIT not in resolved and '"' not in resolved:
         lone = [_LONE_NUMBER.fullmatch(line) is not None for line in _sample_lines(resolved)]
         if 2 * sum(lone) < len(lone):
             return _split(resolved, request)
-    return _grid(resolved, _UNIT, separator)
-
-
-def _count(text: str, mark: str, limit: int) -> int:
-    """How often a mark occurs, or 0 if the text is too short to pass the limit."""
-    return text.count(mark) if len(text) > limit else 0
+    return _grid(resolved.encode(), _UNIT, separator, request)
 
 
 def _decode(content: bytes, request: Request) -> str:
@@ -147,19 +153,31 @@ def _resolve_quotes(text: str, separator: str, request: Request) -> str:
     return "\n".join(lines)
 
 
-def _grid(text: str, split_at: str, separator: str) -> Grid:
+def _grid(content: bytes, split_at: str, separator: str, request: Request) -> Grid:
+    """The grid over the text's own bytes, so that no cell is copied."""
     import pyarrow as pa
     import pyarrow.compute as pc
 
-    def rows_of(span: tuple[int, int]) -> pa.Array:
-        lines = pc.split_pattern(text_column([text[span[0] + 1 : span[1]]]), "\n").flatten()
-        return pc.split_pattern(lines, split_at)
-
-    # Pieces of whole lines, small enough to be split within the processor's cache.
-    breaks = {text.find("\n", at) for at in range(_PIECE, len(text), _PIECE)}
-    pieces = list(mapped(rows_of, list(pairwise(sorted({-1, *breaks, len(text)}))), len(text) // 8))
-    starts = np.cumsum(np.concatenate([[0], *(piece.value_lengths() for piece in pieces)]))
-    cells = pa.concat_arrays([*(piece.flatten() for piece in pieces), text_column([""])])
-    if not text.isascii() or any(space in text for space in " \t" if space != split_at):
-        cells = pc.utf8_trim_whitespace(cells)
-    return Grid(cells, starts, np.arange(1, len(starts)), separator)
+    if not split_at.isascii():
+        content, split_at = content.replace(split_at.encode(), _UNIT.encode()), _UNIT
+    for mark, limit, what in (
+        ("\n", limits.MAX_ROWS, "rows"),
+        (split_at, limits.MAX_CELLS, "cells"),
+    ):
+        if len(content) > limit:
+            request.require_within(content.count(mark.encode()), limit, what)
+    raw = np.frombuffer(content, np.uint8)
+    ends = []
+    for at in range(0, len(raw) + 1, _PIECE):  # pieces that fit the processor's cache
+        piece = raw[at : at + _PIECE]
+        ends.append(at + np.flatnonzero((piece == ord(split_at)) | (piece == ord("\n"))))
+    bounds = np.full(2 * sum(map(len, ends)) + 4, len(raw))
+    marks = np.concatenate(ends, out=bounds[1:-3:2])
+    bounds[0] = 0
+    np.add(marks, 1, out=bounds[2:-2:2])
+    buffers = [None, pa.py_buffer(bounds), pa.py_buffer(content)]
+    entries = pa.Array.from_buffers(pa.large_string(), len(bounds) - 1, buffers)
+    if not content.isascii() or any(ord(space) in content for space in " \t" if space != split_at):
+        entries = pc.utf8_trim_whitespace(entries)
+    starts = np.concatenate([[0], np.flatnonzero(raw[marks] == ord("\n")) + 1, [len(marks) + 1]])
+    return Grid(entries, starts, np.arange(1, len(starts)), separator)
