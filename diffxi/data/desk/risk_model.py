@@ -13,6 +13,7 @@ from diffxi import limits
 from diffxi.data.desk.values import read_values
 from diffxi.data.reader.cells import word
 from diffxi.data.reader.convert import refuse_cells
+from diffxi.data.reader.long import LongLayout
 from diffxi.data.reader.pipeline import TableSource, open_layout, source_name
 from diffxi.data.reader.request import Request, Subject, counted, shown
 from diffxi.data.reader.stages import ValueTable
@@ -152,7 +153,7 @@ def _read_part(part: str, source: TableSource, whole: Request) -> _Part:
         refuse_cells(table, table.values < 0, ", but a variance is never negative", request)
         return _Part(request, table, [table.field], _as_written(table, request)[..., None])
     fields = layout.fields
-    if "" in fields or len(set(fields)) < len(fields):
+    if not isinstance(layout, LongLayout) or len(set(fields)) < len(fields):
         owner = "asset" if part == "loadings" else "factor"
         raise request.refusal(
             f"its columns do not name each factor once. Head them 'date', '{owner}', and then "
@@ -160,10 +161,11 @@ def _read_part(part: str, source: TableSource, whole: Request) -> _Part:
         )
     labels = layout.read(fields[0])
     request.require_size(labels.values.size, len(fields))
-    values = np.empty((*labels.values.shape, len(fields)))
+    values = np.empty((len(fields), *labels.values.shape))
     for j, field in enumerate(fields):
-        values[..., j] = _as_written(layout.read(field), request)
-    return _Part(request, labels, fields, values)
+        values[j] = _as_written(layout.read(field), request)
+    del layout  # its text is larger than the copy made next
+    return _Part(request, labels, fields, np.ascontiguousarray(np.moveaxis(values, 0, 2)))
 
 
 def _as_written(table: ValueTable, request: Request) -> np.ndarray:

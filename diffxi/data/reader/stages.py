@@ -12,6 +12,7 @@ import pandas as pd
 
 from diffxi.data.reader.cells import as_text
 from diffxi.data.reader.request import shown
+from diffxi.data.reader.threads import mapped
 from diffxi.errors import quoted
 
 if TYPE_CHECKING:
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 
 # Text stays in Arrow's memory: a Python string for every cell would be most of the run time.
 Column: TypeAlias = "np.ndarray | pa.Array"
+_BAND = 8192  # rows
 
 
 def text_column(cells: Sequence[str]) -> pa.Array:
@@ -70,7 +72,8 @@ class Grid:
 
     @cached_property
     def _bounds(self) -> np.ndarray:
-        return np.frombuffer(self.entries.buffers()[1], np.int64, len(self.entries) + 1)
+        whole = np.int64 if self.entries.type == "large_string" else np.int32
+        return np.frombuffer(self.entries.buffers()[1], whole, len(self.entries) + 1)
 
     @cached_property
     def filled(self) -> np.ndarray:
@@ -83,6 +86,15 @@ class Grid:
 
     def column(self, position: int, rows: np.ndarray) -> pa.Array:
         return self.entries.take(self._places(position, rows))
+
+    def columns(self, width: int, rows: np.ndarray) -> list[Column]:
+        """The first `width` columns. A band of rows at a time stays in the processor's cache."""
+        import pyarrow as pa
+
+        bands = np.array_split(rows, len(rows) // _BAND + 1)
+        cuts = [(position, band) for band in bands for position in range(width)]
+        pieces = list(mapped(lambda cut: self.column(*cut), cuts, width * len(rows)))
+        return [pa.concat_arrays(pieces[position::width]) for position in range(width)]
 
     def between_digits(self, position: int, rows: np.ndarray) -> np.ndarray:
         """Which of a column's cells begin and end with a digit, as most dates and numbers do."""
@@ -98,7 +110,7 @@ class Grid:
         places = self.starts.take(rows)
         places += position
         places *= 2
-        places[(self.lengths <= position).take(rows)] = len(self.entries) - 1
+        places[self.lengths.take(rows) <= position] = len(self.entries) - 1
         return places
 
 

@@ -13,7 +13,6 @@ from diffxi.data.reader.listings import find_listing, names_each_asset_once
 from diffxi.data.reader.regions import Region, find_regions, is_row_of_values
 from diffxi.data.reader.request import Request, shown
 from diffxi.data.reader.stages import Column, Grid, SourceTable, text_column
-from diffxi.data.reader.threads import mapped
 from diffxi.data.reader.vocabulary import is_date_heading
 from diffxi.errors import quoted
 
@@ -146,7 +145,7 @@ def _cut(region: Region, request: Request) -> SourceTable:
     lengths = grid.lengths[body]
     width, usual = int(lengths.max()), int(np.median(lengths))
     request.require_size(len(body), width)
-    columns = list(mapped(lambda j: grid.column(j, body), range(width), width * len(body)))
+    columns = grid.columns(width, body)
     header = _header_rows(region, usual)
     expected = max([usual, *map(len, header)])
     for index in body[lengths > expected]:

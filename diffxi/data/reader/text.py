@@ -167,16 +167,18 @@ def _grid(content: bytes, split_at: str, separator: str, request: Request) -> Gr
         if len(content) > limit:
             request.require_within(content.count(mark.encode()), limit, what)
     raw = np.frombuffer(content, np.uint8)
+    whole, text = (np.int32, pa.string()) if len(raw) < 2**31 else (np.int64, pa.large_string())
     ends = []
     for at in range(0, len(raw) + 1, _PIECE):  # pieces that fit the processor's cache
         piece = raw[at : at + _PIECE]
-        ends.append(at + np.flatnonzero((piece == ord(split_at)) | (piece == ord("\n"))))
-    bounds = np.full(2 * sum(map(len, ends)) + 4, len(raw))
+        found = np.flatnonzero((piece == ord(split_at)) | (piece == ord("\n")))
+        ends.append((at + found).astype(whole))
+    bounds: np.ndarray = np.empty(2 * sum(map(len, ends)) + 4, whole)
     marks = np.concatenate(ends, out=bounds[1:-3:2])
-    bounds[0] = 0
+    bounds[0], bounds[-3:] = 0, len(raw)
     np.add(marks, 1, out=bounds[2:-2:2])
     buffers = [None, pa.py_buffer(bounds), pa.py_buffer(content)]
-    entries = pa.Array.from_buffers(pa.large_string(), len(bounds) - 1, buffers)
+    entries = pa.Array.from_buffers(text, len(bounds) - 1, buffers)
     if not content.isascii() or any(ord(space) in content for space in " \t" if space != split_at):
         entries = pc.utf8_trim_whitespace(entries)
     starts = np.concatenate([[0], np.flatnonzero(raw[marks] == ord("\n")) + 1, [len(marks) + 1]])
