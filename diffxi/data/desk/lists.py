@@ -20,7 +20,7 @@ from diffxi.data.reader.fields import find_field
 from diffxi.data.reader.layouts import Layout, find_layout
 from diffxi.data.reader.long import LongLayout, row_names
 from diffxi.data.reader.pipeline import TableSource, open_layout, source_name
-from diffxi.data.reader.request import Request, Subject, counted, shown
+from diffxi.data.reader.request import ReadRequest, Subject, counted, shown
 from diffxi.data.reader.roles import assign_roles, holds_labels
 from diffxi.data.reader.stages import SourceTable, texts
 from diffxi.data.reader.tables import choose_table
@@ -44,7 +44,7 @@ def read_sectors(
         date_order: Accepted as every reader's is. A list of sectors has no use for it.
         decimal: The same.
     """
-    request = Request(source_name(source), _OF_SECTORS, date_order=date_order, decimal=decimal)
+    request = ReadRequest(source_name(source), _OF_SECTORS, date_order=date_order, decimal=decimal)
     table, _ = choose_table(open_sheets(source, request), request)
     names, sectors = _assets_and_sectors(table, request)
     sectors = _spelled_alike(sectors, request)
@@ -62,7 +62,7 @@ def read_sectors(
     return found
 
 
-def _spelled_alike(sectors: list[str], request: Request) -> list[str]:
+def _spelled_alike(sectors: list[str], request: ReadRequest) -> list[str]:
     """One spelling, the commonest, for sectors that differ only in case or a full stop."""
     usual: dict[str, str] = {}
     spelling = {}
@@ -74,7 +74,7 @@ def _spelled_alike(sectors: list[str], request: Request) -> list[str]:
     return [spelling[sector] for sector in sectors]
 
 
-def _assets_and_sectors(table: SourceTable, request: Request) -> tuple[list[str], list[str]]:
+def _assets_and_sectors(table: SourceTable, request: ReadRequest) -> tuple[list[str], list[str]]:
     if not table.header and len(table.lines) == 2 < len(table.columns):  # names across the top
         names, sectors = map(list, zip(*map(texts, table.columns), strict=True))
         return names, sectors
@@ -106,7 +106,7 @@ def read_costs(
         date_order: day-first or month-first. Of a table by date, the last date is read.
         decimal: point or comma.
     """
-    request = Request(source_name(source), _OF_COSTS, date_order=date_order, decimal=decimal)
+    request = ReadRequest(source_name(source), _OF_COSTS, date_order=date_order, decimal=decimal)
     table = on_last_date(read_values(open_layout(source, request)[0], request), request)
     if has_percent_signs(table, request) or says_percent(table.field):
         table.values = 100 * table.values
@@ -137,7 +137,7 @@ def read_bounds(
     Returns:
         The columns min_weight and max_weight by asset, NaN where the list gives no bound.
     """
-    request = Request(source_name(source), _OF_BOUNDS, date_order=date_order, decimal=decimal)
+    request = ReadRequest(source_name(source), _OF_BOUNDS, date_order=date_order, decimal=decimal)
     table, _ = choose_table(open_sheets(source, request), request)
     roles = assign_roles(table, [], None, request)
     headed = find_field([table.heading(j) for j in range(len(table.columns))], _OF_BOUNDS.fields)
@@ -157,7 +157,7 @@ def read_bounds(
     return bounds.rename_axis("asset")
 
 
-def _bounds(layout: Layout, request: Request) -> pd.DataFrame:
+def _bounds(layout: Layout, request: ReadRequest) -> pd.DataFrame:
     fields = [find_field(layout.fields, words) for words in (LOWER_BOUNDS, UPPER_BOUNDS)]
     if not any(fields) or not isinstance(layout, LongLayout):
         raise request.refusal(

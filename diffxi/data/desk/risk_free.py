@@ -10,7 +10,7 @@ from diffxi.data.reader.convert import blank_missing_codes
 from diffxi.data.reader.fields import choose_field
 from diffxi.data.reader.periods import infer_spacing, oldest_first
 from diffxi.data.reader.pipeline import TableSource, open_layout, simple_returns, source_name
-from diffxi.data.reader.request import Request, Subject, shown
+from diffxi.data.reader.request import ReadRequest, Subject, shown
 from diffxi.data.reader.result import Parsed, as_parsed
 from diffxi.data.reader.stages import ValueTable
 from diffxi.data.reader.vocabulary import RATE_NAME, VALUE_FIELDS
@@ -43,7 +43,7 @@ def read_risk_free(
         date_order: day-first or month-first.
         decimal: point or comma.
     """
-    request = Request(source_name(source), _OF_RATES, kind, frequency=frequency)
+    request = ReadRequest(source_name(source), _OF_RATES, kind, frequency=frequency)
     request = replace(request, date_order=date_order, decimal=decimal)
     layout, _ = open_layout(source, request)
     whole = layout.read(choose_field(layout.fields, None, request))
@@ -67,7 +67,7 @@ def read_risk_free(
     )
 
 
-def _rate_column(table: ValueTable, request: Request) -> ValueTable:
+def _rate_column(table: ValueTable, request: ReadRequest) -> ValueTable:
     named = np.array([RATE_NAME.search(name) is not None for name in table.assets])
     if len(table.assets) > 1 and named.sum() != 1:
         raise request.refusal(
@@ -81,7 +81,7 @@ def _divisor(kind: str, per_year: float) -> float:
     return (100 if kind.endswith("percent") else 1) * (per_year if kind.startswith("yearly") else 1)
 
 
-def _infer_kind(table: ValueTable, whole: ValueTable, per_year: float, request: Request) -> str:
+def _infer_kind(table: ValueTable, whole: ValueTable, per_year: float, request: ReadRequest) -> str:
     """Fractions of a period if the rates could be that, and else the likeliest other unit."""
     rates = table.values[~np.isnan(table.values)]
     if rates.min() > 25:

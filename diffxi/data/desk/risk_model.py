@@ -15,7 +15,7 @@ from diffxi.data.reader.cells import word
 from diffxi.data.reader.convert import refuse_cells
 from diffxi.data.reader.long import LongLayout
 from diffxi.data.reader.pipeline import TableSource, open_layout, source_name
-from diffxi.data.reader.request import Request, Subject, counted, shown
+from diffxi.data.reader.request import ReadRequest, Subject, counted, shown
 from diffxi.data.reader.stages import ValueTable
 from diffxi.errors import quoted
 
@@ -53,7 +53,7 @@ class RiskModelTables:
 class _Part:
     """One of the three tables, as dates × rows × columns."""
 
-    request: Request
+    request: ReadRequest
     labels: ValueTable  # its first column, for the dates and the rows' names
     columns: list[str]
     values: np.ndarray
@@ -80,7 +80,7 @@ def read_risk_model(
         decimal: point or comma.
     """
     name = "the risk model" if isinstance(source, Mapping) else source_name(source)
-    request = Request(name, _OF_FACTORS, date_order=date_order, decimal=decimal)
+    request = ReadRequest(name, _OF_FACTORS, date_order=date_order, decimal=decimal)
     loadings, covariance, specific = (
         _read_part(part, table, request) for part, table in _find_parts(source, request).items()
     )
@@ -114,7 +114,7 @@ def read_risk_model(
     return RiskModelTables(dates, assets, factors, exposures, matrices, variances)
 
 
-def _find_parts(source: object, request: Request) -> dict[str, TableSource]:
+def _find_parts(source: object, request: ReadRequest) -> dict[str, TableSource]:
     held: list[tuple[str, TableSource]]
     if isinstance(source, Mapping):
         held = [(str(name), table) for name, table in source.items()]
@@ -138,7 +138,7 @@ def _find_parts(source: object, request: Request) -> dict[str, TableSource]:
     return parts
 
 
-def _read_part(part: str, source: TableSource, whole: Request) -> _Part:
+def _read_part(part: str, source: TableSource, whole: ReadRequest) -> _Part:
     name = source_name(source) if isinstance(source, str | os.PathLike) else f"the {part}"
     subject = _OF_VARIANCES if part == "specific_variance" else _OF_FACTORS
     request = replace(whole, source=name, subject=subject)  # the notices are shared
@@ -168,12 +168,12 @@ def _read_part(part: str, source: TableSource, whole: Request) -> _Part:
     return _Part(request, labels, fields, np.ascontiguousarray(np.moveaxis(values, 0, 2)))
 
 
-def _as_written(table: ValueTable, request: Request) -> np.ndarray:
+def _as_written(table: ValueTable, request: ReadRequest) -> np.ndarray:
     refuse_cells(table, np.isinf(table.values), "", request)
     return table.values if table.marked is None else table.values / np.where(table.marked, 100, 1)
 
 
-def _common_dates(parts: list[_Part], request: Request) -> pd.DatetimeIndex | None:
+def _common_dates(parts: list[_Part], request: ReadRequest) -> pd.DatetimeIndex | None:
     dated = [(each.request.source, each.labels.dates) for each in parts]
     known = [(source, dates) for source, dates in dated if dates is not None]
     for (one, these), (other, those) in permutations(known, 2):

@@ -9,12 +9,12 @@ from diffxi.data.reader.convert import refuse_cells
 from diffxi.data.reader.fields import choose_field
 from diffxi.data.reader.layouts import Layout
 from diffxi.data.reader.periods import oldest_first
-from diffxi.data.reader.request import Request, shown
+from diffxi.data.reader.request import ReadRequest, shown
 from diffxi.data.reader.stages import ValueTable
 from diffxi.data.reader.vocabulary import TOTAL_NAME
 
 
-def read_values(layout: Layout, request: Request, field: str | None = None) -> ValueTable:
+def read_values(layout: Layout, request: ReadRequest, field: str | None = None) -> ValueTable:
     """One field, oldest first, without empty rows. Undated, it is a single row."""
     table = layout.read(choose_field(layout.fields, field, request))
     refuse_cells(table, np.isinf(table.values), "", request)
@@ -27,7 +27,7 @@ def read_values(layout: Layout, request: Request, field: str | None = None) -> V
     return without_total(table, request)
 
 
-def without_total(table: ValueTable, request: Request) -> ValueTable:
+def without_total(table: ValueTable, request: ReadRequest) -> ValueTable:
     """TOTAL and SUM are also the names of shares, so a total must be the sum of the rest."""
     for j in (j for j, name in enumerate(table.assets) if TOTAL_NAME.fullmatch(name)):
         values = np.nan_to_num(table.values)
@@ -38,7 +38,7 @@ def without_total(table: ValueTable, request: Request) -> ValueTable:
     return table
 
 
-def on_last_date(table: ValueTable, request: Request) -> ValueTable:
+def on_last_date(table: ValueTable, request: ReadRequest) -> ValueTable:
     """A single row, of the assets that have a value in it."""
     if len(table.values) > 1:
         request.warn(f"took {table.when(-1)}, the last of {len(table.values):,} dates.")
@@ -48,7 +48,7 @@ def on_last_date(table: ValueTable, request: Request) -> ValueTable:
     return replace(table.columns(~np.isnan(table.values[0])), dates=None)
 
 
-def has_percent_signs(table: ValueTable, request: Request) -> bool:
+def has_percent_signs(table: ValueTable, request: ReadRequest) -> bool:
     """Whether the values are written with %. All but zeros must be, if any is."""
     if table.marked is None:
         return False

@@ -11,7 +11,7 @@ from diffxi.data.reader.fields import find_field
 from diffxi.data.reader.layouts import Layout
 from diffxi.data.reader.periods import infer_spacing, one_row_a_period
 from diffxi.data.reader.pipeline import TableSource, open_layout, source_name
-from diffxi.data.reader.request import Request, Subject, shown
+from diffxi.data.reader.request import ReadRequest, Subject, shown
 from diffxi.data.reader.result import Parsed, as_parsed
 from diffxi.data.reader.stages import ValueTable
 from diffxi.data.reader.vocabulary import AMOUNTS, CASH_NAME, QUANTITIES, WEIGHTS
@@ -56,7 +56,7 @@ def read_benchmark(
         Its values are a Series by asset if there are no dates, and else dates × assets.
     """
     name = source_name(source)
-    request = Request(name, _OF_BENCHMARK, kind, date_order=date_order, decimal=decimal)
+    request = ReadRequest(name, _OF_BENCHMARK, kind, date_order=date_order, decimal=decimal)
     table = _read(open_layout(source, request)[0], request)
     net, gross = np.nansum(table.values, axis=1), np.nansum(np.abs(table.values), axis=1)
     typical = float(np.median(net))
@@ -103,7 +103,7 @@ def read_weights(
         Its values are a Series by asset if there are no dates, and else dates × assets.
     """
     name = source_name(source)
-    request = Request(name, _OF_WEIGHTS, kind, date_order=date_order, decimal=decimal)
+    request = ReadRequest(name, _OF_WEIGHTS, kind, date_order=date_order, decimal=decimal)
     table = _read(open_layout(source, request)[0], request)
     kind = kind or _infer_kind(table, request)
     if kind == "amounts":
@@ -131,7 +131,7 @@ def read_holdings(
         decimal: point or comma.
     """
     name = source_name(source)
-    request = Request(name, _OF_HOLDINGS, kind, date_order=date_order, decimal=decimal)
+    request = ReadRequest(name, _OF_HOLDINGS, kind, date_order=date_order, decimal=decimal)
     layout, _ = open_layout(source, request)
     money = find_field(layout.fields, [*AMOUNTS, "value"])
     table = on_last_date(_read(layout, request, money if kind == "amounts" else None), request)
@@ -146,7 +146,7 @@ def read_holdings(
     return Holdings(**vars(_fixed_or_by_date(table, kind, request)), total=total, cash=cash)
 
 
-def _read(layout: Layout, request: Request, field: str | None = None) -> ValueTable:
+def _read(layout: Layout, request: ReadRequest, field: str | None = None) -> ValueTable:
     table = one_row_a_period(read_values(layout, request, field), request)
     if word(table.field) in QUANTITIES:
         raise request.refusal(
@@ -162,7 +162,7 @@ def _sum_on(table: ValueTable, rows: np.ndarray) -> str:
     return f"its values sum to {np.nansum(table.values[row]):.4g}{when}"
 
 
-def _infer_kind(table: ValueTable, request: Request) -> str:
+def _infer_kind(table: ValueTable, request: ReadRequest) -> str:
     """The unit of weights that need not sum to anything."""
     gross = np.nansum(np.abs(table.values), axis=1)
     invested = gross > 0
@@ -189,7 +189,7 @@ def _infer_kind(table: ValueTable, request: Request) -> str:
     return kind
 
 
-def _total(amounts: ValueTable, cash: str | None, request: Request) -> float:
+def _total(amounts: ValueTable, cash: str | None, request: ReadRequest) -> float:
     net, gross = float(amounts.values.sum()), float(np.abs(amounts.values).sum())
     if net <= 0 or (cash is None and gross > _MOST_GROSS * net):
         raise request.refusal(
@@ -205,7 +205,7 @@ def _total(amounts: ValueTable, cash: str | None, request: Request) -> float:
 
 
 def _fixed_or_by_date(
-    table: ValueTable, kind: str, request: Request
+    table: ValueTable, kind: str, request: ReadRequest
 ) -> Parsed[pd.Series | pd.DataFrame]:
     parsed = as_parsed(table, infer_spacing(table), kind, request)
     if table.dates is not None:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from diffxi.data.reader.periods import DAILY, LONGEST_HOLIDAY, SPACINGS, Spacing
-from diffxi.data.reader.request import Request, counted
+from diffxi.data.reader.request import ReadRequest, counted
 from diffxi.data.reader.stages import ValueTable
 
 _LARGE_LOSS = -0.25  # too large to vanish with a period that is partly missing
@@ -30,7 +30,7 @@ def _holidays(closed: np.ndarray) -> np.ndarray:
 
 
 def on_common_days(
-    table: ValueTable, spacing: Spacing, prices: bool, request: Request
+    table: ValueTable, spacing: Spacing, prices: bool, request: ReadRequest
 ) -> tuple[ValueTable, Spacing]:
     """Where assets trade on different days of the week, the days on which all markets are open."""
     held = ~np.isnan(table.values)
@@ -63,7 +63,7 @@ def on_common_days(
 
 
 def coarsen(
-    table: ValueTable, given: Spacing, prices: bool, request: Request
+    table: ValueTable, given: Spacing, prices: bool, request: ReadRequest
 ) -> tuple[ValueTable, Spacing]:
     """Returns compounded, or the last prices, for each whole period of `request.frequency`."""
     if request.frequency in (None, given.name):
@@ -95,7 +95,7 @@ def coarsen(
 
 
 def _compounded(
-    table: ValueTable, periods: pd.PeriodIndex, given: Spacing, request: Request
+    table: ValueTable, periods: pd.PeriodIndex, given: Spacing, request: ReadRequest
 ) -> pd.DataFrame:
     """Each period's return. One with a return missing is missing, unless that would hide a loss."""
 

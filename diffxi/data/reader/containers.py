@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from diffxi import limits
-from diffxi.data.reader.request import OF_FORECASTS, Request
+from diffxi.data.reader.request import OF_FORECASTS, ReadRequest
 from diffxi.data.reader.stages import Grid
 from diffxi.data.reader.text import split_text
 from diffxi.data.reader.workbooks import require_sheet_size, workbook_grids
@@ -33,7 +33,7 @@ _NOT_DATA = (".pdf", ".doc", ".docx", ".md", ".html", ".json", ".xml", ".png", "
 _DEEPEST_NESTING = 3
 
 
-def open_sheets(source: object, request: Request) -> list[Sheet]:
+def open_sheets(source: object, request: ReadRequest) -> list[Sheet]:
     if isinstance(source, str | os.PathLike):
         path = Path(os.path.expanduser(source))  # noqa: PTH111 (Path's raises on an unknown user)
         return _sheets(_read_file(path, request), "", request, depth=0)
@@ -46,7 +46,7 @@ def open_sheets(source: object, request: Request) -> list[Sheet]:
     return [("", _array_frame(source, request))]
 
 
-def _series_frame(series: pd.Series, request: Request) -> pd.DataFrame:
+def _series_frame(series: pd.Series, request: ReadRequest) -> pd.DataFrame:
     dated = isinstance(series.index, pd.DatetimeIndex | pd.PeriodIndex | pd.MultiIndex)
     if request.subject.listed and not dated:
         return series.rename_axis("asset").to_frame("value" if series.name is None else series.name)
@@ -55,7 +55,7 @@ def _series_frame(series: pd.Series, request: Request) -> pd.DataFrame:
     return series.to_frame("asset_1" if series.name is None else series.name)
 
 
-def _array_frame(source: object, request: Request) -> pd.DataFrame:
+def _array_frame(source: object, request: ReadRequest) -> pd.DataFrame:
     try:
         array = np.asanyarray(source)
         if array.ndim not in (1, 2):
@@ -75,7 +75,7 @@ def _array_frame(source: object, request: Request) -> pd.DataFrame:
     return frame
 
 
-def _read_file(path: Path, request: Request) -> bytes:
+def _read_file(path: Path, request: ReadRequest) -> bytes:
     try:
         if path.is_dir():
             raise request.refusal("this is a folder. Name a file in it.")
@@ -93,7 +93,7 @@ def _read_file(path: Path, request: Request) -> bytes:
         raise request.refusal(f"it cannot be opened ({reason}). Check the path.") from None
 
 
-def _sheets(content: bytes, name: str, request: Request, depth: int) -> list[Sheet]:
+def _sheets(content: bytes, name: str, request: ReadRequest, depth: int) -> list[Sheet]:
     if depth > _DEEPEST_NESTING:
         raise request.refusal("it holds archives within archives. Unpack it first.")
     for signature, opener in _COMPRESSORS.items():
@@ -110,7 +110,7 @@ def _sheets(content: bytes, name: str, request: Request, depth: int) -> list[She
 
 
 @contextmanager
-def _refusing_damage(form: str, request: Request) -> Iterator[None]:
+def _refusing_damage(form: str, request: ReadRequest) -> Iterator[None]:
     try:
         yield
     except (DataError, KeyboardInterrupt, SystemExit):
@@ -123,7 +123,7 @@ def _refusing_damage(form: str, request: Request) -> Iterator[None]:
         ) from None
 
 
-def _decompress(content: bytes, opener: Callable[..., Any], request: Request) -> bytes:
+def _decompress(content: bytes, opener: Callable[..., Any], request: ReadRequest) -> bytes:
     with _refusing_damage("compressed file", request), opener(io.BytesIO(content)) as stream:
         while chunk := stream.read(2**20):  # measured first: the declared size is not reliable
             request.unpack(len(chunk))
@@ -131,7 +131,7 @@ def _decompress(content: bytes, opener: Callable[..., Any], request: Request) ->
         return stream.read()
 
 
-def _zip_sheets(content: bytes, request: Request, depth: int) -> list[Sheet]:
+def _zip_sheets(content: bytes, request: ReadRequest, depth: int) -> list[Sheet]:
     with _refusing_damage("zip file", request), zipfile.ZipFile(io.BytesIO(content)) as archive:
         request.unpack(sum(member.file_size for member in archive.infolist()))
         names = archive.namelist()
@@ -151,12 +151,12 @@ def _may_hold_data(member: str) -> bool:
     return not (member.endswith("/") or hidden or path.suffix.lower() in _NOT_DATA)
 
 
-def _workbook_sheets(content: bytes, request: Request) -> list[Sheet]:
+def _workbook_sheets(content: bytes, request: ReadRequest) -> list[Sheet]:
     with _refusing_damage("workbook", request):
         return list(workbook_grids(content, request))
 
 
-def _warn_of_broken_formulas(content: bytes, request: Request) -> None:
+def _warn_of_broken_formulas(content: bytes, request: ReadRequest) -> None:
     if content.find(b"#NAME?", 0, 2**20) >= 0:
         request.warn(
             "cells hold #NAME? in place of values, as formulas do when they are saved without "
@@ -164,7 +164,7 @@ def _warn_of_broken_formulas(content: bytes, request: Request) -> None:
         )
 
 
-def _parquet_frame(content: bytes, request: Request) -> pd.DataFrame:
+def _parquet_frame(content: bytes, request: ReadRequest) -> pd.DataFrame:
     import pyarrow as pa
     import pyarrow.parquet as pq
 

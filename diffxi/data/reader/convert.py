@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from diffxi.data.reader.kinds import mixed_kinds, or_name_kind
-from diffxi.data.reader.request import Request
+from diffxi.data.reader.request import ReadRequest
 from diffxi.data.reader.stages import ValueTable
 from diffxi.data.reader.vocabulary import ADJUSTED_PRICES, RATE_NAME, field_word
 
@@ -14,7 +14,7 @@ _CRSP_MISSING = (-44.0, -55.0, -66.0, -77.0, -88.0)
 _STALE_RUN = 10  # returns of zero in a row
 
 
-def refuse_cells(table: ValueTable, faulty: np.ndarray, reason: str, request: Request) -> None:
+def refuse_cells(table: ValueTable, faulty: np.ndarray, reason: str, request: ReadRequest) -> None:
     if faulty.any():
         others = request.or_leave_out(not faulty.any(axis=0).all())
         raise request.refusal(
@@ -22,7 +22,7 @@ def refuse_cells(table: ValueTable, faulty: np.ndarray, reason: str, request: Re
         )
 
 
-def blank_missing_codes(table: ValueTable, request: Request) -> ValueTable:
+def blank_missing_codes(table: ValueTable, request: ReadRequest) -> ValueTable:
     values = table.values
     refuse_cells(table, np.isinf(values), "", request)
     lowest = np.fmin.reduce(values, axis=None, initial=0)
@@ -49,7 +49,7 @@ def blank_missing_codes(table: ValueTable, request: Request) -> ValueTable:
     return replace(table, values=values)
 
 
-def without_empty_assets(table: ValueTable, request: Request) -> ValueTable:
+def without_empty_assets(table: ValueTable, request: ReadRequest) -> ValueTable:
     held = ~np.isnan(table.values).all(axis=0)
     if held.all() or not held.any():
         return table
@@ -57,7 +57,7 @@ def without_empty_assets(table: ValueTable, request: Request) -> ValueTable:
     return table.columns(held)
 
 
-def apply_percent_signs(table: ValueTable, request: Request) -> ValueTable:
+def apply_percent_signs(table: ValueTable, request: ReadRequest) -> ValueTable:
     """The values in one unit, with their kind if the option or the signs settle it."""
     marked, values, kind = table.marked, table.values, request.kind or table.kind
     if marked is None or kind == "percent":
@@ -90,7 +90,7 @@ def apply_percent_signs(table: ValueTable, request: Request) -> ValueTable:
     return replace(table, kind="percent")
 
 
-def to_returns(table: ValueTable, kind: str, request: Request) -> ValueTable:
+def to_returns(table: ValueTable, kind: str, request: ReadRequest) -> ValueTable:
     values = table.values
     if kind == "prices":
         returns = values[1:] / values[:-1] - 1
@@ -114,7 +114,7 @@ def to_returns(table: ValueTable, kind: str, request: Request) -> ValueTable:
     return replace(table, values=returns, marked=None)
 
 
-def check_prices(table: ValueTable, request: Request) -> None:
+def check_prices(table: ValueTable, request: ReadRequest) -> None:
     impossible = table.values <= 0
     if request.kind and 5 * impossible.sum() > impossible.size:
         raise request.refusal(
@@ -139,7 +139,7 @@ def check_prices(table: ValueTable, request: Request) -> None:
             )
 
 
-def warn_of_huge_returns(table: ValueTable, returns: np.ndarray, request: Request) -> None:
+def warn_of_huge_returns(table: ValueTable, returns: np.ndarray, request: ReadRequest) -> None:
     """One figure typed in percent among fractions looks like this."""
     huge = returns > 1
     some = huge.any(axis=0)
@@ -150,7 +150,7 @@ def warn_of_huge_returns(table: ValueTable, returns: np.ndarray, request: Reques
         request.warn(f"{table.first(huge)}, a gain of over 100% in one period. Check it.")
 
 
-def warn_of_stale_prices(table: ValueTable, request: Request) -> None:
+def warn_of_stale_prices(table: ValueTable, request: ReadRequest) -> None:
     """A price that was filled forward looks like an asset without risk."""
     still = table.values == 0
     suspects = np.flatnonzero(still.sum(axis=0) >= _STALE_RUN)
@@ -169,7 +169,7 @@ def warn_of_stale_prices(table: ValueTable, request: Request) -> None:
         )
 
 
-def _warn_of_missing_prices(table: ValueTable, request: Request) -> None:
+def _warn_of_missing_prices(table: ValueTable, request: ReadRequest) -> None:
     held = ~np.isnan(table.values)
     if not held.all() and (holes := ~held & table.lifetimes()).any():
         request.warn(

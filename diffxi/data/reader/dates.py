@@ -17,7 +17,7 @@ from diffxi.data.reader.cells import (
     word,
     written_date,
 )
-from diffxi.data.reader.request import Request, shown
+from diffxi.data.reader.request import ReadRequest, shown
 from diffxi.data.reader.stages import Column, SourceTable, distinct, text_column, texts
 from diffxi.data.reader.vocabulary import ASSET_CODES, is_date_heading
 
@@ -127,7 +127,7 @@ def join_date_parts(table: SourceTable) -> SourceTable:
     return SourceTable(header, columns, table.lines, table.title, table.separator, indexed)
 
 
-def read_dates(column: Column, lines: np.ndarray, request: Request) -> np.ndarray:
+def read_dates(column: Column, lines: np.ndarray, request: ReadRequest) -> np.ndarray:
     """The column as datetimes, with NaT where it is blank."""
     if _is_typed(column):
         codes, moments = pd.factorize(np.asarray(column), use_na_sentinel=False)
@@ -227,7 +227,7 @@ def _irregularity(days: np.ndarray) -> int:
     return int(uneven.sum() + min((steps < 0).sum(), (steps > 0).sum()))
 
 
-def refuse_unread_dates(table: SourceTable, request: Request) -> None:
+def refuse_unread_dates(table: SourceTable, request: ReadRequest) -> None:
     """A column that was meant as dates is not ignored: the newest might come first."""
     for position in range(len(table.columns)):
         named = any(map(is_date_heading, table.headings(position)))

@@ -10,7 +10,7 @@ import pandas as pd
 from diffxi.data.reader import vocabulary
 from diffxi.data.reader.convert import blank_missing_codes
 from diffxi.data.reader.layouts import Layout
-from diffxi.data.reader.request import OF_FORECASTS, Request, counted, shown
+from diffxi.data.reader.request import OF_FORECASTS, ReadRequest, counted, shown
 from diffxi.data.reader.stages import ValueTable, spread
 from diffxi.data.reader.vocabulary import field_word
 from diffxi.data.reader.wide import WideLayout
@@ -25,7 +25,7 @@ def find_field(fields: list[str], words: Sequence[str]) -> str | None:
     return next((by_word[each] for each in words if each in by_word), None)
 
 
-def choose_field(fields: list[str], wanted: str | None, request: Request) -> str:
+def choose_field(fields: list[str], wanted: str | None, request: ReadRequest) -> str:
     preferred = [*request.subject.fields, "value"] if wanted is None else [field_word(wanted)]
     if (found := find_field(fields, preferred)) is not None:
         return found
@@ -41,7 +41,7 @@ def choose_field(fields: list[str], wanted: str | None, request: Request) -> str
     raise request.refusal(f"it has {problem}: there are {quoted(dict.fromkeys(fields))}. {remedy}.")
 
 
-def read_field(layout: Layout, field: str, request: Request) -> ValueTable:
+def read_field(layout: Layout, field: str, request: ReadRequest) -> ValueTable:
     table = layout.read(field)
     if request.assets is None and (without := set(layout.assets) - set(table.assets)):
         request.warn(f"left out {quoted(sorted(without))}, which have no {shown(field)}.")
@@ -50,7 +50,7 @@ def read_field(layout: Layout, field: str, request: Request) -> ValueTable:
     return table
 
 
-def read_best_field(layout: Layout, wanted: str | None, request: Request) -> ValueTable:
+def read_best_field(layout: Layout, wanted: str | None, request: ReadRequest) -> ValueTable:
     """The values that give the truest returns: the field asked for, or else the best there is."""
     known = find_field(layout.fields, vocabulary.VALUE_FIELDS)
     if wanted is None and known is None and (bars := _find_bars(layout, request)):
@@ -75,7 +75,7 @@ def _readable(layout: Layout, fields: list[str]) -> Iterator[ValueTable]:
             continue
 
 
-def _with_delistings(returns: ValueTable, last: ValueTable, request: Request) -> ValueTable:
+def _with_delistings(returns: ValueTable, last: ValueTable, request: ReadRequest) -> ValueTable:
     if last.assets != returns.assets:
         return returns
     returns, last = (blank_missing_codes(each, request) for each in (returns, last))
@@ -111,7 +111,7 @@ def _rounding(values: np.ndarray) -> float:
     return 0.5 * 10.0 ** -next(exact, 9) + 1e-9
 
 
-def _own_returns(layout: Layout, prices: ValueTable, request: Request) -> ValueTable | None:
+def _own_returns(layout: Layout, prices: ValueTable, request: ReadRequest) -> ValueTable | None:
     """The file's own returns, if it has some that say more than its unadjusted prices."""
     if (found := _find_returns(layout, prices)) is None:
         return None
@@ -160,7 +160,7 @@ def _find_returns(layout: Layout, prices: ValueTable) -> tuple[ValueTable, int] 
     return best
 
 
-def _find_bars(layout: Layout, request: Request) -> tuple[Layout, str] | None:
+def _find_bars(layout: Layout, request: ReadRequest) -> tuple[Layout, str] | None:
     """A layout whose fields are open, high, low and close by their values, and the close."""
     layouts = [layout]
     if isinstance(layout, WideLayout) and request.assets is None:

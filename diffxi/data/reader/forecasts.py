@@ -11,7 +11,7 @@ from diffxi.data.reader.kinds import infer_forecasts_kind
 from diffxi.data.reader.layouts import Layout
 from diffxi.data.reader.long import LongLayout
 from diffxi.data.reader.pipeline import TableSource, in_time_order, open_layout, source_name, stem
-from diffxi.data.reader.request import OF_FORECASTS, Request, Subject, counted, shown
+from diffxi.data.reader.request import OF_FORECASTS, ReadRequest, Subject, counted, shown
 from diffxi.data.reader.result import Parsed
 from diffxi.data.reader.stages import ValueTable
 from diffxi.data.reader.vocabulary import RETURNS, field_word
@@ -60,7 +60,7 @@ def read_forecasts(
 ) -> Forecasts:
     """As `read_estimates`, with the unit that was inferred and any further columns as features."""
     name = source_name(source)
-    request = Request(name, OF_FORECASTS, kind, date_order=date_order, decimal=decimal)
+    request = ReadRequest(name, OF_FORECASTS, kind, date_order=date_order, decimal=decimal)
     if (earlier := result.earlier_result(source)) and kind in (None, earlier.kind):
         return Forecasts(**vars(earlier))
     layout, _ = open_layout(source, request)
@@ -97,7 +97,7 @@ def read_features(
         A float64 column for each feature, NaN where missing. The index is (date, asset), oldest
         first, or the assets alone if there are no dates.
     """
-    request = Request(source_name(source), _OF_FEATURES, date_order=date_order, decimal=decimal)
+    request = ReadRequest(source_name(source), _OF_FEATURES, date_order=date_order, decimal=decimal)
     layout, _ = open_layout(source, request)
     lone = stem(source) or "feature"
     tables = {field or lone: _feature(layout, field, request) for field in layout.fields}
@@ -110,7 +110,7 @@ def read_features(
     return features
 
 
-def _further_fields(layout: Layout, taken: str, request: Request) -> pd.DataFrame | None:
+def _further_fields(layout: Layout, taken: str, request: ReadRequest) -> pd.DataFrame | None:
     tables = {}
     for field in (field for field in layout.fields if field != taken):
         if field_word(field) in RETURNS:
@@ -124,7 +124,7 @@ def _further_fields(layout: Layout, taken: str, request: Request) -> pd.DataFram
     return _stacked(tables, request) if tables else None
 
 
-def _feature(layout: Layout, field: str, request: Request) -> ValueTable:
+def _feature(layout: Layout, field: str, request: ReadRequest) -> ValueTable:
     table = _without_codes(layout.read(field), request)
     if table.marked is not None:
         table = replace(table, values=np.where(table.marked, table.values / 100, table.values))
@@ -133,7 +133,7 @@ def _feature(layout: Layout, field: str, request: Request) -> ValueTable:
     return table if np.isnan(table.values).all() else periods.oldest_first(table, request)
 
 
-def _without_codes(table: ValueTable, request: Request) -> ValueTable:
+def _without_codes(table: ValueTable, request: ReadRequest) -> ValueTable:
     """In an unknown scale, -999 means missing only if it lies far below all else."""
     values = table.values
     void = np.isinf(values)
@@ -147,7 +147,7 @@ def _without_codes(table: ValueTable, request: Request) -> ValueTable:
     return replace(table, values=np.where(void, np.nan, values))
 
 
-def _stacked(tables: dict[str, ValueTable], request: Request) -> pd.DataFrame:
+def _stacked(tables: dict[str, ValueTable], request: ReadRequest) -> pd.DataFrame:
     """A column for each table, and a row for each date and asset that any has a value for."""
     frames = [pd.DataFrame(each.values, each.dates, each.assets) for each in tables.values()]
     dates, assets = frames[0].axes

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from diffxi.data.reader import vocabulary
 from diffxi.data.reader.cells import is_date, is_missing, is_number
-from diffxi.data.reader.request import Request, shown
+from diffxi.data.reader.request import ReadRequest, shown
 from diffxi.data.reader.vocabulary import FIELDS, VALUE_FIELDS, field_word
 
 _MONTHS = [month.lower() for month in calendar.month_abbr[1:]]
@@ -21,7 +21,7 @@ class ColumnName(NamedTuple):
 
 
 def name_columns(
-    header: list[list[str]], lone_asset: str, wanted: str | None, request: Request
+    header: list[list[str]], lone_asset: str, wanted: str | None, request: ReadRequest
 ) -> list[ColumnName]:
     """What each column under `header` holds. `wanted` is the field that the user named."""
     names = _names(header)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from diffxi.data.reader.periods import Spacing
-from diffxi.data.reader.request import Request
+from diffxi.data.reader.request import ReadRequest
 from diffxi.data.reader.stages import ValueTable
 from diffxi.data.reader.vocabulary import RATE_NAME, SAYS_RETURN
 
@@ -65,7 +65,7 @@ def _sample(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.where(places < taken, some, np.nan), count[:, 0]
 
 
-def infer_kind(table: ValueTable, spacing: Spacing, request: Request) -> str:
+def infer_kind(table: ValueTable, spacing: Spacing, request: ReadRequest) -> str:
     if table.hint == "prices":
         return "prices"
     profile = _profile(table.values)
@@ -86,7 +86,7 @@ def infer_kind(table: ValueTable, spacing: Spacing, request: Request) -> str:
     return unit
 
 
-def _rows_a_year(spacing: Spacing, request: Request) -> float:
+def _rows_a_year(spacing: Spacing, request: ReadRequest) -> float:
     """As well as it is known. Undated rows are judged as months."""
     stated = None if request.frequency else request.periods_per_year
     return stated or spacing.per_year or (365 / spacing.days if spacing.days else 12)
@@ -96,7 +96,7 @@ def _widest_fraction(periods: float) -> float:
     return float(np.interp(np.log(periods), np.log(_PERIODS), _WIDEST_FRACTION))
 
 
-def logs_as_fractions(table: ValueTable, spacing: Spacing, request: Request) -> ValueTable:
+def logs_as_fractions(table: ValueTable, spacing: Spacing, request: ReadRequest) -> ValueTable:
     """Log returns are often kept multiplied by 100, and no impossible value gives that away."""
     typical = float(np.median(_profile(table.values).size))
     if typical <= _widest_fraction(_rows_a_year(spacing, request)):
@@ -105,7 +105,7 @@ def logs_as_fractions(table: ValueTable, spacing: Spacing, request: Request) -> 
     return replace(table, values=table.values / 100)
 
 
-def or_name_kind(table: ValueTable, kinds: tuple[str, ...], what: str, request: Request) -> str:
+def or_name_kind(table: ValueTable, kinds: tuple[str, ...], what: str, request: ReadRequest) -> str:
     """A sentence that offers those of `kinds` as which the values make sense, if there are any."""
     lowest = np.nanmin(table.values)
     largest = np.nanmedian(
@@ -124,7 +124,7 @@ def or_name_kind(table: ValueTable, kinds: tuple[str, ...], what: str, request: 
 
 
 def mixed_kinds(
-    table: ValueTable, odd: np.ndarray, kinds: tuple[str, str], request: Request
+    table: ValueTable, odd: np.ndarray, kinds: tuple[str, str], request: ReadRequest
 ) -> Exception:
     shared = ("prices",) if kinds[0] == "gross returns" else ("fractions", "percent")
     return request.refusal(
@@ -134,14 +134,16 @@ def mixed_kinds(
     )
 
 
-def _doubt(table: ValueTable, reason: str, kinds: tuple[str, ...], request: Request) -> Exception:
+def _doubt(
+    table: ValueTable, reason: str, kinds: tuple[str, ...], request: ReadRequest
+) -> Exception:
     example = table.first(np.abs(table.values) == np.nanmax(np.abs(table.values)))
     remedy = or_name_kind(table, kinds, "they", request).replace("Or say", "Say")
     return request.refusal(f"{reason} ({example}).{remedy or ' Convert them to fractions.'}")
 
 
 def _refuse_levels_among_returns(
-    table: ValueTable, profile: _Profile, signed: np.ndarray, request: Request
+    table: ValueTable, profile: _Profile, signed: np.ndarray, request: ReadRequest
 ) -> None:
     # A bill's return is never negative either, but it is small beside a risky asset's.
     usual = profile.size[signed].max()
@@ -153,7 +155,7 @@ def _refuse_levels_among_returns(
 
 
 def _refuse_cumulative_returns(
-    table: ValueTable, profile: _Profile, signed: np.ndarray, request: Request
+    table: ValueTable, profile: _Profile, signed: np.ndarray, request: ReadRequest
 ) -> None:
     wandering = signed & (profile.count >= 30) & (profile.roughness < 0.4)
     if 2 * wandering.sum() > signed.sum():
@@ -164,7 +166,7 @@ def _refuse_cumulative_returns(
         )
 
 
-def _refuse_change_of_unit(table: ValueTable, profile: _Profile, request: Request) -> None:
+def _refuse_change_of_unit(table: ValueTable, profile: _Profile, request: ReadRequest) -> None:
     """Refuse rows in percent that were pasted above or below rows in fractions."""
     sizes = np.abs(table.values[:, np.flatnonzero(profile.negative > 0.25)[:20]])
     held = sizes > 0
@@ -184,7 +186,7 @@ def _refuse_change_of_unit(table: ValueTable, profile: _Profile, request: Reques
         )
 
 
-def _kind_of_positive(table: ValueTable, profile: _Profile, request: Request) -> str | None:
+def _kind_of_positive(table: ValueTable, profile: _Profile, request: ReadRequest) -> str | None:
     """Prices or gross returns; None for returns that happen never to be negative."""
     rows = len(table.values)
     near_one = (
@@ -229,7 +231,7 @@ def _kind_of_positive(table: ValueTable, profile: _Profile, request: Request) ->
 
 
 def _unit(
-    table: ValueTable, profile: _Profile, risky: np.ndarray, periods: float, request: Request
+    table: ValueTable, profile: _Profile, risky: np.ndarray, periods: float, request: ReadRequest
 ) -> str:
     """Fractions or percent."""
     widest = _widest_fraction(periods)
@@ -263,7 +265,7 @@ def _unit(
     return "fractions"
 
 
-def infer_forecasts_kind(table: ValueTable, request: Request) -> str:
+def infer_forecasts_kind(table: ValueTable, request: ReadRequest) -> str:
     """Fractions, unless no forecast could be so large."""
     sizes = np.abs(table.values[~np.isnan(table.values)])
     typical = float(np.median(sizes))

@@ -10,7 +10,7 @@ from diffxi.data.reader.dates import (
     refuse_unread_dates,
 )
 from diffxi.data.reader.long import LongLayout
-from diffxi.data.reader.request import Request
+from diffxi.data.reader.request import ReadRequest
 from diffxi.data.reader.roles import Roles, assign_roles, dates_describe_assets
 from diffxi.data.reader.stages import SourceTable, distinct
 from diffxi.data.reader.vocabulary import is_date_heading
@@ -21,7 +21,7 @@ Layout: TypeAlias = WideLayout | LongLayout
 
 
 def find_layout(
-    table: SourceTable, lone_asset: str, wanted: str | None, request: Request
+    table: SourceTable, lone_asset: str, wanted: str | None, request: ReadRequest
 ) -> Layout:
     """`lone_asset` names the asset of a table whose columns are fields, such as Open and Close.
 
@@ -47,7 +47,7 @@ def find_layout(
     return WideLayout.under_header(table, roles, dates, lone_asset, wanted, request)
 
 
-def _account_for_the_rest(table: SourceTable, roles: Roles, request: Request) -> None:
+def _account_for_the_rest(table: SourceTable, roles: Roles, request: ReadRequest) -> None:
     """Nothing that may be an asset is left out unsaid."""
     row_labels = [] if roles.dated else [j for j in roles.labels[:1] if j < roles.values[-1]]
     if not roles.dated and roles.labels and len(roles.values) <= 2:

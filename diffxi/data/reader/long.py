@@ -7,7 +7,7 @@ import pandas as pd
 
 from diffxi.data.reader.headings import kind_hint
 from diffxi.data.reader.numbers import read_numbers
-from diffxi.data.reader.request import Request, shown
+from diffxi.data.reader.request import ReadRequest, shown
 from diffxi.data.reader.roles import Roles
 from diffxi.data.reader.stages import SourceTable, ValueTable, distinct, texts
 from diffxi.errors import quoted
@@ -15,7 +15,7 @@ from diffxi.errors import quoted
 
 class LongLayout:
     def __init__(
-        self, table: SourceTable, roles: Roles, dates: np.ndarray | None, request: Request
+        self, table: SourceTable, roles: Roles, dates: np.ndarray | None, request: ReadRequest
     ) -> None:
         codes, names = row_names(table, roles, request)
         self.assets = request.choose_assets(names)
@@ -50,7 +50,9 @@ def _field_name(table: SourceTable, position: int, roles: Roles) -> str:
     return f"{name} (%)" if "%" in "".join(units) else name
 
 
-def row_names(table: SourceTable, roles: Roles, request: Request) -> tuple[np.ndarray, list[str]]:
+def row_names(
+    table: SourceTable, roles: Roles, request: ReadRequest
+) -> tuple[np.ndarray, list[str]]:
     """Each row's asset, as a code into the distinct names."""
     assert roles.key is not None
     codes, names = distinct(table.columns[roles.key])
@@ -68,7 +70,7 @@ def row_names(table: SourceTable, roles: Roles, request: Request) -> tuple[np.nd
     return codes, names
 
 
-def refuse_undated_values(lost: np.ndarray, lines: np.ndarray, request: Request) -> None:
+def refuse_undated_values(lost: np.ndarray, lines: np.ndarray, request: ReadRequest) -> None:
     if lost.any():
         raise request.refusal(
             f"row {lines[lost.argmax()]} has values but no date. Date it or remove it."
@@ -84,7 +86,7 @@ class Pivot:
         codes: np.ndarray,
         assets: list[str],
         lines: np.ndarray,
-        request: Request,
+        request: ReadRequest,
     ) -> None:
         self.codes, self._assets, self._lines, self._request = codes, assets, lines, request
         rows, self._dates = np.zeros(len(codes), int), None

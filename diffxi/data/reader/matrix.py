@@ -7,7 +7,7 @@ from diffxi import limits
 from diffxi.data.reader.cells import as_text, is_number
 from diffxi.data.reader.containers import Sheet
 from diffxi.data.reader.numbers import read_numbers
-from diffxi.data.reader.request import Request, shown
+from diffxi.data.reader.request import ReadRequest, shown
 from diffxi.data.reader.stages import Grid, SourceTable, text_column, texts
 from diffxi.data.reader.tables import frame_table
 from diffxi.errors import quoted
@@ -15,7 +15,7 @@ from diffxi.errors import quoted
 _LAYOUT = "Put the assets' names in the first row and the first column."
 
 
-def square_matrix(sheets: list[Sheet], request: Request) -> pd.DataFrame:
+def square_matrix(sheets: list[Sheet], request: ReadRequest) -> pd.DataFrame:
     if not sheets:
         raise request.refusal(f"it holds no matrix. {_LAYOUT}")
     if len(sheets) > 1:
@@ -44,7 +44,7 @@ def square_matrix(sheets: list[Sheet], request: Request) -> pd.DataFrame:
     return pd.DataFrame(values, index=labels, columns=names)[labels]
 
 
-def _framed(frame: pd.DataFrame, request: Request) -> SourceTable:
+def _framed(frame: pd.DataFrame, request: ReadRequest) -> SourceTable:
     if isinstance(frame.index, pd.RangeIndex) and frame.shape[1] == len(frame) + 1:
         frame = frame.iloc[:, 1:].set_axis(frame.iloc[:, 0])
     elif isinstance(frame.index, pd.RangeIndex) and frame.shape[1] == len(frame):
@@ -54,7 +54,7 @@ def _framed(frame: pd.DataFrame, request: Request) -> SourceTable:
     return frame_table(frame.rename(index=as_text, columns=as_text), request)
 
 
-def _cut(grid: Grid, request: Request) -> SourceTable:
+def _cut(grid: Grid, request: ReadRequest) -> SourceTable:
     widest = grid.filled.max(initial=0)
     # Titles and notes are narrower than the header, which may lack only its corner.
     wide = np.flatnonzero((grid.filled >= widest - 1) & (grid.filled > (widest > 2)))

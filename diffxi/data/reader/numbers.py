@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from diffxi.data.reader import cells
-from diffxi.data.reader.request import Request, shown
+from diffxi.data.reader.request import ReadRequest, shown
 from diffxi.data.reader.stages import Column, SourceTable, distinct, spread, text_column, texts
 from diffxi.data.reader.threads import mapped
 
@@ -27,7 +27,7 @@ def read_numbers(
     table: SourceTable,
     positions: list[int],
     assets: list[str],
-    request: Request,
+    request: ReadRequest,
     owners: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """The values as (rows, columns), and where they were written with %.
@@ -63,7 +63,7 @@ def read_numbers(
     return values, marked
 
 
-def _decimal_mark(columns: list[Column], table: SourceTable, request: Request) -> str:
+def _decimal_mark(columns: list[Column], table: SourceTable, request: ReadRequest) -> str:
     if mark := _evident_mark(_figures(columns, table.separator, 200)):
         return mark
     figures = _figures(columns, table.separator)

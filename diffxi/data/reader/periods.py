@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from diffxi.data.reader.cells import as_text, written_date
-from diffxi.data.reader.request import Request, shown
+from diffxi.data.reader.request import ReadRequest, shown
 from diffxi.data.reader.stages import ValueTable
 
 
@@ -35,7 +35,7 @@ SPACINGS = {
 LONGEST_HOLIDAY = 12  # days; China's New Year closes its markets for up to eleven
 
 
-def oldest_first(table: ValueTable, request: Request) -> ValueTable:
+def oldest_first(table: ValueTable, request: ReadRequest) -> ValueTable:
     """Rows in order of date, without those at either end that hold nothing."""
     if np.isnan(table.values).all():
         raise request.refusal("every value is missing. Export it again with the values.")
@@ -49,7 +49,7 @@ def oldest_first(table: ValueTable, request: Request) -> ValueTable:
     return without_empty_ends(table)
 
 
-def _refuse_repeats(table: ValueTable, request: Request) -> None:
+def _refuse_repeats(table: ValueTable, request: ReadRequest) -> None:
     if (repeated := _gaps(table) == 0).any():
         at = int(repeated.argmax())
         remedy = "Remove one, or correct its date."
@@ -61,7 +61,7 @@ def _refuse_repeats(table: ValueTable, request: Request) -> None:
         )
 
 
-def _refuse_misplaced_dates(written: ValueTable, ordered: ValueTable, request: Request) -> None:
+def _refuse_misplaced_dates(written: ValueTable, ordered: ValueTable, request: ReadRequest) -> None:
     """Rows out of order that leave gaps once sorted were misdated rather than shuffled."""
     steps = _gaps(written)
     backward = steps < 0 if 2 * (steps < 0).sum() < len(steps) else steps > 0
@@ -74,7 +74,7 @@ def _refuse_misplaced_dates(written: ValueTable, ordered: ValueTable, request: R
         )
 
 
-def one_row_a_period(table: ValueTable, request: Request) -> ValueTable:
+def one_row_a_period(table: ValueTable, request: ReadRequest) -> ValueTable:
     """Join rows that differ only because markets end a week or a month on different days."""
     held = ~np.isnan(table.values)
     if table.dates is None or held.all():
@@ -130,7 +130,7 @@ def infer_spacing(table: ValueTable) -> Spacing:
     return next(near, Spacing("irregular", None, gap))
 
 
-def warn_of_gaps(table: ValueTable, spacing: Spacing, prices: bool, request: Request) -> None:
+def warn_of_gaps(table: ValueTable, spacing: Spacing, prices: bool, request: ReadRequest) -> None:
     if table.dates is None or spacing.name == "one date":
         return
     if spacing.per_year is None:
@@ -149,7 +149,7 @@ def warn_of_gaps(table: ValueTable, spacing: Spacing, prices: bool, request: Req
         )
 
 
-def within_range(table: ValueTable, request: Request) -> ValueTable:
+def within_range(table: ValueTable, request: ReadRequest) -> ValueTable:
     if request.start is None and request.end is None:
         return table
     both = f"{request.option('start')} and {request.option('end')}"
@@ -169,7 +169,7 @@ def within_range(table: ValueTable, request: Request) -> ValueTable:
     return table.rows(chosen)
 
 
-def _span(name: str, request: Request) -> pd.Period:
+def _span(name: str, request: ReadRequest) -> pd.Period:
     """The year, quarter, month or day that an option names."""
     text = as_text(getattr(request, name))
     readings = date.readings if (date := written_date(text)) else {}

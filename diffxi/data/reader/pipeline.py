@@ -24,7 +24,7 @@ from diffxi.data.reader.containers import open_sheets
 from diffxi.data.reader.fields import read_best_field
 from diffxi.data.reader.layouts import Layout, find_layout
 from diffxi.data.reader.matrix import square_matrix
-from diffxi.data.reader.request import OF_RETURNS, Request, Subject, counted
+from diffxi.data.reader.request import OF_RETURNS, ReadRequest, Subject, counted
 from diffxi.data.reader.result import Parsed
 from diffxi.data.reader.stages import ValueTable
 from diffxi.data.reader.tables import choose_table
@@ -87,7 +87,7 @@ def parse_returns(
     source: TableSource, *, kind: str | None = None, **options: Any
 ) -> Parsed[pd.DataFrame]:
     """As `read_returns`, with its options, but also gives the unit and frequency it inferred."""
-    request = Request(source_name(source), OF_RETURNS, kind, **options)
+    request = ReadRequest(source_name(source), OF_RETURNS, kind, **options)
     if kind in (None, "fractions") and (earlier := result.earlier_result(source)):
         if all(option is None for option in options.values()):
             return earlier
@@ -122,7 +122,7 @@ def read_matrix(path: TableSource, *, decimal: str | None = None) -> pd.DataFram
         path: A file or a DataFrame. Every cell must be filled.
         decimal: point or comma.
     """
-    request = Request(source_name(path), Subject(), decimal=decimal)
+    request = ReadRequest(source_name(path), Subject(), decimal=decimal)
     matrix = square_matrix(open_sheets(path, request), request)
     request.report(f"a matrix of {counted(len(matrix), 'asset')}")
     return matrix
@@ -142,7 +142,7 @@ def stem(source: TableSource) -> str:
     return Path(source_name(source).removesuffix(".gz")).stem if is_path else ""
 
 
-def open_layout(source: TableSource, request: Request) -> tuple[Layout, str | None]:
+def open_layout(source: TableSource, request: ReadRequest) -> tuple[Layout, str | None]:
     """The source's table, and the field of it that the `table` option names, if it does."""
     data_set = _data_set(source)
     table, field = choose_table(
@@ -151,14 +151,14 @@ def open_layout(source: TableSource, request: Request) -> tuple[Layout, str | No
     return find_layout(table, stem(source) or "asset_1", field, request), field
 
 
-def in_time_order(table: ValueTable, request: Request) -> ValueTable:
+def in_time_order(table: ValueTable, request: ReadRequest) -> ValueTable:
     """One row for each period, oldest first, without the rows and assets that hold nothing."""
     table = periods.one_row_a_period(periods.oldest_first(table, request), request)
     return convert.without_empty_assets(table, request)
 
 
 def simple_returns(
-    table: ValueTable, given: periods.Spacing, kind: str, request: Request
+    table: ValueTable, given: periods.Spacing, kind: str, request: ReadRequest
 ) -> tuple[ValueTable, periods.Spacing]:
     """Values of a known kind as simple returns, at the frequency that was asked for."""
     prices = kind == "prices"

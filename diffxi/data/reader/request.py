@@ -55,7 +55,7 @@ def counted(number: int, noun: str) -> str:
 
 
 @dataclass
-class Request:
+class ReadRequest:
     source: str
     subject: Subject
     kind: str | None = None

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from diffxi.data.reader.periods import Spacing
-from diffxi.data.reader.request import Request, counted
+from diffxi.data.reader.request import ReadRequest, counted
 from diffxi.data.reader.stages import ValueTable
 
 Values = TypeVar("Values", covariant=True)
@@ -37,7 +37,7 @@ class Parsed(Generic[Values]):
 
 
 def as_parsed(
-    table: ValueTable, spacing: Spacing, kind: str, request: Request
+    table: ValueTable, spacing: Spacing, kind: str, request: ReadRequest
 ) -> Parsed[pd.DataFrame]:
     """The labelled values. Says what was understood, and gives the notices held back."""
     per_year = request.periods_per_year or spacing.per_year

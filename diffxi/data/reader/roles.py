@@ -9,7 +9,7 @@ import pandas as pd
 from diffxi import limits
 from diffxi.data.reader.cells import LETTER_CODE, is_missing, is_number, word
 from diffxi.data.reader.headings import kind_hint
-from diffxi.data.reader.request import OF_FORECASTS, Request, Subject
+from diffxi.data.reader.request import OF_FORECASTS, ReadRequest, Subject
 from diffxi.data.reader.stages import SourceTable, distinct, spread, texts
 from diffxi.data.reader.vocabulary import (
     ASSET_HEADINGS,
@@ -34,7 +34,7 @@ class Roles:
 
 
 def assign_roles(
-    table: SourceTable, dated: list[int], dates: np.ndarray | None, request: Request
+    table: SourceTable, dated: list[int], dates: np.ndarray | None, request: ReadRequest
 ) -> Roles:
     rest = [j for j in range(len(table.columns)) if j not in dated]
     if dates is not None and len(rest) <= _FEW_COLUMNS:

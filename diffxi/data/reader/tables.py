@@ -11,7 +11,7 @@ from diffxi.data.reader.cells import as_text, is_date, is_number, written_date
 from diffxi.data.reader.containers import Sheet
 from diffxi.data.reader.listings import find_listing, names_each_asset_once
 from diffxi.data.reader.regions import Region, find_regions, is_row_of_values
-from diffxi.data.reader.request import Request, shown
+from diffxi.data.reader.request import ReadRequest, shown
 from diffxi.data.reader.stages import Column, Grid, SourceTable, text_column
 from diffxi.data.reader.vocabulary import is_date_heading
 from diffxi.errors import quoted
@@ -38,7 +38,7 @@ class _Candidate:
         return not isinstance(self.content, Region) or self.content.dated
 
 
-def choose_table(sheets: list[Sheet], request: Request) -> tuple[SourceTable, str | None]:
+def choose_table(sheets: list[Sheet], request: ReadRequest) -> tuple[SourceTable, str | None]:
     """The table to read, and the `table` option if it must name a field of that table."""
     candidates = [candidate for sheet in sheets for candidate in _candidates(*sheet, request)]
     if not candidates:
@@ -70,7 +70,7 @@ def choose_table(sheets: list[Sheet], request: Request) -> tuple[SourceTable, st
     return replace(table, title=taken.title), field
 
 
-def _candidates(sheet: str, content: Grid | pd.DataFrame, request: Request) -> list[_Candidate]:
+def _candidates(sheet: str, content: Grid | pd.DataFrame, request: ReadRequest) -> list[_Candidate]:
     if isinstance(content, pd.DataFrame):
         return [_Candidate(sheet, "", content)]
     candidates = []
@@ -81,7 +81,7 @@ def _candidates(sheet: str, content: Grid | pd.DataFrame, request: Request) -> l
     return candidates
 
 
-def _regions(grid: Grid, request: Request) -> list[Region]:
+def _regions(grid: Grid, request: ReadRequest) -> list[Region]:
     subject = request.subject
     grid = _upright(grid, request) if subject.dated else grid
     regions = find_regions(grid) if subject.dated else []
@@ -123,7 +123,7 @@ def _labels_before_dates(row: list[str]) -> int:
     return first if _run_of_dates(row[first:]) else 0
 
 
-def _upright(grid: Grid, request: Request) -> Grid:
+def _upright(grid: Grid, request: ReadRequest) -> Grid:
     """The grid with dates running down, if they ran across and each row was an asset."""
     rows = np.flatnonzero(grid.filled > 1)
     for at, index in enumerate(rows[:10]):
@@ -140,7 +140,7 @@ def _upright(grid: Grid, request: Request) -> Grid:
     return grid
 
 
-def _cut(region: Region, request: Request) -> SourceTable:
+def _cut(region: Region, request: ReadRequest) -> SourceTable:
     grid, body = region.grid, region.body
     lengths = grid.lengths[body]
     width, usual = int(lengths.max()), int(np.median(lengths))
@@ -198,7 +198,7 @@ def _labels_rows(cell: str) -> bool:
     return cell.isdecimal() or is_date(cell) or not is_number(cell)
 
 
-def frame_table(frame: pd.DataFrame, request: Request) -> SourceTable:
+def frame_table(frame: pd.DataFrame, request: ReadRequest) -> SourceTable:
     request.require_size(*frame.shape)
     if frame.empty:
         raise request.refusal(f"it is empty. {request.subject.advice}")

@@ -10,7 +10,7 @@ import numpy as np
 
 from diffxi import limits
 from diffxi.data.reader.cells import is_date, is_number
-from diffxi.data.reader.request import Request, Subject
+from diffxi.data.reader.request import ReadRequest, Subject
 from diffxi.data.reader.stages import Grid, spread
 
 _BYTE_ORDER_MARKS = (
@@ -25,7 +25,7 @@ _PIECE = 2**18  # bytes
 _UNIT = "\x00"  # stands between cells once quotes are resolved; decoded text has none
 
 
-def split_text(content: bytes, request: Request) -> Grid:
+def split_text(content: bytes, request: ReadRequest) -> Grid:
     if grid := _split_plain(content, request):
         return grid
     text = _decode(content, request)
@@ -35,7 +35,7 @@ def split_text(content: bytes, request: Request) -> Grid:
     return _split(text, request)
 
 
-def _split_plain(content: bytes, request: Request) -> Grid | None:
+def _split_plain(content: bytes, request: ReadRequest) -> Grid | None:
     """The grid of a large file in ASCII without quotes, which then need not be decoded."""
     if len(content) < _PIECE or not content.isascii():
         return None
@@ -48,7 +48,7 @@ def _split_plain(content: bytes, request: Request) -> Grid | None:
     return None if separator == " " else _grid(content, separator, separator, request)
 
 
-def _split(text: str, request: Request) -> Grid:
+def _split(text: str, request: ReadRequest) -> Grid:
     if declared := re.match(r'"?sep=([^"\n])"?[,;\t]*\n', text, re.IGNORECASE):
         separator, text = declared[1], text[declared.end() - 1 :]
     else:
@@ -68,7 +68,7 @@ def _split(text: str, request: Request) -> Grid:
     return _grid(resolved.encode(), _UNIT, separator, request)
 
 
-def _decode(content: bytes, request: Request) -> str:
+def _decode(content: bytes, request: ReadRequest) -> str:
     opening = content[:2000]
     encodings = [name for mark, name in _BYTE_ORDER_MARKS if content.startswith(mark)][:1]
     if not encodings and opening.count(0) > len(opening) / 4:
@@ -134,7 +134,7 @@ def _quotes_are_needless(text: str, separator: str) -> bool:
     return '"' not in re.sub(rf'"(?<![^{edge}]")[^"{edge}]*"(?![^{edge}])', "", text)
 
 
-def _resolve_quotes(text: str, separator: str, request: Request) -> str:
+def _resolve_quotes(text: str, separator: str, request: ReadRequest) -> str:
     """The text with its quotes removed and _UNIT between cells, line for line."""
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
     swallowed_row = re.compile(rf"\n(?:[^\n]*{re.escape(separator)})?-?\d+[-./,]\d")
@@ -153,7 +153,7 @@ def _resolve_quotes(text: str, separator: str, request: Request) -> str:
     return "\n".join(lines)
 
 
-def _grid(content: bytes, split_at: str, separator: str, request: Request) -> Grid:
+def _grid(content: bytes, split_at: str, separator: str, request: ReadRequest) -> Grid:
     """The grid over the text's own bytes, so that no cell is copied."""
     import pyarrow as pa
     import pyarrow.compute as pc

@@ -12,7 +12,7 @@ from diffxi.data.reader.dates import read_dates
 from diffxi.data.reader.headings import ColumnName, kind_hint, name_columns
 from diffxi.data.reader.long import Pivot, refuse_undated_values
 from diffxi.data.reader.numbers import read_numbers
-from diffxi.data.reader.request import Request, shown
+from diffxi.data.reader.request import ReadRequest, shown
 from diffxi.data.reader.roles import Roles, steps
 from diffxi.data.reader.stages import SourceTable, ValueTable, texts
 from diffxi.data.reader.vocabulary import is_date_heading
@@ -26,7 +26,7 @@ class WideLayout:
     dates: np.ndarray | None
     names: dict[int, ColumnName]  # by position
     lone_asset: str
-    request: Request
+    request: ReadRequest
 
     @classmethod
     def under_header(
@@ -36,7 +36,7 @@ class WideLayout:
         dates: np.ndarray | None,
         lone_asset: str,
         wanted: str | None,
-        request: Request,
+        request: ReadRequest,
     ) -> Self:
         # Where each asset has dates of its own, its name often stands over the dates.
         over = roles.dated if _dated_apart(roles) else []
@@ -123,7 +123,7 @@ def _dated_apart(roles: Roles) -> bool:
     return len(roles.dated) > 1 and all(j + 1 in roles.values for j in roles.dated)
 
 
-def _check_nameless(table: SourceTable, position: int, request: Request) -> None:
+def _check_nameless(table: SourceTable, position: int, request: ReadRequest) -> None:
     cells = texts(table.columns[position])
     filled = [row for row, cell in enumerate(cells) if not is_missing(cell)]
     if position == len(table.columns) - 1 or 2 * len(filled) < len(cells):

@@ -8,13 +8,13 @@ from unicodedata import normalize
 
 from diffxi import limits
 from diffxi.data.reader.cells import as_text
-from diffxi.data.reader.request import Request
+from diffxi.data.reader.request import ReadRequest
 from diffxi.data.reader.stages import Grid
 
 _CELL_COST = 20  # a workbook's cell, even a blank one, takes the memory of so many floats
 
 
-def workbook_grids(content: bytes, request: Request) -> list[tuple[str, Grid]]:
+def workbook_grids(content: bytes, request: ReadRequest) -> list[tuple[str, Grid]]:
     """The sheets by name, hidden ones last. A chart's sheet only caches points, and is left out."""
     from python_calamine import CalamineError
 
@@ -27,7 +27,7 @@ def workbook_grids(content: bytes, request: Request) -> list[tuple[str, Grid]]:
     return list(_by_xlrd(content, request))
 
 
-def require_sheet_size(sheet_xml: bytes, request: Request) -> None:
+def require_sheet_size(sheet_xml: bytes, request: ReadRequest) -> None:
     """One stray cell in a far corner makes calamine allocate all the cells before it."""
     rows = max(map(int, re.findall(rb'row r="(\d{1,12})"', sheet_xml)), default=0)
     letters = set(re.findall(rb'c r="([A-Z]{1,7})', sheet_xml))
@@ -35,12 +35,12 @@ def require_sheet_size(sheet_xml: bytes, request: Request) -> None:
     _require_size(rows, max(columns, default=0), request)
 
 
-def _require_size(rows: int, columns: int, request: Request) -> None:
+def _require_size(rows: int, columns: int, request: ReadRequest) -> None:
     most = limits.MAX_CELLS // _CELL_COST
     request.require_within(rows * columns, most, "cells up to a sheet's last row and column")
 
 
-def _by_calamine(content: bytes, request: Request) -> Iterator[tuple[str, Grid]]:
+def _by_calamine(content: bytes, request: ReadRequest) -> Iterator[tuple[str, Grid]]:
     from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
     book = CalamineWorkbook.from_filelike(io.BytesIO(content))
@@ -53,7 +53,7 @@ def _by_calamine(content: bytes, request: Request) -> Iterator[tuple[str, Grid]]
             yield entry.name, Grid.from_rows(rows, sheet.start[0] + 1)
 
 
-def _by_xlrd(content: bytes, request: Request) -> Iterator[tuple[str, Grid]]:
+def _by_xlrd(content: bytes, request: ReadRequest) -> Iterator[tuple[str, Grid]]:
     import xlrd
 
     book = xlrd.open_workbook(file_contents=content, logfile=io.StringIO(), ragged_rows=True)
