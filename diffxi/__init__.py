@@ -7,7 +7,7 @@ from diffxi._version import __version__
 from diffxi.errors import DiffxiError
 
 if TYPE_CHECKING:
-    from diffxi.api.allocate import allocate as allocate
+    from diffxi.api.allocate.run import allocate as allocate
     from diffxi.api.backtest import backtest as backtest
     from diffxi.api.fit import fit as fit
     from diffxi.data import read_returns as read_returns
@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 
 # Each name is imported on first use, so that `diffxi --help` does not wait for torch.
 _HOMES = {
-    "allocate": "api.allocate",
+    "allocate": "api.allocate.run",
     "backtest": "api.backtest",
     "LearnedXi": "storage.learned",
     "fit": "api.fit",

@@ -3,6 +3,7 @@
 import os
 import re
 import shutil
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -37,6 +38,8 @@ class Reader:
         shutil.copytree(ROOT / "configs", "configs")
 
     def follow(self, example):
+        if "desk/" in example.code and not Path("desk").exists():
+            self.cli("example", "desk")
         if re.search(r'"cuda"|--device cuda', example.code) and not torch.cuda.is_available():
             return
         if example.language == "python":

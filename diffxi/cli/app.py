@@ -4,7 +4,6 @@ import atexit
 import gc
 import io
 import logging
-import os
 import signal
 import sys
 from collections.abc import Callable, Iterator
@@ -13,15 +12,17 @@ from typing import NoReturn
 
 import typer
 
-from diffxi.cli import console, frontier, inspect, learn, paper, use
+from diffxi.cli import allocate, console, example, export, frontier, inspect, learn, paper
 from diffxi.cli.options import Version
 from diffxi.errors import DiffxiError
+from diffxi.limits import memory_explained
 
 COMMANDS: list[Callable[..., None]] = [
+    example.example,
     learn.train,
     learn.backtest,
-    use.export,
-    use.allocate,
+    allocate.allocate,
+    export.export,
     inspect.inspect,
     frontier.frontier,
     paper.paper,
@@ -50,8 +51,7 @@ def _app(commands: list[Callable[..., None]]) -> typer.Typer:
 @contextmanager
 def _notices() -> Iterator[None]:
     logger, handler = logging.getLogger("diffxi"), console.Notices()
-    # Under torchrun every rank would say the same.
-    handler.setLevel(logging.INFO if os.environ.get("RANK", "0") == "0" else logging.ERROR)
+    handler.setLevel(logging.INFO if console.is_speaker() else logging.ERROR)
     level = logger.level
     logger.setLevel(logging.INFO)
     logger.addHandler(handler)
@@ -88,7 +88,8 @@ def execute(arguments: list[str], *, only_train: bool = False) -> None:
     name = "python -m diffxi.train" if only_train else "diffxi"
     with _notices(), _clean_stops():
         try:
-            _app([learn.train] if only_train else COMMANDS)(arguments, prog_name=name)
+            with memory_explained():
+                _app([learn.train] if only_train else COMMANDS)(arguments, prog_name=name)
         except DiffxiError as error:
             console.notify(f"Error: {error}")
             sys.exit(2)

@@ -1,24 +1,46 @@
 """Results go to standard output, and progress and notices to standard error. All stays text."""
 
 import logging
+import os
 import sys
+import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 from diffxi.errors import printable
-from diffxi.progress import Progress
+from diffxi.progress import Progress, silent
 
 if TYPE_CHECKING:
     from diffxi.report.tables import Table
+
+STARTING = "Starting"
+LONGEST_SILENCE = 7.0  # seconds, in a log file
+
+
+def is_speaker() -> bool:
+    """Under torchrun every rank would say the same, so only the first does."""
+    return "MASTER_ADDR" not in os.environ or os.environ.get("RANK", "0") == "0"
 
 
 def say(text: str = "") -> None:
     print(printable(text))
 
 
+def write(content: bytes) -> None:
+    """A file's UTF-8 bytes, which a pipe gets as they are: Windows would recode them as text."""
+    if sys.stdout.isatty() or not hasattr(sys.stdout, "buffer"):
+        for line in content.decode().splitlines():
+            say(line)
+    else:
+        sys.stdout.flush()
+        sys.stdout.buffer.write(content)
+
+
 def notify(text: str) -> None:
-    print("\n".join(map(printable, text.split("\n"))), file=sys.stderr)
+    # One write, so that no other thread's line comes between the text and its end.
+    sys.stderr.write("".join(f"{printable(line)}\n" for line in text.split("\n")))
 
 
 def show(table: "Table") -> None:
@@ -33,6 +55,8 @@ def show(table: "Table") -> None:
         cells += [
             " " * (w - cell_len(cell)) + cell for cell, w in zip(figures, widths[1:], strict=True)
         ]
+        if table.ends_in_text:
+            cells[-1] = figures[-1]
         say("  " + "  ".join(cells))
     say()
 
@@ -44,31 +68,67 @@ class Notices(logging.Handler):
 
 @contextmanager
 def progress_bar(shown: bool = True) -> Iterator[Progress]:
-    """A bar in a terminal. In a log file, a line for each quarter of a stage."""
+    """A bar in a terminal, and lines in a log file."""
+    if not shown:
+        yield silent
+        return
+    with _bar() if sys.stderr.isatty() else _lines() as progress:
+        yield progress
+
+
+@contextmanager
+def _bar() -> Iterator[Progress]:
     from rich import progress
     from rich.console import Console
 
-    console = Console(stderr=True)
     bar = progress.Progress(
-        progress.TextColumn("{task.description}"),
+        progress.TextColumn("{task.description}", markup=False),
         progress.BarColumn(),
         progress.TaskProgressColumn(),
         progress.TimeRemainingColumn(),
-        console=console,
+        console=Console(stderr=True),
         transient=True,
         redirect_stdout=False,
-        disable=not (shown and console.is_terminal),
     )
-    tasks: dict[str, progress.TaskID] = {}
+    tasks = {STARTING: bar.add_task(STARTING, total=None)}
 
     def update(stage: str, done: int, total: int | None) -> None:
         if stage not in tasks:
-            while tasks:
-                bar.remove_task(tasks.popitem()[1])
+            bar.remove_task(tasks.popitem()[1])
             tasks[stage] = bar.add_task(stage, total=total)
         bar.update(tasks[stage], completed=done)
-        if shown and bar.disable and done and total and 4 * done // total > 4 * (done - 1) // total:
-            notify(f"{stage}: {done}/{total} ({done / total:.0%})")
 
     with bar:
         yield update
+
+
+@contextmanager
+def _lines() -> Iterator[Progress]:
+    """A line for each quarter of a stage, and one whenever the job has been quiet for a while."""
+    latest, quarters, finished = STARTING, (STARTING, 0), threading.Event()
+    started = spoke = time.monotonic()
+
+    def speak() -> None:
+        nonlocal spoke
+        spoke = time.monotonic()
+        notify(f"{latest}, after {spoke - started:.0f} s")
+
+    def update(stage: str, done: int, total: int | None) -> None:
+        nonlocal latest, quarters
+        latest = f"{stage}: {done}/{total} ({done / total:.0%})" if total else stage
+        earlier, quarters = quarters, (stage, 4 * done // total if total else 0)
+        if quarters[1] and quarters != earlier:
+            speak()
+
+    def keep_speaking() -> None:
+        while not finished.wait(LONGEST_SILENCE / 8):
+            if time.monotonic() - spoke > LONGEST_SILENCE:
+                speak()
+
+    heartbeat = threading.Thread(target=keep_speaking, daemon=True)
+    heartbeat.start()
+    try:
+        yield update
+    finally:
+        finished.set()
+        heartbeat.join()

@@ -91,10 +91,12 @@ def simulation_settings(
     )
 
 
-def free_paths(folder: Path, names: Iterable[str], overwrite: bool) -> list[Path]:
+def free_paths(
+    folder: Path, names: Iterable[str], overwrite: bool, choice: str = "--out"
+) -> list[Path]:
     """Where to write, checked before the work is done."""
     paths = [folder.expanduser() / name for name in names]
     taken = [path for path in paths if os.path.lexists(path)]
     if taken and not overwrite:
-        raise StorageError(f"{taken[0]} exists. Choose another --out, or pass --overwrite.")
+        raise StorageError(f"{taken[0]} exists. Choose another {choice}, or pass --overwrite.")
     return paths

@@ -43,14 +43,13 @@ def train(
     """
     settings = _gathered(Settings, {"returns": returns, "config": config, **flags}, "")
 
-    from diffxi.api import fit
-    from diffxi.report.tables import run_tables
-    from diffxi.storage.run import Run
-    from diffxi.training.distributed import is_leader
+    with console.progress_bar(console.is_speaker()) as progress:
+        from diffxi.api import fit
+        from diffxi.report.run_tables import run_tables
+        from diffxi.storage.run import Run
 
-    with console.progress_bar(is_leader()) as progress:
         result = fit.train(settings, progress)
-    if is_leader():
+    if console.is_speaker():
         for table in run_tables(result) if isinstance(result, Run) else []:
             console.show(table)
         learned = result.learned if isinstance(result, Run) else result
@@ -67,13 +66,12 @@ def backtest(returns: Returns = None, config: Config = None, **flags: Any) -> No
         BacktestSettings, {"returns": returns, "config": config, **flags}, "-backtest"
     )
 
-    from diffxi.api.backtest import run_backtest
-    from diffxi.report.tables import backtest_tables
-    from diffxi.training.distributed import is_leader
+    with console.progress_bar(console.is_speaker()) as progress:
+        from diffxi.api.backtest import run_backtest
+        from diffxi.report.walk_tables import backtest_tables
 
-    with console.progress_bar(is_leader()) as progress:
         result = run_backtest(settings, progress)
-    if is_leader():
+    if console.is_speaker():
         for table in backtest_tables(result):
             console.show(table)
         console.say(result.verdict)

@@ -17,7 +17,7 @@ Returns = Annotated[str | None, typer.Argument(help=RETURNS_HELP, show_default=F
 
 _METAVARS = {
     **dict.fromkeys(("estimates", "features", "sigma", "xi"), "FILE"),
-    **dict.fromkeys(("benchmark", "sectors", "risk_free"), "FILE"),
+    **dict.fromkeys(("benchmark", "sectors", "risk_free", "holdings", "bounds"), "FILE"),
     **dict.fromkeys(("start", "end"), "DATE"),
     **dict.fromkeys(("min_weight", "max_weight"), "WEIGHT"),
     **dict.fromkeys(("out", "risk_model"), "DIR"),

@@ -10,7 +10,7 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
-from diffxi.report.style import COLOURS, literal
+from diffxi.report.style import COLOURS, CYCLE, literal
 
 WIDTH = 11.0  # inches, which fill the page's column
 MOST_NAMED = 32  # rows of assets that one figure can name
@@ -47,11 +47,12 @@ def line_style(strategy: str) -> dict[str, Any]:
         "learned": {"linewidth": 2.2, "zorder": 3},
         "tuned_identity": {"linestyle": (0, (3, 2)), "linewidth": 1.5, "zorder": 2.5},
     }
-    return {
-        "color": COLOURS.get(strategy, "#000000"),
-        "linewidth": 1.1,
-        **special.get(strategy, {}),
-    }
+    return {"color": COLOURS[strategy], "linewidth": 1.1, **special.get(strategy, {})}
+
+
+def rival_style(place: int) -> dict[str, Any]:
+    """Of one of the user's own strategies."""
+    return {"color": CYCLE[place % len(CYCLE)], "linewidth": 1.4, "linestyle": "dashdot"}
 
 
 def decades(axis: Axis, values: Any) -> None:

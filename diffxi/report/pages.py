@@ -11,10 +11,13 @@ from matplotlib.figure import Figure
 
 from diffxi._version import __version__
 from diffxi.data.panel import Panel
+from diffxi.evaluation import profiles
 from diffxi.evaluation.backtest import Backtest
-from diffxi.report import run_plots, style
+from diffxi.report import backtest_plots, feature_plots, run_plots, style, walk_plots
 from diffxi.report.axes import MOST_NAMED
-from diffxi.report.tables import Table, backtest_tables, label, number, run_tables
+from diffxi.report.run_tables import run_tables
+from diffxi.report.tables import Table, label, number
+from diffxi.report.walk_tables import backtest_tables, leads_over
 from diffxi.storage.run import Run
 
 _LARGEST = 20  # holdings that are named when there are too many assets to name them all
@@ -25,6 +28,7 @@ def run_page(run: Run) -> str:
     assets, scores = _by_weight(run_plots.mean_weights(run)["learned"]), run.kappa_curve
     # κI is picked from a grid, so it has one checkpoint and no curve.
     descended = len(run.checkpoints) > 1 or scores is None
+    effects = run.learned.effects
     with style.styled():
         return _render(
             "run.html",
@@ -35,6 +39,8 @@ def run_page(run: Run) -> str:
             warnings=run.warnings + run.learned.caveats,
             notes=run.notes,
             tables=run_tables(run),
+            walk_views=run.held_out and _walk_views(run.held_out.walk),
+            effects=None if effects is None else _embedded(feature_plots.effects(effects)),
             learning_curve=_embedded(run_plots.learning_curve(run)) if descended else None,
             kappa_curve=None if scores is None else _embedded(run_plots.kappa_curve(run, scores)),
             asset_views=_asset_views(partial(run_plots.by_asset, run), assets),
@@ -43,8 +49,6 @@ def run_page(run: Run) -> str:
 
 
 def backtest_page(result: Backtest) -> str:
-    from diffxi.report import backtest_plots as plots
-
     assets = _by_weight(result.weights["learned"].abs().mean())
     with style.styled():
         return _render(
@@ -56,12 +60,14 @@ def backtest_page(result: Backtest) -> str:
             warnings=result.warnings,
             notes=result.notes,
             tables=backtest_tables(result),
-            wealth=_embedded(plots.wealth_and_drawdown(result)),
-            asset_views=_asset_views(partial(plots.weights_over_time, result), assets),
+            lead_tables=[leads_over(result, rival) for rival in result.rivals],
+            walk_views=_walk_views(result),
+            wealth=_embedded(backtest_plots.wealth_and_drawdown(result)),
+            asset_views=_asset_views(partial(backtest_plots.weights_over_time, result), assets),
             asset_table=_last_weights(result, assets),
-            refits=_embedded(plots.refits(result)),
+            refits=_embedded(feature_plots.refits(result)),
             refit_table=_refits(result),
-            fallback_table=_fallbacks(result, plots.fallback_spans(result)),
+            fallback_table=_fallbacks(result, backtest_plots.fallback_spans(result)),
         )
 
 
@@ -80,6 +86,15 @@ def _render(template: str, panel: Panel, settings: Mapping[str, Any], **content:
 
 def _embedded(figure: Figure) -> str:
     return "data:image/svg+xml;base64," + base64.b64encode(style.svg(figure)).decode()
+
+
+def _walk_views(walk: Backtest) -> dict[str, Any]:
+    sectors = len(profiles.sector_exposure(walk).columns) if walk.plan.policy.mandate.sectors else 0
+    return {
+        "profile": _embedded(walk_plots.lead_risk_and_turnover(walk)),
+        "sectors": _embedded(walk_plots.sectors(walk)) if sectors else None,
+        "sectors_left_out": max(sectors - walk_plots.MOST_SECTORS, 0),
+    }
 
 
 def _by_weight(weights: pd.Series) -> list[str]:
@@ -130,17 +145,13 @@ def _by_asset(title: str, cells: pd.DataFrame) -> Table:
 
 
 def _refits(result: Backtest) -> Table:
-    when = result.plan.panel.when
-    rows = [
-        [when(dates[0]), str(candidate), f"{kappa:.3g}", "yes" if left_out else "no"]
-        for dates, (candidate, kappa, left_out) in zip(
-            result.plan.stretches,
-            result.refits[["candidate", "kappa", "left_out"]].to_numpy(),
-            strict=True,
-        )
-    ]
-    header = ["First period", "Candidate", "Tuned κ", "Data left out"]
-    return Table("The refits", header, rows)
+    def cell(value: object) -> str:
+        return number(value, ".3g") if isinstance(value, float) else _spelled(value)
+
+    firsts = (result.plan.panel.when(rows[0]) for rows in result.plan.stretches)
+    facts = result.refits.astype(object).to_numpy()
+    rows = [[first, *map(cell, row)] for first, row in zip(firsts, facts, strict=True)]
+    return Table("The refits, as in refits.csv", ["First period", *result.refits], rows)
 
 
 def _fallbacks(result: Backtest, spans: list[range]) -> Table:

@@ -16,7 +16,7 @@ from diffxi.report.tables import LABELS
 from diffxi.storage.run import Run
 
 _BASELINES = ["theorem3", "tuned_identity", "markowitz", "equal_weight", "min_variance"]
-_MARKERS = {"theorem3": "x", "true_optimum": "|", "markowitz": "."}
+_MARKERS = {"theorem3": "x", "true_optimum": "|", "markowitz": ".", "benchmark": "|"}
 
 
 def label(run: Run, strategy: str) -> str:
@@ -116,10 +116,11 @@ def by_asset(run: Run, assets: Sequence[str]) -> Figure:
 
 
 def _xi_dots(axes: Axes, xi: np.ndarray, colour: str, size: float) -> None:
-    axes.plot(xi, np.arange(1, len(xi) + 1), "o", c=colour, markersize=size, clip_on=False)
-    if (xi > 0).all():
-        layout.decades(axes.xaxis, xi)
-    elif not xi.any():
+    shown = np.where(xi > 0, xi, np.nan) if xi.any() else xi  # cash has none
+    axes.plot(shown, np.arange(1, len(xi) + 1), "o", c=colour, markersize=size, clip_on=False)
+    if xi.any():
+        layout.decades(axes.xaxis, xi[xi > 0])
+    else:
         axes.set_xticks([0], ["0 for every asset: Markowitz"])
 
 

@@ -25,6 +25,8 @@ COLOURS = {
     "benchmark": "#555555",
     "cash": "#555555",
 }
+# For the user's own rivals, and for features.
+CYCLE = ("#009E73", "#6A3D9A", "#CC79A7", "#8C6D31", "#56B4E9", "#999999", "#D55E00", "#000000")
 
 _STYLE: Any = {
     "axes.grid": True,

@@ -15,7 +15,8 @@ from diffxi.api.settings import Settings
 from diffxi.data.market import synthetic_market
 from diffxi.report import backtest_plots, run_plots
 from diffxi.report.pages import backtest_page, run_page
-from diffxi.report.tables import backtest_tables, run_tables
+from diffxi.report.run_tables import run_tables
+from diffxi.report.walk_tables import backtest_tables
 
 NAMES = ["<script>", "=1+1", "$x$", "[red]", "NA", "_x", "日本株", "{{ 7*7 }}", 'a"&b']
 SMALL = {"cross_check": "never", "steps": 4, "held_out_trials": 40, "batch_size": 16, "window": 12}
@@ -144,8 +145,8 @@ def test_each_xi_stands_by_its_name_on_a_scale_of_its_own(simulated):
 
 def test_a_historical_run_labels_what_is_in_sample():
     page = Page(run_page(run_of(market(), candidate="free")))
-    assert {"In-sample realised return, %", "In-sample plug-in loss"} <= set(page.labels[1])
-    assert "Plug-in optimum" in page.labels[2]
+    assert {"In-sample realised return, %", "In-sample plug-in loss"} <= set(page.labels[-2])
+    assert "Plug-in optimum" in page.labels[-1]
     assert "True optimum" not in page.text
     assert "% a period" in page.texts[1]
 
@@ -154,8 +155,8 @@ def test_a_kept_identity_shows_its_kappa_curve_even_at_zero(tmp_path):
     market(pd.date_range("2001-01-31", periods=90, freq="ME")).to_csv(tmp_path / "returns.csv")
     run = run_of(tmp_path / "returns.csv", candidate="identity")
     page = Page(run_page(replace(run, learned=replace(run.learned, xi=0 * run.learned.xi))))
-    assert "κI in-sample: utility (points a year)" in page.labels[0]
-    assert "0 for every asset: Markowitz" in page.labels[1]
+    assert "κI in-sample: utility (points a year)" in page.labels[1]
+    assert "0 for every asset: Markowitz" in page.labels[2]
     assert "no learning curve" in page.text
     assert f"{100 * run.checkpoints['realised_return'].iloc[0]:.3f}" in page.texts
     assert "returns.csv" in page.text
@@ -207,7 +208,7 @@ def test_an_undated_backtest_with_many_assets_shorts_and_ruin_has_a_page():
     ruined = result.returns.assign(markowitz=-1.0)
     weights = result.weights | {"learned": result.weights["markowitz"]}
     page = Page(backtest_page(replace(result, returns=ruined, weights=weights)))
-    assert len(page.figures) == 4
+    assert len(page.figures) == 5
     assert {"Row", "Wealth from 1, net of costs"} <= set(page.labels[0])
-    assert any(label.startswith("−") for label in page.labels[2])
+    assert any(label.startswith("−") for label in page.labels[-1])
     assert "The cap was feasible on every date." in page.texts

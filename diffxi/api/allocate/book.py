@@ -1,0 +1,154 @@
+"""Today's holdings, and today's changes to the mandate."""
+
+import logging
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from diffxi.api.allocate.settings import AllocationSettings
+from diffxi.data import read_bounds, read_costs, read_holdings, read_sectors
+from diffxi.data.matching import by_name
+from diffxi.errors import InputError, quoted
+from diffxi.policy.allocation import Book
+from diffxi.policy.mandate import OTHERS, Costs, Mandate
+from diffxi.storage.learned import LearnedXi
+
+logger = logging.getLogger(__name__)
+
+
+def todays_mandate(learned: LearnedXi, settings: AllocationSettings, assets: list[str]) -> Mandate:
+    """The stored mandate under the stored cap, with what the settings put in their place."""
+    mandate = learned.mandate
+    for name in ("benchmark", "max_tracking_error", "max_active_weight"):
+        if getattr(settings, name) is not None and not mandate.benchmark:
+            raise InputError(
+                f"This Ξ was trained without a benchmark, so it has no use for {name}. Train it "
+                "with --benchmark."
+            )
+    if settings.max_volatility and mandate.benchmark:
+        raise InputError("Under a benchmark the cap is on active risk. Give --max-tracking-error.")
+    limits = settings.model_dump(
+        include={"max_active_weight", "max_sector_active", "max_turnover"}, exclude_none=True
+    )
+    if settings.sectors is not None:
+        sectors = dict(mandate.sectors) | dict(read_sectors(settings.sectors, **settings.formats))
+        limits["sectors"] = tuple(sectors.items())
+    costs = _costs(mandate.costs, settings)
+    mandate = replace(mandate, max_variance=_cap(learned, settings), costs=costs, **limits)
+    return _with_bounds(mandate, settings, assets)
+
+
+def _cap(learned: LearnedXi, settings: AllocationSettings) -> float | None:
+    if yearly := settings.max_volatility or settings.max_tracking_error:
+        if not learned.origin.periods_per_year:
+            raise InputError("This Ξ has no year, so give its cap per period, by --max-variance.")
+        return yearly**2 / learned.origin.periods_per_year
+    return learned.max_variance if settings.max_variance is None else settings.max_variance
+
+
+def _costs(stored: Costs, settings: AllocationSettings) -> Costs:
+    if settings.cost_bps is None:
+        return stored
+    if isinstance(settings.cost_bps, float):
+        return Costs(settings.cost_bps / 1e4, (), stored.aversion)
+    fresh = read_costs(settings.cost_bps, **settings.formats) / 1e4
+    return replace(stored, named=tuple((dict(stored.named) | dict(fresh)).items()))
+
+
+def _with_bounds(mandate: Mandate, settings: AllocationSettings, assets: list[str]) -> Mandate:
+    """Where a bound given today crosses a stored one, the stored one gives way."""
+    if settings.bounds is None and settings.min_weight is None and settings.max_weight is None:
+        return mandate
+    given = pd.DataFrame(
+        {
+            name: _by_asset(getattr(settings, name), assets, name)
+            for name in ("min_weight", "max_weight")
+        }
+    )
+    if settings.bounds is not None:
+        table = read_bounds(settings.bounds, **settings.formats)
+        if len(outside := table.index.difference(pd.Index(assets), sort=False)):
+            by_name(table.T, assets, "the bounds", quiet=True)
+            logger.warning("%s in the bounds cannot be held anyway.", quoted(outside))
+        given = table.reindex(assets).combine_first(given).loc[assets]
+    least, most = given["min_weight"].to_numpy(), given["max_weight"].to_numpy()
+    if (crossed := least > most).any():
+        raise InputError(
+            f"min_weight is above max_weight for {quoted(given.index[crossed])}. Lower the one or "
+            "raise the other."
+        )
+    lower, upper = mandate.bounds(assets)
+    return replace(
+        mandate,
+        assets=tuple(assets),
+        lower=tuple(np.where(np.isnan(least), np.fmin(lower, most), least).tolist()),
+        upper=tuple(np.where(np.isnan(most), np.fmax(upper, least), most).tolist()),
+        custom=mandate.custom_on(assets),
+    )
+
+
+def _by_asset(bound: Any, assets: list[str], what: str) -> pd.Series:
+    """A flag's bounds, with NaN where it gives none."""
+    if isinstance(bound, Mapping):
+        if unknown := [name for name in bound if name != OTHERS and name not in assets]:
+            raise InputError(
+                f"{what} names {quoted(unknown)}, but the assets are {quoted(assets)}. Correct "
+                "or remove these names."
+            )
+        bound = [bound.get(name, bound.get(OTHERS)) for name in assets]
+    if isinstance(bound, list) and len(bound) != len(assets):
+        raise InputError(f"{what} has {len(bound)} numbers for {len(assets)} assets. Name them.")
+    return pd.Series(bound, assets, float)
+
+
+def read_book(
+    settings: AllocationSettings, mandate: Mandate, assets: list[str], earlier: list[str]
+) -> Book | None:
+    """The holdings. `assets` can be held next period, and `earlier` were known to training."""
+    if settings.holdings is None:
+        if mandate.links_dates:
+            logger.warning(
+                "No --holdings were given, so the weights take no account of costs or of any "
+                "turnover limit."
+            )
+        return None
+    parsed = read_holdings(settings.holdings, **settings.formats)
+    weights, value = parsed.values, settings.portfolio_value or parsed.total
+    if parsed.total and value:
+        weights = weights * (parsed.total / value)
+    if parsed.cash and parsed.cash not in assets:
+        # Money that is in no asset is no position, unless the mandate has an asset for it.
+        weights = weights.rename({parsed.cash: mandate.cash}).groupby(level=0, sort=False).sum()
+    elif mandate.budget is not None and abs(weights.sum() - mandate.budget) > 0.05:
+        logger.warning(
+            "The holdings sum to %.1f%% of wealth, and the new weights to %g%%. The difference "
+            "is traded against cash.",
+            100 * weights.sum(),
+            100 * mandate.budget,
+        )
+    known = list(dict.fromkeys([*assets, *earlier]))
+    if not weights.index.isin(known).all():
+        named = by_name(weights.to_frame().T, known, "the holdings", quiet=True).iloc[0]
+        weights = named.dropna() if weights.index[0] == "asset_1" else weights
+    weights = weights[weights.fillna(0) != 0]
+    gone = weights.drop(assets, errors="ignore")
+    if len(gone):
+        logger.warning(
+            "%s cannot be held next period, so the position is closed: %.2f%% of wealth.",
+            quoted(gone.index),
+            100 * gone.abs().sum(),
+        )
+    return Book(weights, _rates(mandate, list(gone.index)), value)
+
+
+def _rates(mandate: Mandate, names: list[str]) -> pd.Series:
+    """The cost of closing each name. A list of costs may have dropped one that has left."""
+    costs = mandate.costs
+    named = dict(costs.named)
+    if costs.flat is None and (lacking := [name for name in names if name not in named]):
+        costs = replace(costs, flat=max(named.values()))
+        logger.warning("%s have no cost, so the highest of the others is used.", quoted(lacking))
+    return pd.Series(replace(mandate, costs=costs).cost_rates(names), names)

@@ -1,0 +1,151 @@
+"""The problem of the period after some fresh returns, built from a panel as training's were."""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import torch
+
+from diffxi import labels
+from diffxi.api.allocate.book import todays_mandate
+from diffxi.api.allocate.outlook import Outlook, note_features, note_stored, own_features
+from diffxi.api.allocate.settings import AllocationSettings
+from diffxi.api.inputs import Inputs, read_inputs
+from diffxi.api.sections import Forecasting, Reading
+from diffxi.api.settings import Settings
+from diffxi.data.panel import Panel
+from diffxi.data.risk import RiskModel
+from diffxi.errors import DataError, InputError, quoted
+from diffxi.policy import ledger
+from diffxi.policy.policy import Policy
+from diffxi.storage.learned import LearnedXi
+
+logger = logging.getLogger(__name__)
+
+_FILES = ("returns", "benchmark", "risk_model", *Forecasting.model_fields, *Reading.model_fields)
+
+
+def outlook(learned: LearnedXi, settings: AllocationSettings) -> Outlook:
+    origin = learned.origin
+    if settings.estimates is None and origin.window is None:
+        raise InputError(
+            "This Ξ has no window for a trailing mean: it was trained on forecasts, or came from "
+            "a CSV alone. Give the next period's forecasts with --estimates."
+        )
+    inputs = read_inputs(Settings.of({name: getattr(settings, name) for name in _FILES}))
+    panel = _checked_panel(learned, inputs)
+    if learned.model is None:
+        named = [asset for asset in panel.assets if asset not in learned.left_out]
+        labels.positions(named, learned.assets, "the returns")
+        panel = panel.of_assets(panel.columns(learned.assets))
+    mandate = todays_mandate(learned, settings, panel.assets)
+    if inputs.benchmark:
+        mandate = replace(mandate, benchmark=inputs.benchmark)
+    elif mandate.benchmark in ("fixed", "dated"):
+        panel = _with_stored_benchmark(learned, panel)
+    policy = replace(learned.policy, mandate=mandate)
+    is_stored_period = panel.when(-1) == origin.last_date
+    panel = _with_sigma(learned, policy, panel, settings.refresh_sigma, is_stored_period)
+    if is_stored_period and learned.features is not None:
+        panel = _with_stored_features(learned.features, own_features(learned), panel)
+    upcoming = panel.when(len(panel))
+    problem = policy.problems(panel)
+    note_features(learned, problem, upcoming)
+    source = f"the mean of the {origin.window} periods up to {panel.when(-1)}"
+    if settings.estimates is not None:
+        source = f"the forecasts of {upcoming}"
+    return Outlook(problem, policy.xi(problem), source)
+
+
+def _checked_panel(learned: LearnedXi, inputs: Inputs) -> Panel:
+    panel, origin = inputs.panel, learned.origin
+    learned.require_period(panel.periods_per_year)
+    if inputs.frequency == "intraday" and origin.period and not panel.periods_per_year:
+        raise InputError(
+            f"This Ξ is for periods of a {origin.period}, and these returns are intraday. "
+            "Compound them with --frequency."
+        )
+    if panel.forecasts is not None and np.isnan(panel.forecasts[-1]).all():
+        raise DataError(f"There is no forecast for {panel.when(len(panel))}. Add that row.")
+    if panel.forecasts is None and len(panel) < (origin.window or 0):
+        raise DataError(
+            f"The trailing mean needs {origin.window} returns, not {len(panel)}. Give more."
+        )
+    if panel.dated and origin.last_date and _days_past_training(learned, panel)[-1] < -3:
+        logger.warning(
+            "These returns end on %s, and training saw dates up to %s. The weights are for a "
+            "period that is long past, and that this Ξ was fitted to.",
+            panel.when(-1),
+            origin.last_date,
+        )
+    # The model's features count time in training's years.
+    return replace(panel, periods_per_year=origin.periods_per_year or panel.periods_per_year)
+
+
+def _days_past_training(learned: LearnedXi, panel: Panel) -> np.ndarray:
+    last = pd.Timestamp(str(learned.origin.last_date)).tz_localize(None)
+    return (
+        (pd.DatetimeIndex(panel.dates).tz_localize(None) - last) / pd.Timedelta("1D")
+    ).to_numpy()
+
+
+def _with_stored_benchmark(learned: LearnedXi, panel: Panel) -> Panel:
+    """Training's last weights, drifted to the next period, less the members that have left."""
+    assert learned.benchmark is not None
+    members = learned.benchmark[learned.benchmark != 0]
+    if len(unknown := members.index.difference(pd.Index(panel.assets), sort=False)):
+        raise DataError(
+            f"The stored benchmark holds {quoted(unknown)}, which have no returns here. Give "
+            "today's weights with --benchmark."
+        )
+    weights = torch.tensor(members.reindex(panel.assets, fill_value=0.0).to_numpy())
+    later = panel.returns[:0]
+    if panel.dated and learned.origin.last_date:
+        later = panel.returns[_days_past_training(learned, panel) > 0]
+    drifts = learned.mandate.benchmark == "dated"
+    for earned in map(torch.tensor, later if drifts else ()):
+        weights = ledger.drift(weights, earned.nan_to_num())
+    if len(later):
+        weights = weights * ~torch.tensor(later[-1]).isnan()
+    if drifts and panel.when(-1) != learned.origin.last_date:
+        note_stored(learned, "benchmark", f"drifted with the {len(later)} later returns")
+    rows = np.full((len(panel) + 1, len(panel.assets)), np.nan)
+    rows[-1] = (weights / weights.sum()).numpy()
+    return replace(panel, benchmark=rows)
+
+
+def _with_sigma(
+    learned: LearnedXi, policy: Policy, panel: Panel, refresh: bool, is_stored_period: bool
+) -> Panel:
+    """The panel with the stored Σ as its risk model, unless Σ is given or must be estimated."""
+    upcoming, known = np.array([len(panel)]), set(learned.assets) - set(learned.passive)
+    new = [name for name in panel.names(policy.listed(panel, upcoming)[0]) if name not in known]
+    if panel.risk_model is None and not refresh:
+        if new:
+            logger.warning(
+                "%s are new since training, so Σ is estimated afresh from the returns.", quoted(new)
+            )
+        elif (sigma := learned.covariance) is not None:
+            rows = np.flatnonzero(learned.xi.index.isin(known))
+            stored = RiskModel.fixed(sigma, learned.assets, panel.assets, len(panel))
+            # What is stored for a name that had no estimate is filler.
+            place = np.where(np.isin(stored.place, rows), stored.place, -1)
+            panel = replace(panel, risk_model=replace(stored, place=place))
+            if learned.origin.covariance == "given" and learned.factors and not is_stored_period:
+                note_stored(learned, "risk_model")
+    listed = set(panel.names(policy.listed(panel, upcoming)[0]))
+    if gone := [name for name in learned.assets if name in known and name not in listed]:
+        logger.warning(
+            "%s have no recent return, or too few, or no forecast, so no bet is taken on them.",
+            quoted(gone),
+        )
+    return panel
+
+
+def _with_stored_features(stored: pd.DataFrame, names: list[str], panel: Panel) -> Panel:
+    """The user's features that were not given again. Training stored them for this very period."""
+    shape, features = (len(panel) + 1, len(panel.assets)), dict(panel.features)
+    for name in stored.columns.intersection(pd.Index(names)).difference(pd.Index([*features])):
+        features[name] = np.broadcast_to(stored[name].reindex(panel.assets).to_numpy(float), shape)
+    return replace(panel, features=features)

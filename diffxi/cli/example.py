@@ -1,0 +1,58 @@
+"""The command that writes a made-up desk to try diffxi on."""
+
+import io
+import shlex
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from diffxi.cli import console
+from diffxi.cli.frontier import Overwrite, free_paths
+
+_CONFIG = "config.toml"
+_HEADING = """\
+# A made-up desk, written by `diffxi example`. Its returns and forecasts are simulated.
+# Keys are the flags' names, and paths start from this folder.
+"""
+
+
+def example(
+    folder: Annotated[Path, typer.Argument(help="The folder to write.")],
+    assets: Annotated[int, typer.Option(metavar="NUMBER", help="Names that are ever listed.")] = 40,
+    months: Annotated[int, typer.Option(metavar="NUMBER", help="Months of returns.")] = 180,
+    factors: Annotated[
+        int, typer.Option(metavar="NUMBER", help="Also write a risk model with so many factors.")
+    ] = 0,
+    seed: Annotated[int, typer.Option(min=0, metavar="NUMBER", help="Seeds every draw.")] = 0,
+    overwrite: Overwrite = False,
+) -> None:
+    """Write a small made-up desk, with one file of each kind and a config. It needs no network."""
+    import tomli_w
+
+    from diffxi.data.example import example_desk
+    from diffxi.storage import files
+
+    with console.progress_bar() as progress:
+        progress("Making up the desk", 0, None)
+        desk = example_desk(assets, months, factors, seed)
+        *paths, config = free_paths(folder, [*desk.tables, _CONFIG], overwrite, "folder")
+        for path, table in zip(paths, desk.tables.values(), strict=True):
+            progress(f"Writing {path.name}", 0, None)
+            if path.suffix == ".parquet":
+                table.to_parquet(buffer := io.BytesIO())
+                files.write_atomically(path, buffer.getvalue())
+            else:
+                files.write_csv(path, table)
+        files.write_atomically(config, _HEADING + tomli_w.dumps(desk.config))
+
+    def at(name: str) -> str:
+        return shlex.quote((folder / name).as_posix())
+
+    console.say(f"Wrote a made-up desk of {assets:,} names and {months:,} months to {folder}. Try:")
+    console.say()
+    console.say(f"  diffxi train --config {at(_CONFIG)} --out {at('run')}")
+    console.say(f"  diffxi backtest --config {at(_CONFIG)} --out {at('backtest')}")
+    console.say(
+        f"  diffxi allocate {at('run')} --holdings {at('holdings.csv')} --out {at('trades.csv')}"
+    )

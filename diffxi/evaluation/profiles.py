@@ -1,0 +1,41 @@
+"""How a walk's strategies behaved through time: their lead, risk, trading and sectors."""
+
+import pandas as pd
+
+from diffxi.evaluation.accounts import Accounts
+from diffxi.evaluation.plan import references
+
+_FEWEST_FOR_RISK = 24
+
+
+def reference(accounts: Accounts) -> str:
+    """The strategy that uses no estimate and is the one to beat."""
+    return references(accounts.plan.policy.mandate)[0]
+
+
+def cumulative_lead(accounts: Accounts) -> pd.DataFrame:
+    """Dates × strategies: the running sum of net returns less the reference's. NaN after ruin."""
+    returns = accounts.returns
+    lead = returns.sub(returns[reference(accounts)], axis=0).cumsum()
+    return lead.mask(accounts.wealth.shift(1) <= 0)
+
+
+def risk_window(accounts: Accounts) -> int:
+    """The periods in a trailing estimate of risk: a year and at least 24, or half of the walk."""
+    wanted = max(round(accounts.plan.panel.periods_per_year or 0), _FEWEST_FOR_RISK)
+    return max(min(wanted, len(accounts.returns) // 2), 2)
+
+
+def realised_risk(accounts: Accounts) -> pd.DataFrame:
+    """Dates × strategies: the trailing volatility per period, or tracking error, that is capped."""
+    returns = accounts.active_returns if "benchmark" in accounts.returns else accounts.returns
+    return returns.rolling(risk_window(accounts)).std().mask(accounts.wealth.shift(1) <= 0)
+
+
+def sector_exposure(accounts: Accounts, strategy: str = "learned") -> pd.DataFrame:
+    """Dates × sectors: a strategy's summed weights, less the benchmark's if there is one."""
+    weights = accounts.weights[strategy]
+    if "benchmark" in accounts.weights:
+        weights = weights - accounts.weights["benchmark"]
+    sectors = pd.Index(accounts.plan.panel.assets).map(dict(accounts.plan.policy.mandate.sectors))
+    return weights.T.groupby(sectors).sum().T

@@ -1,0 +1,173 @@
+"""One period's weights, with the trades that reach them and the reason for each."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from diffxi.policy import explanation, ledger
+from diffxi.policy.explanation import NO_ESTIMATE, SAME_WEIGHT
+from diffxi.policy.problems import Problems
+from diffxi.problem import Status
+
+LEFT = "left the universe"
+
+
+@dataclass(frozen=True)
+class Book:
+    """What is held today, by name, and what trading each of those names costs."""
+
+    weights: pd.Series
+    rates: pd.Series
+    value: float | None = None  # in money, if it is known
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Allocation:
+    """The next period's portfolio. Figures are per period, in fractions of wealth.
+
+    Series are by asset. A name that was held or trained on, and can no longer be held, has 0.
+
+    Attributes:
+        weights: What to hold.
+        estimate: μ̂. It is 0 for an asset that has none.
+        source: Where the estimate came from, in words.
+        expected_return: Of the weights, if the estimates are right, before costs.
+        volatility: Of the weights, or with a benchmark the tracking error.
+        max_variance: The cap on the square of that.
+        xi: The ξ that was used.
+        charges: Assets × terms: what each term of the problem takes off the estimate. A row sums
+            to its estimate. The terms are those of `Solution.charges`.
+        held_by: The bound, limit, cost or penalty that holds each weight where it is.
+        limits: By group, sector or factor: its `exposure`, `min` and `max`, and the `price` of
+            the limit, which is positive at the max, negative at the min and otherwise 0.
+        cap_relaxed: No portfolio met the cap, so these weights have the least risk attainable.
+        benchmark: Its weights, if there is one.
+        holdings: The weights held today, if they were given.
+        turnover: Bought plus sold. None without holdings.
+        cost: What the trades cost. None without holdings.
+        value: The portfolio's value in money, if it is known.
+    """
+
+    weights: pd.Series
+    estimate: pd.Series
+    source: str
+    expected_return: float
+    volatility: float
+    max_variance: float
+    xi: pd.Series
+    charges: pd.DataFrame
+    held_by: pd.Series
+    limits: pd.DataFrame
+    cap_relaxed: bool = False
+    benchmark: pd.Series | None = None
+    holdings: pd.Series | None = None
+    turnover: float | None = None
+    cost: float | None = None
+    value: float | None = None
+
+    @classmethod
+    def of(
+        cls, problem: Problems, xi: Tensor, source: str, book: Book | None, earlier: Sequence[str]
+    ) -> "Allocation":
+        """Solve a problem of one row, starting from the book if there is one.
+
+        The result also has a row for each of the `earlier` names, which the caller may expect.
+        """
+        held = None if book is None else book.weights.reindex(problem.assets, fill_value=0.0)
+        # A name outside the problem is sold whatever else happens, and uses up turnover.
+        gone = pd.Series() if book is None else book.weights.drop(problem.assets, errors="ignore")
+        if (limit := problem.mandate.max_turnover) is not None:
+            left = max(limit - float(gone.abs().sum()), 0.0)
+            problem = replace(problem, mandate=replace(problem.mandate, max_turnover=left))
+        holdings = None if held is None else held.to_numpy()
+        (solution,) = problem.solve(
+            xi,
+            None if holdings is None else problem.engine.tensor(holdings[None]),
+            opening=book is not None and book.weights.empty,
+        ).solutions
+        assets = pd.Index([*problem.assets, *earlier, *gone.index]).unique()
+
+        def by_asset(values: Tensor, name: str) -> pd.Series:
+            own = pd.Series(values[0].detach().numpy(), problem.assets, name=name)
+            return own.reindex(assets, fill_value=0.0)
+
+        weights = by_asset(solution.weights, "weight")
+        estimate = by_asset(problem.signals.estimates, "estimate")
+        variance = float(problem.risks.variance(problem.active(solution.weights)))
+        benchmark = problem.region.benchmark
+        reasons = pd.Series(np.where(assets.isin(gone.index), LEFT, NO_ESTIMATE), assets)
+        result = cls(
+            weights=weights,
+            estimate=estimate,
+            source=source,
+            expected_return=float(weights @ estimate),
+            volatility=max(variance, 0) ** 0.5,
+            max_variance=float(problem.caps[0]),
+            xi=by_asset(xi, "xi"),
+            charges=explanation.charges(problem, solution).reindex(assets, fill_value=0.0),
+            held_by=explanation.held_by(problem, solution, holdings)
+            .reindex(assets)
+            .fillna(reasons),
+            limits=explanation.exposure_limits(problem, solution),
+            cap_relaxed=int(solution.status[0]) == Status.CAP_RELAXED,
+            benchmark=None if benchmark is None else by_asset(benchmark, "benchmark"),
+        )
+        if book is None:
+            return result
+        rates = pd.Series(problem.rates.numpy(), problem.assets).combine_first(book.rates)
+        return result._traded_from(book, rates.reindex(assets, fill_value=0.0))
+
+    def _traded_from(self, book: Book, rates: pd.Series) -> "Allocation":
+        holdings = book.weights.reindex(self.weights.index, fill_value=0.0).rename("holding")
+        # The solver's rounding must not become an order.
+        weights = self.weights.mask((self.weights - holdings).abs() < SAME_WEIGHT / 1000, holdings)
+        terms = weights, holdings, self.estimate, rates
+        entries = ledger.settle(*(torch.tensor(each.to_numpy(float)) for each in terms))
+        return replace(
+            self,
+            weights=weights,
+            holdings=holdings,
+            turnover=float(entries.turnover),
+            cost=float(entries.cost),
+            value=book.value,
+        )
+
+    @property
+    def cap_binds(self) -> bool:
+        """Whether the weights use all the risk that the cap allows."""
+        return self.volatility**2 >= self.max_variance * (1 - 1e-6)
+
+    @property
+    def trades(self) -> pd.Series | None:
+        """What to buy, or if negative to sell, as fractions of wealth. None without holdings."""
+        return None if self.holdings is None else (self.weights - self.holdings).rename("trade")
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """Everything by asset, as `diffxi allocate --holdings FILE --out FILE` writes it."""
+        columns = {"weight": self.weights, "trade": self.trades, "holding": self.holdings}
+        if self.value is not None:
+            money = {"amount": self.weights, "trade_amount": self.trades}
+            columns |= {name: x * self.value for name, x in money.items() if x is not None}
+        columns |= {"benchmark": self.benchmark, "held_by": self.held_by}
+        columns |= {"xi": self.xi, "estimate": self.estimate}
+        table = pd.DataFrame({name: x for name, x in columns.items() if x is not None})
+        return table.join(self.charges.add_suffix("_charge")).rename_axis("asset")
+
+    def renamed(self, names: pd.Index) -> "Allocation":
+        """A copy with other labels for the same assets."""
+        tables: dict[str, Any] = {
+            field: value.set_axis(names)
+            for field, value in vars(self).items()
+            if isinstance(value, pd.Series) or field == "charges"
+        }
+        return replace(self, **tables)
+
+    def __repr__(self) -> str:
+        held = int((np.abs(self.weights) > SAME_WEIGHT).sum())
+        return f"Allocation({held} of {len(self.weights)} assets held, from {self.source})"

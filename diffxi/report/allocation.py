@@ -1,0 +1,98 @@
+"""An allocation as tables and sentences."""
+
+import math
+from collections.abc import Iterator
+
+from diffxi.policy.allocation import Allocation
+from diffxi.report.tables import Table, number
+
+_CHARGES = {
+    "estimation": "Ξ",
+    "risk": "Risk",
+    "budget": "Budget",
+    "exposures": "Limits",
+    "cost": "Cost",
+    "turnover": "Turnover",
+    "gross": "Gross",
+    "bounds": "Bounds",
+}
+
+
+def _by_weight(result: Allocation) -> list[str]:
+    return list(result.weights.sort_values(ascending=False, kind="stable").index)
+
+
+def weights_table(result: Allocation) -> Table:
+    rows = [
+        [
+            str(asset),
+            number(result.weights[asset], ".6f"),
+            number(100 * result.estimate[asset], ".3f"),
+        ]
+        for asset in _by_weight(result)
+    ]
+    return Table(f"From {result.source}", ["Asset", "Weight", "Estimate %"], rows)
+
+
+def trades_table(result: Allocation) -> Table:
+    """The names that are traded, from the largest purchase to the largest sale."""
+    table = result.table.sort_values("trade", ascending=False, kind="stable")
+    shown = {"Held %": "holding", "Trade %": "trade", "Weight %": "weight"}
+    shown |= {"Benchmark %": "benchmark"} if "benchmark" in table else {}
+    money = ["Trade amount"] if "trade_amount" in table else []
+    rows = [
+        [
+            str(asset),
+            *(number(100 * row[c], "+.3f" if c == "trade" else ".3f") for c in shown.values()),
+            *(number(row["trade_amount"], "+,.0f") for _ in money),
+            row["held_by"],
+        ]
+        for asset, row in table[table["trade"] != 0].iterrows()
+    ]
+    title = f"Trades in {len(rows)} of {len(table)} names, from {result.source}"
+    return Table(title, ["Asset", *shown, *money, "Held by"], rows, ends_in_text=True)
+
+
+def charges_table(result: Allocation) -> Table:
+    """Only the terms that charge some asset get a column."""
+    charges = 100 * result.charges
+    charges = charges.loc[:, charges.abs().max() >= 5e-4]
+    rows = [
+        [
+            str(asset),
+            number(100 * result.weights[asset], ".3f"),
+            number(100 * result.estimate[asset], ".3f"),
+            *(number(charge, ".3f") for charge in charges.loc[asset].to_numpy()),
+            result.held_by[asset],
+        ]
+        for asset in _by_weight(result)
+    ]
+    title = "What each term takes off each estimate, % a period. The charges add up to the estimate"
+    header = ["Asset", "Weight %", "Estimate", *charges.columns.map(_CHARGES), "Held by"]
+    return Table(title, header, rows, ends_in_text=True)
+
+
+def sentences(result: Allocation, periods_per_year: float | None) -> Iterator[str]:
+    year, unit = periods_per_year or 1, "year" if periods_per_year else "period"
+    expected, names = result.expected_return, ("return", "volatility")
+    if result.benchmark is not None:
+        expected -= float(result.benchmark @ result.estimate)
+        names = "active return", "tracking error"
+    yield (
+        f"Expected {names[0]} {year * expected:.2%} and {names[1]} "
+        f"{math.sqrt(year) * result.volatility:.2%} a {unit}, if the estimates are right. "
+        f"The cap of {math.sqrt(year * result.max_variance):.2%} "
+        f"{'binds' if result.cap_binds else 'does not bind'}."
+    )
+    limits = result.limits
+    ends = limits["max"].where(limits["price"] > 0, limits["min"])
+    binding = (limits["price"] != 0) & ((limits["exposure"] - ends).abs() < 1e-7)
+    if binding.any():
+        sides = limits["price"][binding].map(lambda price: "most" if price > 0 else "least")
+        yield f"At a limit: {', '.join(f'{name} (its {side})' for name, side in sides.items())}."
+    if result.turnover is not None and result.cost is not None:
+        money = f", or {result.cost * result.value:,.0f} in money" if result.value else ""
+        yield (
+            f"Turnover is {result.turnover:.2%} of wealth, bought plus sold. It costs "
+            f"{1e4 * result.cost:.2f} basis points of wealth{money}."
+        )

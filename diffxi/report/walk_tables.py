@@ -1,0 +1,115 @@
+"""The tables of a walk through time: a backtest's, or that of a run's held-out dates."""
+
+import pandas as pd
+
+from diffxi.evaluation.backtest import Backtest
+from diffxi.evaluation.holdout import HoldOut
+from diffxi.evaluation.verdict import NAMES, display_scale
+from diffxi.report.tables import Table, intervals, label, number, with_error
+
+# By column of the summary: its heading, its factor and its format.
+_COLUMNS = {
+    "return": ("Return %", 100, ".2f"),
+    "volatility": ("Vol %", 100, ".2f"),
+    "sharpe": ("Sharpe", 1, ".2f"),
+    "active_return": ("Active %", 100, ".2f"),
+    "tracking_error": ("TE %", 100, ".2f"),
+    "information_ratio": ("IR", 1, ".2f"),
+    "volatility_to_cap": ("Risk/cap", 1, ".2f"),
+    "max_drawdown": ("Drawdown %", 100, ".1f"),
+    "turnover": ("Turnover", 1, ".2f"),
+    "costs": ("Costs %", 100, ".2f"),
+    "gross_exposure": ("Gross", 1, ".2f"),
+    "concentration": ("Σx²", 1, ".3f"),
+}
+_ACTIVE = "TE is the tracking error, and IR the information ratio"
+
+
+def _cells(summary: pd.DataFrame, columns: list[str]) -> dict[str, list[str]]:
+    shown = {name: _COLUMNS[name] for name in columns}
+    return {
+        heading: [number(factor * value, spec) for value in summary[name]]
+        for name, (heading, factor, spec) in shown.items()
+    }
+
+
+def _by_strategy(title: str, strategies: pd.Index, cells: dict[str, list[str]]) -> Table:
+    rows = zip(map(label, strategies), *cells.values(), strict=True)
+    return Table(title, ["", *cells], [list(row) for row in rows])
+
+
+def _per(walk: Backtest) -> str:
+    return "year" if walk.periods_per_year else "period"
+
+
+def held_out_table(held_out: HoldOut) -> Table:
+    walk, table = held_out.walk, held_out.table
+    year, summary = walk.periods_per_year or 1, walk.summary
+    factor, unit = display_scale(walk.objective, walk.periods_per_year)
+    benchmarked = "benchmark" in walk.returns
+    ratios = ["tracking_error", "information_ratio"] if benchmarked else ["volatility", "sharpe"]
+    returns = 100 * year * table[["return", "return_error"]].to_numpy()
+    cells = {
+        "Return %": [with_error(value, error, ".2f") for value, error in returns],
+        **_cells(summary, [*ratios, "volatility_to_cap", "turnover"]),
+        "Lead [95%]": list(intervals(table, "lead", factor)),
+    }
+    title = (
+        f"On the {held_out.span}, net of costs, a {_per(walk)}, ± one standard error. "
+        f"The lead over the tuned κI is in {walk.objective} ({unit})"
+    )
+    return _by_strategy(f"{title}. {_ACTIVE}" if benchmarked else title, table.index, cells)
+
+
+def backtest_tables(result: Backtest) -> list[Table]:
+    """Every strategy's figures, and then the learned Ξ's lead over each rival."""
+    return [_performance(result), _learned_leads(result)]
+
+
+def _performance(result: Backtest) -> Table:
+    summary, plan = result.summary, result.plan
+    columns = ["return", "volatility", "sharpe", "volatility_to_cap", "max_drawdown"]
+    if benchmarked := "benchmark" in result.returns:
+        active = ["active_return", "tracking_error", "information_ratio", "volatility_to_cap"]
+        columns = ["return", "sharpe", *active]
+    has_shorts = any((weights.to_numpy() < -1e-9).any() for weights in result.weights.values())
+    columns += ["turnover", "costs", "gross_exposure" if has_shorts else "concentration"]
+    flat = plan.policy.mandate.costs.flat
+    costs = "each asset’s costs" if flat is None else f"{1e4 * flat:g} basis points"
+    sentences = [
+        f"{len(result.returns):,} dates, {plan.panel.when(plan.first)} to {plan.panel.when(-1)}, "
+        f"a {_per(result)}, net of {costs}"
+    ]
+    if benchmarked:
+        sentences.append(_ACTIVE)
+    if infeasible := result.fell_back.sum():
+        sentences.append(f"The cap was infeasible on {infeasible} dates")
+    return _by_strategy(". ".join(sentences), summary.index, _cells(summary, columns))
+
+
+def _measures(result: Backtest) -> dict[str, tuple[str, float]]:
+    ratio = {"sharpe": ("Sharpe", 1.0)}
+    if "benchmark" in result.returns:
+        ratio = {"information_ratio": ("Information ratio", 1.0)}
+    return {"return": ("Return, points", 100), **ratio, "utility": ("Utility, points", 100)}
+
+
+def _learned_leads(result: Backtest) -> Table:
+    ours, cells = result.summary.loc["learned"], {}
+    for measure, (heading, factor) in _measures(result).items():
+        leads = {
+            f"lead{end}": [ours[f"{measure}_vs_{rival}{end}"] for rival in result.rivals]
+            for end in ("", "_low", "_high")
+        }
+        cells[heading] = list(intervals(pd.DataFrame(leads), "lead", factor))
+    title = f"The learned Ξ’s lead over each rival, a {_per(result)}, with 95% intervals"
+    return _by_strategy(title, pd.Index(result.rivals), cells)
+
+
+def leads_over(result: Backtest, rival: str) -> Table:
+    others = result.summary.drop(rival)
+    cells = {
+        heading: list(intervals(others, f"{measure}_vs_{rival}", factor))
+        for measure, (heading, factor) in _measures(result).items()
+    }
+    return _by_strategy(f"Every strategy less {NAMES.get(rival, rival)}", others.index, cells)
