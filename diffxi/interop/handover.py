@@ -3,15 +3,18 @@
 import logging
 import os
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from diffxi import labels
+from diffxi.data.risk import Factors
 from diffxi.errors import InputError, quoted
+from diffxi.policy.engine import Engine
 from diffxi.policy.mandate import Mandate
+from diffxi.policy.region import Region
 from diffxi.storage.exports import opened
 from diffxi.storage.learned import MEMORISED, LearnedXi
 
@@ -22,26 +25,94 @@ logger = logging.getLogger(__name__)
 class Terms:
     """The terms of the robust problem in the caller's order of assets, in per-period fractions.
 
-    `sigma` and `max_variance` are None for a CSV that has lost its record.
+    With cvxpy weights `w` of shape (n,), the whole problem is to maximise `mu @ w - penalty(w)`
+    subject to `constraints(w)`.
+
+    Attributes:
+        xi: The diagonal of κ²Ξ.
+        sigma: Σ. None for a CSV that has lost its record, as the cap is.
+        max_variance: The cap.
+        mandate: The limits and the costs, by name.
+        benchmark: Its weights, if there is one. Ξ and the cap then act on the active weights.
+        holdings: Today's weights, if they were given.
+        passive: Members of the benchmark that have no estimate, and are held at its weight.
+        factors: Σ as loadings and specific variances, if it has that form.
     """
 
     xi: pd.Series
     sigma: pd.DataFrame | None
     max_variance: float | None
     mandate: Mandate
+    benchmark: pd.Series | None = None
+    holdings: pd.Series | None = None
+    passive: tuple[str, ...] = ()
+    factors: Factors | None = None
 
     @property
     def sqrt_xi(self) -> np.ndarray:
+        """√ξ, (n,)."""
         return np.sqrt(self.xi.to_numpy())
 
+    def penalty(self, weights: Any) -> Any:
+        """What comes off the expected return: √(dᵀΞd), and the costs that the mandate charges."""
+        import cvxpy as cp
+
+        penalty = cp.norm(cp.multiply(self.sqrt_xi, self._active(weights)))
+        if self.holdings is None or not self.mandate.costs.aversion:
+            return penalty
+        rates = self.mandate.costs.aversion * self.mandate.cost_rates(self._assets)
+        return penalty + rates @ cp.abs(weights - self.holdings.to_numpy())
+
     def limits(self, weights: Any) -> list[Any]:
-        """The bounds, groups and own constraints, on cvxpy weights (n,) in this order."""
-        options = self.mandate.options([str(asset) for asset in self.xi.index])
-        lower, upper, others = options["min_weight"], options["max_weight"], options["constraints"]
-        limits = [weights >= lower, *(others(weights) if others else [])]
-        if (capped := np.flatnonzero(np.isfinite(upper))).size:
-            limits.append(weights[capped] <= upper[capped])
-        return limits
+        """Every limit but the budget and the cap: bounds, groups, sectors, gross and turnover."""
+        import cvxpy as cp
+
+        region = self._region
+        limits = _between(weights, region.lower[0].numpy(), region.upper[0].numpy())
+        if (exposures := region.exposures) is not None:
+            ends = exposures.lower[0].numpy(), exposures.upper[0].numpy()
+            limits += _between(exposures.matrix.numpy() @ weights, *ends)
+        if region.max_gross is not None:
+            limits.append(cp.norm1(weights) <= region.max_gross)
+        if self.holdings is not None and self.mandate.max_turnover is not None:
+            limits.append(cp.norm1(weights - self.holdings.to_numpy()) <= self.mandate.max_turnover)
+        return limits + list(region.constraints(weights) if region.constraints else [])
+
+    def constraints(self, weights: Any) -> list[Any]:
+        """The budget, the cap and `limits`."""
+        import cvxpy as cp
+
+        if self.sigma is None or self.max_variance is None:
+            raise InputError("This Ξ has no Σ and no cap. Hand over its JSON export.")
+        active, volatility = self._active(weights), np.sqrt(self.max_variance)
+        if self.factors is None:
+            variances, directions = np.linalg.eigh(self.sigma)
+            risks = (directions * np.sqrt(variances.clip(0))).T @ active
+        else:
+            loadings, specific = self.factors
+            risks = cp.hstack([loadings.T @ active, cp.multiply(np.sqrt(specific), active)])
+        budget = self._region.budget
+        filled = [] if budget is None else [cp.sum(weights) == float(budget[0])]
+        return [*filled, cp.norm(risks / volatility) <= 1, *self.limits(weights)]
+
+    @property
+    def _assets(self) -> list[str]:
+        return [str(asset) for asset in self.xi.index]
+
+    @property
+    def _region(self) -> Region:
+        listed = ~np.isin(self._assets, self.passive)[None]
+        benchmark = None if self.benchmark is None else self.benchmark.to_numpy()[None]
+        return Region.of(self.mandate, self._assets, listed, benchmark, Engine())
+
+    def _active(self, weights: Any) -> Any:
+        return weights if self.benchmark is None else weights - self.benchmark.to_numpy()
+
+
+def _between(values: Any, lower: np.ndarray, upper: np.ndarray) -> list[Any]:
+    floored, capped = np.flatnonzero(np.isfinite(lower)), np.flatnonzero(np.isfinite(upper))
+    limits = [values[floored] >= lower[floored]] if floored.size else []
+    return limits + ([values[capped] <= upper[capped]] if capped.size else [])
 
 
 def hand_over(
@@ -49,23 +120,31 @@ def hand_over(
     assets: Iterable[Any],
     *,
     with_limits: bool = False,
+    whole_problem: bool = False,
+    holdings: Any = None,
 ) -> Terms:
-    """ξ, Σ and the cap in the order of `assets`, which are matched by name.
+    """ξ, Σ, the cap and the mandate in the order of `assets`, which are matched by name.
+
+    A Ξ that was trained under a term that you have not promised to carry is refused, by the name
+    of that term, since the other library's weights would differ.
 
     Args:
         learned: A `LearnedXi`, or the path of an export or a run folder.
         assets: The names, in the order in which the other library holds them.
-        with_limits: Your promise to impose `Terms.limits`. Without it, a Ξ that was trained under
-            bounds, groups or constraints is refused, since its weights would differ.
+        with_limits: Your promise to impose `Terms.limits` on a fully invested portfolio.
+        whole_problem: Your promise to use `Terms.penalty` and `Terms.constraints`. Only they
+            carry a benchmark, another budget than 1, and costs in the optimiser.
+        holdings: Today's weights by name, as fractions of wealth, for costs and a turnover limit.
+            An asset that is not named is not held.
     """
     learned = opened(learned)
     learned.require_constraints()
-    if (limits := _kinds_of_limit(learned.mandate)) and not with_limits:
-        raise InputError(
-            f"This Ξ was trained under {limits}, which ξ alone does not carry. Pass "
-            "with_limits=True and impose them: in skfolio with MeanRisk(add_constraints="
-            "diffxi.interop.skfolio.limits), and elsewhere with the result's limits(weights)."
-        )
+    mandate = learned.mandate
+    if not whole_problem:
+        _refuse_uncarried(mandate, with_limits)
+    if mandate.links_dates and holdings is None:
+        term = "costs in the optimiser" if mandate.max_turnover is None else "a turnover limit"
+        raise InputError(f"This Ξ was trained with {term}, so it needs today's holdings=.")
     names = pd.Index(list(assets))
     if untrained := [name for name in names if str(name) in learned.left_out]:
         raise InputError(
@@ -75,24 +154,56 @@ def hand_over(
     order = np.argsort(labels.positions(names, learned.assets, "the data"))
     if MEMORISED in learned.caveats:
         logger.warning("%s", MEMORISED)
-    sigma = learned.sigma
-    return Terms(
+    sigma, factors = learned.sigma, learned.covariance
+    terms = Terms(
         learned.xi.iloc[order].set_axis(names),
         None if sigma is None else pd.DataFrame(sigma.to_numpy()[order][:, order], names, names),
         learned.max_variance,
-        learned.mandate,
+        mandate,
+        None if learned.benchmark is None else learned.benchmark.iloc[order].set_axis(names),
+        passive=learned.passive,
+        factors=Factors(*(x[order] for x in factors)) if isinstance(factors, Factors) else None,
     )
+    return terms if holdings is None else replace(terms, holdings=_holdings(holdings, names))
 
 
-def _kinds_of_limit(mandate: Mandate) -> str:
-    if terms := mandate.general_terms:
+def _holdings(holdings: Any, names: pd.Index) -> pd.Series:
+    held = pd.Series(holdings, None if labels.asset_names(holdings) else names, float).rename(str)
+    if len(outside := held[held != 0].index.difference(names.map(str))):
         raise InputError(
-            f"This Ξ was trained with {terms[0]}, which cannot be handed over. Get its weights "
-            "from diffxi.allocate."
+            f"The holdings have {quoted(outside)}, which this Ξ cannot hold. Close them first, or "
+            "get the trades from diffxi.allocate."
         )
-    kinds = {
+    if not held.abs().sum() < 20 or held.isna().any():
+        raise InputError("The holdings must be fractions of wealth, with none missing.")
+    return held.reindex(names.map(str), fill_value=0.0).set_axis(names)
+
+
+def _refuse_uncarried(mandate: Mandate, with_limits: bool) -> None:
+    beyond_limits = {
+        "a benchmark": mandate.benchmark,
+        "a budget other than 1": mandate.budget != 1,
+        "costs in the optimiser": mandate.costs.aversion,
+    }
+    if terms := " and ".join(term for term, present in beyond_limits.items() if present):
+        raise InputError(
+            f"This Ξ was trained with {terms}, which ξ alone does not carry, nor skfolio's or "
+            "Riskfolio-Lib's uncertainty sets. Get its weights from diffxi.allocate. Or, in a "
+            "library that takes cvxpy expressions, pass whole_problem=True and use the result's "
+            "penalty(weights) and constraints(weights)."
+        )
+    limits = {
         "bounds on the weights": any(mandate.lower) or min(mandate.upper) < 1,
         "group limits": mandate.groups,
+        "sector limits": mandate.max_sector_active is not None,
+        "a gross limit": mandate.max_gross is not None,
+        "a turnover limit": mandate.max_turnover is not None,
         "constraints written in Python": mandate.custom,
     }
-    return " and ".join(kind for kind, present in kinds.items() if present)
+    terms = " and ".join(term for term, present in limits.items() if present)
+    if terms and not with_limits:
+        raise InputError(
+            f"This Ξ was trained under {terms}, which ξ alone does not carry. Pass "
+            "with_limits=True and impose them: in skfolio with MeanRisk(add_constraints="
+            "diffxi.interop.skfolio.limits), and elsewhere with the result's limits(weights)."
+        )

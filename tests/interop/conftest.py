@@ -6,7 +6,7 @@ import pytest
 
 import diffxi
 from diffxi.data.market import synthetic_market
-from diffxi.policy.mandate import Group, Mandate
+from diffxi.policy.mandate import Costs, Group, Mandate
 
 NAMES = ["Oil", "<script>", "=1+1", "$x$", "NA", "日本"]
 
@@ -27,7 +27,21 @@ def exports(returns):
     binding = replace(base, xi=uneven, max_variance=(least + base.sigma.to_numpy().mean()) / 2)
     roomy = replace(binding, max_variance=base.max_variance)
     group = Group("pair", ("Oil", "NA"), max=0.4)
+    sectors = tuple(zip(NAMES, "xxxyyy", strict=True))
+    benchmark = pd.Series([0.3, 0.2, 0.2, 0.1, 0.1, 0.1], NAMES)
+
+    def under(*bounds, **terms):
+        return replace(roomy, xi=uneven / 10, mandate=Mandate.of(NAMES, *bounds, **terms))
+
+    active = {"max_active_weight": 0.12, "sectors": sectors, "max_sector_active": 0.02}
     return {
+        "benchmark": replace(
+            under(benchmark="fixed", **active), benchmark=benchmark, max_variance=1e-4
+        ),
+        "neutral": under(budget=0.0, max_gross=1.0),
+        "costs": under(costs=Costs(0.002, (), 2.0)),
+        "turnover": under(max_turnover=0.2),
+        "sectors and gross": under(-1, sectors=sectors, max_sector_active=0.6, max_gross=1.3),
         "binding cap": binding,
         "slack cap": replace(binding, max_variance=1.0),
         "zero xi": replace(binding, xi=0 * uneven),

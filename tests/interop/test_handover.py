@@ -46,3 +46,22 @@ def test_other_assets_are_refused_by_name(exports, returns):
         diffxi.hand_over(learned, ["Gas", *names[1:]])
     with pytest.raises(InputError, match="left out 'Gas'"):
         diffxi.hand_over(replace(learned, mandate=Mandate.of([*names, "Gas"])), [*names, "Gas"])
+
+
+@pytest.mark.parametrize(
+    ("case", "promise", "named"),
+    [
+        ("benchmark", {"with_limits": True}, "a benchmark.*whole_problem=True"),
+        ("neutral", {"with_limits": True}, "a budget other than 1"),
+        ("costs", {"with_limits": True}, "costs in the optimiser.*whole_problem=True"),
+        ("costs", {"whole_problem": True}, "costs in the optimiser.*holdings="),
+        ("turnover", {}, "a turnover limit.*with_limits=True"),
+        ("turnover", {"with_limits": True}, "a turnover limit.*holdings="),
+        ("sectors and gross", {}, "sector limits and a gross limit"),
+        ("costs", {"whole_problem": True, "holdings": {"Gas": 1.0}}, "'Gas'.*diffxi.allocate"),
+        ("costs", {"whole_problem": True, "holdings": {"Oil": 5e6}}, "fractions of wealth"),
+    ],
+)
+def test_a_term_that_is_not_carried_is_refused_by_name(case, promise, named, exports, returns):
+    with pytest.raises(InputError, match=named):
+        diffxi.hand_over(exports[case], returns.columns, **promise)

@@ -19,13 +19,16 @@ BLOCKS = {
 }
 START = "What every recipe starts from"
 MODULES = {
+    "cvxpy": "cvxpy",
     "skfolio": "skfolio",
     "PyPortfolioOpt": "pypfopt",
     "Riskfolio-Lib": "riskfolio",
     "cvxportfolio": "cvxportfolio",
 }
 PLAIN = ["binding cap", "slack cap", "zero xi", "zero xi, slack cap", "simulated"]
-LIMITED = ["bounds", "short", "groups", "constraints"]
+LIMITED = ["bounds", "short", "groups", "constraints", "sectors and gross"]
+GENERAL = ["benchmark", "neutral", "costs", "turnover"]
+REFUSED = {"Riskfolio-Lib": LIMITED + GENERAL, "skfolio": GENERAL}
 ORDERS = {"same order": [0, 1, 2, 3, 4, 5], "another order": [2, 5, 0, 4, 1, 3]}
 
 # The libraries' own solvers remark on a zero Ξ and on tight tolerances. The weights are the test.
@@ -65,25 +68,26 @@ def test_the_cases_are_what_they_are_called(exports, returns):
         assert (weights @ learned.sigma @ weights > 0.999 * learned.max_variance) == (
             "slack" not in case
         )
-    for case in LIMITED:
-        learned = exports[case]
-        unlimited = diffxi.robust_weights(mu, learned.xi, learned.sigma, learned.max_variance)
-        assert np.abs(learned.weights(mu) - unlimited.numpy()).max() > 0.01
+    for case in LIMITED + GENERAL:
+        learned, cap = exports[case], exports["bounds"].max_variance
+        unlimited = diffxi.robust_weights(mu, learned.xi, learned.sigma, cap)
+        assert np.abs(learned.weights(mu, holdings=0 * mu + 1 / 6) - unlimited.numpy()).max() > 0.01
 
 
 @pytest.mark.parametrize("order", ORDERS)
-@pytest.mark.parametrize("case", PLAIN + LIMITED)
+@pytest.mark.parametrize("case", PLAIN + LIMITED + GENERAL)
 @pytest.mark.parametrize("library", MODULES)
 def test_each_library_gives_diffxis_weights(library, case, order, exports, start):
     pytest.importorskip(MODULES[library])
     names = start(exports[case], order)
-    if library == "Riskfolio-Lib" and case in LIMITED:
-        with pytest.raises(diffxi.DiffxiError, match="ξ alone does not carry"):
+    if case in REFUSED.get(library, ()):
+        with pytest.raises(diffxi.DiffxiError, match=r"This Ξ was trained (with|under)"):
             exec(BLOCKS[library][0], names)
         return
     exec(BLOCKS[library][0], names)
     weights = pd.Series(names["weights"], names["returns"].columns)
-    np.testing.assert_allclose(weights, exports[case].weights(names["mu"]), rtol=0, atol=1e-4)
+    expected = exports[case].weights(names["mu"], holdings=names["holdings"])
+    np.testing.assert_allclose(weights, expected, rtol=0, atol=1e-4)
 
 
 @pytest.mark.parametrize("library", ["PyPortfolioOpt", "Riskfolio-Lib", "cvxportfolio"])

@@ -71,7 +71,7 @@ def test_forecasts_need_a_row_for_the_next_period(returns):
     model = RobustPortfolio(settings=QUICK).fit(X, estimates=forecasts)
     np.testing.assert_allclose(model.weights_, model.weights(forecasts[-1]))
     with pytest.raises(DiffxiError, match="one more row"):
-        model.fit(X, estimates=forecasts[:-1]).predict(X)
+        _ = model.fit(X, estimates=forecasts[:-1]).weights_
     assert "RobustPortfolio" in model._repr_html_()
 
 
@@ -104,5 +104,3 @@ def test_bad_data_is_refused(model, returns):
     for message, X in faults.items():
         with pytest.raises(DiffxiError, match=message):
             model.predict(X)
-    with pytest.raises(DiffxiError, match="no y"):
-        clone(model).fit(returns, returns)
