@@ -21,6 +21,7 @@ from diffxi.evaluation.backtest import Backtest
 from diffxi.evaluation.plan import RESERVED, Plan
 from diffxi.evaluation.strategies import refit
 from diffxi.evaluation.walk import Stretch, Walk
+from diffxi.limits import memory_explained
 from diffxi.progress import Progress, silent
 from diffxi.storage import files, records
 from diffxi.storage.exports import checkpoint_path, opened
@@ -53,12 +54,16 @@ def backtest(returns: Any = None, estimates: Any = None, **settings: Any) -> Bac
     return replace(result, weights=weights, xi=result.xi.set_axis(names, axis=1))
 
 
+@memory_explained()
 def run_backtest(settings: BacktestSettings, progress: Progress = silent) -> Backtest:
     progress("Reading", 0, None)
     fixed = None if settings.xi is None else opened(settings.xi)
     job, plan = _planned(prepare(settings), fixed)
     engine = job.policy.engine
     with distributed.process_group(engine.device), contextlib.ExitStack() as held:
+        distributed.require_same(
+            lambda: job.shared_by_ranks() | {"the data differ": _digest(job, plan, fixed)}
+        )
         held.enter_context(cores_for(engine.backend))
         progress("Checking the solver", 0, None)
         checked = _check(plan, settings)

@@ -33,6 +33,8 @@ SOURCES = (
 _NOT_STORED = ("out", "resume", "overwrite")
 # Lists the settings that were Python objects, which a repeat must be given again.
 _FROM_PYTHON = "from_python"
+# Where each relative path led when the config was written, for a run that is moved on its own.
+_FOUND_AT = "found_at"
 _CAPS = ("max_variance", "max_volatility", "max_tracking_error")
 
 
@@ -46,7 +48,9 @@ def gather(kind: type[S], given: Mapping[str, Any]) -> S:
     if values.get("resume") is True and isinstance(values.get("out"), str | os.PathLike):
         stored = Path(values["out"]).expanduser() / CONFIG_NAME
         if stored.exists():
-            values = _overridden(read(stored), values)
+            # Random draws differ by device, so a run ends on the one that it chose.
+            chosen = {k: v for k, v in values.items() if k != "device" or v != "auto"}
+            values = _overridden(read(stored), chosen)
     # A backtest's config serves for training too.
     unused = Walking.model_fields.keys() - kind.model_fields.keys() - given.keys()
     values = {key: value for key, value in values.items() if key not in unused}
@@ -81,7 +85,17 @@ def read(path: Path) -> dict[str, Any]:
     awaited = values.get(_FROM_PYTHON, [])
     if not isinstance(awaited, list) or not all(isinstance(name, str) for name in awaited):
         raise InputError(f"In the config {path}, from-python must list settings. Remove it.")
-    return with_paths(values, lambda source: _absolute(source, path.parent), path.parent)
+    found_at = values.pop(_FOUND_AT, {})
+    if not isinstance(found_at, dict) or not all(isinstance(v, str) for v in found_at.values()):
+        raise InputError(f"In the config {path}, found-at must be a table of paths. Remove it.")
+
+    def located(source: str) -> str:
+        beside = _absolute(source, path.parent)
+        return beside if os.path.exists(beside) else found_at.get(source, beside)  # noqa: PTH110
+
+    if isinstance(rate := values.get("risk_free"), str) and rate in found_at:
+        values["risk_free"] = located(rate)
+    return with_paths(values, located, path.parent)
 
 
 def with_paths(
@@ -151,7 +165,19 @@ def shown(settings: Settings) -> dict[str, Any]:
 
 
 def as_toml(settings: Settings) -> str:
-    table = {key.replace("_", "-"): value for key, value in storable(settings).items()}
+    """The config of the folder `settings.out`, with paths that start from there."""
+    found_at: dict[str, str] = {}
+
+    def relative(source: str) -> str:
+        try:
+            path = Path(os.path.relpath(source, _absolute(str(settings.out)))).as_posix()
+        except ValueError:  # it is on another drive
+            return source
+        found_at[path] = source
+        return path
+
+    values = with_paths(storable(settings), relative) | ({_FOUND_AT: found_at} if found_at else {})
+    table = {key.replace("_", "-"): value for key, value in values.items()}
     return f"# Written by diffxi {__version__}. Pass it to --config to repeat the run.\n" + (
         tomli_w.dumps(table)
     )

@@ -13,6 +13,7 @@ from diffxi.api.job import Job, prepare
 from diffxi.api.settings import Settings
 from diffxi.api.simulated import SimulatedRun
 from diffxi.data.gaps import without_gaps
+from diffxi.limits import memory_explained
 from diffxi.progress import Progress, silent
 from diffxi.storage import files
 from diffxi.storage.exports import checkpoint_paths, load
@@ -47,6 +48,7 @@ def fit(returns: Any = None, estimates: Any = None, **settings: Any) -> LearnedX
     return result.learned if isinstance(result, Run) else result
 
 
+@memory_explained()
 def train(
     settings: Settings, progress: Progress = silent, detailed: bool = True
 ) -> Run | LearnedXi:
@@ -60,6 +62,7 @@ def train(
         job = job.without_gaps()
     engine = job.policy.engine
     with distributed.process_group(engine.device), contextlib.ExitStack() as held:
+        distributed.require_same(job.shared_by_ranks)
         held.enter_context(cores_for(engine.backend))
         kind = HistoricalRun(job) if settings.is_historical else SimulatedRun(job)
         folder = _folder(job)

@@ -9,7 +9,9 @@ from typing import Any, Generic, TypeVar
 
 from diffxi import limits
 from diffxi.api import config
+from diffxi.api.fields import flag
 from diffxi.api.inputs import Inputs, read_inputs
+from diffxi.api.placement import fastest
 from diffxi.api.sections import Reading
 from diffxi.api.settings import BacktestSettings, Settings
 from diffxi.data import read_costs, read_sectors
@@ -25,7 +27,7 @@ from diffxi.policy.policy import Policy
 from diffxi.solvers.solver import choose_backend
 from diffxi.storage.folder import RunFolder, RunIdentity
 from diffxi.storage.origin import Origin
-from diffxi.training.devices import choose_device
+from diffxi.training.devices import choose_devices
 from diffxi.training.learner import Recipe
 from diffxi.training.objectives import Objective
 
@@ -80,6 +82,11 @@ class Job(Generic[S]):
                 repr((digest, mandate.sectors, mandate.costs.named)).encode()
             ).hexdigest()
         return digest
+
+    def shared_by_ranks(self) -> dict[str, str]:
+        """What every rank must have the same, under the words that say that it does not."""
+        settings = config.comparable(self.settings).items()
+        return {"the data differ": self.digest()} | {f"{flag(k)} differs": v for k, v in settings}
 
     def origin(self) -> Origin:
         """All of a Ξ's origin that is known before training."""
@@ -139,8 +146,8 @@ def prepare(settings: S) -> Job[S]:
             _why_no_year(inputs),
         )
     window = settings.window or (max(round(2 * per_year), 1) if per_year else 24)
-    engine = _engine(settings, mandate)
-    sizes = _sizes(settings, len(panel.assets), engine, mandate)
+    engines = _engines(settings, mandate)
+    sizes = _sizes(settings, len(panel.assets), engines[0], mandate)
     objective = settings.objective or ("utility" if settings.is_historical else "mean")
     if objective == "sharpe" and panel.risk_free is None and not mandate.can_abstain:
         _refuse_cash(panel)
@@ -162,14 +169,19 @@ def prepare(settings: S) -> Job[S]:
         settings.seed,
         settings.cost_aversion == "learn",
     )
+    policy = Policy(mandate, estimators)
+    engine = fastest(engines, policy, panel, sizes["batch_size"], settings.is_historical)
+    why = ", since only it takes these constraints" if _is_constrained(settings, mandate) else ""
+    logger.info("Solving with the %s backend on %s%s.", engine.backend, engine.device, why)
     resolved: dict[str, Any] = {
+        "device": engine.device.type,
         "trials": "historical" if settings.is_historical else "simulated",
         "objective": objective,
         "window": window,
         "learning_rate": rate,
         "checkpoint_every": settings.checkpoint_every or max(sizes["steps"] // 10, 1),
     }
-    policy = Policy(mandate, estimators, engine=engine)
+    policy = replace(policy, engine=engine)
     return Job(settings.model_copy(update=resolved | sizes), inputs, policy, recipe)
 
 
@@ -239,16 +251,15 @@ def _mandate(settings: Settings, inputs: Inputs) -> Mandate:
     return mandate
 
 
-def _engine(settings: Settings, mandate: Mandate) -> Engine:
-    constrained = mandate.custom is not None if settings.is_historical else mandate.needs_cvxpy
-    needs_cvxpy = constrained or settings.cone_solver is not None
-    device, dtype = choose_device(
-        settings.device, settings.precision, settings.backend, needs_cvxpy
-    )
-    backend = choose_backend(settings.backend, device, needs_cvxpy)
-    why = ", since only it takes these constraints" if constrained else ""
-    logger.info("Solving with the %s backend on %s%s.", backend, device, why)
-    return Engine(backend, settings.cone_solver, device, dtype)
+def _is_constrained(settings: Settings, mandate: Mandate) -> bool:
+    return mandate.custom is not None if settings.is_historical else mandate.needs_cvxpy
+
+
+def _engines(settings: Settings, mandate: Mandate) -> list[Engine]:
+    needs_cvxpy = _is_constrained(settings, mandate) or settings.cone_solver is not None
+    backend, solver = settings.backend, settings.cone_solver
+    places = choose_devices(settings.device, settings.precision, backend, needs_cvxpy)
+    return [Engine(choose_backend(backend, at[0], needs_cvxpy), solver, *at) for at in places]
 
 
 def _sizes(settings: Settings, assets: int, engine: Engine, mandate: Mandate) -> dict[str, int]:

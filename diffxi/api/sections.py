@@ -282,7 +282,7 @@ class Computing(Section):
         "auto", "The solver. auto is the fastest that can do the job."
     )
     device: Literal["auto", "cpu", "cuda", "mps"] = setting(
-        "auto", "Where to train. auto is CUDA if present, else the CPU."
+        "auto", "Where to train. auto times a few steps on the CPU and on any CUDA device."
     )
     precision: Literal["float64", "float32"] | None = setting(
         None, "Of the torch backend. Default: float64, or float32 on mps."

@@ -3,6 +3,7 @@
 import contextlib
 import errno
 import os
+import time
 import uuid
 from pathlib import Path
 
@@ -13,6 +14,8 @@ from diffxi.errors import StorageError
 PARTIAL_SUFFIX = ".diffxi-partial"
 # A spreadsheet runs a cell that starts with one of these. The apostrophe is the escape itself.
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
+_ACCESS_DENIED, _SHARING_VIOLATION = 5, 32  # Windows's codes
+_PAUSES = (0.05, 0.2, 0.75)  # seconds
 
 
 def write_atomically(path: Path, content: bytes | str) -> None:
@@ -24,7 +27,8 @@ def write_atomically(path: Path, content: bytes | str) -> None:
             file.write(content.encode() if isinstance(content, str) else content)
             file.flush()
             os.fsync(file.fileno())
-        partial.replace(path)
+        _replace(partial, path)
+        _sync_folder(path.parent)
     except OSError as error:
         raise write_failure(path, error) from None
     finally:
@@ -32,7 +36,39 @@ def write_atomically(path: Path, content: bytes | str) -> None:
             partial.unlink(missing_ok=True)
 
 
+def _replace(partial: Path, path: Path) -> None:
+    """On Windows a virus scanner may hold either file for a moment, so this waits a little."""
+    for pause in _PAUSES:
+        try:
+            partial.replace(path)
+            return
+        except OSError as error:
+            if not _is_held_open(error):
+                raise
+            time.sleep(pause)
+    partial.replace(path)
+
+
+def _is_held_open(error: OSError) -> bool:
+    return getattr(error, "winerror", None) in (_ACCESS_DENIED, _SHARING_VIOLATION)
+
+
+def _sync_folder(folder: Path) -> None:
+    """Make the new name outlast a power cut. Windows and some file systems cannot, or need not."""
+    with contextlib.suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
 def write_failure(path: Path, error: OSError) -> StorageError:
+    if _is_held_open(error) and path.is_file():
+        return StorageError(
+            f"Cannot replace {path}: it is probably open in another program, such as Excel, or "
+            "else read-only. Close it there, and try again."
+        )
     if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
         return StorageError(
             f"Cannot write {path}: the disk is full ({error.strerror}). Earlier files are whole. "

@@ -49,6 +49,8 @@ class RunIdentity:
         now = self.settings
         then = {key: value for key, value in self.defaults.items() if key in now}
         then |= stored["settings"]
+        if then.get("device") == repr("auto"):  # format 1 did not store which it chose
+            then["device"] = now["device"]
         found = [
             f"--{key.replace('_', '-')} was {then.get(key, 'unset')} "
             f"and is now {now.get(key, 'unset')}"

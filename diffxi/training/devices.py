@@ -9,22 +9,30 @@ import threadpoolctl
 import torch
 
 from diffxi.errors import InputError
+from diffxi.training.distributed import is_launched
 
 _limiting = threading.Lock()
 
 
-def choose_device(
+def choose_devices(
     kind: str, precision: str | None, backend: str, needs_cvxpy: bool
-) -> tuple[torch.device, torch.dtype]:
+) -> list[tuple[torch.device, torch.dtype]]:
+    """Where a run may compute. For "auto" that can be both the CPU and CUDA."""
+    if kind != "auto":
+        return [_checked(kind, precision)]
+    # Not mps, which would halve the precision unasked, nor for backends that run on the CPU.
+    if needs_cvxpy or backend not in ("auto", "torch") or not torch.cuda.is_available():
+        return [_checked("cpu", precision)]
+    # Ranks that timed for themselves could choose differently.
+    return [_checked(each, precision) for each in (["cuda"] if is_launched() else ["cpu", "cuda"])]
+
+
+def _checked(kind: str, precision: str | None) -> tuple[torch.device, torch.dtype]:
     present = {
         "cpu": True,
         "cuda": torch.cuda.is_available(),
         "mps": torch.backends.mps.is_available(),
     }
-    if kind == "auto":
-        # Not mps, which would halve the precision unasked, nor for backends that run on the CPU.
-        on_cpu = needs_cvxpy or backend not in ("auto", "torch")
-        kind = "cuda" if present["cuda"] and not on_cpu else "cpu"
     if not present[kind]:
         raise InputError(
             f"--device {kind} was asked for, but torch {torch.__version__} finds no such device "

@@ -6,13 +6,15 @@ objective, which need not be a sum over trials, and takes the same step.
 
 import atexit
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
+
+from diffxi.errors import InputError
 
 T = TypeVar("T")
 
@@ -21,10 +23,10 @@ _joined = False
 
 def is_leader() -> bool:
     """Whether this process is the one that writes and prints."""
-    return not _launched() or os.environ["RANK"] == "0"
+    return not is_launched() or os.environ["RANK"] == "0"
 
 
-def _launched() -> bool:
+def is_launched() -> bool:
     return all(name in os.environ for name in ("RANK", "WORLD_SIZE", "MASTER_ADDR"))
 
 
@@ -32,20 +34,45 @@ def _launched() -> bool:
 def process_group(device: torch.device) -> Iterator[None]:
     """Join the other ranks, if there are any."""
     global _joined
-    if not _launched() or _joined:
+    if not is_launched() or _joined:
         yield
         return
+    if device.type == "cuda":
+        torch.cuda.set_device(device)
     if not dist.is_initialized():
-        if device.type == "cuda":
-            torch.cuda.set_device(device)
-        dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+        # NCCL serves only CUDA tensors, a later run may be on the CPU, and Windows has no NCCL.
+        has_nccl = torch.cuda.is_available() and dist.is_nccl_available()
+        dist.init_process_group("cpu:gloo,cuda:nccl" if has_nccl else "gloo")
         # Kept for later runs: a second group would find the first one's stale addresses.
         atexit.register(lambda: dist.is_initialized() and dist.destroy_process_group())
+    if device.type != "cuda" and dist.get_backend() == "nccl":
+        raise InputError(
+            "Your process group has only NCCL, which cannot serve a run on the CPU. Make it with "
+            'backend="cpu:gloo,cuda:nccl", or pass device="cuda".'
+        )
     _joined = True
     try:
         yield
     finally:
         _joined = False
+
+
+def require_same(facts: Callable[[], Mapping[str, str]]) -> None:
+    """Refuse, on every rank, unless all have the same facts. Otherwise their rows would be mixed.
+
+    `facts` gives each under the words that say that it differs.
+    """
+    if not _joined:
+        return
+    gathered: list[Any] = [None] * dist.get_world_size()
+    dist.all_gather_object(gathered, dict(facts()))
+    for rank, theirs in enumerate(gathered):
+        keys = gathered[0] | theirs
+        if differences := [key for key in keys if gathered[0].get(key) != theirs.get(key)]:
+            raise InputError(
+                f"Between rank 0 and rank {rank}, {' and '.join(differences)}. Give every rank "
+                "the same files and settings."
+            )
 
 
 def from_leader(value: T) -> T:

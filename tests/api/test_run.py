@@ -5,6 +5,7 @@ import json
 import os
 import random
 import signal
+import stat
 import time
 
 import numpy as np
@@ -66,7 +67,7 @@ def test_a_full_disk_at_any_write_loses_nothing(job, tmp_path, monkeypatch):
         writes, out = iter(range(len(whole))), tmp_path / str(allowed)
 
         def filling(file, writes=writes, allowed=allowed):
-            if next(writes) == allowed:
+            if stat.S_ISREG(os.fstat(file).st_mode) and next(writes) == allowed:
                 raise OSError(errno.ENOSPC, "No space left on device")
 
         monkeypatch.setattr(os, "fsync", filling)

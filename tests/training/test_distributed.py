@@ -1,11 +1,10 @@
 import json
-import socket
 
 import numpy as np
 import pytest
 
 import diffxi
-from tests.support import contents, run_python
+from tests.support import contents, torchrun
 
 COUNTING = """
 import json, os, sys, diffxi
@@ -18,15 +17,6 @@ for settings in json.loads(sys.argv[1]):
     print(json.dumps([settings["out"], xi, max(sizes)]) + "\\n", end="", flush=True)
     sizes.clear()
 """
-
-
-def torchrun(*arguments):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    launch = ("--nproc-per-node", 2, "--master-addr", "127.0.0.1", "--master-port", port)
-    interface = {"GLOO_SOCKET_IFNAME": socket.if_nameindex()[0][1]}
-    return run_python("-m", "torch.distributed.run", *launch, *arguments, env=interface)[0]
 
 
 def test_two_ranks_split_the_trials_and_give_the_one_process_result(tmp_path, returns_file):
