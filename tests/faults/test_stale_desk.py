@@ -1,0 +1,142 @@
+"""A benchmark, a feature or a risk model that is missing, old or in other units is never silent."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import diffxi
+from diffxi import DiffxiError
+from tests import desk
+
+NEXT = pd.Timestamp("2025-01-31")
+PARTS = ("loadings", "factor_covariance", "specific_variance")
+
+
+@pytest.fixture(scope="module")
+def learned():
+    """Trained up to June 2024, half a year before the files end."""
+    return desk.trained("2024-06")
+
+
+def without_next(table):
+    return table[table.index.get_level_values("date") < NEXT]
+
+
+def risk_model(change):
+    return {name: change(name, desk.table(f"risk_model/{name}")) for name in PARTS}
+
+
+def only_forecasts():
+    return desk.table("forecasts")["forecast"].unstack()
+
+
+def drifted_by_hand(first):
+    returns, weights = desk.table("returns").loc[first:], desk.table("benchmark").loc[first]
+    grown = (weights * (1 + returns).prod()).where(returns.iloc[-1].notna()).dropna()
+    return grown / grown.sum()
+
+
+def test_a_benchmark_without_the_next_period_is_drifted(learned, notices):
+    given = desk.files() | {"benchmark": without_next(desk.table("benchmark"))}
+    result, expected = diffxi.allocate(learned, **given), drifted_by_hand("2024-12-31")
+    np.testing.assert_allclose(result.benchmark[expected.index], expected)
+    assert "drifted" in notices()
+
+
+@pytest.mark.parametrize("source", ["stored", "a file that ends early"])
+def test_a_drifted_benchmark_drops_a_name_that_has_left(learned, notices, source):
+    old = None if source == "stored" else desk.table("benchmark").loc[:"2024-07-31"]
+    result = diffxi.allocate(learned, **desk.files() | {"benchmark": old})
+    expected = drifted_by_hand("2024-07-31")
+    assert len(expected) < (learned.benchmark > 0).sum()
+    np.testing.assert_allclose(result.benchmark[expected.index], expected)
+    assert not result.weights.drop(expected.index).any()
+    assert "drifted" in notices()
+
+
+@pytest.mark.parametrize("table", ["benchmark", "risk_model"])
+def test_without_returns_a_table_that_lacks_the_period_is_refused(table):
+    old = {
+        "benchmark": without_next(desk.table("benchmark")),
+        "risk_model": risk_model(lambda _, part: without_next(part)),
+    }
+    with pytest.raises(DiffxiError, match="nothing for the period after 2024-12-31"):
+        diffxi.allocate(desk.trained(), **{table: old[table]})
+
+
+def test_later_forecasts_alone_name_all_that_is_old(learned, notices):
+    diffxi.allocate(learned, estimates=only_forecasts().ffill())
+    said = notices()
+    assert all(word in said for word in ("--benchmark", "--risk-model", "'standard_error'"))
+
+
+def test_a_stored_risk_model_and_a_missing_feature_are_named(learned, notices):
+    diffxi.allocate(learned, **desk.files() | {"risk_model": None, "estimates": only_forecasts()})
+    said = notices()
+    assert "--risk-model" in said
+    assert "'standard_error' has no value for the period after 2024-12-31" in said
+
+
+def test_a_risk_model_without_the_next_period_is_named(learned, notices):
+    old = risk_model(lambda _, part: without_next(part))
+    diffxi.allocate(learned, **desk.files() | {"risk_model": old})
+    assert "risk model has nothing for the period after 2024-12-31" in notices()
+
+
+@pytest.mark.parametrize("with_returns", [True, False])
+def test_last_month_s_features_are_not_used_for_this_month(with_returns, notices):
+    given = {"returns": desk.files()["returns"] if with_returns else None}
+    given["estimates"] = only_forecasts()
+    errors = desk.table("forecasts")[["standard_error"]]
+    fresh = diffxi.allocate(desk.trained(), features=errors, **given)
+    np.testing.assert_allclose(fresh.xi, desk.trained().xi[fresh.xi.index])
+    assert "standard_error" not in notices()
+    stale = diffxi.allocate(desk.trained(), features=without_next(errors), **given)
+    assert "'standard_error' has no value" in notices()
+    typical = diffxi.allocate(desk.trained(), features=0 * errors + 1, **given)
+    np.testing.assert_allclose(stale.xi, typical.xi)
+
+
+@pytest.mark.parametrize("with_returns", [True, False])
+def test_a_yearly_risk_model_is_flagged(with_returns, notices):
+    yearly = risk_model(lambda name, part: part if name == "loadings" else 12 * part)
+    given = desk.files() if with_returns else {}
+    diffxi.allocate(desk.trained(), **given | {"risk_model": yearly})
+    assert "other units" in notices()
+
+
+def test_a_feature_in_other_units_changes_nothing_or_is_flagged(notices):
+    forecasts = desk.table("forecasts")
+    features = forecasts[["standard_error"]].assign(signed=forecasts["forecast"])
+    given = {"returns": desk.table("returns"), "estimates": only_forecasts()}
+    learned = diffxi.fit(features=features, **given, **desk.SHORT)
+    notices()
+    same = diffxi.allocate(learned, features=features * [100, 1], **given)
+    np.testing.assert_allclose(same.xi, learned.xi[same.xi.index])
+    assert "units" not in notices()
+    diffxi.allocate(learned, features=features * [1, 100], **given)
+    assert "'signed'" in notices()
+
+
+def test_scores_are_scores_again_at_any_scale():
+    returns, ranks = desk.table("returns"), only_forecasts().rank(axis=1)
+    learned = diffxi.fit(returns, ranks, estimates_kind="scores", **desk.SHORT)
+    for given in ({"returns": returns}, {}):
+        result = diffxi.allocate(learned, estimates=ranks / 1000, **given)
+        expected = learned.next_estimate[result.estimate.index]
+        np.testing.assert_allclose(result.estimate, expected, atol=1e-12)
+
+
+def test_a_short_position_in_a_delisted_asset_is_closed_and_paid_for():
+    returns = desk.table("returns").dropna(axis=1).iloc[:, :5].copy()
+    doomed = returns.columns[0]
+    returns[doomed] -= 0.08
+    returns.loc["2024-01-31":, doomed] = np.nan
+    limits = {"budget": 0, "max_volatility": 0.1, "max_turnover": 0.05, "window": 12}
+    walk = diffxi.backtest(returns, history=48, refit_every=24, **limits, **desk.SHORT)
+    held = walk.weights["markowitz"][doomed]
+    assert held["2024-01-31"] < -0.1
+    assert not held["2024-02-29":].any()
+    assert walk.turnover.loc["2024-02-29", "markowitz"] > -0.9 * held["2024-01-31"]
+    np.testing.assert_allclose(walk.weights["markowitz"].sum(axis=1), 0, atol=1e-9)
+    assert "no return while it was held" in " ".join(walk.warnings)
