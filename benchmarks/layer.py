@@ -1,174 +1,187 @@
-"""Forward plus backward, beside cvxpylayers with diffcp and with Moreau, on the same problems.
+"""The layer beside cvxpylayers and Clarabel, on the same problems, in one run.
 
-    DIFFXI_DATA=FOLDER python benchmarks/layer.py [--device cuda] [--case NAME ...]
+    DIFFXI_DATA=FOLDER python benchmarks/layer.py [cases] [sweep] [memory] [--device cuda]
 
-FOLDER holds GICS_returns.csv and orlib/. Without it, synthetic markets of the same sizes are used.
+Every time is the median of ordinary calls of `robust_weights`, with default threads and no warm
+start. FOLDER holds GICS_returns.csv and orlib/. Without it, made-up markets of those sizes are used.
 """
 
 import argparse
-import os
+import itertools
+import statistics
+import subprocess
+import sys
 import time
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-import cvxpy as cp
 import numpy as np
+import peers
+import problems
 import torch
-from cvxpylayers.torch import CvxpyLayer
+from peers import Layer, Terms
 
 import diffxi
-from diffxi.data.market import synthetic_market
-from diffxi.solvers.solver import RobustSolver
+from diffxi.problem import Route
 
-WINDOW = 24
-CHECKED_ROWS = 8
-Layer = Callable[[torch.Tensor, torch.Tensor], torch.Tensor]
-
-
-@dataclass(frozen=True)
-class Case:
-    mu_hat: torch.Tensor
-    xi: torch.Tensor
-    sigma: torch.Tensor
-    cap: float
-    peer_rows: int  # the peers' time is linear in the rows, so they get only the first ones
-
-
-def moments(name: str, assets: int) -> tuple[np.ndarray, np.ndarray]:
-    folder = os.environ.get("DIFFXI_DATA")
-    if not folder:
-        returns = synthetic_market(assets, periods=max(360, 2 * assets)).to_numpy()
-    elif name == "sectors":
-        returns = diffxi.read_returns(Path(folder, "GICS_returns.csv")).to_numpy()
-    else:
-        mu, volatility = np.loadtxt(Path(folder, "orlib", name, "return.csv"), delimiter=",").T
-        i, j, value = np.loadtxt(Path(folder, "orlib", name, "risk.csv"), delimiter=",").T
-        correlation = np.zeros((assets, assets))
-        i, j = i.astype(int) - 1, j.astype(int) - 1
-        correlation[i, j] = correlation[j, i] = value
-        return mu, correlation * np.outer(volatility, volatility)
-    return returns.mean(0), np.cov(returns.T)
-
-
-def build(
-    name: str,
-    assets: int,
-    peer_rows: int,
-    rows: int = 4096,
-    kappa: float | None = None,
-    cap: float | None = None,
-) -> Case:
-    mu, sigma = moments(name, assets)
-    if name == "sectors":
-        kappa, cap = kappa or 0.5 / WINDOW, cap or 0.002
-    else:
-        kappa = 2 * np.sqrt(sigma.diagonal().mean() / WINDOW)
-        cap = (float(RobustSolver(sigma).least_variance) + sigma.mean()) / 2
-    mu_hat = np.random.default_rng(0).multivariate_normal(mu, sigma / WINDOW, rows)
-    xi = np.full(assets, kappa**2)
-    return Case(torch.tensor(mu_hat), torch.tensor(xi), torch.tensor(sigma), cap, peer_rows)
-
-
-CASES = {
-    "11": partial(build, "sectors", 11, 1024),
-    "31": partial(build, "hangseng31", 31, 256),
-    "98": partial(build, "sp98", 98, 64, rows=1024),
-    "225": partial(build, "nikkei225", 225, 16, rows=1024),
-    "near-markowitz": partial(build, "sectors", 11, 1024, kappa=1e-5),
-    "slack-cap": partial(build, "sectors", 11, 1024, cap=0.01),
-    "one-problem": partial(build, "sectors", 11, 1, rows=1),
+# Each case's problem, and the rows that the peer gets. A peer's time is linear in its rows.
+CASES: dict[str, tuple[Callable[[], Terms], int]] = {
+    "Desk, 100 assets, 5 factors": (partial(problems.desk, 100, 5, 256), 64),
+    "Desk, 500 assets, 20 factors": (partial(problems.desk, 500, 20, 256), 8),
+    "Paper, 11 sectors": (partial(problems.paper, "sectors", 11, 4096), 1024),
+    "Paper, 31 assets": (partial(problems.paper, "hangseng31", 31, 4096), 256),
+    "Paper, 98 assets": (partial(problems.paper, "sp98", 98, 1024), 64),
+    "Paper, 225 assets": (partial(problems.paper, "nikkei225", 225, 1024), 8),
+    "Desk, 100 assets, one row": (partial(problems.desk, 100, 5, 1), 1),
+    "Paper, 11 sectors, one row": (partial(problems.paper, "sectors", 11, 1), 1),
+}
+# The sweep's numbers of assets, each with its batches and the most rows that the peer gets.
+SWEEP_SIZES = {
+    11: ((1, 64, 1024), 64),
+    50: ((1, 64, 1024), 16),
+    225: ((1, 64, 512), 2),
+    600: ((64,), 2),
+}
+SWEEP = {
+    "market": (True, False),
+    "shorts": (False, True),
+    "cap": ("tight", "usual", "slack"),
+    "trust": (0.01, 2, 20),
 }
 
 
-def peer(case: Case, solver: str, eps: float = 1e-8) -> Layer:
-    """cvxpylayers as a careful user would set it up: scaled, with Σ constant, compiled once."""
-    n = len(case.xi)
-    x, mu, root = cp.Variable(n), cp.Parameter(n), cp.Parameter(n)
-    factor = np.linalg.cholesky(case.sigma.numpy() / case.cap).T
-    # Moreau drops a plain x >= 0.
-    constraints = [cp.norm(factor @ x) <= 1, cp.sum(x) == 1, 2 * x >= 0]
-    problem = cp.Problem(cp.Maximize(mu @ x - cp.norm(cp.multiply(root, x))), constraints)
-    options = {"eps": eps, "max_iters": 20_000, "mode": "dense"} if solver == "DIFFCP" else {}
-    layer = CvxpyLayer(problem, [mu, root], [x], solver=solver)
-
-    def weights(mu_hat: torch.Tensor, xi: torch.Tensor) -> torch.Tensor:
-        centred, roots = mu_hat - mu_hat.mean(-1, keepdim=True), xi.sqrt()
-        scale = centred.abs().amax(-1, keepdim=True).clamp(min=roots.min()).detach()
-        return layer(centred / scale, roots / scale, solver_args=options)[0]
-
-    return weights
+def ours(backend: str = "auto", device: str = "cpu") -> Layer:
+    return lambda terms: diffxi.robust_weights(
+        **terms | {"mu_hat": terms["mu_hat"].to(device)}, backend=backend
+    )
 
 
-def ours(case: Case, backend: str, device: str) -> Layer:
-    """The public function, which checks Σ and finds the minimum variance anew on each call."""
-    sigma = case.sigma.to(device)
-    return lambda mu_hat, xi: diffxi.robust_weights(mu_hat, xi, sigma, case.cap, backend=backend)
-
-
-def both_passes(layer: Layer, mu_hat: torch.Tensor, xi: torch.Tensor) -> list[torch.Tensor]:
+def both_passes(layer: Layer, terms: Terms) -> tuple[torch.Tensor, torch.Tensor]:
     """The weights, and the gradient in ξ of a fixed linear function of them."""
-    xi = xi.detach().requires_grad_()
-    weights = layer(mu_hat, xi)
-    slope = torch.arange(len(xi), dtype=xi.dtype, device=xi.device).cos()
+    xi = terms["xi"].detach().requires_grad_()
+    weights = layer(terms | {"xi": xi})
+    slope = torch.arange(len(xi), dtype=xi.dtype, device=weights.device).cos()
     weights.backward(slope.expand_as(weights))
-    return [weights.detach().cpu(), xi.grad.cpu()]
+    return weights.detach().cpu(), xi.grad
 
 
-def seconds_a_row(layer: Layer, mu_hat: torch.Tensor, xi: torch.Tensor, budget: float) -> float:
-    """The best of as many calls as fit in the budget, and at least one."""
-    best, end = float("inf"), time.perf_counter() + budget
-    while best == float("inf") or time.perf_counter() < end:
+def calls(work: Callable[[], object], seconds: float) -> list[float]:
+    """The times of as many calls as fit, and of at least one."""
+    times: list[float] = []
+    while sum(times) < seconds:
         start = time.perf_counter()
-        both_passes(layer, mu_hat, xi)
-        best = min(best, time.perf_counter() - start)
-    return best / len(mu_hat)
+        work()
+        times.append(time.perf_counter() - start)
+    return times
 
 
-def compare(name: str, case: Case, device: str, rounds: int) -> None:
-    first = case.mu_hat[: case.peer_rows]
-    entrants = {
-        "diffxi auto": (ours(case, "auto", device), case.mu_hat.to(device), case.xi.to(device)),
-        "diffxi torch": (ours(case, "torch", device), case.mu_hat.to(device), case.xi.to(device)),
-        "Moreau": (peer(case, "MOREAU"), first, case.xi),
-        "diffcp": (peer(case, "DIFFCP"), first[:256], case.xi),
-    }
-    exact = both_passes(peer(case, "DIFFCP", 1e-12), first[:CHECKED_ROWS], case.xi)
-    errors = {}
-    for label, (layer, mu_hat, xi) in entrants.items():
-        weights, gradient = both_passes(layer, mu_hat[:CHECKED_ROWS], xi)
-        errors[label] = (
-            (weights - exact[0]).abs().max(),
-            (gradient - exact[1]).norm() / exact[1].norm(),
-        )
-    # Taking turns spreads the machine's slow spells over all entrants.
-    turns = [[seconds_a_row(*each, 0.5) for each in entrants.values()] for _ in range(rounds)]
-    times = dict(zip(entrants, np.min(turns, 0), strict=True))
-    for label, seconds in times.items():
+def medians_a_row(entrants: list[tuple[Layer, Terms]], rounds: int, seconds: float) -> list[float]:
+    """Taking turns spreads the machine's slow spells over all entrants."""
+    times: list[list[float]] = [[] for _ in entrants]
+    for _ in range(rounds):
+        for own, (layer, terms) in zip(times, entrants, strict=True):
+            own += calls(partial(both_passes, layer, terms), seconds)
+    return [
+        statistics.median(own) / len(terms["mu_hat"])
+        for own, (_, terms) in zip(times, entrants, strict=True)
+    ]
+
+
+def compare_cases(device: str) -> None:
+    print(
+        "| Case | Rows | auto, µs | torch, µs | Moreau, µs | Moreau ÷ auto | Moreau ÷ torch | auto's errors | Moreau's |"
+    )
+    print("|---|--:|--:|--:|--:|--:|--:|--:|--:|")
+    for name, (build, peer_rows) in CASES.items():
+        terms = build()
+        few, moreau = problems.first_rows(terms, 2), peers.cone_layer(terms, "MOREAU")
+        exact = both_passes(peers.cone_layer(terms, "DIFFCP", 1e-12), few)
+        errors = []
+        for layer in (ours("auto", device), moreau):
+            weights, gradient = both_passes(layer, few)
+            in_gradient = (gradient - exact[1]).norm() / exact[1].norm()
+            errors.append(f"{(weights - exact[0]).abs().max():.0e}, {in_gradient:.0e}")
+        entrants = [(ours(backend, device), terms) for backend in ("auto", "torch")]
+        entrants.append((moreau, problems.first_rows(terms, peer_rows)))
+        auto, on_torch, peer = medians_a_row(entrants, 5, 0.2)
+        times = " | ".join(f"{1e6 * each:,.2f}" for each in (auto, on_torch, peer))
         print(
-            f"| {name} | {label} | {len(entrants[label][1])} | {seconds * 1e6:,.2f} "
-            f"| {times['Moreau'] / seconds:,.1f} | {times['diffcp'] / seconds:,.1f} "
-            f"| {errors[label][0]:.0e} | {errors[label][1]:.0e} |",
+            f"| {name} | {len(terms['mu_hat']):,} | {times} | {peer / auto:,.1f} "
+            f"| {peer / on_torch:,.1f} | {errors[0]} | {errors[1]} |",
             flush=True,
         )
+    terms = problems.desk(3000, 50, 16)
+    theirs = [peers.clarabel(terms, row) for row in range(5)]
+    peer = statistics.median(seconds for seconds, _ in theirs)
+    error = np.abs(ours()(terms)[:5].numpy() - [weights for _, weights in theirs]).max()
+    print(f"\n3,000 assets, 50 factors, forward: Clarabel {1e3 * peer:.0f} ms, {error:.0e} apart.")
+    for rows in (16, 1):
+        own = statistics.median(calls(partial(ours(), problems.first_rows(terms, rows)), 1)) / rows
+        print(f"{rows} rows: {1e3 * own:.2f} ms a row, {peer / own:.0f} times as fast.")
+
+
+def sweep() -> None:
+    """For each size of batch and market: the median cell, the worst, and the rows that fell back."""
+    print("| Assets | Rows | Median ÷ | Worst ÷ | The worst cell | Rows that fell back |")
+    print("|--:|--:|--:|--:|---|--:|")
+    for assets, (batches, peer_rows) in SWEEP_SIZES.items():
+        cells: dict[int, list[tuple[float, str, float]]] = {rows: [] for rows in batches}
+        for values in itertools.product(*SWEEP.values()):
+            choice = dict(zip(SWEEP, values, strict=True))
+            whole = problems.swept(assets, max(batches), **choice)
+            moreau = peers.cone_layer(whole, "MOREAU")
+            counts = sorted({min(rows, peer_rows) for rows in batches})
+            entrants = [(moreau, problems.first_rows(whole, rows)) for rows in counts]
+            entrants += [(ours(), problems.first_rows(whole, rows)) for rows in batches]
+            times = medians_a_row(entrants, 3 if assets < 500 else 1, 0.02)
+            routes = diffxi.solve(**whole).route
+            label = ", ".join(f"{name} {value}" for name, value in choice.items())
+            for rows, own in zip(batches, times[len(counts) :], strict=True):
+                fell_back = float((routes[:rows] != Route.SIMPLEX).double().mean())
+                cells[rows].append(
+                    (times[counts.index(min(rows, peer_rows))] / own, label, fell_back)
+                )
+        for rows, own_cells in cells.items():
+            ratios, _, shares = zip(*own_cells, strict=True)
+            print(
+                f"| {assets} | {rows:,} | {statistics.median(ratios):,.1f} | {min(ratios):,.1f} "
+                f"| {min(own_cells)[1]} | {statistics.mean(shares):.1%} |",
+                flush=True,
+            )
+
+
+_PEAK = """
+import resource, layer, problems
+peak = lambda: resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+layer.both_passes(layer.ours({backend!r}), problems.desk(100, 50, 16))
+before = peak()
+layer.both_passes(layer.ours({backend!r}), problems.desk({assets}, 50, 16))
+print(round(peak() - before))
+"""
+
+
+def memory() -> None:
+    """Each size gets a process of its own, since a peak never falls. For Linux."""
+    print("| Assets | numba, MB | torch, MB | A dense Σ alone, MB |\n|--:|--:|--:|--:|")
+    for assets in (2500, 5000, 10_000):
+        codes = (_PEAK.format(backend=backend, assets=assets) for backend in ("numba", "torch"))
+        run = partial(subprocess.check_output, text=True, cwd=Path(__file__).parent)
+        peaks = " | ".join(run([sys.executable, "-c", code]).strip() for code in codes)
+        print(f"| {assets:,} | {peaks} | {8 * assets**2 / 2**20:.0f} |", flush=True)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help="cases, sweep or memory; by default all three")
     parser.add_argument("--device", default="cpu", help="for diffxi; the peers stay on the CPU")
-    parser.add_argument("--case", action="append", choices=CASES)
-    parser.add_argument("--rounds", type=int, default=3)
     arguments = parser.parse_args()
     warnings.filterwarnings("ignore", "Sparse")
-    data = "real" if os.environ.get("DIFFXI_DATA") else "synthetic"
-    print(f"{data} covariances, {os.cpu_count()} cores, diffxi on {arguments.device}.")
-    print(f"Errors are against SCS at 1e-12, on the first {CHECKED_ROWS} rows.\n")
-    print("| Case | Layer | Batch | µs a problem | × Moreau | × diffcp | Weights | Gradient |")
-    print("|---|---|--:|--:|--:|--:|--:|--:|")
-    for name in arguments.case or CASES:
-        compare(name, CASES[name](), arguments.device, arguments.rounds)
+    parts = {"cases": partial(compare_cases, arguments.device), "sweep": sweep, "memory": memory}
+    for name in arguments.parts or parts:
+        parts[name]()
+        print()
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -109,12 +110,18 @@ TERMS = tuple(Problem.__annotations__)[3:]
 
 
 def _neutral_terms(like: Tensor) -> dict[str, Any]:
-    zeros = like.new_zeros(like.shape[-1])
+    return _constants(like.shape[-1], like.dtype, like.device)
+
+
+@lru_cache(maxsize=32)
+@torch.inference_mode(False)
+def _constants(assets: int, dtype: torch.dtype, device: torch.device) -> dict[str, Any]:
+    zeros = torch.zeros(assets, dtype=dtype, device=device)
     empty = zeros[:0]
     return {
         **dict.fromkeys(("benchmark", "holdings", "cost"), zeros),
         **dict.fromkeys(("exposure_lower", "exposure_upper"), empty),
-        **dict.fromkeys(("max_turnover", "max_gross"), like.new_full((), math.inf)),
+        **dict.fromkeys(("max_turnover", "max_gross"), zeros.new_full((), math.inf)),
         **dict.fromkeys(("budget", "risk_price"), zeros[0]),
         "exposure_matrix": empty.view(0, len(zeros)),
     }

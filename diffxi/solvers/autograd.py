@@ -3,6 +3,7 @@
 Everything that reads a tensor's values happens inside them, where `torch.func` has unwrapped it.
 """
 
+import inspect
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -103,6 +104,10 @@ class Solve(torch.autograd.Function):
         ranks = [RANKS[name] for name in call.names]
         stacked = _stacked(values, in_dims[1:], ranks, info.batch_size, [False] * len(ranks))
         return Solve.apply(replace(call, start=None), *stacked), 0
+
+
+# `apply` would otherwise inspect it on every call, which takes as long as solving fifty rows.
+Solve.forward.__signature__ = inspect.signature(Solve.forward)  # type: ignore[attr-defined]
 
 
 class _Differentiate(torch.autograd.Function):

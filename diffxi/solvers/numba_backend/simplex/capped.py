@@ -27,9 +27,9 @@ from diffxi.solvers.numba_backend.simplex.optimality import (
     variance,
 )
 
-MAX_STEPS = 30
+MAX_STEPS = 16
 # Eight factorisations of more assets outgrow the cache, and the general method is then faster.
-WIDEST = 256
+WIDEST = 128
 GROWTH = 4.0  # the most that one step may multiply or divide b by
 STEP_TOLERANCE = 1e-2  # an inexact step is enough, as the next one corrects it
 RANK_ONE = 1 - 1e-9  # short of 1, or rounding could make H indefinite where one asset sets α

@@ -1,0 +1,99 @@
+"""The problems on which the layer is timed, as arguments of `robust_weights`."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import torch
+from peers import Terms
+
+import diffxi
+from diffxi.data.market import synthetic_market
+from diffxi.layer import minimum_variance
+
+WINDOW = 24
+
+
+def _moments(name: str, assets: int) -> tuple[np.ndarray, np.ndarray]:
+    folder = os.environ.get("DIFFXI_DATA")
+    if not folder:
+        returns = synthetic_market(assets, periods=max(360, 2 * assets)).to_numpy()
+    elif name == "sectors":
+        returns = diffxi.read_returns(Path(folder, "GICS_returns.csv")).to_numpy()
+    else:
+        mu, volatility = np.loadtxt(Path(folder, "orlib", name, "return.csv"), delimiter=",").T
+        i, j, value = np.loadtxt(Path(folder, "orlib", name, "risk.csv"), delimiter=",").T
+        correlation = np.zeros((assets, assets))
+        i, j = i.astype(int) - 1, j.astype(int) - 1
+        correlation[i, j] = correlation[j, i] = value
+        return mu, correlation * np.outer(volatility, volatility)
+    return returns.mean(0), np.cov(returns.T)
+
+
+def _least_variance(sigma: np.ndarray, **limits: float) -> float:
+    weights = minimum_variance(sigma, **limits).numpy()
+    return float(weights @ sigma @ weights)
+
+
+def _terms(mu_hat: np.ndarray, xi: np.ndarray, sigma: np.ndarray, cap: float) -> Terms:
+    arrays = {"mu_hat": mu_hat, "xi": xi, "sigma": sigma}
+    return {name: torch.tensor(each) for name, each in arrays.items()} | {"max_variance": cap}
+
+
+def paper(name: str, assets: int, rows: int) -> Terms:
+    """The paper's problem on a real covariance, with estimates drawn at N = 24."""
+    mu, sigma = _moments(name, assets)
+    kappa, cap = 0.5 / WINDOW, 0.002
+    if name != "sectors":
+        kappa = 2 * np.sqrt(sigma.diagonal().mean() / WINDOW)
+        cap = (_least_variance(sigma) + sigma.mean()) / 2
+    mu_hat = np.random.default_rng(0).multivariate_normal(mu, sigma / WINDOW, rows)
+    return _terms(mu_hat, np.full(assets, kappa**2), sigma, cap)
+
+
+def swept(assets: int, rows: int, market: bool, shorts: bool, cap: str, trust: float) -> Terms:
+    """Three factors, with or without a common one. √ξ is `trust` spreads of the estimates."""
+    rng = np.random.default_rng(assets)
+    loadings = rng.normal(0, 0.03, (assets, 3))
+    loadings = loadings / 2 + [0.04, 0, 0] if market else loadings
+    sigma = loadings @ loadings.T + np.diag(rng.uniform(0.02, 0.06, assets) ** 2)
+    limits = {"min_weight": -0.02} if shorts else {}
+    least, equal = _least_variance(sigma, **limits), sigma.mean()
+    caps = {"tight": least + 0.1 * (equal - least), "usual": 1.15 * equal, "slack": 1e3 * equal}
+    mu_hat = rng.normal(0.01, 0.01, (rows, assets))
+    return _terms(mu_hat, np.full(assets, (0.01 * trust) ** 2), sigma, caps[cap]) | limits
+
+
+def desk(assets: int, factors: int, rows: int) -> Terms:
+    """Long-only against a benchmark, under a factor model.
+
+    Tracking error is at most 3% a year, each of eleven sectors within 3 points of the benchmark,
+    and each asset within 2. Trades cost 10 basis points.
+    """
+    rng = np.random.default_rng(0)
+    loadings = rng.normal(0, 0.3, (assets, factors)) + np.eye(1, factors)
+    volatility = np.r_[0.04, rng.uniform(0.01, 0.03, factors - 1)]
+    parts = loadings, np.diag(volatility**2), rng.uniform(0.04, 0.12, assets) ** 2
+    benchmark = rng.lognormal(0, 1, assets)
+    benchmark /= benchmark.sum()
+    holdings = benchmark * rng.lognormal(0, 0.5, (rows, assets))
+    sectors = np.eye(11)[np.arange(assets) % 11].T
+    ends = sectors, sectors @ benchmark - 0.03, sectors @ benchmark + 0.03
+    arrays = {
+        "mu_hat": rng.normal(0.005, 0.005, (rows, assets)),
+        "xi": assets * (0.005 / 10) ** 2 * rng.lognormal(0, 0.5, assets),
+        "benchmark": benchmark,
+        "min_weight": np.maximum(benchmark - 0.02, 0),
+        "max_weight": benchmark + 0.02,
+        "holdings": holdings / holdings.sum(-1, keepdims=True),
+    }
+    return {name: torch.tensor(each) for name, each in arrays.items()} | {
+        "sigma": diffxi.FactorCovariance(*map(torch.tensor, parts)),
+        "exposures": diffxi.Exposures(*map(torch.tensor, ends)),
+        "max_variance": 0.03**2 / 12,
+        "cost": 0.001,
+    }
+
+
+def first_rows(terms: Terms, rows: int) -> Terms:
+    return terms | {name: terms[name][:rows] for name in ("mu_hat", "holdings") if name in terms}
