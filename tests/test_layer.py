@@ -10,8 +10,9 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from diffxi import DiffxiError, RobustLayer, robust_weights
-from tests.solvers import cases
+from diffxi import DiffxiError, Exposures, FactorCovariance, RobustLayer, robust_weights, solve
+from tests.solvers import cases, mandates
+from tests.solvers.test_mandates import parts_of
 
 MU, SIGMA = cases.market(5)
 CAP = cases.usual_cap(SIGMA)
@@ -152,3 +153,154 @@ def test_shifting_estimates_or_rescaling_units_changes_nothing(problem, shift, s
 def test_the_three_backends_agree(problem):
     for backend in ("torch", "cvxpylayers"):
         assert solved(*problem, backend) == pytest.approx(solved(*problem), abs=1e-6)
+
+
+DESK = mandates.desk(12, 2, 3)
+
+
+def test_a_layer_takes_any_term_when_it_is_made_or_on_a_call():
+    expected = robust_weights(**DESK)
+    by_row = {name: DESK[name] for name in ("mu_hat", "holdings")}
+    lasting = {name: each for name, each in DESK.items() if name not in by_row}
+    layer = RobustLayer(**lasting)
+    for twin in (layer, copy.deepcopy(layer), pickle.loads(pickle.dumps(layer))):
+        torch.testing.assert_close(twin(**by_row), expected)
+    torch.testing.assert_close(RobustLayer()(**DESK), expected)
+    torch.testing.assert_close(RobustLayer(np.eye(12), 1.0, 1.0)(**DESK), expected)
+    changes = {"exposures": None, "cost": 0.0, "sigma": 2 * mandates.dense(DESK["sigma"])}
+    torch.testing.assert_close(layer(**by_row | changes), robust_weights(**DESK | changes))
+    torch.testing.assert_close(layer(**by_row), expected)
+
+
+def test_a_layer_learns_a_term_that_is_a_parameter():
+    cost = torch.nn.Parameter(torch.tensor(0.001, dtype=torch.float64))
+    layer = RobustLayer(**{name: DESK[name] for name in DESK.keys() - {"mu_hat"}} | {"cost": cost})
+    (layer(DESK["mu_hat"]) - torch.tensor(DESK["holdings"])).abs().sum().backward()
+    assert {name for name, _ in layer.named_parameters()} == {"cost", "log_xi"}
+    assert cost.grad < 0
+
+
+def test_a_layer_sees_its_covariance_change_in_place():
+    layer = RobustLayer(SIGMA, CAP, XI)
+    layer(MU_HAT)
+    layer.sigma.mul_(1.1)
+    torch.testing.assert_close(layer(MU_HAT), robust_weights(MU_HAT, XI, 1.1 * SIGMA, CAP))
+
+
+def test_a_layer_stored_with_the_papers_terms_alone_still_opens():
+    layer = RobustLayer(SIGMA, CAP, XI, max_weight=0.4)
+    state = layer.state_dict()
+    assert set(state) == {"log_xi", "sigma", "max_variance", "min_weight", "max_weight"}
+    newer = ("_names", "_memo", "_exposure_names", "on_infeasible")
+    stored = {name: each for name, each in vars(copy.deepcopy(layer)).items() if name not in newer}
+    del stored["_buffers"]["budget"]
+    opened = RobustLayer.__new__(RobustLayer)
+    opened.__setstate__(stored | {"_prepared": None})
+    torch.testing.assert_close(opened(MU_HAT), layer(MU_HAT))
+
+
+@pytest.mark.parametrize("backend", cases.BACKENDS)
+@pytest.mark.parametrize(
+    "terms", [DESK, {"mu_hat": MU_HAT, "xi": XI, "sigma": SIGMA, "max_variance": SIGMA.mean()}]
+)
+def test_an_input_changed_in_place_never_gives_a_wrong_gradient(backend, terms):
+    parts, assembled = parts_of(terms)
+
+    def gradient(changed_name=None):
+        given = dict(zip(parts, cases.tensors(*parts.values()), strict=True))
+        mu_hat = given["mu_hat"].requires_grad_()
+        given["mu_hat"] = mu_hat.clone()
+        loss = robust_weights(**assembled(given), backend=backend)[:, 0].sum()
+        if changed_name:
+            given[changed_name].mul_(1.5)
+        return torch.autograd.grad(loss, mu_hat)
+
+    expected = gradient()
+    for name in parts:
+        try:
+            torch.testing.assert_close(gradient(name), expected)
+        except RuntimeError as error:
+            assert "modified by an inplace operation" in str(error)  # noqa: PT017 (either will do)
+
+
+def test_every_term_is_matched_by_name():
+    assets, factors = [f"asset {i}" for i in range(12)], ["market", "value"]
+    loadings, covariance, specific = vars(DESK["sigma"]).values()
+    limits, sectors = DESK["exposures"], [f"sector {i}" for i in range(11)]
+    labelled = {
+        name: pd.Series(DESK[name], assets)[::-1]
+        for name in ("xi", "benchmark", "min_weight", "max_weight")
+    }
+    labelled |= {
+        "mu_hat": pd.DataFrame(DESK["mu_hat"], columns=assets),
+        "holdings": pd.DataFrame(DESK["holdings"], columns=assets).iloc[:, ::-1],
+        "sigma": FactorCovariance(
+            pd.DataFrame(loadings, assets, factors)[::-1],
+            pd.DataFrame(covariance, factors, factors).iloc[::-1, ::-1],
+            pd.Series(specific, assets).sort_values(),
+        ),
+        "exposures": Exposures(
+            pd.DataFrame(limits.matrix, sectors, assets).iloc[:, ::-1],
+            pd.Series(limits.lower, sectors)[::-1],
+            pd.Series(limits.upper, sectors).sort_values(),
+        ),
+    }
+    torch.testing.assert_close(robust_weights(**DESK | labelled), robust_weights(**DESK))
+    expected = mandates.dense(DESK["sigma"])[::-1, ::-1].copy()
+    torch.testing.assert_close(labelled["sigma"].dense(), torch.tensor(expected))
+
+
+def test_a_factor_covariance_acts_as_its_matrix():
+    sigma, matrix, x = DESK["sigma"], mandates.dense(DESK["sigma"]), DESK["holdings"]
+    assert sigma.times(x).numpy() == pytest.approx(x @ matrix)
+    assert sigma.variance(x).numpy() == pytest.approx(cases.variance(x, matrix))
+    assert sigma.diagonal().numpy() == pytest.approx(matrix.diagonal())
+
+
+def factors_with(**parts):
+    return {"sigma": FactorCovariance(**vars(DESK["sigma"]) | parts)}
+
+
+@pytest.mark.parametrize(
+    ("fault", "cause"),
+    [
+        ({"holdings": None}, "cost applies to trades, so it needs holdings"),
+        ({"cost": -0.001}, "cost is negative"),
+        ({"max_turnover": -1.0}, "max_turnover is negative"),
+        ({"benchmark": changed(DESK["benchmark"], 4, np.nan)}, "benchmark holds NaN at index 4"),
+        ({"benchmark": np.ones(5)}, "there are 12 assets"),
+        ({"min_weight": np.inf}, "min_weight holds infinity"),
+        ({"budget": 2.0}, "cannot sum to the budget of 2"),
+        ({"budget": torch.ones((), requires_grad=True)}, "budget must be constant"),
+        ({"exposures": np.ones((1, 12))}, r"must be a diffxi\.Exposures"),
+        ({"exposures": Exposures(np.ones((2, 12)), [0, 0, 0])}, "there are 2 exposures"),
+        ({"exposures": Exposures(np.ones((2, 12)), names=["one"])}, "has 1 names"),
+        ({"on_infeasible": "ignore"}, "'raise' or 'nearest'"),
+        ({"warm_start": DESK["holdings"]}, "must be a Solution"),
+        ({"full_xi": True, "xi": np.eye(12)}, "use a diagonal"),
+        (factors_with(factor_covariance=np.eye(3)), "there are 2 factors"),
+        (factors_with(factor_covariance=-np.eye(2)), "factor_covariance is not positive semi"),
+        (factors_with(specific_variance=-1.0), "specific_variance is negative"),
+        (factors_with(loadings=np.ones(12)), r"must be \(\.\.\., n, k\)"),
+    ],
+)
+def test_a_bad_term_names_its_cause(fault, cause):
+    with pytest.raises(DiffxiError, match=cause):
+        robust_weights(**DESK | fault)
+
+
+def test_a_warm_start_of_another_shape_and_an_unknown_term_are_refused():
+    with pytest.raises(DiffxiError, match="Start from a solve of the same shape"):
+        robust_weights(**DESK, warm_start=solve(MU_HAT, XI, SIGMA, CAP))
+    with pytest.raises(DiffxiError, match="no term 'turnover'"):
+        solve(**DESK, turnover=0.1)
+
+
+@pytest.mark.parametrize("error", [MemoryError(), RuntimeError("can't allocate memory: you tried")])
+def test_running_out_of_memory_comes_with_a_remedy(error, monkeypatch):
+    def refuse(*_):
+        raise error
+
+    monkeypatch.setattr(torch.linalg, "cholesky_ex", refuse)
+    with pytest.raises(DiffxiError, match=r"not enough memory.*5 assets.*FactorCovariance"):
+        robust_weights(MU_HAT, XI, SIGMA, CAP)

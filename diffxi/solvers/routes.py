@@ -200,9 +200,10 @@ def adjoint(prepared: Prepared, request: Request, answer: Answer, upstream: Tens
         whole = kernels.adjoint(SimplexProblem.of(problem, risk), answer, upstream)
         if int(answer.route.max()) == Route.SIMPLEX:
             return whole
+        is_solved = answer.solved & (answer.route != Route.SIMPLEX)
     else:
         whole = Adjoint(torch.zeros_like(upstream), torch.zeros_like(answer.prices))
-    is_solved = answer.solved & (answer.route != Route.SIMPLEX)
+        is_solved = answer.solved
     needs_host = is_solved & (answer.route == Route.RECOVERY) & (upstream.dtype != torch.float64)
     if problem.rows and bool((is_solved & ~needs_host).all()):
         return request.solver().adjoint(problem, answer, upstream)

@@ -1,6 +1,7 @@
 """What only the cvxpylayers backend does: cone solvers, the user's constraints and a full Ξ."""
 
 import importlib.util
+import platform
 import sys
 
 import cvxpy as cp
@@ -15,6 +16,7 @@ from diffxi.solvers.cvxpylayers_backend import backward, program
 from diffxi.solvers.solver import RobustSolver
 from tests.solvers import cases
 from tests.solvers.differences import assert_gradients_match
+from tests.support import run_python
 
 MU, SIGMA = cases.market(6)
 CAP = SIGMA.mean()
@@ -235,3 +237,16 @@ def test_random_rows_are_as_good_as_numbas_or_refused(cone_solver):
             best = cases.objective(fast.weights(*row).numpy(), *row[:2])
             assert cases.objective(x, *row[:2]) == pytest.approx(best, rel=1e-6, abs=1e-7)
     assert refused <= 8
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="these kernels are for x86-64")
+@pytest.mark.parametrize("core", ["Sandybridge", pytest.param("Haswell", marks=pytest.mark.slow)])
+def test_tied_estimates_are_solved_whatever_the_blas(core):
+    code = (
+        "import diffxi; from tests.solvers import cases; sigma = cases.market(7)[1]\n"
+        "x = diffxi.robust_weights([0.01] * 7, 0, sigma, 1.15 * sigma.mean(), backend='cvxpylayers')\n"
+        "print(float(x.sum()), cases.variance(x.numpy(), sigma) / (1.15 * sigma.mean()))"
+    )
+    total, risk = map(float, run_python("-c", code, env={"OPENBLAS_CORETYPE": core})[0].split())
+    assert total == pytest.approx(1, abs=1e-8)
+    assert risk <= 1 + 1e-8

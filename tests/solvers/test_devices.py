@@ -12,11 +12,12 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from diffxi import robust_weights
+from diffxi import RobustLayer, robust_weights
 from diffxi.errors import InputError
 from diffxi.problem.statement import Answer
 from diffxi.problem.terms import DIFFERENTIABLE, gathered, shaped
-from diffxi.solvers import gradients, routes, tuning
+from diffxi.solvers import autograd, gradients, routes, tuning
+from diffxi.solvers.call import Options, Placement
 from diffxi.solvers.request import Request
 from diffxi.solvers.simplex import RiskModel, SimplexProblem
 from diffxi.solvers.solver import RobustSolver
@@ -254,3 +255,22 @@ def test_tf32_is_refused_on_cuda(monkeypatch):
 def test_half_precision_is_refused():
     with pytest.raises(InputError, match="float32 or float64"):
         precision.precision_of(torch.float16, torch.device("cpu"))
+
+
+def test_on_apple_an_array_does_not_widen_the_call_to_float64():
+    terms = {"mu_hat": torch.zeros(3), "sigma": torch.eye(3, dtype=torch.float64)}
+    assert Placement.of(terms, Options()).dtype == torch.float64
+    place = Placement.of(terms, Options(), torch.device("mps"))
+    assert (place.dtype, place.backend) == (torch.float32, "torch")
+
+
+def test_estimates_on_a_device_take_a_cpu_layer_there(monkeypatch):
+    layer, seen = RobustLayer(SIGMA, CAP, 1e-4), []
+
+    def record(call, *terms):
+        seen.append((call.request.backend, {term.device.type for term in terms}))
+        return terms
+
+    monkeypatch.setattr(autograd.Solve, "apply", record)
+    assert layer(torch.zeros(2, 11, device="meta")).device.type == "meta"
+    assert seen == [("torch", {"meta"})]

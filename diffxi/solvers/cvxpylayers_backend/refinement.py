@@ -95,10 +95,11 @@ def _root(programs: ConePrograms, start: np.ndarray) -> tuple[np.ndarray, np.nda
         move = np.abs(step[:, :k]).max(1)
         # A small residual is not enough where F is flat: go on until only rounding moves x.
         moving = (move > 1e-13) & (move < 0.9 * last_move[live])
-        done = (np.abs(residual) <= allowed[live]).all(1) & ~moving
-        roots[live[done]], duals[live[done]] = point[live[done]], y[done]
+        # Along a tie the next step may go anywhere, so every root that is passed is kept.
+        is_root = (np.abs(residual) <= allowed[live]).all(1)
+        roots[live[is_root]], duals[live[is_root]] = point[live[is_root]], y[is_root]
         point[live] -= step
-        last_move[live], live = move, live[~done]
+        last_move[live], live = move, live[~is_root | moving]
     return roots, duals
 
 

@@ -56,6 +56,9 @@ class Router:
         outcome = Outcome(rows.feasible.clone(), rows.mu.new_zeros(count), solved)
         if min(1 - self.lower.sum(), self.upper.sum() - 1) < 1e-13 or len(self.lower) == 1:
             return outcome  # the bounds leave one portfolio
+        if rows.capped:
+            # With tied estimates and no ξ every portfolio is optimal, and no solver can tell.
+            solved |= ~rows.mu.any(-1) & ~rows.sqrt_xi.any(-1)
         pinned = torch.zeros_like(solved) if pinned is None else pinned
         if pinned.any():
             fixed = torch.zeros_like(rows.factor)
