@@ -55,14 +55,13 @@ def cap_conflict(cap: float, least: float) -> str:
 
 def _conflict(row: Problem, request: Request) -> str:
     backend, cap = request.solver(), float(row.max_variance)
-    roomy = recovery.widened(row, request.allowance)
-    calmest = recovery.least_risk(roomy.without("max_turnover"), backend)
+    calmest = recovery.least_risk(row.without("max_turnover"), backend)
     if not bool(calmest.solved):
         return str(conflict(row, request.exposure_names))
     least = float(recovery.variance_of(row, calmest.weights))
     if cap < least * (1 - request.allowance) or float(row.max_turnover) == math.inf:
         return f"{cap_conflict(cap, least)} {_NEAREST}"
-    idlest = recovery.least_turnover(roomy, backend)
+    idlest = recovery.least_turnover(row, backend)
     needed = recovery.turnover_of(row, (idlest if bool(idlest.solved) else calmest).weights)
     is_on_cap = not bool(idlest.solved) or float(idlest.prices[0, RISK]) > 0
     rival = f"the risk cap max_variance of {cap:g}" if is_on_cap else "the other limits"

@@ -63,14 +63,16 @@ def _rows(mask: Tensor) -> Tensor:
 
 def recover(problem: Problem, backend: Backend, allowance: float, nearest: bool) -> Answer:
     """Each row of a flat problem: solved, relaxed if `nearest`, or with the status of its fault."""
-    answer = Answer.unsolved(problem)
-    if problem.given & {"exposure_matrix", "max_gross", "max_turnover"}:
-        problem = widened(problem, allowance)
-        answer = backend.solve(problem)
-    if len(rows := _rows(answer.status == Status.FAILED)):
-        answer = answer.replaced(
-            rows, _by_pricing(problem.select(rows), backend, allowance, nearest)
-        )
+    answer = _by_pricing(problem, backend, allowance, nearest)
+    has_other_limits = problem.given & {"exposure_matrix", "max_gross", "max_turnover"}
+    if has_other_limits and len(rows := _rows(~answer.solved)):
+        roomy = widened(problem.select(rows), allowance)
+        found = backend.solve(roomy)
+        if len(left := _rows(~found.solved)):
+            found = found.replaced(
+                left, _by_pricing(roomy.select(left), backend, allowance, nearest)
+            )
+        answer = answer.replaced(rows[found.solved], found.select(found.solved))
     return answer._replace(route=torch.full_like(answer.route, Route.RECOVERY))
 
 

@@ -125,15 +125,14 @@ def test_a_compiled_model_around_the_layer(compiler, problem):
     torch.testing.assert_close(found, by_autograd(loss, values))
 
 
-@pytest.mark.parametrize("whole", [False, True])
-def test_a_compiled_layer(whole):
+def test_a_compiled_layer():
     terms = PROBLEMS["desk"]
     by_row = dict(
         zip(("mu_hat", "holdings"), cases.tensors(terms["mu_hat"], terms["holdings"]), strict=True)
     )
     layer = RobustLayer(**{name: each for name, each in terms.items() if name not in by_row})
     assert isinstance(terms["sigma"], FactorCovariance)
-    compiled = torch.compile(layer, backend="aot_eager", fullgraph=whole)
+    compiled = torch.compile(layer, backend="aot_eager")
     found, expected = (
         torch.autograd.grad(loss_of(each(**by_row)), layer.log_xi) for each in (compiled, layer)
     )

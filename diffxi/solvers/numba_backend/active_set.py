@@ -1,7 +1,6 @@
 """The exact finish. `torch_backend/active_set.py` describes it, and takes the same steps."""
 
 import math
-from typing import NamedTuple
 
 from diffxi.solvers import tuning
 from diffxi.solvers.numba_backend import systems
@@ -22,15 +21,23 @@ from diffxi.solvers.numba_backend.optimality import (
     set_forces,
     trading_range,
 )
-from diffxi.solvers.numba_backend.program import Program, border_row, subtract_charges, times_sigma
+from diffxi.solvers.numba_backend.program import (
+    Program,
+    border_row,
+    force_scale,
+    subtract_charges,
+    times_sigma,
+)
 from diffxi.solvers.numba_backend.systems import System
 from diffxi.solvers.numba_backend.vectors import clip, combine, dot
+from diffxi.solvers.tuning import Effort
 
 
-class Effort(NamedTuple):
-    steps: int  # the most to take
-    overshoot: float  # how far one may pass a change of face, relative to its scale
-    tolerance: float
+@kernel
+def _force_scale(program: Program, face: Face, alpha: float) -> float:
+    return force_scale(
+        program, face.prices, alpha + program.risk_price * face.values[program.linear + 2]
+    )
 
 
 @kernel
@@ -71,7 +78,7 @@ def _guess_assets(program: Program, face: Face, alpha: float, is_at_apex: bool) 
     """Move each asset onto the knot or segment that a short step along its force finds."""
     blocks, knots, own = program.blocks, program.knots, program.segments * program.blocks
     stiffness, price = (
-        tuning.ASSET_STIFFNESS * (1 + alpha) / program.typical_weight,
+        tuning.ASSET_STIFFNESS * _force_scale(program, face, alpha) / program.typical_weight,
         risk_price(program, face),
     )
     for i in range(blocks):
@@ -121,7 +128,13 @@ def factor_face(program: Program, system: System, face: Face, alpha: float) -> N
         system.softness[j] = 0.0 if face.sides[j] != 0 else math.inf
     # Ξ's Hessian is (Ξ − zzᵀ)/α. Its second part is one more row, of negative softness.
     system.softness[program.linear + 3] = -alpha if alpha > 0 else math.inf
-    systems.factor(program, system, risk_price(program, face), tuning.FLATTEST * (1 + alpha), 0.0)
+    systems.factor(
+        program,
+        system,
+        risk_price(program, face),
+        tuning.FLATTEST * _force_scale(program, face, alpha),
+        0.0,
+    )
 
 
 @kernel
@@ -142,7 +155,11 @@ def subtract_fall(program: Program, face: Face, alpha: float, into: Vector) -> N
 @kernel
 def _length(program: Program, system: System, face: Face, alpha: float, overshoot: float) -> float:
     """The longest step up to 1 that passes no change of face by more than the overshoot."""
-    rise, force, closeness = system.diagonal, overshoot * (1 + alpha), splat(1.0)
+    rise, force, closeness = (
+        system.diagonal,
+        overshoot * _force_scale(program, face, alpha),
+        splat(1.0),
+    )
     for i in range(program.blocks):
         rise[i] = splat(0.0)
     subtract_fall(program, face, alpha, rise)
@@ -203,7 +220,7 @@ def finish(
         for i in range(program.blocks if is_at_apex else 0):
             face.d[i] = where(program.xi[i] > 0, 0.0, face.d[i])
         alpha = set_forces(program, face)
-        _guess_limits(program, face, (1 + alpha) / program.typical_weight)
+        _guess_limits(program, face, _force_scale(program, face, alpha) / program.typical_weight)
         _guess_assets(program, face, alpha, is_at_apex)
         alpha = set_forces(program, face)
         if residual(program, face) <= effort.tolerance:

@@ -30,6 +30,7 @@ from diffxi.solvers.numba_backend.program import (
     Program,
     Shape,
     border_row,
+    force_scale,
     subtract_charges,
     times_sigma,
 )
@@ -200,9 +201,9 @@ def start(program: Program, point: Interior) -> None:
 
 
 @kernel
-def _size(program: Program, cap: Cone, penalty: Cone) -> float:
-    """Of the objective's terms."""
-    size = 1 + head(penalty.primal)
+def _penalties(program: Program, cap: Cone, penalty: Cone) -> float:
+    """The size of the objective's curved terms."""
+    size = head(penalty.primal)
     if program.risk_price > 0:
         size += program.risk_price * inner(program.blocks, cap.primal, cap.primal)
     return size
@@ -267,7 +268,9 @@ def _linearise(
     system.softness[linear + 2] = of_cap.eta_squared / 2
     system.softness[linear + 3] = of_penalty.eta_squared * (0.5 - head(penalty.scaling) ** 2)
     risk_price = program.risk_price + 1 / of_cap.eta_squared
-    flattest = tuning.INTERIOR_FLATTEST * _size(program, cap, penalty)
+    flattest = tuning.FLATTEST * force_scale(
+        program, as_numbers(point.prices), _penalties(program, cap, penalty)
+    )
     systems.factor(program, system, risk_price, flattest, lane_sum(coupling))
 
 
@@ -341,6 +344,18 @@ def _gap(point: Interior, cap: Cone, penalty: Cone) -> tuple[float, float]:
 
 
 @kernel
+def _update_breaches(program: Program, point: Interior, step: Vector, length: float) -> None:
+    """The linear limits' follow the step as taken, so that the next one corrects its error."""
+    breaches, rises = as_numbers(point.breaches), as_numbers(point.change)
+    multiply(program.border, program.linear, program.blocks, step, rises)
+    for j in range(program.linear):
+        if program.floor[j] > -math.inf or program.ceiling[j] < math.inf:
+            breaches[j] += length * (rises[j] - as_numbers(point.moves + point.own)[j])
+    breaches[program.linear] *= 1 - length
+    breaches[program.linear + 1] *= 1 - length
+
+
+@kernel
 def step(program: Program, system: System, point: Interior) -> tuple[float, float]:
     """Returns the step's length, which is 0 if none could be taken, and the relative gap."""
     boxes, weight = point.boxes, program.assets
@@ -371,10 +386,10 @@ def step(program: Program, system: System, point: Interior) -> tuple[float, floa
     combine(2 * boxes, 1.0, point.duals, length, point.dual_steps, point.duals)
     for k in range(boxes - point.own):
         point.prices[k] += length * point.change[k]
-        point.breaches[k] *= 1 - length
+    _update_breaches(program, point, cap.primal_step + 1, length)
     cones.move(cap, length)
     cones.move(penalty, length)
-    return length, _gap(point, cap, penalty)[0] / _size(program, cap, penalty)
+    return length, _gap(point, cap, penalty)[0] / (1 + _penalties(program, cap, penalty))
 
 
 @kernel

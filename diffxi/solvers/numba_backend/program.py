@@ -288,6 +288,15 @@ def border_row(program: Program, limit: int) -> Vector:
 
 
 @kernel
+def force_scale(program: Program, prices: Numbers, penalties: float) -> float:
+    """Of the forces on the free assets. Most of a large penalty may lie in the others."""
+    largest = 0.0
+    for j in range(program.linear + 2):
+        largest = max(largest, abs(prices[j]) * program.largest[j])
+    return 1 + min(penalties, largest)
+
+
+@kernel
 def times_sigma(program: Program, x: Vector, into: Vector) -> None:
     n, blocks = program.assets, program.blocks
     if program.factors == DENSE:

@@ -1,12 +1,9 @@
 """The general method's compiled entry points. Each thread takes rows until none is left."""
 
-import math
-
 from diffxi.problem.solution import Route, Status
 from diffxi.problem.statement import FAR
 from diffxi.solvers import tuning
 from diffxi.solvers.numba_backend import active_set, interior, systems
-from diffxi.solvers.numba_backend.active_set import Effort
 from diffxi.solvers.numba_backend.compilation import entry_point, kernel
 from diffxi.solvers.numba_backend.interior import Interior, interior_blocks, new_interior
 from diffxi.solvers.numba_backend.lanes import (
@@ -33,9 +30,11 @@ from diffxi.solvers.numba_backend.program import (
 )
 from diffxi.solvers.numba_backend.systems import System, new_system, system_blocks
 from diffxi.solvers.numba_backend.vectors import block_at, combine, fill, multiply, read
+from diffxi.solvers.tuning import Effort
 
 Fields = tuple[int, ...]
 LANE_BYTES = 8 * WIDTH
+effort_at = kernel(tuning.effort_at)
 
 
 @entry_point
@@ -87,8 +86,7 @@ def _from_the_interior(
             steps, infeasibility = steps + 1, infeasibility * (1 - length)
             error = max(gap, infeasibility)
         is_at_apex = interior.read_point(program, point, face.d, face.prices, target)
-        tolerance = tuning.LAST_TOLERANCE if target == tuning.TARGETS[-1] else tuning.TOLERANCE
-        effort = Effort(tuning.FINISHING_STEPS, tuning.OVERSHOOT * math.sqrt(target), tolerance)
+        effort = effort_at(target, tuning.TOLERANCE)
         is_solved, more = active_set.finish(program, system, face, is_at_apex, effort)
         steps += more
         if is_solved:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from diffxi.problem import optimality
 from diffxi.problem.optimality import Forces
-from diffxi.problem.statement import GROSS, TURNOVER
+from diffxi.problem.statement import GROSS, RISK, TURNOVER
 from diffxi.problem.tensors import dot, ratio, times
 from diffxi.solvers import tuning
 from diffxi.solvers.torch_backend.batching import Iterate
@@ -40,6 +40,7 @@ class FaceSystem:
     def __init__(
         self,
         program: Program,
+        d: Tensor,
         prices: Tensor,
         at: Forces,
         slopes: Tensor,
@@ -55,7 +56,7 @@ class FaceSystem:
         self._border = self.limit_rows * self._used[:, :, None]
         softness = torch.cat([torch.zeros_like(prices), -at.alpha], 1)
         softness = torch.diag_embed(torch.where(self._used, softness, 1.0))
-        flattest = program.precision.flattest * (1 + at.alpha)
+        flattest = program.precision.flattest * _force_scale(program, d, prices, at)
         self._system = NewtonSystem(
             self._sigma, self._risk_price, self._diagonal, free, self._border, softness, flattest
         )
@@ -92,7 +93,7 @@ def _on_face(program: Program, point: Face) -> Face:
     held = point.is_at_apex & (problem.xi > 0)
     d = torch.where(held, 0.0, point.d)
     at = optimality.forces(problem, d, point.prices)
-    stiffness = _stiffness(program, at.alpha)
+    stiffness = _force_scale(program, d, point.prices, at) / program.typical_weight
     sides, prices = _binding_limits(program, d, point.prices, at, stiffness)
 
     trading, gross = optimality.trading_price(problem, prices), prices[:, GROSS, None, None]
@@ -119,13 +120,13 @@ def _on_face(program: Program, point: Face) -> Face:
     return replace(point, done=done, d=d, prices=prices, low=low, high=high, sides=sides)
 
 
-def _stiffness(program: Program, alpha: Tensor) -> Tensor:
-    """The force (B, 1) that is weighed against one unit of weight, in guessing a face."""
-    return (1 + alpha) / program.typical_weight
+def _force_scale(program: Program, d: Tensor, prices: Tensor, at: Forces) -> Tensor:
+    priced_risk = program.problem.risk_price[:, None] * dot(d, at.covariances) / 2
+    return program.force_scale(prices[:, :RISK], at.alpha + priced_risk)
 
 
 def _limit_stiffness(program: Program, at: Forces, stiffness: Tensor) -> Tensor:
-    """The same for each limit, (B, limits): a price against a unit of the limit's value."""
+    """The price (B, limits) that is weighed against a unit of each limit, in guessing a face."""
     squares = program.matrix.square().sum(-1).expand(len(stiffness), -1)
     squares = torch.cat(
         [squares, squares[:, :1], squares[:, :1], dot(at.covariances, at.covariances)], 1
@@ -164,7 +165,7 @@ def step(program: Program, point: Face, _: int) -> Face:
     slopes = slopes_at(
         program, torch.where(d == point.low, point.high, torch.where(d == point.high, point.low, d))
     )
-    system = FaceSystem(program, prices, at, slopes, free, point.sides != 0)
+    system = FaceSystem(program, d, prices, at, slopes, free, point.sides != 0)
     paid = (
         optimality.trading_price(problem, prices) * slopes[:, 0]
         + prices[:, GROSS, None] * slopes[:, 1]
@@ -192,7 +193,10 @@ def _length(
     On a wrong face the system may be singular, and its step vast. Cutting it short just past the
     first change mends the face by one asset or one limit.
     """
-    free, force = point.low < point.high, point.overshoot * (1 + at.alpha)
+    free, force = (
+        point.low < point.high,
+        point.overshoot * _force_scale(program, point.d, point.prices, at),
+    )
     room = torch.where(move > 0, point.high - point.d, point.d - point.low)
     primal = move.abs() / (room + point.overshoot * program.typical_weight)
     least, most = optimality.trading_range(

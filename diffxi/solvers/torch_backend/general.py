@@ -1,6 +1,5 @@
 """The general method's outline: approach the optimum from the interior, then land on it exactly."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -16,6 +15,7 @@ from diffxi.solvers.torch_backend import active_set, interior
 from diffxi.solvers.torch_backend.active_set import Face, FaceSystem
 from diffxi.solvers.torch_backend.batching import first, iterate, slices
 from diffxi.solvers.torch_backend.program import Program, program_of
+from diffxi.solvers.tuning import Effort
 
 # The most vectors (n,) that a row has alive at once, beside its matrices, with room to spare.
 VECTORS_A_ROW = 320
@@ -54,13 +54,8 @@ def _solve_piece(program: Program, start: Answer | None) -> Answer:
         point = replace(point.aiming_at(target), steps=torch.zeros_like(point.steps))
         point = iterate(interior.step, program, point, tuning.INTERIOR_STEPS)
         is_at_apex = interior.is_at_apex(program, point)
-        overshoot = tuning.OVERSHOOT * math.sqrt(target)
-        is_last = target == tuning.TARGETS[-1]
-        tolerance = tuning.LAST_TOLERANCE if is_last else program.precision.tolerance
-        face = active_set.start(
-            program, point.d, point.all_prices(), is_at_apex, overshoot, tolerance
-        )
-        face = iterate(active_set.step, program, face, tuning.FINISHING_STEPS)
+        effort = tuning.effort_at(target, program.precision.tolerance)
+        face = _finished(program, point.d, point.all_prices(), is_at_apex, effort)
         face = replace(face, steps=face.steps + point.steps)
         answer = answer.replaced(places, _answer(program, face, Route.INTERIOR_POINT))
         unsolved = ~face.done & (point.infeasibility < tuning.HOPELESS)
@@ -71,12 +66,15 @@ def _from_start(program: Program, start: Answer) -> Answer:
     d = (start.weights - program.problem.benchmark).nan_to_num(0.0)
     prices = program.scaled_prices(start.prices).nan_to_num(0.0)
     is_at_apex = (program.problem.xi * d == 0).all(-1, keepdim=True)
-    face = active_set.start(
-        program, d, prices, is_at_apex, tuning.WARM_OVERSHOOT, program.precision.tolerance
-    )
-    return _answer(
-        program, iterate(active_set.step, program, face, tuning.WARM_STEPS), Route.WARM_START
-    )
+    effort = Effort(tuning.WARM_STEPS, tuning.WARM_OVERSHOOT, program.precision.tolerance)
+    return _answer(program, _finished(program, d, prices, is_at_apex, effort), Route.WARM_START)
+
+
+def _finished(
+    program: Program, d: Tensor, prices: Tensor, is_at_apex: Tensor, effort: Effort
+) -> Face:
+    face = active_set.start(program, d, prices, is_at_apex, effort.overshoot, effort.tolerance)
+    return iterate(active_set.step, program, face, effort.steps)
 
 
 def _answer(program: Program, face: Face, route: Route) -> Answer:
@@ -102,7 +100,7 @@ def _adjoint_piece(program: Program, answer: Answer, upstream: Tensor) -> tuple[
     at = optimality.forces(problem, d, prices)
     free, slopes = optimality.is_free(problem, at), active_set.slopes_at(program, d)
     system = FaceSystem(
-        program, prices, at, slopes, free, optimality.binding_limits(problem, answer)
+        program, d, prices, at, slopes, free, optimality.binding_limits(problem, answer)
     )
     u, w = system.solve(upstream, torch.zeros_like(prices))
     for _ in range(tuning.REFINEMENTS):  # these take the ridges' bias back out

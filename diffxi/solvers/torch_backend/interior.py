@@ -151,7 +151,8 @@ class _Linearisation:
             give > 0,
             program.limit_rows(mean_slopes, w.image[:, CAP], w.image[:, PENALTY]),
             softness,
-            program.precision.interior_flattest * _size(program, point.primal, point.dual),
+            program.precision.interior_flattest
+            * program.force_scale(point.prices, _penalties(program, point.primal)),
         )
         net = (
             problem.mu_hat
@@ -213,10 +214,10 @@ def _gap(slacks: Tensor, duals: Tensor, primal: ConePoint, dual: ConePoint) -> T
     return dot(slacks.flatten(1), duals.flatten(1)) + of_cones
 
 
-def _size(program: Program, primal: ConePoint, dual: ConePoint) -> Tensor:
-    """Of the objective's terms, (B, 1)."""
+def _penalties(program: Program, primal: ConePoint) -> Tensor:
+    """The size (B, 1) of the objective's curved terms."""
     variance = primal.inner(primal)[:, CAP]
-    return 1 + primal.head[:, PENALTY] + program.problem.risk_price[:, None] * variance
+    return primal.head[:, PENALTY] + program.problem.risk_price[:, None] * variance
 
 
 def step(program: Program, point: Interior, _: int) -> Interior:
@@ -246,8 +247,12 @@ def step(program: Program, point: Interior, _: int) -> Interior:
         own.moved(ConePoint(by.head.nan_to_num(0, 0, 0), by.pair.nan_to_num(0, 0, 0)), length)
         for own, by in ((point.primal, corrector.primal), (point.dual, corrector.dual))
     )
+    # The linear limits' breaches follow the step as taken, so that the next one corrects its error.
+    moves = corrector.slacks[:, 0, -point.prices.shape[1] : -2]
+    rises = times(program.matrix, corrector.primal.vector[:, CAP]) - moves
+    rises = torch.cat([rises, -point.breaches[:, -2:]], 1).nan_to_num(0, 0, 0)
     infeasibility = point.infeasibility * (1 - length)
-    error = (_gap(slacks, duals, primal, dual) / _size(program, primal, dual)).maximum(
+    error = (_gap(slacks, duals, primal, dual) / (1 + _penalties(program, primal))).maximum(
         infeasibility
     )
     error = torch.where(is_stuck, math.inf, error)
@@ -257,7 +262,7 @@ def step(program: Program, point: Interior, _: int) -> Interior:
         slacks=slacks,
         duals=duals,
         prices=torch.addcmul(point.prices, length, corrector.prices.nan_to_num(0, 0, 0)),
-        breaches=point.breaches * (1 - length),
+        breaches=torch.addcmul(point.breaches, length, rises),
         primal=primal,
         dual=dual,
         error=error,

@@ -30,7 +30,7 @@ PRECISIONS = {
         xi_floor=1e-32,
         targets=tuning.TARGETS,
         flattest=tuning.FLATTEST,
-        interior_flattest=tuning.INTERIOR_FLATTEST,
+        interior_flattest=tuning.FLATTEST,
         dual_ridge=tuning.DUAL_RIDGE,
     ),
     torch.float32: Precision(

@@ -58,6 +58,11 @@ class Program(Batch):
             x = torch.where(d == knot - problem.benchmark, knot, x)
         return x.clamp(problem.min_weight, problem.max_weight)
 
+    def force_scale(self, prices: Tensor, penalties: Tensor) -> Tensor:
+        """Of the forces on the free assets. Most of a large penalty may lie in the others."""
+        entries = torch.nn.functional.pad(self.matrix.abs().amax(-1), (0, 2), value=1.0)
+        return 1 + (prices.abs() * entries).amax(-1, keepdim=True).minimum(penalties)
+
     def limit_rows(self, slopes: Tensor, risk: Tensor, penalty: Tensor) -> Tensor:
         """The border (B, limits + 1, n) of Newton's system: each limit's gradient, then Ξ's."""
         matrix = self.matrix.expand(len(risk), -1, -1)
