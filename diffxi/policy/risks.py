@@ -15,7 +15,7 @@ from diffxi.problem import FactorCovariance
 Covariance = Tensor | FactorCovariance
 
 # Past so many dates, or so many numbers in dense matrices, neighbouring dates share an estimate.
-_MOST_DATES, _MOST_CELLS, _SHARED_ESTIMATES = 1500, 8_000_000, 24
+_MOST_DATES, _MOST_CELLS, _SHARED_ESTIMATES = 1000, 1_000_000, 16
 
 
 @dataclass(frozen=True)
@@ -52,12 +52,11 @@ class Risks:
         """The risks, and which of the `risky` assets (R, n) they cover.
 
         `estimate` gives Σ for a row and some columns. Where dates share the estimate of the first
-        of them, an asset that lists in between waits for the next.
+        of them, it covers no asset that lists in between.
         """
         count, assets = risky.shape
         by_row = count <= _MOST_DATES and (as_factors or count * assets**2 <= _MOST_CELLS)
-        parts = count if by_row else min(count, _SHARED_ESTIMATES)
-        spans = list(pairwise(np.linspace(0, count, parts + 1).round().astype(int).tolist()))
+        spans = list(pairwise(range(count + 1) if by_row else _shared_edges(risky)))
         covered, sigmas = risky.copy(), []
         for start, stop in spans:
             covered[start:stop] &= risky[start]
@@ -109,6 +108,15 @@ class Risks:
         if isinstance(sigma, FactorCovariance):
             return Factors(own(sigma.loadings), own(sigma.specific_variance))
         return own(sigma)
+
+
+def _shared_edges(risky: np.ndarray) -> list[int]:
+    """Evenly spaced rows and, unless they are many, those on which an asset lists."""
+    even = np.linspace(0, len(risky), _SHARED_ESTIMATES + 1).round().astype(int)
+    entries = 1 + np.flatnonzero((risky[1:] & ~risky[:-1]).any(1))
+    if len(entries) > 2 * _SHARED_ESTIMATES:
+        entries = entries[np.linspace(0, len(entries) - 1, 2 * _SHARED_ESTIMATES).astype(int)]
+    return np.union1d(even, entries).tolist()
 
 
 def as_covariance(sigma: np.ndarray | Factors, engine: Engine) -> Covariance:
