@@ -139,7 +139,7 @@ def _descend(
             folder.save_checkpoint(state.step, record | checkpoint.record())
         return checkpoint
 
-    stored = distributed.from_leader(_newest_checkpoint(folder, not kind.resumes_from_state))
+    stored = distributed.from_leader(_newest_checkpoint(folder, job.settings.is_historical))
     descent = kind.descent(progress)
     state = descent.first_state()
     if stored and kind.resumes_from_state:

@@ -25,7 +25,7 @@ from diffxi.storage.run import Run
 from diffxi.training.crosscheck import cross_check_date
 from diffxi.training.descent import Descent
 from diffxi.training.effects import Restraint, feature_effects
-from diffxi.training.learner import LEAST_COEFFICIENT, Learner, best
+from diffxi.training.learner import LEAST_COEFFICIENT, Learner
 from diffxi.training.loss import Loss
 
 
@@ -33,11 +33,11 @@ class HistoricalRun:
     """Making one checks the job, and is quick. `descent` must come before the methods after it."""
 
     basis = "in-sample plug-in"
-    # Each step starts from the last one's solutions and holdings, which no checkpoint holds.
-    resumes_from_state = False
 
     def __init__(self, job: Job) -> None:
         self.job, self._origin, panel = job, job.origin(), job.panel
+        # Where holdings link the dates, each step needs the last one's, which no checkpoint holds.
+        self.resumes_from_state = not job.policy.mandate.links_dates
         self._plan = hold_out_plan(job.policy, panel, job.recipe, job.settings.held_out_share)
         self._has_estimate = panel.forecasts is None or not np.isnan(panel.forecasts[-1]).all()
         self._outlook = panel if self._has_estimate else _with_last_forecasts(panel)
@@ -106,8 +106,8 @@ class HistoricalRun:
         run = Run(learned, self.job.panel, learner.objective, math.nan, None, warnings, held_out)
         if not detailed:
             return run
-        curve, plug_in = learner.kappa_curve(policy), self._beside_theorem3()
-        run = replace(run, kappa=best(curve), kappa_curve=curve)
+        tuned, plug_in = learner.tuned_identity(policy), self._beside_theorem3()
+        run = replace(run, kappa=tuned.best, kappa_curve=tuned.curve("kappa"))
         if isinstance(plug_in, str):
             return replace(run, notes=[f"Theorem 3 does not apply: {plug_in}."])
         board, xi = plug_in.scoreboard, plug_in.chosen(policy.xi(trials.problems))

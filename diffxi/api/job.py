@@ -266,7 +266,7 @@ def _sizes(settings: Settings, assets: int, engine: Engine, mandate: Mandate) ->
     """Defaults that keep a run to seconds or minutes. A cone solver is a thousand times slower."""
     slow = engine.backend == "cvxpylayers"
     if settings.is_historical:
-        steps, batch = 20, 16 if slow else min(max(2**20 // assets, 64), 1024)
+        steps, batch = 20, 16 if slow else min(max(2**17 // assets, 32), 2048)
     else:
         steps, batch = (100, 32) if slow else (300, min(max(2**15 // assets, 64), 1024))
     held_out = 200 if mandate.needs_cvxpy else min(max(500_000 // assets, 200), 10_000)

@@ -261,7 +261,8 @@ class Training(Section):
         None, "Adam's step size, in units of log ξ. Default: 0.2, or 0.3 on historical trials."
     )
     batch_size: TrialCount | None = setting(
-        None, "Trials a step. Default: 1,024, and fewer for many assets or a slow backend."
+        None,
+        "Trials a step. Default: 1,024 (2,048 historical), or fewer if that would be slow.",
     )
     fixed_trials: TrialCount | None = setting(
         None, "Train on one fixed set of this many simulated trials, not on fresh ones each step."

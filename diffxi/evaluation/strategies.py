@@ -10,12 +10,14 @@ from torch import Tensor
 from diffxi.data.gaps import without_gaps
 from diffxi.data.panel import Panel
 from diffxi.errors import DiffxiError
+from diffxi.evaluation.intervals import FEWEST_DATES
 from diffxi.evaluation.plan import FIXED, Plan
 from diffxi.models import rules
 from diffxi.policy.policy import Policy
 from diffxi.policy.problems import Problems
 from diffxi.progress import Progress, silent
-from diffxi.training.learner import Learner, best
+from diffxi.training.grids import tune_kappa
+from diffxi.training.learner import Learner
 
 
 @dataclass(frozen=True)
@@ -51,11 +53,13 @@ def refit(plan: Plan, row: int, progress: Progress = silent) -> Refit:
     except DiffxiError as error:
         raise type(error)(f"Training for {plan.panel.when(row)} failed. {error}") from None
     model, is_identity = policy.model, plan.recipe.candidate == "identity"
-    kappa = model.scale or 0.0 if is_identity else best(learner.kappa_curve(policy))
+    kappa = (model.scale or 0.0) if is_identity else learner.tuned_identity(policy).best
     inverse = 0.0
     if "inverse_variance" in plan.rules:
-        shape = learner.trials.problems.by_rule(partial(rules.inverse_variance_xi, kappa=1.0))
-        inverse = best(learner.kappa_curve(policy, shape))
+        # Of thousands of names, the latest batch of dates says enough for this lesser rival.
+        trials = learner.trials_under(policy)[-max(plan.recipe.batch_size, FEWEST_DATES) :]
+        shape = trials.problems.by_rule(partial(rules.inverse_variance_xi, kappa=1.0))
+        inverse = tune_kappa(trials, learner.objective, shape).best
     facts: dict[str, str | float | bool] = {
         "candidate": plan.recipe.candidate,
         "kappa": kappa,

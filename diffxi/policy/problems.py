@@ -9,17 +9,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from diffxi.errors import DiffxiError, SolverError
-from diffxi.layer import minimum_variance, robust_weights, solve
+from diffxi.errors import DiffxiError, InfeasibleError, InputError, SolverError
+from diffxi.layer import minimum_variance, solve
 from diffxi.models.xi import Signals
 from diffxi.policy.engine import Engine
 from diffxi.policy.mandate import Mandate
 from diffxi.policy.region import Region
 from diffxi.policy.risks import Risks
-from diffxi.problem import Solution
+from diffxi.problem import Solution, Status
 
 # The default cap, as a multiple of equal weight's variance (the paper's) or of the benchmark's.
 CAP_RATIO, ACTIVE_CAP_RATIO = 1.15, 0.04
+_ERRORS = {Status.FAILED: SolverError, Status.INFEASIBLE: InfeasibleError}
 
 
 @dataclass(frozen=True)
@@ -121,7 +122,6 @@ class Problems:
         *,
         aversion: Tensor | None = None,
         opening: bool = False,
-        after: Decision | None = None,
     ) -> Decision:
         """The nearest feasible optimum of each row, differentiable in the arguments.
 
@@ -130,17 +130,15 @@ class Problems:
             holdings: (..., R, n). Without them there are no costs and no turnover limit.
             aversion: The multiple of the costs that is charged, in place of the mandate's.
             opening: The first row is a first purchase, which no turnover limit holds.
-            after: An earlier decision of the same shape, to start from.
         """
         trading = self._trading(holdings, aversion, opening)
         solutions = []
-        for place, batch in enumerate(self.risks.batches):
+        for batch in self.risks.batches:
             rows = batch.rows
             given = self.signals.estimates[rows], xi[..., rows, :], batch.sigma, self.caps[rows]
-            terms = self._terms(rows, trading)
-            solution = solve(*given, **terms, warm_start=after and after.solutions[place])
+            solution = solve(*given, **self._terms(rows, trading))
             if not bool(solution.solved.all()):
-                self._explain_failure(solution, rows, xi, trading)
+                raise self._failure(solution, rows)
             solutions.append(solution)
         weights = torch.cat([each.weights for each in solutions], -2)
         return Decision(weights, torch.cat([each.relaxed for each in solutions], -1), solutions)
@@ -183,19 +181,9 @@ class Problems:
             "on_infeasible": "nearest",
         }
 
-    def _explain_failure(
-        self, solution: Solution, rows: slice, xi: Tensor, trading: dict[str, Tensor]
-    ) -> None:
-        """Raise the layer's own error for the first row that failed, under its date."""
-        failed = (~solution.solved).reshape(-1, rows.stop - rows.start).any(0)
-        row = rows.start + int(failed.nonzero()[0])
-        one = slice(row, row + 1)
-        given = self.signals.estimates[one], xi[..., one, :], self.risks[one].batches[0].sigma
-        try:
-            robust_weights(*given, self.caps[one], **self._terms(one, trading))
-        except DiffxiError as error:
-            raise type(error)(f"On {self.dates[row]}: {error}") from None
-        raise SolverError(
-            f"On {self.dates[row]}: the problem was not solved to full accuracy. Try another "
-            "--backend or --covariance, and report this as a bug."
-        )
+    def _failure(self, solution: Solution, rows: slice) -> DiffxiError:
+        """The layer's reason for the first row that it did not solve, under that row's date."""
+        place = int((~solution.solved).flatten().nonzero()[0])
+        kind = _ERRORS.get(Status(int(solution.status.flatten()[place])), InputError)
+        dates = self.dates[rows]
+        return kind(f"On {dates[place % len(dates)]}: {solution.reason(place)}")

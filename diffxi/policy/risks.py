@@ -89,12 +89,12 @@ class Risks:
         """Each asset's variance, (R, n)."""
         parts = []
         for batch in self.batches:
-            sigma = batch.sigma
-            own = (
-                sigma.diagonal()
-                if isinstance(sigma, FactorCovariance)
-                else sigma.diagonal(0, -2, -1)
-            )
+            if isinstance(
+                sigma := batch.sigma, FactorCovariance
+            ):  # whose factors have unit variance
+                own = sigma.loadings.norm(dim=-1).square() + sigma.specific_variance
+            else:
+                own = sigma.diagonal(0, -2, -1)
             parts.append(own.expand(batch.rows.stop - batch.rows.start, -1))
         return torch.cat(parts)
 

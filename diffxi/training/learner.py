@@ -5,16 +5,16 @@ from dataclasses import dataclass, replace
 from itertools import compress
 
 import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor
 
 from diffxi.data.panel import Panel
-from diffxi.models import features, rules
+from diffxi.models import features
 from diffxi.models.features import Feature
 from diffxi.models.xi import XiModel, cancelling_size
 from diffxi.policy.policy import Policy
 from diffxi.training.descent import Descent
+from diffxi.training.grids import Search, tune_kappa
 from diffxi.training.loss import Loss, Prior
 from diffxi.training.objectives import Objective
 from diffxi.training.trials import Trials
@@ -22,8 +22,6 @@ from diffxi.training.trials import Trials
 # The levels that are tried, where the restraint is their sigmoid and where it is their exponential.
 BOUNDED_LEVELS, OPEN_LEVELS = np.arange(-3.0, 5), np.arange(-4.0, 3)
 AVERSIONS = np.array([0.25, 1, 4, 16])
-# The values of κ where a portfolio can abstain, as shares of the typical one at which it does.
-BOUNDED_KAPPAS = np.array([0, 0.05, 0.1, 0.2, 0.3, 0.45, 0.6, 0.75, 0.9, 1.1, 1.4])
 # Before any evidence ξ follows volatility. The widths are standard deviations.
 PRIOR_SLOPES = {features.RETURN_VARIANCE: 0.5}
 LEVEL_WIDTH, OFFSET_WIDTH, AVERSION_WIDTH = 0.7, 2.0, 1.0
@@ -65,43 +63,38 @@ class Learner:
             )
         problems = self.trials.problems
         self.objective = recipe.objective.under(float(problems.caps.mean()), panel.periods_per_year)
-        self._size = float(cancelling_size(problems.signals).sqrt().mean()) or 1.0
         self._policy = replace(policy, model=self._untrained_model())
-
-    def fit(self) -> Policy:
-        return self.policy(self.descent().finish())
 
     def descent(self) -> Descent:
         """The descent, from a start that the grids give. κI has only its grid, and no step."""
         recipe, model, tensor = self.recipe, self._policy.model, self._policy.engine.tensor
         start = model.coefficients.detach().numpy().copy()
-        widths = [LEVEL_WIDTH]
-        widths += [
-            RETURN_SLOPE_WIDTH if name in features.OF_RETURNS else SLOPE_WIDTH
-            for name in model.slopes
+        widths = [
+            LEVEL_WIDTH,
+            *map(_slope_width, model.slopes),
+            *[OFFSET_WIDTH] * len(model.assets),
         ]
-        widths += [OFFSET_WIDTH] * len(model.assets)
         levels = BOUNDED_LEVELS if model.bounded else OPEN_LEVELS
-        start[0], aversion = levels.mean(), None
+        start[0], aversions = levels.mean(), None
         if recipe.learns_cost_aversion:
-            xi = self._xi(start[None]).expand(len(AVERSIONS), -1, -1)
-            logarithm, _ = self._weighed(np.log(AVERSIONS), xi, tensor(AVERSIONS)[:, None, None])
-            start, aversion = np.r_[start, logarithm], tensor(math.exp(logarithm))
-            widths.append(AVERSION_WIDTH)
+            xi, each = self._xi(start[None]).expand(len(AVERSIONS), -1, -1), tensor(AVERSIONS)
+            found = Search.of(
+                self.trials, self.objective, np.log(AVERSIONS), xi, each[:, None, None]
+            )
+            start, widths = np.r_[start, found.mean], [*widths, AVERSION_WIDTH]
+            aversions = tensor(np.full((len(levels), 1, 1), math.exp(found.mean)))
         if recipe.candidate == "identity":
             return Descent(tensor(start), lambda parameters, _: parameters.sum(), 0, 0.0)
         grid = np.c_[levels, np.tile(start[1:], (len(levels), 1))]
-        start[0], noise = self._weighed(levels, self._xi(grid), aversion)
-        holdings = None
-        if self._policy.mandate.links_dates:
-            holdings = self.trials.holdings(self.trials.walk(self._xi(start[None]), aversion)[0])
+        found = Search.of(self.trials, self.objective, levels, self._xi(grid), aversions)
+        start[0], linked = found.mean, self._policy.mandate.links_dates
         loss = Loss(
             self.trials.shrunk() if model.assets else self.trials,
             model,
             self.objective,
             Prior(tensor(start), tensor(widths)),
-            noise=noise,
-            holdings=holdings,
+            noise=found.noise,
+            holdings=self.trials.holdings(found.best_weights) if linked else None,
             batch_size=recipe.batch_size,
             seed=recipe.seed,
         )
@@ -114,29 +107,15 @@ class Learner:
             mandate = policy.mandate.with_cost_aversion(math.exp(parameters[count]))
             policy = replace(policy, mandate=mandate)
         if self.recipe.candidate == "identity":
-            return replace(policy, model=XiModel.identity(best(self.kappa_curve(policy))))
+            return replace(policy, model=XiModel.identity(self.tuned_identity(policy).best))
         return replace(policy, model=policy.model.with_coefficients(parameters[:count]))
 
     def trials_under(self, policy: Policy) -> Trials:
         """The trials, with the aversion to costs that the policy has learned."""
         return replace(self.trials, problems=replace(self.trials.problems, mandate=policy.mandate))
 
-    def kappa_curve(self, policy: Policy, shape: Tensor | None = None) -> pd.Series:
-        """The score of ξ = κ²·shape for each κ of a grid, under the policy's mandate."""
-        trials = self.trials_under(policy)
-        signals = trials.problems.signals
-        if policy.mandate.can_abstain:
-            ones = torch.ones_like(signals.estimates)
-            uneven = ones if shape is None else shape.where(signals.uncertain, 1)
-            kappas = BOUNDED_KAPPAS * float(cancelling_size(signals, uneven).sqrt().mean())
-        else:
-            assets = float(signals.uncertain.sum()) / len(trials)
-            kappas = rules.kappa_grid(self._size / math.sqrt(assets), assets)
-        xi = policy.engine.tensor(kappas**2)[:, None, None] * (
-            signals.uncertain if shape is None else shape
-        )
-        scores = self.objective.score(trials.earned(trials.walk(xi), self.objective.pays_costs))
-        return pd.Series(scores.tolist(), pd.Index(kappas, name="kappa"), name="score")
+    def tuned_identity(self, policy: Policy) -> Search:
+        return tune_kappa(self.trials_under(policy), self.objective)
 
     def _untrained_model(self) -> XiModel:
         candidate, problems = self.recipe.candidate, self.trials.problems
@@ -147,11 +126,12 @@ class Learner:
         )
         usable = [feature for feature in fitted if feature]
         assets = list(compress(problems.assets, uncertain.sum(0))) if candidate == "free" else []
+        size = float(cancelling_size(problems.signals).sqrt().mean()) or 1.0
         slopes = [PRIOR_SLOPES.get(feature.name, 0.0) for feature in usable]
         return XiModel(
             usable,
             assets,
-            None if candidate == "auto" else self._size,
+            None if candidate == "auto" else size,
             problems.mandate.can_abstain,
             np.r_[0, slopes, np.zeros(len(assets))],
         )
@@ -162,21 +142,9 @@ class Learner:
         coefficients = problems.engine.tensor(parameters[:, None, : len(model.coefficients)])
         return model(problems.signals, coefficients)
 
-    def _weighed(
-        self, grid: np.ndarray, xi: Tensor, aversion: Tensor | None
-    ) -> tuple[float, float]:
-        """The grid's mean, weighted by the evidence for each point, and the noise in that evidence.
 
-        Unlike the best point, this moves little when the trials change a little.
-        """
-        earned = self.trials.earned(self.trials.walk(xi, aversion), self.objective.pays_costs)
-        noise = self.objective.noise(earned)
-        weights = (self.objective.score(earned) / noise).softmax(0)
-        return float(weights.cpu().double().numpy() @ grid), noise
-
-
-def best(curve: pd.Series) -> float:
-    return float(curve.index[int(curve.fillna(-np.inf).argmax())])
+def _slope_width(name: str) -> float:
+    return RETURN_SLOPE_WIDTH if name in features.OF_RETURNS else SLOPE_WIDTH
 
 
 def _feature_names(candidate: str, panel: Panel) -> list[str]:

@@ -1,5 +1,6 @@
 """The loss that historical training descends: the evidence of the trials, and a prior."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +9,6 @@ from torch import Tensor
 
 from diffxi.models.xi import XiModel
 from diffxi.policy import ledger
-from diffxi.policy.problems import Decision
 from diffxi.training import distributed
 from diffxi.training.objectives import Objective
 from diffxi.training.trials import Trials
@@ -31,7 +31,7 @@ class Loss:
     The parameters are the model's coefficients and then, if it is learned, the log of the aversion
     to costs. Where holdings link the dates, all dates still solve as one batch: each takes its
     holdings from the step before, and hands back what they were worth to it. As the steps
-    settle, this becomes the true walk and its gradient. So steps must come in order, from 1.
+    settle, this becomes the true walk and its gradient. Such steps must come in order, from 1.
     """
 
     def __init__(
@@ -49,6 +49,7 @@ class Loss:
         self.trials, self.model, self.objective, self.prior = trials, model, objective, prior
         self.noise, self._batch_size, self._seed = noise, batch_size, seed
         self._design, self._first_holdings = model.design(trials.problems.signals), holdings
+        self._forget()
 
     def __call__(self, parameters: Tensor, step: int) -> Tensor:
         if step == 1:
@@ -57,8 +58,7 @@ class Loss:
         trials = self.trials[rows]
         xi = self.model(trials.problems.signals, parameters[:count], self._design[rows])
         if self._holdings is None:
-            weights, holdings = self._solved(trials, rows, xi), None
-            link = 0 * weights.sum()
+            weights, holdings, link = self._solved(trials, rows, xi), None, xi.new_zeros(())
         else:
             holdings = self._holdings[rows].clone().requires_grad_()
             weights = self._solved(trials, rows, xi, holdings, *parameters[count:].exp())
@@ -70,37 +70,37 @@ class Loss:
         first = self._first_holdings
         self._holdings = None if first is None else first.clone()
         self._worth = torch.zeros_like(self.trials.outcomes)  # the loss's gradient in the holdings
-        self._latest: Decision | None = None
 
     def _rows(self, step: int) -> slice:
-        """All the trials or, if they are too many, a run of them, since costs tie neighbours."""
-        count, size = len(self.trials), self._batch_size
-        if count <= size:
-            return slice(0, count)
-        first = int(np.random.default_rng([self._seed, step]).integers(count - size + 1))
-        return slice(first, first + size)
+        """All the trials or, if they are too many, each run of them in turn, in shuffled order."""
+        count = len(self.trials)
+        runs = max(min(math.ceil(count / self._batch_size), count // 2), 1)
+        lap, turn = divmod(step - 1, runs)
+        run = int(np.random.default_rng([self._seed, lap]).permutation(runs)[turn])
+        return slice(count * run // runs, count * (run + 1) // runs)
 
     def _solved(self, trials: Trials, rows: slice, *inputs: Tensor) -> Tensor:
         def solve(
             own: slice, xi: Tensor, holdings: Tensor | None = None, aversion: Tensor | None = None
         ) -> Tensor:
-            decision = trials.problems[own].solve(
-                xi[own],
-                None if holdings is None else holdings[own],
-                aversion=aversion,
-                opening=trials.opening and rows.start + own.start == 0,
-                after=self._latest,
+            return (
+                trials.problems[own]
+                .solve(
+                    xi[own],
+                    None if holdings is None else holdings[own],
+                    aversion=aversion,
+                    opening=trials.opening and rows.start + own.start == 0,
+                )
+                .weights
             )
-            self._latest = decision if len(trials) == len(self.trials) else None
-            return decision.weights
 
         return distributed.shared_rows(solve, len(trials), *inputs)
 
     def _handed_on(self, trials: Trials, rows: slice, weights: Tensor, holdings: Tensor) -> Tensor:
         """Keep the next step's holdings. Returns zero, with the gradient of their worth."""
         assert self._holdings is not None
-        later = slice(rows.start + 1, rows.stop)
-        carried = ledger.drift(weights[:-1], trials.outcomes[:-1])
+        later = slice(rows.start + 1, rows.stop + 1)
+        carried = ledger.drift(weights, trials.outcomes)[: len(self._holdings[later])]
         link = (self._worth[later].clone() * (carried - carried.detach())).sum()
         self._holdings[later] = carried.detach()
 

@@ -1,0 +1,81 @@
+"""Trying ξ of one shape at several levels, by the true walk."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from diffxi.models import rules
+from diffxi.models.xi import cancelling_size
+from diffxi.training.objectives import Objective
+from diffxi.training.trials import Trials
+
+# The values of κ where a portfolio can abstain, as shares of the typical one at which it does.
+BOUNDED_KAPPAS = np.array([0, 0.05, 0.1, 0.2, 0.3, 0.45, 0.6, 0.75, 0.9, 1.1, 1.4])
+# Past so many dates × assets, a grid is tried at every third point, and then beside the best.
+_MOST_CELLS_IN_FULL = 2**17
+
+
+@dataclass(frozen=True)
+class Search:
+    points: np.ndarray  # (K,): those of the grid that were tried
+    scores: np.ndarray  # (K,)
+    noise: float  # the typical standard error of a difference between them
+    best_weights: Tensor  # (R, n)
+
+    @classmethod
+    def of(
+        cls,
+        trials: Trials,
+        objective: Objective,
+        grid: np.ndarray,
+        xi: Tensor,
+        aversions: Tensor | None = None,
+    ) -> "Search":
+        """`xi` (K, R, n), and any `aversions` to costs (K, 1, 1), have a row for each point."""
+        weights: dict[int, Tensor] = {}
+        earned: dict[int, Tensor] = {}
+
+        def best_after_trying(places: range) -> int:
+            if new := [k for k in places if k in range(len(grid)) and k not in weights]:
+                walked = trials.walk(xi[new], None if aversions is None else aversions[new])
+                weights.update(zip(new, walked, strict=True))
+                earned.update(zip(new, trials.earned(walked, objective.pays_costs), strict=True))
+            return max(sorted(earned), key=lambda k: float(objective.score(earned[k])))
+
+        is_small = trials.outcomes.numel() <= _MOST_CELLS_IN_FULL
+        best = best_after_trying(range(len(grid)) if is_small else range(1, len(grid), 3))
+        best = best_after_trying(range(best - 1, best + 2))
+        returns = torch.stack([earned[k] for k in sorted(earned)])
+        scores = objective.score(returns).cpu().double().numpy()
+        return cls(grid[sorted(earned)], scores, objective.noise(returns), weights[best])
+
+    @property
+    def best(self) -> float:
+        return float(self.points[self.scores.argmax()])
+
+    @property
+    def mean(self) -> float:
+        """The points' mean, weighted by the evidence for each. It jumps less than the best does."""
+        weights = np.exp((self.scores - self.scores.max()) / self.noise)
+        return float(weights @ self.points / weights.sum())
+
+    def curve(self, name: str) -> pd.Series:
+        return pd.Series(self.scores, pd.Index(self.points, name=name), name="score")
+
+
+def tune_kappa(trials: Trials, objective: Objective, shape: Tensor | None = None) -> Search:
+    """Scores of ξ = κ²·shape, from Markowitz to hardly any bet. The default shape is κI's."""
+    problems = trials.problems
+    signals = problems.signals
+    shape = signals.uncertain.to(signals.estimates) if shape is None else shape
+    size = float(cancelling_size(signals, shape.where(signals.uncertain, 1)).sqrt().mean()) or 1.0
+    if problems.mandate.can_abstain:
+        kappas = BOUNDED_KAPPAS * size
+    else:
+        assets = float(signals.uncertain.sum()) / len(trials)
+        kappas = rules.kappa_grid(size / assets**0.5, assets)
+    xi = problems.engine.tensor(kappas**2)[:, None, None] * shape
+    return Search.of(trials, objective, kappas, xi)
