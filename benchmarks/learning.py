@@ -63,8 +63,8 @@ def heading(title: str, *columns: str) -> None:
     print("|---|" + "--:|" * (len(columns) - 1))
 
 
-def gaps_closed(learned: diffxi.LearnedXi, fresh: dict[str, pd.DataFrame]) -> tuple[float, float]:
-    """On fresh months, in percent: by the model, and by shrinking with the errors' true sizes."""
+def gaps_closed(learned: diffxi.LearnedXi, fresh: dict[str, pd.DataFrame]) -> list[float]:
+    """On fresh months, in percent: by the model, by its last ξ, and by ideal shrinkage."""
     given = {"returns": fresh["returns"], "estimates": fresh["forecasts"]}
     panel = read_inputs(Settings.of(given | {"features": fresh.get("features")})).panel
     risk = RiskModel.fixed(learned.sigma.to_numpy(), learned.assets, panel.assets, len(panel))
@@ -82,22 +82,29 @@ def gaps_closed(learned: diffxi.LearnedXi, fresh: dict[str, pd.DataFrame]) -> tu
 
     shrunk = (forecasts - means.mean()) * means.var() / (means.var() + errors**2)
     markowitz = earned(forecasts, 0)
-    gains = earned(forecasts, learned.policy.xi(problems)), earned(shrunk, 0)
-    ours, limit = 100 * (np.array(gains) - markowitz) / (earned(means, 0) - markowitz)
-    return ours, limit
+    ours = (earned(forecasts, xi) for xi in (learned.policy.xi(problems), learned.xi.to_numpy()))
+    gains = np.array([*ours, earned(shrunk, 0)]) - markowitz
+    return list(100 * gains / (earned(means, 0) - markowitz))
 
 
-def show_gaps(name: str, results: list[tuple[float, float, bool]]) -> None:
-    closed, limit, wins = np.transpose(results)
+def show_gaps(name: str, results: list[tuple[float, ...]]) -> None:
+    closed, stored, limit, wins = np.transpose(results)
     margin = 1.96 * closed.std(ddof=1) / len(closed) ** 0.5
     gap = f"{closed.mean():.1f} ± {margin:.1f} ({closed.min():.1f})"
-    show(name, len(closed), gap, f"{limit.mean():.1f}", f"{wins.sum():.0f}")
+    show(name, len(closed), gap, f"{stored.mean():.1f}", f"{limit.mean():.1f}", f"{wins.sum():.0f}")
 
 
-GAP_COLUMNS = "Case", "Seeds", "Gap closed, % (least)", "Limit, %", "Claimed to beat κI"
+GAP_COLUMNS = (
+    "Case",
+    "Seeds",
+    "Gap closed, % (least)",
+    "By the last ξ",
+    "Limit",
+    "Claimed to beat κI",
+)
 
 
-def feature_case(seed: int) -> tuple[float, float, bool]:
+def feature_case(seed: int) -> tuple[float, ...]:
     sigma = synthetic_market(100, 2000, seed).cov()
     market = feature_market(sigma, 180, seed=seed)
     inputs = market["returns"], market["forecasts"]
@@ -111,7 +118,7 @@ def features() -> None:
     show_gaps("100 assets, 180 months", [feature_case(FIRST_SEED + seed) for seed in range(12)])
 
 
-def forecast_case(quality: str, seed: int) -> tuple[float, float, bool]:
+def forecast_case(quality: str, seed: int) -> tuple[float, ...]:
     sigma = diffxi.read_returns("paper-sectors").cov()
     noisy = np.random.default_rng(seed).permutation(len(sigma)) < 5
     noise = np.where(noisy, 0.06, 0.004) if quality == "uneven" else np.full(len(sigma), 0.02)
@@ -126,7 +133,7 @@ def forecast_case(quality: str, seed: int) -> tuple[float, float, bool]:
 
 def forecasts() -> None:
     heading("Errors that never change, with no feature given", *GAP_COLUMNS)
-    for quality, seeds in (("uneven", 20), ("even", 10)):
+    for quality, seeds in (("uneven", 24), ("even", 10)):
         show_gaps(quality, [forecast_case(quality, FIRST_SEED + seed) for seed in range(seeds)])
 
 

@@ -8,6 +8,7 @@ from functools import lru_cache
 import numpy as np
 import pandas as pd
 import torch
+from scipy.special import ndtr, stdtrit
 from torch import Tensor
 
 RESAMPLES = 2000
@@ -38,20 +39,33 @@ class Bootstrap:
         drawn = _resampled_dates(len(returns), seed).split(max(_CELLS_AT_ONCE // returns.size, 1))
         parts = (series.index_select(1, d.flatten()).view(len(series), *d.shape) for d in drawn)
         resampled = torch.cat([statistic(part) for part in parts], 1).numpy()
+        self._tail = tail_share(len(returns))
         self.values = dict(zip(returns.columns, statistic(series).tolist(), strict=True))
         self._resampled = dict(zip(returns.columns, resampled, strict=True))
 
     def lead(self, name: str, rival: str) -> Difference:
         differences = self._resampled[name] - self._resampled[rival]
-        low, high = np.quantile(differences, [0.025, 0.975]).tolist()
+        low, high = np.quantile(differences, [self._tail, 1 - self._tail]).tolist()
         value = self.values[name] - self.values[rival]
         return Difference(value, low, high, float(differences.std(ddof=1)))
+
+
+def tail_share(dates: int) -> float:
+    """The share of resamples beyond each end of a 95% interval.
+
+    Few blocks make percentiles too narrow, so the 2.5% is that of Student's t for their number.
+    """
+    return float(ndtr(stdtrit(dates / _block_length(dates), 0.025)))
+
+
+def _block_length(dates: int) -> int:
+    """Blocks that grow as the cube root of the length keep the returns' short-run dependence."""
+    return round(dates ** (1 / 3))
 
 
 @lru_cache(maxsize=2)
 def _resampled_dates(dates: int, seed: int) -> Tensor:
     from arch.bootstrap import StationaryBootstrap
 
-    # Blocks that grow as the cube root of the length keep the returns' short-run dependence.
-    blocks = StationaryBootstrap(round(dates ** (1 / 3)), np.arange(dates), seed=seed)
+    blocks = StationaryBootstrap(_block_length(dates), np.arange(dates), seed=seed)
     return torch.from_numpy(np.array([blocks.update_indices() for _ in range(RESAMPLES)], np.int32))

@@ -17,6 +17,8 @@ from torch import Tensor, nn
 
 from diffxi.models.features import Feature
 
+_REACH = 15.0  # of the features on log ξ. No portfolio changes past this, and solvers would suffer.
+
 
 @dataclass(frozen=True)
 class Signals:
@@ -103,7 +105,7 @@ class XiModel(nn.Module):
             coefficients = self.coefficients.to(signals.estimates)
         design = self.design(signals) if design is None else design
         level, slopes, offsets = coefficients.split([1, len(self.features), len(self.assets)], -1)
-        log_shape = (design * slopes[..., None, :]).sum(-1)
+        log_shape = (design * slopes[..., None, :]).sum(-1).clamp(-_REACH, _REACH)
         if self.assets:
             place = pd.Index(self.assets).get_indexer(pd.Index(signals.assets))
             log_shape = log_shape + nn.functional.pad(offsets, (0, 1))[..., place.tolist()]

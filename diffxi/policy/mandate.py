@@ -59,6 +59,7 @@ class Mandate:
     cash: str | None = None  # an asset with no ξ and no cost
     costs: Costs = Costs()
     rebalance_every: int | str = 1  # periods, "monthly" or "quarterly"
+    bounds_prevail: bool = False  # over `max_active_weight`, where the two conflict. Not stored
 
     @classmethod
     def of(

@@ -37,13 +37,17 @@ class Region:
         lower, upper = mandate.bounds(assets)
         passive = np.where(neutral != 0, neutral.clip(lower, upper), 0)
         if (reach := mandate.max_active_weight) is not None:
-            lower, upper = np.maximum(lower, neutral - reach), np.minimum(upper, neutral + reach)
-            if (crossed := (lower > upper + 1e-12) & (listed | (neutral != 0))).any():
+            crossed = (lower > neutral + reach + 1e-12) | (upper < neutral - reach - 1e-12)
+            crossed &= listed | (neutral != 0)
+            if crossed.any() and not mandate.bounds_prevail:
                 raise InfeasibleError(
                     f"The bounds of {quoted(np.array(assets)[crossed.any(0)])} keep them further "
                     f"than {reach:g} from the benchmark. Loosen them, or --max-active-weight."
                 )
-            lower = np.minimum(lower, upper)
+            lower, upper = (
+                (neutral - reach).clip(lower, upper),
+                (neutral + reach).clip(lower, upper),
+            )
         lower, upper = np.where(listed, lower, passive), np.where(listed, upper, passive)
         budget = None if mandate.budget is None else np.full(len(listed), mandate.budget)
         # Where even all the assets together could not fill it, the layer refuses the bounds.

@@ -82,14 +82,14 @@ def _evidence_against(
 ) -> float:
     """How unlikely it is that the true slope is `move` away, as a z-score.
 
-    Where the loss is quadratic, its rise is half of that z-score times the rise's standard error.
-    The prior counts as one more noisy observation, so silent trials leave it its whole width.
+    It is the loss of score over its standard error. The prior counts as one more noisy
+    observation, so trials that are silent leave it its whole width.
     """
     mean, width = float(loss.prior.mean[place]), float(loss.prior.width[place])
     pair = torch.stack([ours, theirs])
     scores, error = loss.objective.score(pair) / loss.noise, loss.objective.noise(pair) / loss.noise
-    rise = float(scores[0] - scores[1]) + move * (move / 2 + slope - mean) / width**2
-    return 2 * rise / math.hypot(error, move / width)
+    from_prior = move * (move + 2 * (slope - mean)) / width**2
+    return (float(scores[0] - scores[1]) + from_prior) / math.hypot(error, move / width)
 
 
 def _reach(evidence: np.ndarray) -> float:
