@@ -14,6 +14,7 @@ from diffxi.report.style import COLOURS, CYCLE, literal
 
 WIDTH = 11.0  # inches, which fill the page's column
 MOST_NAMED = 32  # rows of assets that one figure can name
+_LEGEND_CHARACTERS = 140  # that fit across a figure, where a line’s sample takes about 7
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
@@ -37,7 +38,8 @@ def legend(figure: Figure) -> None:
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
-    columns = len(entries) if len(entries) <= 6 else math.ceil(len(entries) / 2)
+    fitting = max(_LEGEND_CHARACTERS // (max(map(len, entries)) + 7), 1)
+    columns = math.ceil(len(entries) / math.ceil(len(entries) / fitting))
     figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns)
 
 

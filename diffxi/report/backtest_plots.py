@@ -33,7 +33,7 @@ def wealth_and_drawdown(result: Backtest) -> Figure:
             shade = axes.broken_barh(bands, (0, 1), transform=axes.get_xaxis_transform())
             shade.set(label="Cap infeasible", color="#FBE9C8", linewidth=0.5, zorder=0)
     wealth = np.r_[1, result.wealth.to_numpy().ravel()]
-    logarithmic = wealth.min() > 0 and wealth.max() > 3 * wealth.min()
+    logarithmic = wealth.min() > 0 and wealth.max() > 5 * wealth.min()
     if logarithmic:
         top.set_yscale("log")
         steps = (1, 2, 5) if wealth.max() < 1e3 * wealth.min() else (1,)

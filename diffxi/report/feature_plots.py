@@ -29,7 +29,7 @@ def effects(table: pd.DataFrame) -> Figure:
     reach = 1.1 * max(table["high"].max(), 1 / table["low"].min(), 2)
     axes.set_xlim(1 / reach, reach)
     axes.xaxis.set(major_formatter="× {x:.3g}", minor_locator=ticker.NullLocator())
-    axes.set_xlabel("←  more trust in the estimate          less trust  →")
+    axes.set_xlabel("← more trust in the estimate · less trust in the estimate →")
     layout.title(axes, "The factor on an asset’s ξ, with its 95% interval")
     return figure
 

@@ -1,6 +1,7 @@
 """The self-contained pages of a run and of a backtest. Their words are in templates/."""
 
 import base64
+import re
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
@@ -79,6 +80,7 @@ def _render(template: str, panel: Panel, settings: Mapping[str, Any], **content:
         trim_blocks=True,
         lstrip_blocks=True,
     )
+    environment.filters["by_sentence"] = partial(re.sub, r"(?<=[.:]) (?=[A-Z])", "\n")
     spelled = {name.replace("_", "-"): _spelled(value) for name, value in sorted(settings.items())}
     shared = {"panel": panel, "settings": spelled, "version": __version__}
     return environment.get_template(template).render(shared | content)

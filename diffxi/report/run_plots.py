@@ -42,7 +42,8 @@ def learning_curve(run: Run) -> Figure:
         rivals = run.standings.table.loc[_BASELINES]
     losses, nothing = rivals["loss"].dropna(), pd.Series(dtype=float)
     if run.is_historical:
-        first = "In-sample realised return, %", 100 * scores["realised_return"], nothing
+        kind = "active" if run.learned.mandate.benchmark else "realised"
+        first = f"In-sample {kind} return, %", 100 * scores["realised_return"], nothing
         loss_title = "In-sample plug-in loss"
     else:
         # A rival far below Markowitz would flatten the curve. It still shows beside the loss.
@@ -55,6 +56,9 @@ def learning_curve(run: Run) -> Figure:
         (loss_title, scores["loss"], losses),
         ("Distance to Theorem 3’s portfolios", scores["theorem3_distance"], itself),
     ]
+    if run.is_historical and not run.standings:
+        factor, unit = display_scale(run.objective, run.panel.periods_per_year)
+        curves.insert(0, (f"In-sample objective, {unit}", factor * scores["score"], nothing))
     curves = [curve for curve in curves if curve[1].notna().any()]
     figure, grid = layout.panels(3.3, 1, len(curves))
     for axes, (title, curve, levels) in zip(grid, curves, strict=True):
@@ -81,7 +85,8 @@ def kappa_curve(run: Run, scores: pd.Series) -> Figure:
     axes.plot(places, values, "o-", color=colour, markersize=4)
     axes.plot(places[chosen], values[chosen], "o", color="black", fillstyle="none", markersize=12)
     axes.set_xticks(places, [f"{kappa:.2g}" for kappa in scores.index])
-    axes.set_xlabel("κ, from Markowitz at 0 to nearly equal weights")
+    end = "almost no bets" if run.learned.mandate.can_abstain else "nearly equal weights"
+    axes.set_xlabel(f"κ, from Markowitz at 0 to {end}")
     axes.margins(0.03, 0.12)
     layout.title(axes, f"κI in-sample: {run.objective} ({unit})")
     return figure

@@ -18,7 +18,7 @@ from diffxi.report.style import COLOURS, literal
 from diffxi.report.tables import label
 
 MOST_SECTORS = 24  # that get a panel each
-_LIMIT: Any = {"color": "#000000", "linewidth": 1.0, "linestyle": (0, (1, 1.5)), "zorder": 4}
+_LIMIT: Any = {"color": "#000000", "linewidth": 1.0, "linestyle": (0, (6, 4)), "zorder": 4}
 
 
 def time_axis(axes: Axes, walk: Backtest, most_ticks: int = 10) -> np.ndarray:
