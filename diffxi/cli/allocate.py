@@ -50,7 +50,7 @@ def allocate(
     console.show(shown.trades_table(result) if trading else shown.weights_table(result))
     if explain:
         console.show(shown.charges_table(result))
-    for sentence in shown.sentences(result, learned.origin.periods_per_year):
+    for sentence in shown.summary(result, learned.origin.periods_per_year):
         console.say(sentence)
     if out is not None:
         console.notify(f"Wrote {out}.")

@@ -44,7 +44,8 @@ def _app(commands: list[Callable[..., None]]) -> typer.Typer:
     if len(commands) > 1:
         app.callback()(_overview)
     for command in commands:
-        app.command()(command)
+        # Left to itself, the list of commands would cut each summary short.
+        app.command(short_help=str(command.__doc__).partition("\n")[0])(command)
     return app
 
 

@@ -28,6 +28,14 @@ def say(text: str = "") -> None:
     print(printable(text))
 
 
+def conclude(verdict: str) -> None:
+    """A sentence to a line for a reader, and one line for a program."""
+    from diffxi.report.tables import sentences
+
+    for line in sentences(verdict) if sys.stdout.isatty() else verdict.splitlines():
+        say(line)
+
+
 def write(content: bytes) -> None:
     """A file's UTF-8 bytes, which a pipe gets as they are: Windows would recode them as text."""
     if sys.stdout.isatty() or not hasattr(sys.stdout, "buffer"):
@@ -58,6 +66,8 @@ def show(table: "Table") -> None:
         if table.ends_in_text:
             cells[-1] = figures[-1]
         say("  " + "  ".join(cells))
+    if table.note:
+        say(table.note)
     say()
 
 

@@ -27,7 +27,7 @@ def example(
     seed: Annotated[int, typer.Option(min=0, metavar="NUMBER", help="Seeds every draw.")] = 0,
     overwrite: Overwrite = False,
 ) -> None:
-    """Write a small made-up desk, with one file of each kind and a config. It needs no network."""
+    """Write a small made-up desk to try diffxi on, with one file of each kind."""
     import tomli_w
 
     from diffxi.data.example import example_desk

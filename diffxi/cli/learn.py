@@ -37,7 +37,7 @@ _TRAIN_ONLY = ("fixed_trials", "held_out_trials", "held_out_share", "checkpoint_
 def train(
     returns: Returns = None, config: Config = None, version: Version = False, **flags: Any
 ) -> None:
-    """Learn ξ, and compare it with simple rules and with Theorem 3.
+    """Learn how far to trust each estimate, and test that on unseen dates.
 
     With no RETURNS it trains on a built-in synthetic market, with simulated trials.
     """
@@ -54,7 +54,7 @@ def train(
             console.show(table)
         learned = result.learned if isinstance(result, Run) else result
         for line in filter(None, (learned.origin.restraint, learned.verdict)):
-            console.say(line)
+            console.conclude(line)
         console.notify(f"The export and report.html are in {settings.out}.")
 
 
@@ -74,7 +74,7 @@ def backtest(returns: Returns = None, config: Config = None, **flags: Any) -> No
     if console.is_speaker():
         for table in backtest_tables(result):
             console.show(table)
-        console.say(result.verdict)
+        console.conclude(result.verdict)
         console.notify(f"The returns, weights and report.html are in {settings.out}.")
 
 

@@ -72,7 +72,7 @@ def charges_table(result: Allocation) -> Table:
     return Table(title, header, rows, ends_in_text=True)
 
 
-def sentences(result: Allocation, periods_per_year: float | None) -> Iterator[str]:
+def summary(result: Allocation, periods_per_year: float | None) -> Iterator[str]:
     year, unit = periods_per_year or 1, "year" if periods_per_year else "period"
     expected, names = result.expected_return, ("return", "volatility")
     if result.benchmark is not None:

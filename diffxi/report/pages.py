@@ -1,7 +1,6 @@
 """The self-contained pages of a run and of a backtest. Their words are in templates/."""
 
 import base64
-import re
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
@@ -17,7 +16,7 @@ from diffxi.evaluation.backtest import Backtest
 from diffxi.report import backtest_plots, feature_plots, run_plots, style, walk_plots
 from diffxi.report.axes import MOST_NAMED
 from diffxi.report.run_tables import run_tables
-from diffxi.report.tables import Table, label, number
+from diffxi.report.tables import Table, label, number, sentences
 from diffxi.report.walk_tables import backtest_tables, leads_over
 from diffxi.storage.run import Run
 
@@ -80,7 +79,7 @@ def _render(template: str, panel: Panel, settings: Mapping[str, Any], **content:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters["by_sentence"] = partial(re.sub, r"(?<=[.:]) (?=[A-Z])", "\n")
+    environment.filters["sentences"] = sentences
     spelled = {name.replace("_", "-"): _spelled(value) for name, value in sorted(settings.items())}
     shared = {"panel": panel, "settings": spelled, "version": __version__}
     return environment.get_template(template).render(shared | content)

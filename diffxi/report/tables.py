@@ -1,6 +1,7 @@
 """Results as tables of text, the same in the terminal and on the page."""
 
 import math
+import re
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -34,7 +35,12 @@ class Table:
     title: str
     header: list[str]
     rows: list[list[str]]
+    note: str = ""  # under the table
     ends_in_text: bool = False  # the last column holds words, as the first does
+
+
+def sentences(text: str) -> list[str]:
+    return re.split(r"(?<=[.:])\s(?=[A-Z])", text)
 
 
 def number(value: float, spec: str = ".2f") -> str:

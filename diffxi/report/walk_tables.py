@@ -22,7 +22,7 @@ _COLUMNS = {
     "gross_exposure": ("Gross", 1, ".2f"),
     "concentration": ("Σx²", 1, ".3f"),
 }
-_ACTIVE = "TE is the tracking error, and IR the information ratio"
+_ACTIVE = "TE is tracking error, and IR information ratio."
 
 
 def _cells(summary: pd.DataFrame, columns: list[str]) -> dict[str, list[str]]:
@@ -33,9 +33,11 @@ def _cells(summary: pd.DataFrame, columns: list[str]) -> dict[str, list[str]]:
     }
 
 
-def _by_strategy(title: str, strategies: pd.Index, cells: dict[str, list[str]]) -> Table:
+def _by_strategy(
+    title: str, strategies: pd.Index, cells: dict[str, list[str]], note: str = ""
+) -> Table:
     rows = zip(map(label, strategies), *cells.values(), strict=True)
-    return Table(title, ["", *cells], [list(row) for row in rows])
+    return Table(title, ["", *cells], [list(row) for row in rows], note)
 
 
 def _per(walk: Backtest) -> str:
@@ -43,22 +45,27 @@ def _per(walk: Backtest) -> str:
 
 
 def held_out_table(held_out: HoldOut) -> Table:
-    walk, table = held_out.walk, held_out.table
+    walk = held_out.walk
     year, summary = walk.periods_per_year or 1, walk.summary
     factor, unit = display_scale(walk.objective, walk.periods_per_year)
-    benchmarked = "benchmark" in walk.returns
-    ratios = ["tracking_error", "information_ratio"] if benchmarked else ["volatility", "sharpe"]
-    returns = 100 * year * table[["return", "return_error"]].to_numpy()
+    first, returns, ratios = "return", walk.returns, ["volatility", "sharpe"]
+    if benchmarked := "benchmark" in walk.returns:
+        first, returns = "active_return", walk.active_returns
+        ratios = ["tracking_error", "information_ratio"]
+    means = zip(100 * summary[first], 100 * year * returns.sem(), strict=True)
+    leads = [walk.lead("objective", name, "markowitz") for name in summary.index]
+    ends = [(lead.value, lead.low, lead.high) for lead in leads]
+    table = pd.DataFrame(ends, columns=["lead", "lead_low", "lead_high"])
     cells = {
-        "Return %": [with_error(value, error, ".2f") for value, error in returns],
+        _COLUMNS[first][0]: [with_error(mean, error, ".2f") for mean, error in means],
         **_cells(summary, [*ratios, "volatility_to_cap", "turnover"]),
-        "Lead [95%]": list(intervals(table, "lead", factor)),
+        "Lead over Markowitz": list(intervals(table, "lead", factor)),
     }
-    title = (
-        f"On the {held_out.span}, net of costs, a {_per(walk)}, ± one standard error. "
-        f"The lead over the tuned κI is in {walk.objective} ({unit})"
+    title = f"On the {held_out.span}, a {_per(walk)}, net of costs"
+    note = (
+        f"± is one standard error. The lead is in {walk.objective} ({unit}), with its 95% interval."
     )
-    return _by_strategy(f"{title}. {_ACTIVE}" if benchmarked else title, table.index, cells)
+    return _by_strategy(title, summary.index, cells, f"{note} {_ACTIVE}" if benchmarked else note)
 
 
 def backtest_tables(result: Backtest) -> list[Table]:
@@ -76,15 +83,14 @@ def _performance(result: Backtest) -> Table:
     columns += ["turnover", "costs", "gross_exposure" if has_shorts else "concentration"]
     flat = plan.policy.mandate.costs.flat
     costs = "each asset’s costs" if flat is None else f"{1e4 * flat:g} basis points"
-    sentences = [
+    title = (
         f"{len(result.returns):,} dates, {plan.panel.when(plan.first)} to {plan.panel.when(-1)}, "
         f"a {_per(result)}, net of {costs}"
-    ]
-    if benchmarked:
-        sentences.append(_ACTIVE)
+    )
+    notes = [_ACTIVE] if benchmarked else []
     if infeasible := result.fell_back.sum():
-        sentences.append(f"The cap was infeasible on {infeasible} dates")
-    return _by_strategy(". ".join(sentences), summary.index, _cells(summary, columns))
+        notes.append(f"The cap was infeasible on {infeasible} dates.")
+    return _by_strategy(title, summary.index, _cells(summary, columns), " ".join(notes))
 
 
 def _measures(result: Backtest) -> dict[str, tuple[str, float]]:
