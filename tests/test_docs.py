@@ -16,7 +16,7 @@ from tests.support import ROOT, monthly, run_python
 README = (ROOT / "README.md").read_text("utf-8")
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 UTF8 = {"PYTHONUTF8": "1"}
-SLOW_PAGES = {"backtest.md", "paper.md"}
+SLOW_PAGES = {"backtest.md", "paper.md", "real-data.md", "tutorial.md"}
 TESTED_APART = {"libraries.md"}  # in tests/interop/test_recipes.py
 NEEDS_DATA = re.compile(r"paper-sectors|french:|^diffxi paper --")
 # These install, test or time diffxi, or start other processes, and have tests of their own.
