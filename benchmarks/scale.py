@@ -1,8 +1,8 @@
-"""Time and peak memory of whole training runs, each in a process of its own.
+"""Time and peak memory of whole runs, each in a process of its own.
 
-    DIFFXI_DATA=FOLDER python benchmarks/scale.py
+    DIFFXI_DATA=FOLDER python benchmarks/scale.py [historical] [simulated] [desk]
 
-FOLDER holds GICS_returns.csv and orlib/sp457_weekly_prices.csv.
+FOLDER holds GICS_returns.csv, 49_Industry_Portfolios.CSV and orlib/sp457_weekly_prices.csv.
 """
 
 import json
@@ -15,19 +15,25 @@ import tempfile
 import time
 from pathlib import Path
 
+import tomli_w
+
 SIMULATED = {"trials": "simulated"}
-CASES = {
-    "457 stocks, historical": ("stocks", {}),
-    "457 stocks, historical, singular Σ": ("stocks", {"covariance": "sample"}),
-    "457 stocks, simulated, singular Σ": ("stocks", SIMULATED | {"covariance": "sample"}),
-    "1,000 synthetic assets, historical": ("synthetic", {}),
-    "1,000 synthetic assets, simulated": ("synthetic", SIMULATED),
-    "11 sectors, 4,096 trials a step": ("sectors", SIMULATED | {"batch_size": 4096}),
-    "11 sectors, 40,960 trials a step": ("sectors", SIMULATED | {"batch_size": 40960}),
-    "11 sectors, 4,096 trials, 3,000 steps": (
-        "sectors",
-        SIMULATED | {"batch_size": 4096, "steps": 3000},
-    ),
+LARGE_BATCH = SIMULATED | {"batch_size": 4096}
+FITS = {
+    "historical": {
+        "49 industries, 1,120 months": ("industries", {}),
+        "500 synthetic assets, 240 months": ("500", {}),
+        "1,000 synthetic assets, 360 months": ("1000", {}),
+        "457 stocks, 290 weeks": ("stocks", {}),
+        "457 stocks, singular Σ": ("stocks", {"covariance": "sample"}),
+    },
+    "simulated": {
+        "457 stocks, simulated, singular Σ": ("stocks", SIMULATED | {"covariance": "sample"}),
+        "1,000 synthetic assets, simulated": ("1000", SIMULATED),
+        "11 sectors, 4,096 trials a step": ("sectors", LARGE_BATCH),
+        "11 sectors, 40,960 trials a step": ("sectors", SIMULATED | {"batch_size": 40960}),
+        "11 sectors, 4,096 trials, 3,000 steps": ("sectors", LARGE_BATCH | {"steps": 3000}),
+    },
 }
 
 
@@ -35,43 +41,77 @@ def data(name: str) -> Path:
     return Path(os.environ["DIFFXI_DATA"], name)
 
 
-def measure(case: str) -> None:
+def time_fit(part: str, case: str) -> None:
     import diffxi
     from diffxi.data.market import synthetic_market
 
     logging.getLogger("diffxi").setLevel(logging.ERROR)
-    source, settings = CASES[case]
+    source, settings = FITS[part][case]
     returns = {
         "stocks": lambda: diffxi.read_returns(data("orlib/sp457_weekly_prices.csv")).iloc[:, 1:],
-        "synthetic": lambda: synthetic_market(1000),
+        "500": lambda: synthetic_market(500, 240),
+        "1000": lambda: synthetic_market(1000),
         "sectors": lambda: data("GICS_returns.csv"),
+        "industries": lambda: data("49_Industry_Portfolios.CSV"),
     }[source]()
-    diffxi.fit(steps=1, held_out_trials=2)  # imports, and the solver's cache
-    start = time.perf_counter()
+    diffxi.fit(synthetic_market(4, 60), steps=1)  # imports, and the solver's cache
+    start, work = time.perf_counter(), time.process_time()
     verdict = diffxi.fit(returns, **settings).verdict
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    print(json.dumps([time.perf_counter() - start, peak, verdict.split(";")[0].split(". ")[0]]))
+    seconds = time.perf_counter() - start, time.process_time() - work
+    gap = verdict.split(";")[0] if part == "simulated" else ""
+    print(json.dumps([*seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, gap]))
 
 
-def seconds_for_command() -> float:
-    """The paper's run from start to exit, report included."""
-    flags = ["--trials", "simulated", "--window", "24", "--max-variance", "0.002"]
-    command = [sys.executable, "-m", "diffxi.train", data("GICS_returns.csv"), *flags]
+def time_command(*arguments: object) -> tuple[float, float, int]:
+    """From start to exit, report included: seconds, CPU seconds and peak kilobytes."""
     with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, "-m", "diffxi", *map(str, arguments), "--out", folder]
         start = time.perf_counter()
-        subprocess.run([*command, "--out", folder], check=True, capture_output=True)
-        return time.perf_counter() - start
+        process = subprocess.Popen(command, stdout=sys.stderr)
+        _, status, usage = os.wait4(process.pid, 0)
+        if status:
+            raise SystemExit(f"{' '.join(command)} failed")
+        return time.perf_counter() - start, usage.ru_utime + usage.ru_stime, usage.ru_maxrss
 
 
-def main() -> None:
-    print(f"The paper's command, best of 3: {min(seconds_for_command() for _ in range(3)):.1f} s\n")
-    print("| Run | Seconds | Peak GB | Verdict |\n|---|--:|--:|---|")
-    for case in CASES:
-        seconds, peak, verdict = json.loads(
-            subprocess.check_output([sys.executable, __file__, case])
-        )
-        print(f"| {case} | {seconds:.1f} | {peak:.2f} | {verdict} |", flush=True)
+def write_desk(folder: str) -> None:
+    """3,000 names that come and go, 50 factors, sectors, costs and a turnover limit."""
+    from diffxi.data.example import example_desk
+
+    desk = example_desk(assets=3000, months=240, factors=50)
+    for name, table in desk.tables.items():
+        path = Path(folder, name)
+        path.parent.mkdir(exist_ok=True)
+        (table.to_parquet if path.suffix == ".parquet" else table.to_csv)(path)
+    Path(folder, "config.toml").write_text(tomli_w.dumps(desk.config))
+
+
+def apart(function: str, *arguments: str) -> bytes:
+    return subprocess.check_output([sys.executable, __file__, function, *arguments])
+
+
+def show(name: str, seconds: float, work: float, kilobytes: int, note: str = "") -> None:
+    print(f"| {name} | {seconds:.1f} | {work:.1f} | {kilobytes / 2**20:.2f} | {note} |", flush=True)
+
+
+def main(parts: list[str]) -> None:
+    print("| Run | Seconds | CPU seconds | Peak GB | |\n|---|--:|--:|--:|---|")
+    if "simulated" in parts:
+        flags = "--trials", "simulated", "--window", 24, "--max-variance", 0.002
+        runs = (time_command("train", data("GICS_returns.csv"), *flags) for _ in range(3))
+        show("The paper's command, best of 3", *min(runs))
+    for part in parts:
+        for case in FITS.get(part, ()):
+            show(case, *json.loads(apart("time_fit", part, case)))
+    if "desk" in parts:
+        with tempfile.TemporaryDirectory() as folder:
+            apart("write_desk", folder)
+            figures = time_command("backtest", "--config", Path(folder, "config.toml"))
+        show("Backtest of 3,000 names, 10 yearly refits", *figures)
 
 
 if __name__ == "__main__":
-    measure(sys.argv[1]) if sys.argv[1:] else main()
+    if function := {"time_fit": time_fit, "write_desk": write_desk}.get("".join(sys.argv[1:2])):
+        function(*sys.argv[2:])
+    else:
+        main(sys.argv[1:] or [*FITS, "desk"])
