@@ -181,10 +181,17 @@ def show_walks(title: str, walks: dict[str, dict[str, Any]], with_mean: bool = T
         table, years = result.summary, result.returns.index.year
         ratio = "information_ratio" if "benchmark" in settings else "sharpe"
         risks = table.loc[["learned", "markowitz"], "volatility_to_cap"]
-        figures.append([*table.loc[list(SHOWN), ratio], *risks])
+        # The summary leaves a ruined strategy's ratio blank, but the mean needs one.
+        returns = result.active_returns[list(SHOWN)]
+        figures.append([*(12**0.5 * returns.mean() / returns.std()), *risks])
         leads = (table.loc["learned"].filter(like=f"{ratio}_vs_{rival}") for rival in SHOWN[1:])
         cells = [f"{x:.2f}" for x in figures[-1]]
-        intervals = ("{:+.2f} [{:+.2f}, {:+.2f}]".format(*lead) for lead in leads)
+        cells[:3] = [
+            "ruined" if k in result.ruined else x for k, x in zip(SHOWN, cells, strict=False)
+        ]
+        intervals = (
+            "{:+.2f} [{:+.2f}, {:+.2f}]".format(*x) if x.notna().all() else "" for x in leads
+        )
         show(name, f"{years[0]}–{years[-1]}", *cells[:3], *intervals, *cells[3:])
     if with_mean:
         means = np.mean(figures, 0)

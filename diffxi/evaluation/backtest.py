@@ -131,9 +131,19 @@ class Backtest(Accounts):
         """The learned Ξ against Markowitz, the tuned κI and the other rivals, and its risk."""
         if date := self.ruined.get("learned"):
             sentences = [f"The learned Ξ was ruined on {date}: it lost all its wealth."]
+        elif self._abstained("learned"):
+            others = (rival for rival in self.rivals if not self._abstained(rival))
+            sentences = [verdict.NO_BET, *map(self._against, others)]
         else:
             sentences = [*map(self._against, self.rivals), self._on_risk()]
         return " ".join([*sentences, verdict.DOUBT] if self.doubts else sentences)
+
+    def _abstained(self, name: str) -> bool:
+        idle = references(self.plan.policy.mandate)[0]
+        return idle != "equal_weight" and self._coincide(name, idle)
+
+    def _coincide(self, name: str, other: str) -> bool:
+        return bool(np.abs(self.weights[name] - self.weights[other]).max(axis=None) < 1e-7)
 
     def _against(self, rival: str) -> str:
         name = verdict.NAMES.get(rival, repr(rival))
@@ -141,11 +151,16 @@ class Backtest(Accounts):
             return "Only κI was asked for, so the learned Ξ is the tuned κI."
         if date := self.ruined.get(rival):
             return f"There is no comparison with {name}, which was ruined on {date}."
+        if self._coincide("learned", rival):
+            return f"The learned Ξ held the same portfolios as {name}."
         objective = self.objective
         measure = {"mean": "mean return net of costs", "utility": "utility net of costs"}
         if "benchmark" in self.returns:
             measure["sharpe"] = "information ratio"
         lead, dates = self.lead("objective", "learned", rival), len(self.returns)
+        if rival == "tuned_identity" and not self.refits["kappa"].any():
+            outcome = "beat" if verdict.is_win(lead, dates) else "did not clearly beat"
+            return f"The tuned κ was 0, which is Markowitz, so the learned Ξ {outcome} {name}."
         return verdict.comparison(
             lead, dates, objective, self.periods_per_year, name, measure.get(objective.name)
         )

@@ -1,11 +1,9 @@
 """The hold-out: a walk over the final dates, with one fit on the dates before them."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 from diffxi.data.panel import Panel
 from diffxi.errors import DataError
@@ -66,21 +64,3 @@ class HoldOut:
     @property
     def verdict(self) -> str:
         return f"On {self.span}, which training never saw: {self.walk.verdict}"
-
-    @property
-    def table(self) -> pd.DataFrame:
-        """Per period, net of costs. `lead` is the objective's score less the tuned κI's."""
-        walk, year = self.walk, self.walk.periods_per_year or 1
-        leads = [walk.lead("objective", name, "tuned_identity") for name in walk.weights]
-        summary, volatility = walk.summary, walk.returns.std()
-        return pd.DataFrame(
-            {
-                "return": summary["return"] / year,
-                "return_error": volatility / math.sqrt(len(walk.returns)),
-                "volatility": volatility,
-                "sharpe": summary["sharpe"] / math.sqrt(year),
-                "lead": [lead.value for lead in leads],
-                "lead_low": [lead.low for lead in leads],
-                "lead_high": [lead.high for lead in leads],
-            }
-        ).rename_axis("strategy")

@@ -6,6 +6,7 @@ from diffxi.evaluation.intervals import FEWEST_DATES, Difference
 from diffxi.training.objectives import Objective
 
 DOUBT = "But the inputs look wrong: see the warnings."
+NO_BET = "The learned Ξ took no bet on these dates: its ξ or the costs outweighed the estimates."
 NAMES = {
     "learned": "the learned Ξ",
     "markowitz": "Markowitz",
@@ -41,9 +42,12 @@ def comparison(
     """One sentence on the learned Ξ's lead over a rival, on so many unseen dates."""
     factor, unit = display_scale(objective, periods_per_year)
     shown = lead.scaled(factor)
+    # As many decimals as show two digits of the interval's width, or else of the lead.
+    size = shown.high - shown.low or abs(shown.value) or 1
+    spec = f"+z.{max(1 - math.floor(math.log10(size)), 1)}f"
     figures = (
-        f"its {measure or objective} differs by {shown.value:+.3g} {unit} "
-        f"(95% interval {shown.low:+.3g} to {shown.high:+.3g})"
+        f"its {measure or objective} differs by {shown.value:{spec}} {unit} "
+        f"(95% interval {shown.low:{spec}} to {shown.high:{spec}})"
     )
     if dates < FEWEST_DATES:
         return f"{dates} dates are too few to tell the learned Ξ from {rival}: {figures}."

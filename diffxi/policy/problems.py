@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,9 @@ from diffxi.problem import Solution, Status
 
 # The default cap, as a multiple of equal weight's variance (the paper's) or of the benchmark's.
 CAP_RATIO, ACTIVE_CAP_RATIO = 1.15, 0.04
+# Where ξ just cancels the estimates, a full bet and none are equally good, and a solver may fail to
+# prove either. Such a row is solved again with its ξ larger by this share.
+_OFF_THE_KINK = 1e-3
 _ERRORS = {Status.FAILED: SolverError, Status.INFEASIBLE: InfeasibleError}
 
 
@@ -135,8 +139,11 @@ class Problems:
         solutions = []
         for batch in self.risks.batches:
             rows = batch.rows
-            given = self.signals.estimates[rows], xi[..., rows, :], batch.sigma, self.caps[rows]
-            solution = solve(*given, **self._terms(rows, trading))
+            terms = {"sigma": batch.sigma, "max_variance": self.caps[rows]}
+            at = partial(solve, self.signals.estimates[rows], **terms, **self._terms(rows, trading))
+            solution = at(xi=xi[..., rows, :])
+            if bool((failed := solution.status == Status.FAILED).any()):
+                solution = at(xi=xi[..., rows, :] * (1 + _OFF_THE_KINK * failed[..., None].to(xi)))
             if not bool(solution.solved.all()):
                 raise self._failure(solution, rows)
             solutions.append(solution)

@@ -17,6 +17,7 @@ from diffxi.training.descent import Descent
 from diffxi.training.grids import Search, tune_kappa
 from diffxi.training.loss import Loss, Prior
 from diffxi.training.objectives import Objective
+from diffxi.training.reliability import reliability_slopes
 from diffxi.training.trials import Trials
 
 # The levels that are tried, where the restraint is their sigmoid and where it is their exponential.
@@ -68,7 +69,7 @@ class Learner:
     def descent(self) -> Descent:
         """The descent, from a start that the grids give. κI has only its grid, and no step."""
         recipe, model, tensor = self.recipe, self._policy.model, self._policy.engine.tensor
-        start = model.coefficients.detach().numpy().copy()
+        start = self._first_guess()
         widths = [
             LEVEL_WIDTH,
             *map(_slope_width, model.slopes),
@@ -135,6 +136,18 @@ class Learner:
             problems.mandate.can_abstain,
             np.r_[0, slopes, np.zeros(len(assets))],
         )
+
+    def _first_guess(self) -> np.ndarray:
+        """The coefficients, with the slopes that may speak of the forecasts from a regression."""
+        model, signals = self._policy.model, self.trials.problems.signals
+        guess = model.coefficients.detach().numpy().copy()
+        places = [k for k, name in enumerate(model.slopes) if name not in features.OF_RETURNS]
+        if places:
+            counted = signals.uncertain.cpu().numpy()
+            estimates, outcomes = (each[counted] for each in self.trials.cross_sections())
+            design = model.design(signals).cpu().double().numpy()[counted][:, places]
+            guess[np.add(places, 1)] = reliability_slopes(estimates, outcomes, design, SLOPE_WIDTH)
+        return guess
 
     @torch.no_grad()
     def _xi(self, parameters: np.ndarray) -> Tensor:

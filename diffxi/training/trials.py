@@ -95,18 +95,25 @@ class Trials:
             holdings = ledger.drift(decision.weights, self.outcomes[row])
         return torch.cat(weights, -2)
 
-    def information_coefficient(self) -> float:
-        """The slope of returns on the estimates, across assets, each in units of its volatility."""
+    def cross_sections(self) -> tuple[np.ndarray, np.ndarray]:
+        """Estimates and outcomes (R, n) less their date's mean, in units of volatility.
+
+        They are zero for cash, and for an asset that is not listed.
+        """
         problems = self.problems
         counted = problems.signals.uncertain.cpu().numpy()
         volatility = problems.risks.diagonal().sqrt().cpu().double().numpy()
         estimates, outcomes = (
-            averages.ratio(
-                averages.relative(np.where(counted, x.cpu().double(), np.nan)), volatility
-            )
-            for x in (problems.signals.estimates, self.outcomes)
+            averages.relative(np.where(counted, values.cpu().double(), np.nan))
+            for values in (problems.signals.estimates, self.outcomes)
         )
-        return float(np.nansum(estimates * outcomes) / (np.nansum(estimates**2) or 1))
+        scale = np.nan_to_num(averages.ratio(counted, volatility))
+        return np.nan_to_num(estimates) * scale, np.nan_to_num(outcomes) * scale
+
+    def information_coefficient(self) -> float:
+        """The slope of the outcomes on the estimates, across assets."""
+        estimates, outcomes = self.cross_sections()
+        return float((estimates * outcomes).sum() / ((estimates**2).sum() or 1))
 
     def scaled(self, factor: float) -> "Trials":
         """With every estimate multiplied by a factor."""

@@ -180,3 +180,18 @@ def test_a_late_fault_shows_before_an_earlier_run_is_replaced(returns, tmp_path)
     with pytest.raises(DiffxiError, match=r"On 2009-04-30.*rest"):
         diffxi.backtest(returns, out=tmp_path, overwrite=True, **limits, **WALK)
     assert contents(tmp_path) == whole
+
+
+def test_a_book_that_never_opens_a_position_says_so(returns):
+    result = diffxi.backtest(returns, budget=0, cost_aversion=1, cost_bps=2000, **WALK)
+    assert not result.weights["learned"].round(9).any(axis=None)
+    assert result.verdict.startswith("The learned Ξ took no bet")
+    assert "interval" not in result.verdict
+
+
+def test_weights_drift_between_rebalances_and_a_refit_waits_for_one(returns):
+    result = diffxi.backtest(returns, rebalance_every=3, **WALK)
+    assert (result.turnover["learned"] > 1e-12).tolist() == [True, False, False] * 20
+    assert result.refits.index.tolist() == returns.index[[60, 81, 102]].tolist()
+    grown = (1 + returns[60:62]).prod()
+    np.testing.assert_allclose(result.weights["equal_weight"].iloc[2], grown / grown.sum())

@@ -31,7 +31,7 @@ def test_an_interval_on_four_years_covers_about_as_often_as_it_says():
 @pytest.mark.parametrize(
     ("low", "high", "dates", "words"),
     [
-        (0.001, 0.003, 60, "Ξ beat the tuned κI: its mean return differs by +2.4 points a year"),
+        (0.001, 0.003, 60, "differs by +2.4 points a year (95% interval +1.2 to +3.6)"),
         (-0.001, 0.005, 60, "not clearly better"),
         (-0.003, -0.001, 60, "lost to"),
         (0.001, 0.003, 10, "too few"),
@@ -39,5 +39,10 @@ def test_an_interval_on_four_years_covers_about_as_often_as_it_says():
 )
 def test_the_verdict_claims_only_what_the_interval_supports(low, high, dates, words):
     lead = Difference((low + high) / 2, low, high, 1.0)
-    assert words in verdict.comparison(lead, dates, Objective(), 12)
-    assert verdict.is_win(lead, dates) == ("beat" in words)
+    sentence = verdict.comparison(lead, dates, Objective(), 12)
+    assert words in sentence
+    assert (
+        verdict.is_win(lead, dates)
+        == ("Ξ beat the tuned κI" in sentence)
+        == (low > 0 and dates > 10)
+    )

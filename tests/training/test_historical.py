@@ -36,7 +36,7 @@ def test_uneven_forecasts_are_learned_with_no_feature_given():
         noise = np.random.default_rng(seed).permutation(UNEVEN)
         result = run(*forecast_market(SIGMA, noise, 720, seed=seed)[:2])
         closed.append(gap_closed(result.learned, SIGMA, noise))
-        supported = result.held_out.table.loc["learned", "lead_low"] > 0
+        supported = result.held_out.walk.summary.loc["learned", "utility_vs_tuned_identity_low"] > 0
         assert ("Ξ beat the tuned κI" in result.learned.verdict) == supported
         assert result.learned.origin.beat_tuned_identity == supported
         assert result.learned.effects.loc["forecast variance", "low"] > 1
@@ -65,7 +65,7 @@ def test_held_out_dates_never_reach_the_fit_that_they_test():
     second = run(returns, forecasts, **QUICK).held_out
     pd.testing.assert_frame_equal(first.walk.refits, second.walk.refits, check_exact=True)
     assert first.span == "40 held-out dates, row 161 to row 200"
-    assert not first.table.equals(second.table)
+    assert not first.walk.returns.equals(second.walk.returns)
 
 
 def test_held_out_figures_match_a_plain_calculation(returns):
@@ -76,7 +76,7 @@ def test_held_out_figures_match_a_plain_calculation(returns):
         for mu, s in pasts
     ]
     expected = (np.array(weights) * returns[100:]).sum(axis=1).mean()
-    assert result.held_out.table.loc["markowitz", "return"] == pytest.approx(expected, abs=1e-8)
+    assert result.held_out.walk.returns["markowitz"].mean() == pytest.approx(expected, abs=1e-8)
     learned = result.learned
     assert learned.origin.last_date == "2009-12-31"
     np.testing.assert_allclose(learned.sigma, returns.cov())

@@ -1,0 +1,36 @@
+"""Runs that release 0.1 began. Its samples were written by it, and are never regenerated."""
+
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import diffxi
+from tests.support import ROOT
+
+
+@pytest.fixture
+def samples(tmp_path):
+    return shutil.copytree(ROOT / "tests/learned/samples/v1", tmp_path / "v1")
+
+
+def test_an_unfinished_historical_run_with_gaps_is_finished_by_today_s_learner(samples, caplog):
+    run = samples / "unfinished/run"
+    expected = diffxi.fit(config=run / "config.toml")
+    assert diffxi.fit(out=run, resume=True).xi.equals(expected.xi)
+    assert diffxi.load(run).origin.objective == "mean"
+    assert "An earlier release began this run" in caplog.text
+
+
+def test_an_unfinished_backtest_keeps_the_refits_that_it_has(samples):
+    folder = samples / "backtest"
+    stored = pd.read_csv(folder / "returns.csv", index_col=0)
+    max(folder.glob("checkpoints/*")).unlink()
+    result = diffxi.backtest(out=folder, resume=True)
+    np.testing.assert_allclose(result.returns[:2], stored[:2])
+    untrained = ["markowitz", "equal_weight", "min_variance", "paper_rule", "chi_square"]
+    np.testing.assert_allclose(result.returns[untrained], stored[untrained])
+    assert result.xi.isna().all(axis=1).tolist() == [True, True, False, False]
+    assert "An earlier release walked 2 of these dates" in " ".join(result.warnings)
+    assert diffxi.backtest(out=folder, resume=True).returns.equals(result.returns)
