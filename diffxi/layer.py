@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from diffxi import labels
 from diffxi.errors import InputError
 from diffxi.problem import checks, tensors
+from diffxi.problem.covariance import FactorCovariance
 from diffxi.problem.solution import Solution
 from diffxi.problem.terms import (
     COVARIANCE,
@@ -104,7 +105,7 @@ def robust_weights(
         DiffxiError: If any row has no portfolio. The message names the limits that conflict.
     """
     arguments = dict(locals())
-    return _outside_graphs(_called)(call.weights, arguments)
+    return _outside_graphs(_called, arguments)(call.weights, arguments)
 
 
 def solve(mu_hat: Any, xi: Any, sigma: Any, max_variance: Any, **keywords: Any) -> Solution:
@@ -138,9 +139,30 @@ def minimum_variance(sigma: Any, **keywords: Any) -> Tensor:
     return call.weights(terms | {"risk_price": zeros[0] + 1}, options, place)
 
 
-def _outside_graphs(function: T) -> T:
-    """The solvers branch on values, so `torch.compile` must run them between its graphs."""
-    return torch.compiler.disable(function) if torch.compiler.is_compiling() else function
+def _outside_graphs(function: T, arguments: dict[str, Any] | None = None) -> T:
+    """`torch.compile` traces a call on tensors and a fast backend, and runs any other as it is."""
+    if not torch.compiler.is_compiling() or (arguments is not None and _is_traceable(arguments)):
+        return function
+    return torch.compiler.disable(function)
+
+
+def _is_traceable(arguments: dict[str, Any]) -> bool:
+    for name, value in arguments.items():
+        if isinstance(value, FactorCovariance):
+            parts = [value.loadings, value.factor_covariance, value.specific_variance]
+        else:
+            parts = (
+                [value.matrix, value.lower, value.upper]
+                if isinstance(value, Exposures)
+                else [value]
+            )
+        if not all(part is None or isinstance(part, (Tensor, int, float, str)) for part in parts):
+            return False
+        if (name == "backend" and value == "cvxpylayers") or (
+            name in ("full_xi", "cone_solver") and value
+        ):
+            return False
+    return True
 
 
 def _called(method: Callable[..., T], arguments: dict[str, Any]) -> T:
@@ -283,7 +305,8 @@ class RobustLayer(nn.Module):
         main = {"mu_hat": mu_hat, "xi": self.xi if xi is None else xi}
         optional = {"sigma": sigma, "max_variance": max_variance}
         main |= {name: each for name, each in optional.items() if each is not None}
-        return _outside_graphs(self._weights)(main | terms)
+        own = {name: getattr(self, name) for name in ("backend", "constraints", "cone_solver")}
+        return _outside_graphs(self._weights, main | terms | own)(main | terms)
 
     def _weights(self, given: dict[str, Any]) -> Tensor:
         start, choice = (

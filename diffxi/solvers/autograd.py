@@ -20,6 +20,8 @@ from diffxi.solvers.routes import Prepared
 
 # The axes of each of an answer's tensors, after those of the batch.
 _ANSWER_RANKS = (1, 1, 0, 0, 0)
+# A backward pass gets the upstream gradient, the answer's tensors, and from here on the terms.
+FIRST_TERM = 1 + len(_ANSWER_RANKS)
 
 
 @dataclass
@@ -58,8 +60,10 @@ def forward(call: Call, values: Sequence[Tensor]) -> tuple[Tensor, ...]:
 
 
 def backward(call: Call, wanted: Sequence[str], values: Sequence[Tensor]) -> tuple[Tensor, ...]:
-    """`values` are the upstream gradient, the answer's tensors and the terms."""
-    terms, answer = call.terms(values[6:]), flat([part.detach() for part in values[1:6]])
+    terms, answer = (
+        call.terms(values[FIRST_TERM:]),
+        flat([part.detach() for part in values[1:FIRST_TERM]]),
+    )
     upstream = values[0].detach().reshape(answer.weights.shape).contiguous()
     prepared = call.prepared or routes.prepare(terms, call.request)
     adjoint = routes.adjoint(prepared, call.request, answer, upstream)
@@ -129,13 +133,15 @@ class _Differentiate(torch.autograd.Function):
     ) -> tuple[tuple, int]:
         ranks = [1, *_ANSWER_RANKS, *(RANKS[name] for name in call.names)]
         # Each instance gets a gradient of its own, even in a term that they all share.
-        spread = [True] * 6 + [name in wanted for name in call.names]
-        spread[6 + call.names.index("mu_hat")] = True
+        spread = [True] * FIRST_TERM + [name in wanted for name in call.names]
+        spread[FIRST_TERM + call.names.index("mu_hat")] = True
         stacked = _stacked(values, in_dims[2:], ranks, info.batch_size, spread)
         found = _Differentiate.apply(replace(call, prepared=None), wanted, *stacked)
         shapes = {
             name: [size for axis, size in enumerate(value.shape) if axis != dim]
-            for name, value, dim in zip(call.names, values[6:], in_dims[8:], strict=True)
+            for name, value, dim in zip(
+                call.names, values[FIRST_TERM:], in_dims[2 + FIRST_TERM :], strict=True
+            )
         }
         pairs = zip(wanted, found, strict=True)
         return tuple(each.reshape(info.batch_size, *shapes[name]) for name, each in pairs), 0

@@ -21,7 +21,7 @@ from diffxi.problem.terms import (
     batch_of,
     shaped,
 )
-from diffxi.solvers import autograd, backends, reasons, recovery, routes, simplex
+from diffxi.solvers import autograd, backends, operators, reasons, recovery, routes, simplex
 from diffxi.solvers.request import Memo, Request
 
 CPU = torch.device("cpu")
@@ -137,6 +137,8 @@ def weights(
     terms = shaped(terms if full_xi is None else terms | {"xi": full_xi.new_zeros(())})
     request = request_of(terms, options, place, memo)
     terms = {name: place.working(values) for name, values in terms.items()}
+    if torch.compiler.is_compiling():
+        return place.result(operators.weights(terms, request))
     with _memory_explained(terms):
         extras = [
             each if each is None else place.working(each) for each in (full_xi, risk_aversion)

@@ -21,6 +21,11 @@ everywhere = pytest.mark.parametrize(
 )
 
 
+@pytest.fixture(autouse=True)
+def nothing_compiled_yet():
+    torch.compiler.reset()
+
+
 def function_of(problem, backend="auto"):
     """The weights as a function of a dict of tensors, and that dict."""
     parts, assembled = parts_of(PROBLEMS[problem])
@@ -125,15 +130,35 @@ def test_a_compiled_model_around_the_layer(compiler, problem):
     torch.testing.assert_close(found, by_autograd(loss, values))
 
 
-def test_a_compiled_layer():
+def test_a_layer_compiles_to_one_graph():
     terms = PROBLEMS["desk"]
     by_row = dict(
         zip(("mu_hat", "holdings"), cases.tensors(terms["mu_hat"], terms["holdings"]), strict=True)
     )
     layer = RobustLayer(**{name: each for name, each in terms.items() if name not in by_row})
-    assert isinstance(terms["sigma"], FactorCovariance)
-    compiled = torch.compile(layer, backend="aot_eager")
+    compiled = torch.compile(layer, backend="aot_eager", fullgraph=True)
     found, expected = (
         torch.autograd.grad(loss_of(each(**by_row)), layer.log_xi) for each in (compiled, layer)
     )
     torch.testing.assert_close(found, expected)
+
+
+@pytest.mark.parametrize(
+    "compiler", ["aot_eager", pytest.param("inductor", marks=pytest.mark.slow)]
+)
+@pytest.mark.parametrize("backend", FAST)
+def test_a_call_on_tensors_compiles_to_one_graph_for_any_batch(compiler, backend):
+    def loss(given):
+        sigma = FactorCovariance(given["loadings"], given["factors"], given["specific"])
+        limits = {"benchmark": given["benchmark"], "max_weight": 0.3, "backend": backend}
+        return loss_of(robust_weights(given["mu_hat"], given["xi"], sigma, 1e-5, **limits))
+
+    compiled = torch.compile(loss, backend=compiler, fullgraph=True)
+    for rows in (3, 5):
+        desk = mandates.desk(12, 2, rows)
+        values = dict(
+            zip(("loadings", "factors", "specific"), vars(desk["sigma"]).values(), strict=True)
+        )
+        values |= {name: desk[name] for name in ("mu_hat", "xi", "benchmark")}
+        values = {name: torch.tensor(each) for name, each in values.items()}
+        torch.testing.assert_close(by_autograd(compiled, values), by_autograd(loss, values))
