@@ -3,7 +3,7 @@
     DIFFXI_DATA=FOLDER python benchmarks/layer.py [cases] [sweep] [memory] [--device cuda]
 
 Every time is the median of ordinary calls of `robust_weights`, with default threads and no warm
-start. FOLDER holds GICS_returns.csv and orlib/. Without it, made-up markets of those sizes are used.
+start. FOLDER holds GICS_returns.csv and orlib/. Without it, made-up markets stand in for those.
 """
 
 import argparse
@@ -42,7 +42,7 @@ SWEEP_SIZES = {
     11: ((1, 64, 1024), 64),
     50: ((1, 64, 1024), 16),
     225: ((1, 64, 512), 2),
-    600: ((64,), 2),
+    500: ((64,), 2),
 }
 SWEEP = {
     "market": (True, False),
@@ -89,23 +89,30 @@ def medians_a_row(entrants: list[tuple[Layer, Terms]], rounds: int, seconds: flo
     ]
 
 
+def errors_of(layers: list[Layer], terms: Terms) -> list[str]:
+    """In a weight, and relative in the gradient, against SCS at 1e-12 where that is affordable."""
+    if len(terms["xi"]) > 100:
+        return ["" for _ in layers]
+    weights, gradient = both_passes(peers.cone_layer(terms, "DIFFCP", 1e-12), terms)
+    return [
+        f"{(x - weights).abs().max():.0e}, {(slope - gradient).norm() / gradient.norm():.0e}"
+        for x, slope in (both_passes(layer, terms) for layer in layers)
+    ]
+
+
 def compare_cases(device: str) -> None:
     print(
-        "| Case | Rows | auto, µs | torch, µs | Moreau, µs | Moreau ÷ auto | Moreau ÷ torch | auto's errors | Moreau's |"
+        "| Case | Rows | auto, µs | torch, µs | Moreau, µs | Moreau ÷ auto | Moreau ÷ torch "
+        "| auto's errors | Moreau's |"
     )
     print("|---|--:|--:|--:|--:|--:|--:|--:|--:|")
     for name, (build, peer_rows) in CASES.items():
         terms = build()
-        few, moreau = problems.first_rows(terms, 2), peers.cone_layer(terms, "MOREAU")
-        exact = both_passes(peers.cone_layer(terms, "DIFFCP", 1e-12), few)
-        errors = []
-        for layer in (ours("auto", device), moreau):
-            weights, gradient = both_passes(layer, few)
-            in_gradient = (gradient - exact[1]).norm() / exact[1].norm()
-            errors.append(f"{(weights - exact[0]).abs().max():.0e}, {in_gradient:.0e}")
+        moreau = peers.cone_layer(terms, "MOREAU")
+        errors = errors_of([ours("auto", device), moreau], problems.first_rows(terms, 2))
         entrants = [(ours(backend, device), terms) for backend in ("auto", "torch")]
         entrants.append((moreau, problems.first_rows(terms, peer_rows)))
-        auto, on_torch, peer = medians_a_row(entrants, 5, 0.2)
+        auto, on_torch, peer = medians_a_row(entrants, 3, 0.3)
         times = " | ".join(f"{1e6 * each:,.2f}" for each in (auto, on_torch, peer))
         print(
             f"| {name} | {len(terms['mu_hat']):,} | {times} | {peer / auto:,.1f} "

@@ -188,11 +188,6 @@ def _terms(
     return gathered(given | {"cost": None} if is_free else given, assets, full_xi=full_xi)
 
 
-def matched(full_xi: bool, **inputs: Any) -> tuple[list[str] | None, Terms]:
-    """The first labelled input's asset names, and every input as a tensor in that order."""
-    return gathered(inputs, full_xi=full_xi)
-
-
 class RobustLayer(nn.Module):
     """Maps estimates (..., n) to robust weights (..., n). Its parameter is `log_xi`, (n,).
 

@@ -29,6 +29,6 @@ def memory_explained() -> Iterator[None]:
             raise
         raise InputError(
             "There is not enough memory for this job. A dense Σ takes memory as the square of "
-            "the assets, so use --covariance factor. Or give fewer assets or dates, or a smaller "
-            "--batch-size."
+            "the assets, so use a factor model (--covariance factor, or diffxi.FactorCovariance). "
+            "Or give fewer assets or dates, or a smaller batch (--batch-size)."
         ) from None

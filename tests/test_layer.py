@@ -302,5 +302,5 @@ def test_running_out_of_memory_comes_with_a_remedy(error, monkeypatch):
         raise error
 
     monkeypatch.setattr(torch.linalg, "cholesky_ex", refuse)
-    with pytest.raises(DiffxiError, match=r"not enough memory.*5 assets.*FactorCovariance"):
+    with pytest.raises(DiffxiError, match=r"not enough memory.*FactorCovariance"):
         robust_weights(MU_HAT, XI, SIGMA, CAP)

@@ -24,7 +24,7 @@ from diffxi.paper.experiment import Experiment
 from diffxi.policy.engine import Engine
 from diffxi.policy.mandate import Costs, Group, Mandate
 from diffxi.policy.policy import Policy
-from diffxi.solvers.solver import choose_backend
+from diffxi.solvers.backends import choose_backend
 from diffxi.storage.folder import RunFolder, RunIdentity
 from diffxi.storage.origin import Origin
 from diffxi.training.devices import choose_devices

@@ -1,7 +1,5 @@
 """One call of the layer: from tensors of any type and device to weights, or to a `Solution`."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,6 +7,7 @@ import torch
 from torch import Tensor
 
 from diffxi.errors import InputError
+from diffxi.limits import memory_explained
 from diffxi.problem import checks, optimality, tensors
 from diffxi.problem.solution import Charges, Multipliers, Solution, Status
 from diffxi.problem.statement import BUDGET, GROSS, RISK, TURNOVER, Answer, Problem
@@ -107,19 +106,6 @@ def request_of(terms: Terms, options: Options, place: Placement, memo: Memo | No
     )
 
 
-@contextmanager
-def _memory_explained(terms: Terms) -> Iterator[None]:
-    try:
-        yield
-    except (MemoryError, RuntimeError) as error:
-        if not isinstance(error, MemoryError) and "can't allocate memory" not in str(error):
-            raise
-        raise InputError(
-            f"There is not enough memory to solve for {asset_count(terms):,} assets. A dense sigma "
-            "takes memory as their square: pass a diffxi.FactorCovariance, or split the batch."
-        ) from None
-
-
 def weights(
     terms: Terms,
     options: Options,
@@ -139,7 +125,7 @@ def weights(
     terms = {name: place.working(values) for name, values in terms.items()}
     if torch.compiler.is_compiling():
         return place.result(operators.weights(terms, request))
-    with _memory_explained(terms):
+    with memory_explained():
         extras = [
             each if each is None else place.working(each) for each in (full_xi, risk_aversion)
         ]
@@ -172,7 +158,7 @@ def solution(
         raise InputError("solve takes a diagonal Ξ only. For a full one, use robust_weights.")
     place, terms = place or Placement.of(terms, options), shaped(terms)
     request = replace(request_of(terms, options, place, memo), raises=False)
-    with _memory_explained(terms):
+    with memory_explained():
         # Copies, since the residual and the charges are worked out later, if they are asked for.
         terms = {name: place.working(values).clone() for name, values in terms.items()}
         call = autograd.Call(request, tuple(terms), _as_answer(start, terms, place))

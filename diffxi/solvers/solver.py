@@ -12,11 +12,8 @@ from diffxi.problem import checks, tensors
 from diffxi.problem.solution import Solution
 from diffxi.problem.terms import Constraints, Terms, shaped
 from diffxi.solvers import call, routes, simplex
-from diffxi.solvers.backends import BACKENDS, choose_backend
 from diffxi.solvers.call import Options, Placement
 from diffxi.solvers.request import Memo
-
-__all__ = ["BACKENDS", "RobustSolver", "choose_backend"]
 
 
 class RobustSolver:

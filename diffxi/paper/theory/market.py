@@ -8,9 +8,8 @@ import torch
 from torch import Tensor
 
 from diffxi.errors import InputError
-from diffxi.layer import matched
 from diffxi.problem import checks, tensors
-from diffxi.problem.terms import Constraints
+from diffxi.problem.terms import Constraints, gathered
 from diffxi.solvers.solver import RobustSolver
 
 CPU = torch.device("cpu")
@@ -31,13 +30,14 @@ class KnownMarket:
         constraints: Constraints | None = None,
         backend: str = "auto",
     ) -> None:
-        self.assets, given = matched(
-            False,
-            mu=mu,
-            sigma=sigma,
-            estimates=estimates,
-            min_weight=min_weight,
-            max_weight=max_weight,
+        self.assets, given = gathered(
+            {
+                "mu": mu,
+                "sigma": sigma,
+                "estimates": estimates,
+                "min_weight": min_weight,
+                "max_weight": max_weight,
+            }
         )
         given = {name: values.detach() for name, values in given.items()}
         self.cap = tensors.as_tensor(max_variance, "max_variance").detach()

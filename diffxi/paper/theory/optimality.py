@@ -12,10 +12,10 @@ from torch import Tensor
 
 from diffxi import labels
 from diffxi.errors import InputError
-from diffxi.layer import matched
 from diffxi.paper.theory.market import CPU, KnownMarket
 from diffxi.problem import checks, tensors
 from diffxi.problem.solution import Status
+from diffxi.problem.terms import gathered
 from diffxi.solvers.solver import RobustSolver
 
 
@@ -54,8 +54,14 @@ def multipliers(
     max_weight: Any = math.inf,
 ) -> Multipliers:
     """The robust portfolios with their multipliers. The arguments are as in `robust_weights`."""
-    _, given = matched(
-        False, mu_hat=mu_hat, xi=xi, sigma=sigma, min_weight=min_weight, max_weight=max_weight
+    _, given = gathered(
+        {
+            "mu_hat": mu_hat,
+            "xi": xi,
+            "sigma": sigma,
+            "min_weight": min_weight,
+            "max_weight": max_weight,
+        }
     )
     solver = RobustSolver(
         given["sigma"].detach(),
@@ -129,7 +135,7 @@ def worst_case_mu(mu_hat: Any, xi: Any, weights: Any, *, full_xi: bool = False) 
     The portfolio's return under it is the objective of (4). The arguments broadcast, are matched
     by label, and have gradients.
     """
-    _, given = matched(full_xi, mu_hat=mu_hat, xi=xi, weights=weights)
+    _, given = gathered({"mu_hat": mu_hat, "xi": xi, "weights": weights}, full_xi=full_xi)
     device, dtype = tensors.common_device(given.values()), tensors.common_dtype(given.values())
     for name, values in given.items():
         checks.require_finite(values.detach(), name)

@@ -42,7 +42,7 @@ class _Announcer(event.Listener):
         ours = compilation.data["dispatcher"].py_func.__module__.startswith(__package__)
         if ours and self._unsaid.acquire(blocking=False):
             logger.warning(
-                "Compiling diffxi's solver, which takes some seconds. %s",
+                "Compiling diffxi's solver, which takes up to a minute. %s",
                 "This happens once."
                 if self.cached
                 else "No cache folder is writable; set NUMBA_CACHE_DIR to keep the result.",
