@@ -130,7 +130,7 @@ def compare_cases(device: str) -> None:
 
 
 def sweep() -> None:
-    """For each size of batch and market: the median cell, the worst, and the rows that fell back."""
+    """For each size of market and batch: the median cell, the worst, and the fallback's share."""
     print("| Assets | Rows | Median ÷ | Worst ÷ | The worst cell | Rows that fell back |")
     print("|--:|--:|--:|--:|---|--:|")
     for assets, (batches, peer_rows) in SWEEP_SIZES.items():

@@ -244,8 +244,9 @@ def test_random_rows_are_as_good_as_numbas_or_refused(cone_solver):
 def test_tied_estimates_are_solved_whatever_the_blas(core):
     code = (
         "import diffxi; from tests.solvers import cases; sigma = cases.market(7)[1]\n"
-        "x = diffxi.robust_weights([0.01] * 7, 0, sigma, 1.15 * sigma.mean(), backend='cvxpylayers')\n"
-        "print(float(x.sum()), cases.variance(x.numpy(), sigma) / (1.15 * sigma.mean()))"
+        "cap = 1.15 * sigma.mean()\n"
+        "x = diffxi.robust_weights([0.01] * 7, 0, sigma, cap, backend='cvxpylayers')\n"
+        "print(float(x.sum()), cases.variance(x.numpy(), sigma) / cap)"
     )
     total, risk = map(float, run_python("-c", code, env={"OPENBLAS_CORETYPE": core})[0].split())
     assert total == pytest.approx(1, abs=1e-8)
