@@ -70,6 +70,8 @@ def per_asset(values: Tensor, assets: int, name: str) -> Tensor:
 
 
 def batch_shape(shapes: Mapping[str, tuple[int, ...]]) -> tuple[int, ...]:
+    if len(shapes) == 1:
+        return tuple(*shapes.values())
     try:
         return np.broadcast_shapes(*shapes.values())
     except ValueError:

@@ -26,7 +26,7 @@ DUST = 1e-9
 class Prepared(NamedTuple):
     terms: Terms  # with harmless values in place of bad ones
     problem: Problem
-    risk: RiskModel | None  # if the simplex kernels take the problem
+    for_kernels: SimplexProblem | None  # the same rows, if the simplex kernels take them
     is_invalid: Tensor | None  # the rows that had bad values, if there are any
 
 
@@ -42,13 +42,13 @@ def prepare(terms: Terms, request: Request) -> Prepared:
         rest = prepare(terms | {error.term: terms[error.term].masked_fill(is_bad, 0.0)}, request)
         is_invalid = error.rows.expand(rest.problem.batch).reshape(-1)
         is_invalid = is_invalid if rest.is_invalid is None else is_invalid | rest.is_invalid
-        return rest._replace(risk=None, is_invalid=is_invalid)
-    problem, risk = Problem.of(batch_of(terms), sigma, _without_dust(terms)), None
+        return rest._replace(for_kernels=None, is_invalid=is_invalid)
+    problem, for_kernels = Problem.of(batch_of(terms), sigma, _without_dust(terms)), None
     if request.backend != "cvxpylayers" and simplex.suits_kernels(terms):
         # Where the bounds conflict, the general route marks the rows and gives the reason.
         with contextlib.suppress(InfeasibleError):
-            risk = risk_model(terms, sigma, request)
-    return Prepared(terms, problem, risk, None)
+            for_kernels = SimplexProblem.of(problem, risk_model(terms, sigma, request))
+    return Prepared(terms, problem, for_kernels, None)
 
 
 def _without_dust(terms: Terms) -> Terms:
@@ -81,9 +81,10 @@ def risk_model(terms: Terms, sigma: Covariance, request: Request) -> RiskModel:
         return RiskModel(matrices, lower, upper, find, request.constraints)
 
     sources = [terms[name] for name in ("sigma", "min_weight", "max_weight")]
-    return request.memo.get(
-        f"risk on {request.backend} under {id(request.constraints)}", sources, built
-    )
+    # Your own constraints may answer differently on each call, so nothing is kept for them.
+    if request.constraints is not None:
+        return built(sources)
+    return request.memo.get(f"risk on {request.backend}", sources, built)
 
 
 def _min_variance(sigma: Tensor, lower: Tensor, upper: Tensor, request: Request) -> Tensor:
@@ -111,14 +112,14 @@ def _min_variance(sigma: Tensor, lower: Tensor, upper: Tensor, request: Request)
 
 
 def solve(prepared: Prepared, request: Request, start: Answer | None) -> Answer:
-    _, problem, risk, is_invalid = prepared
+    _, problem, for_kernels, is_invalid = prepared
     if problem.rows == 0 or is_invalid is not None:
         answer = Answer.unsolved(problem, Status.INVALID)
         is_left = answer.solved if is_invalid is None else ~is_invalid
-    elif risk is None:
+    elif for_kernels is None:
         return _by_the_general_method(problem, request, start)
     else:
-        answer = _by_the_kernels(SimplexProblem.of(problem, risk), request)
+        answer = _by_the_kernels(for_kernels, request)
         if int(answer.status.max()) < Status.FAILED:
             return answer
         # A cap at or below the least variance is not worth the general method's try.
@@ -194,10 +195,10 @@ def _like(values: Tensor, other: Tensor) -> Tensor:
 
 def adjoint(prepared: Prepared, request: Request, answer: Answer, upstream: Tensor) -> Adjoint:
     """Each row's adjoint, by the method that suits how it was solved. It is zero for a bad row."""
-    problem, risk = prepared.problem, prepared.risk
-    if risk is not None and problem.rows:
+    problem, for_kernels = prepared.problem, prepared.for_kernels
+    if for_kernels is not None and problem.rows:
         kernels = backends.imported(request.backend, "simplex")
-        whole = kernels.adjoint(SimplexProblem.of(problem, risk), answer, upstream)
+        whole = kernels.adjoint(for_kernels, answer, upstream)
         if int(answer.route.max()) == Route.SIMPLEX:
             return whole
         is_solved = answer.solved & (answer.route != Route.SIMPLEX)

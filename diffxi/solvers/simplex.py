@@ -57,7 +57,7 @@ class SimplexProblem:
     @classmethod
     def of(cls, problem: Problem, risk: RiskModel) -> "SimplexProblem":
         batch, mu = problem.batch, problem.mu_hat
-        mu = mu.expand(*batch, problem.assets).reshape(-1, problem.assets).contiguous()
+        mu = mu.expand(*batch, problem.assets).reshape(problem.rows, problem.assets).contiguous()
         cap = tensors.flattened(problem.max_variance, batch, 0)
         return cls(mu, tensors.flattened(problem.xi, batch, 1), cap, risk)
 
