@@ -99,12 +99,17 @@ def _adjoint_piece(program: Program, answer: Answer, upstream: Tensor) -> tuple[
     d = answer.weights - problem.benchmark
     at = optimality.forces(problem, d, prices)
     free, slopes = optimality.is_free(problem, at), active_set.slopes_at(program, d)
-    system = FaceSystem(
-        program, d, prices, at, slopes, free, optimality.binding_limits(problem, answer)
-    )
+    binding = optimality.binding_limits(problem, answer)
+    system = FaceSystem(program, d, prices, at, slopes, free, binding)
     u, w = system.solve(upstream, torch.zeros_like(prices))
     for _ in range(tuning.REFINEMENTS):  # these take the ridges' bias back out
         fall, values = system.times(u, w)
         more_u, more_w = system.solve(upstream - fall, -values)
         u, w = u + more_u, w + more_w
-    return u / program.unit, w
+    # Where the limits leave the free assets no way to move, u is only rounding.
+    is_fixed = free.sum(-1, keepdim=True) <= binding.sum(-1, keepdim=True)
+    curved = system.times(u, torch.zeros_like(w))[0]
+    is_fixed &= curved.abs().amax(-1, True) <= program.precision.rounding * upstream.abs().amax(
+        -1, True
+    )
+    return u * ~is_fixed / program.unit, w
