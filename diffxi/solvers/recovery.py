@@ -64,7 +64,7 @@ def _rows(mask: Tensor) -> Tensor:
 def recover(problem: Problem, backend: Backend, allowance: float, nearest: bool) -> Answer:
     """Each row of a flat problem: solved, relaxed if `nearest`, or with the status of its fault."""
     answer = _by_pricing(problem, backend, allowance, nearest)
-    has_other_limits = problem.given & {"exposure_matrix", "max_gross", "max_turnover"}
+    has_other_limits = problem.given & {"exposure_matrix", "max_gross", "holdings"}
     if has_other_limits and len(rows := _rows(~answer.solved)):
         roomy = widened(problem.select(rows), allowance)
         found = backend.solve(roomy)
@@ -77,10 +77,12 @@ def recover(problem: Problem, backend: Backend, allowance: float, nearest: bool)
 
 
 def widened(problem: Problem, allowance: float) -> Problem:
-    """With room for limits that only rounding sets against each other."""
+    """With room for limits that only rounding sets against each other, and one kink for two."""
+    is_dust = (problem.holdings - problem.benchmark).abs() < allowance
     room = allowance * problem.exposure_matrix.abs().amax(-1)
     return replace(
         problem,
+        holdings=torch.where(is_dust, problem.benchmark, problem.holdings),
         exposure_lower=problem.exposure_lower - room,
         exposure_upper=problem.exposure_upper + room,
         max_turnover=problem.max_turnover + allowance,

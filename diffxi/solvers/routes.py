@@ -52,13 +52,15 @@ def prepare(terms: Terms, request: Request) -> Prepared:
 
 
 def _without_dust(terms: Terms) -> Terms:
-    """Holdings that differ from the benchmark by dust are on it: two kinks so near are one."""
+    """Holdings that differ from the benchmark only by dust are the benchmark.
+
+    Their kinks would otherwise lie too close to that of Ξ to be told apart.
+    """
     if "holdings" not in terms:
         return terms
     holdings, benchmark = terms["holdings"], terms.get("benchmark", 0.0)
-    return terms | {
-        "holdings": torch.where((holdings - benchmark).abs() < DUST, benchmark, holdings)
-    }
+    is_dust = (holdings - benchmark).abs().amax(-1, keepdim=True) < DUST
+    return terms | {"holdings": torch.where(is_dust, benchmark, holdings)}
 
 
 def covariance(terms: Terms, request: Request) -> Covariance:

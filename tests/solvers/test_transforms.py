@@ -34,7 +34,7 @@ def function_of(problem, backend="auto"):
 
 
 def loss_of(weights):
-    return (weights * torch.arange(weights.shape[-1]).cos()).sum()
+    return (weights * torch.arange(weights.shape[-1]).double().cos()).sum()
 
 
 def by_autograd(function, values):
