@@ -8,6 +8,7 @@ import pandas as pd
 
 import diffxi
 from diffxi.cli.example import example
+from tests.support import monthly
 
 SHORT = {"steps": 3, "cross_check": "never"}
 _KEPT = []
@@ -44,3 +45,10 @@ def trained(end=None):
 @cache
 def walked():
     return diffxi.backtest(config=folder() / "config.toml", history=48, refit_every=12, **SHORT)
+
+
+@cache
+def neutral():
+    """A market-neutral Ξ for the assets A to H."""
+    limits = {"budget": 0, "max_gross": 0.6, "max_volatility": 0.08, "cost_aversion": 1}
+    return diffxi.fit(monthly("ABCDEFGH"), window=12, **limits, **SHORT)

@@ -59,7 +59,7 @@ def _costs(stored: Costs, settings: AllocationSettings) -> Costs:
 
 
 def _with_bounds(mandate: Mandate, settings: AllocationSettings, assets: list[str]) -> Mandate:
-    """Where a bound given today crosses a stored one, the stored one gives way."""
+    """Where a bound given today crosses a stored one or the active limit, those give way."""
     if settings.bounds is None and settings.min_weight is None and settings.max_weight is None:
         return mandate
     given = pd.DataFrame(
@@ -87,6 +87,7 @@ def _with_bounds(mandate: Mandate, settings: AllocationSettings, assets: list[st
         lower=tuple(np.where(np.isnan(least), np.fmin(lower, most), least).tolist()),
         upper=tuple(np.where(np.isnan(most), np.fmax(upper, least), most).tolist()),
         custom=mandate.custom_on(assets),
+        bounds_prevail=True,
     )
 
 

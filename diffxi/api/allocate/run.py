@@ -13,7 +13,7 @@ from diffxi.api.allocate import from_export, from_returns
 from diffxi.api.allocate.book import read_book
 from diffxi.api.allocate.reading import as_in_training
 from diffxi.api.allocate.settings import AllocationSettings
-from diffxi.errors import InputError
+from diffxi.errors import InputError, quoted
 from diffxi.limits import memory_explained
 from diffxi.paper.experiment import check_cap
 from diffxi.policy.allocation import Allocation
@@ -109,6 +109,14 @@ def _note_what_gave_way(result: Allocation, mandate: Mandate) -> None:
             if opening
             else "since nothing less meets the other limits",
         )
+    if mandate.max_active_weight is not None and result.benchmark is not None:
+        beyond = (result.weights - result.benchmark).abs() > mandate.max_active_weight + 1e-7
+        if beyond.any():
+            logger.warning(
+                "The bounds of %s keep them further than %g from the benchmark.",
+                quoted(beyond.index[beyond]),
+                mandate.max_active_weight,
+            )
     if (rest := (mandate.budget or 0) - result.weights.sum()) > 1e-6 and mandate.budget:
         logger.warning(
             "The assets cannot fill the budget under their bounds, so %.1f%% is left in cash.",
