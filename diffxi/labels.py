@@ -53,3 +53,8 @@ def as_given(names: Iterable[str], source: object) -> pd.Index:
     """Names as the user's own DataFrame has them, so that results line up with it: 7, not "7"."""
     own = {str(name): name for name in source.columns} if isinstance(source, pd.DataFrame) else {}
     return pd.Index([own.get(name, name) for name in names])
+
+
+def bare(name: str) -> str:
+    """A name without its case, spaces and punctuation, by which a misspelt one is known."""
+    return "".join(filter(str.isalnum, name)).casefold()

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from diffxi.errors import DataError, quoted
+from diffxi.labels import bare
 
 logger = logging.getLogger(__name__)
 
@@ -140,7 +141,7 @@ def by_name(
         return table.set_axis(list(assets), axis=1)
     lacking = pd.Index(assets).difference(table.columns, sort=False)
     unknown = table.columns.difference(pd.Index(assets), sort=False)
-    alike = {_bare(name) for name in lacking} & {_bare(name) for name in unknown}
+    alike = {bare(name) for name in lacking} & {bare(name) for name in unknown}
     if alike or min(len(lacking), len(unknown)) > len(assets) - len(lacking):
         raise DataError(
             f"The assets of {what} do not match: it lacks {quoted(lacking)} and it has the unknown "
@@ -149,7 +150,3 @@ def by_name(
     if len(unknown) and not quiet:
         logger.warning("%s in %s have no returns, and are passed over.", quoted(unknown), what)
     return table.reindex(columns=list(assets))
-
-
-def _bare(name: str) -> str:
-    return "".join(filter(str.isalnum, name)).casefold()

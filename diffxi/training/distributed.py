@@ -6,6 +6,7 @@ objective, which need not be a sum over trials, and takes the same step.
 
 import atexit
 import os
+import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -44,7 +45,7 @@ def process_group(device: torch.device) -> Iterator[None]:
         has_nccl = torch.cuda.is_available() and dist.is_nccl_available()
         dist.init_process_group("cpu:gloo,cuda:nccl" if has_nccl else "gloo")
         # Kept for later runs: a second group would find the first one's stale addresses.
-        atexit.register(lambda: dist.is_initialized() and dist.destroy_process_group())
+        atexit.register(_leave)
     if device.type != "cuda" and dist.get_backend() == "nccl":
         raise InputError(
             "Your process group has only NCCL, which cannot serve a run on the CPU. Make it with "
@@ -55,6 +56,14 @@ def process_group(device: torch.device) -> Iterator[None]:
         yield
     finally:
         _joined = False
+
+
+def _leave() -> None:
+    if dist.is_initialized():
+        # gloo's thread needs the GIL to free the last message. torch 2.6 holds the GIL while it
+        # waits for that thread to end, so the two deadlock unless the thread gets its turn first.
+        time.sleep(0.25)
+        dist.destroy_process_group()
 
 
 def require_same(facts: Callable[[], Mapping[str, str]]) -> None:

@@ -10,7 +10,7 @@ import pytest
 import diffxi
 from diffxi import DiffxiError
 from tests import desk
-from tests.support import BRIEF
+from tests.support import BRIEF, monthly
 
 
 @pytest.fixture(scope="module")
@@ -105,6 +105,15 @@ def test_cash_is_invested_and_is_no_trade(learned, amounts):
     assert result.trades.sum() == pytest.approx(0.1)
 
 
+def test_cash_is_held_in_the_mandate_s_cash_asset(returns, caplog):
+    returns["Bills"], forecasts = np.linspace(0.002, 0.0021, 120), monthly(periods=121, seed=1) / 5
+    learned = diffxi.fit(returns, forecasts, risk_free="Bills", max_volatility=0.08, **BRIEF)
+    result = diffxi.allocate(learned, returns, forecasts, holdings={"A": 3e5, "Cash": 7e5})
+    assert result.holdings["Bills"] == 0.7
+    assert result.cost == pytest.approx(0.001 * result.trades.drop("Bills").abs().sum())
+    assert "Bills" not in caplog.text
+
+
 def test_a_name_that_has_left_is_sold_within_the_turnover_limit(learned, amounts, caplog):
     (gone,) = amounts.index.difference(learned.assets)
     result = diffxi.allocate(learned, holdings=amounts, max_turnover=0.2)
@@ -131,8 +140,9 @@ def test_a_turnover_limit_that_cannot_hold_gives_way_with_a_notice(learned, amou
     assert "above the limit" in caplog.text
 
 
-def test_a_book_of_cash_alone_is_a_first_purchase(learned, caplog):
-    assert diffxi.allocate(learned, holdings={"Cash": 1e6}).turnover == pytest.approx(1)
+@pytest.mark.parametrize("holdings", [{"Cash": 1e6}, {}])
+def test_a_book_of_cash_alone_is_a_first_purchase(learned, holdings, caplog):
+    assert diffxi.allocate(learned, holdings=holdings).turnover == pytest.approx(1)
     assert "first purchase" in caplog.text
 
 
@@ -145,7 +155,11 @@ def test_a_restricted_list_is_sold(learned, amounts, tmp_path):
     name = learned.benchmark.idxmin()
     (tmp_path / "restricted.csv").write_text(f"asset\n{name}\nNEVER\n")
     expected = by_cvxpy(learned, amounts, restricted=[name])
-    for override in ({"bounds": tmp_path / "restricted.csv"}, {"max_weight": {name: 0}}):
+    for override in (
+        {"bounds": tmp_path / "restricted.csv"},
+        {"max_weight": {name: 0}},
+        {"bounds": [name, "X", "Y"]},
+    ):
         result = diffxi.allocate(learned, holdings=amounts, **override)
         np.testing.assert_allclose(result.weights[expected.index], expected, atol=2e-5)
         assert result.held_by[name] == "restricted"
@@ -181,6 +195,8 @@ def test_a_bound_given_today_leaves_the_other_bounds(returns):
         ({"max_variance": 1e-4, "max_tracking_error": 0.02}, "Give one"),
         ({"holdings": {"tec01": 0.5, "HEA02": 0.5}}, "spell"),
         ({"estimates_kind": "scores", "estimates": {"TEC01": 1.0}}, "trained on expected returns"),
+        ({"holdings": {"X": 0.5, "Y": 0.5}}, "none is among the assets"),
+        ({"bounds": ["tec 01"]}, "'tec 01' must be spelled as in the returns: 'TEC01'"),
         ({"holding": {}}, "Did you mean 'holdings'"),
     ],
 )

@@ -67,7 +67,9 @@ def test_without_returns_a_table_that_lacks_the_period_is_refused(table):
 def test_later_forecasts_alone_name_all_that_is_old(learned, notices):
     diffxi.allocate(learned, estimates=only_forecasts().ffill())
     said = notices()
-    assert all(word in said for word in ("--benchmark", "--risk-model", "'standard_error'"))
+    assert all(
+        word in said for word in ("--benchmark", "--risk-model", "'standard_error'", "No returns")
+    )
 
 
 def test_a_stored_risk_model_and_a_missing_feature_are_named(learned, notices):

@@ -25,7 +25,7 @@ def test_fit_stores_no_later_forecast_as_the_next_one(forecasts):
 
 
 def test_returns_that_end_before_training_did_draw_a_notice(learned, notices):
-    diffxi.allocate(learned, monthly())
+    diffxi.allocate(learned, monthly().to_period("M").to_timestamp())
     assert not notices()
     diffxi.allocate(learned, monthly()[:60])
     said = notices()

@@ -10,8 +10,8 @@ import pandas as pd
 
 from diffxi.api.allocate.settings import AllocationSettings
 from diffxi.data import read_bounds, read_costs, read_holdings, read_sectors
-from diffxi.data.matching import by_name
-from diffxi.errors import InputError, quoted
+from diffxi.errors import DataError, InputError, quoted
+from diffxi.labels import bare
 from diffxi.policy.allocation import Book
 from diffxi.policy.mandate import OTHERS, Costs, Mandate
 from diffxi.storage.learned import LearnedXi
@@ -69,9 +69,11 @@ def _with_bounds(mandate: Mandate, settings: AllocationSettings, assets: list[st
         }
     )
     if settings.bounds is not None:
-        table = read_bounds(settings.bounds, **settings.formats)
-        if len(outside := table.index.difference(pd.Index(assets), sort=False)):
-            by_name(table.T, assets, "the bounds", quiet=True)
+        if isinstance(settings.bounds, list | tuple | set):
+            table = pd.DataFrame(0.0, sorted(set(map(str, settings.bounds))), given.columns)
+        else:
+            table = read_bounds(settings.bounds, **settings.formats)
+        if outside := _unknown(table.index, assets, "the bounds"):
             logger.warning("%s in the bounds cannot be held anyway.", quoted(outside))
         given = table.reindex(assets).combine_first(given).loc[assets]
     least, most = given["min_weight"].to_numpy(), given["max_weight"].to_numpy()
@@ -89,6 +91,17 @@ def _with_bounds(mandate: Mandate, settings: AllocationSettings, assets: list[st
         custom=mandate.custom_on(assets),
         bounds_prevail=True,
     )
+
+
+def _unknown(names: pd.Index, assets: list[str], what: str) -> list[str]:
+    """The names that are none of the assets. One that is an asset respelt is refused."""
+    unknown, spellings = list(names.difference(pd.Index(assets))), {bare(a): a for a in assets}
+    if respelt := [name for name in unknown if bare(name) in spellings]:
+        raise DataError(
+            f"In {what}, {quoted(respelt)} must be spelled as in the returns: "
+            f"{quoted(spellings[bare(name)] for name in respelt)}. Assets are matched by name."
+        )
+    return unknown
 
 
 def _by_asset(bound: Any, assets: list[str], what: str) -> pd.Series:
@@ -116,7 +129,8 @@ def read_book(
                 "turnover limit."
             )
         return None
-    parsed = read_holdings(settings.holdings, **settings.formats)
+    is_empty = hasattr(settings.holdings, "keys") and not len(settings.holdings)
+    parsed = read_holdings({"Cash": 1.0} if is_empty else settings.holdings, **settings.formats)
     weights, value = parsed.values, settings.portfolio_value or parsed.total
     if parsed.total and value:
         weights = weights * (parsed.total / value)
@@ -130,11 +144,12 @@ def read_book(
             100 * weights.sum(),
             100 * mandate.budget,
         )
-    known = list(dict.fromkeys([*assets, *earlier]))
-    if not weights.index.isin(known).all():
-        named = by_name(weights.to_frame().T, known, "the holdings", quiet=True).iloc[0]
-        weights = named.dropna() if weights.index[0] == "asset_1" else weights
     weights = weights[weights.fillna(0) != 0]
+    if 0 < len(_unknown(weights.index, [*assets, *earlier], "the holdings")) == len(weights):
+        raise DataError(
+            f"The holdings are {quoted(weights.index)}, and none is among the assets "
+            f"{quoted(assets)}. Name each holding as the returns do."
+        )
     gone = weights.drop(assets, errors="ignore")
     if len(gone):
         logger.warning(

@@ -65,6 +65,12 @@ def outlook(learned: LearnedXi, settings: AllocationSettings) -> Outlook:
         if not _is_stored(period, stored):
             features = features.filter(BUILT_IN)
             _note_stale(learned, settings)
+            if period.date and stored.date and period.date > stored.date:
+                logger.warning(
+                    "No returns were given, so the assets, and all that comes from their returns, "
+                    "are as stored for %s.",
+                    stored.name,
+                )
         if given.features is not None:
             features = _with_features(features, given.features, replace(period, after=False))
     elif learned.next_estimate is not None:

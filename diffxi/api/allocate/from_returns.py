@@ -33,7 +33,8 @@ def outlook(learned: LearnedXi, settings: AllocationSettings) -> Outlook:
             "This Ξ has no window for a trailing mean: it was trained on forecasts, or came from "
             "a CSV alone. Give the next period's forecasts with --estimates."
         )
-    inputs = read_inputs(Settings.of({name: getattr(settings, name) for name in _FILES}))
+    files = {name: getattr(settings, name) for name in _FILES}
+    inputs = read_inputs(Settings.of(files | {"risk_free": learned.mandate.cash}))
     panel = _checked_panel(learned, inputs)
     if learned.model is None:
         named = [asset for asset in panel.assets if asset not in learned.left_out]
@@ -45,7 +46,7 @@ def outlook(learned: LearnedXi, settings: AllocationSettings) -> Outlook:
     elif mandate.benchmark in ("fixed", "dated"):
         panel = _with_stored_benchmark(learned, panel)
     policy = replace(learned.policy, mandate=mandate)
-    is_stored_period = panel.when(-1) == origin.last_date
+    is_stored_period = _periods_past_training(learned, panel)[-1] == 0
     panel = _with_sigma(learned, policy, panel, settings.refresh_sigma, is_stored_period)
     if is_stored_period and learned.features is not None:
         panel = _with_stored_features(learned.features, own_features(learned), panel)
@@ -72,10 +73,10 @@ def _checked_panel(learned: LearnedXi, inputs: Inputs) -> Panel:
         raise DataError(
             f"The trailing mean needs {origin.window} returns, not {len(panel)}. Give more."
         )
-    if panel.dated and origin.last_date and _days_past_training(learned, panel)[-1] < -3:
+    if _periods_past_training(learned, panel)[-1] < 0:
         logger.warning(
             "These returns end on %s, and training saw dates up to %s. The weights are for a "
-            "period that is long past, and that this Ξ was fitted to.",
+            "period that is past, and that this Ξ was fitted to.",
             panel.when(-1),
             origin.last_date,
         )
@@ -83,11 +84,15 @@ def _checked_panel(learned: LearnedXi, inputs: Inputs) -> Panel:
     return replace(panel, periods_per_year=origin.periods_per_year or panel.periods_per_year)
 
 
-def _days_past_training(learned: LearnedXi, panel: Panel) -> np.ndarray:
-    last = pd.Timestamp(str(learned.origin.last_date)).tz_localize(None)
-    return (
-        (pd.DatetimeIndex(panel.dates).tz_localize(None) - last) / pd.Timedelta("1D")
-    ).to_numpy()
+def _periods_past_training(learned: LearnedXi, panel: Panel) -> np.ndarray:
+    """For each row, in months or longer periods, or else in days. NaN if either has no dates."""
+    if not (panel.dated and learned.origin.last_date):
+        return np.full(len(panel), np.nan)
+    # 1 March and 31 March are the same month.
+    unit = {"year": "Y", "quarter": "Q", "month": "M"}.get(str(learned.origin.period), "D")
+    last = pd.Timestamp(learned.origin.last_date).tz_localize(None).to_period(unit)
+    periods = pd.DatetimeIndex(panel.dates).tz_localize(None).to_period(unit)
+    return periods.astype("int64").to_numpy() - last.ordinal
 
 
 def _with_stored_benchmark(learned: LearnedXi, panel: Panel) -> Panel:
@@ -100,15 +105,14 @@ def _with_stored_benchmark(learned: LearnedXi, panel: Panel) -> Panel:
             "today's weights with --benchmark."
         )
     weights = torch.tensor(members.reindex(panel.assets, fill_value=0.0).to_numpy())
-    later = panel.returns[:0]
-    if panel.dated and learned.origin.last_date:
-        later = panel.returns[_days_past_training(learned, panel) > 0]
+    past_training = _periods_past_training(learned, panel)
+    later = panel.returns[past_training > 0]
     drifts = learned.mandate.benchmark == "dated"
     for earned in map(torch.tensor, later if drifts else ()):
         weights = ledger.drift(weights, earned.nan_to_num())
     if len(later):
         weights = weights * ~torch.tensor(later[-1]).isnan()
-    if drifts and panel.when(-1) != learned.origin.last_date:
+    if drifts and past_training[-1] != 0:
         note_stored(learned, "benchmark", f"drifted with the {len(later)} later returns")
     rows = np.full((len(panel) + 1, len(panel.assets)), np.nan)
     rows[-1] = (weights / weights.sum()).numpy()
