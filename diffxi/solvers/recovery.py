@@ -64,8 +64,7 @@ def _rows(mask: Tensor) -> Tensor:
 def recover(problem: Problem, backend: Backend, allowance: float, nearest: bool) -> Answer:
     """Each row of a flat problem: solved, relaxed if `nearest`, or with the status of its fault."""
     answer = _by_pricing(problem, backend, allowance, nearest)
-    has_other_limits = problem.given & {"exposure_matrix", "max_gross", "holdings"}
-    if has_other_limits and len(rows := _rows(~answer.solved)):
+    if len(rows := _rows(~answer.solved)):
         roomy = widened(problem.select(rows), allowance)
         found = backend.solve(roomy)
         if len(left := _rows(~found.solved)):
@@ -77,11 +76,16 @@ def recover(problem: Problem, backend: Backend, allowance: float, nearest: bool)
 
 
 def widened(problem: Problem, allowance: float) -> Problem:
-    """With room for limits that only rounding sets against each other, and one kink for two."""
+    """The problem moved by rounding's width, off the edges that no tolerance can resolve.
+
+    Those are limits that just conflict, two kinks that nearly meet, and the ξ at which the
+    benchmark and a bet are equally good.
+    """
     is_dust = (problem.holdings - problem.benchmark).abs() < allowance
     room = allowance * problem.exposure_matrix.abs().amax(-1)
     return replace(
         problem,
+        xi=problem.xi * (1 + 4 * allowance),
         holdings=torch.where(is_dust, problem.benchmark, problem.holdings),
         exposure_lower=problem.exposure_lower - room,
         exposure_upper=problem.exposure_upper + room,

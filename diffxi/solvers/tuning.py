@@ -20,10 +20,8 @@ STEP_SHARE = 0.99  # of the way to the boundary
 SHORTEST_STEP = 1e-6
 HOPELESS = 1e-3  # a row that ends with this share of its first infeasibility is given up
 
-# Below this error, a point that seems to be at α = 0 may be just beside it. Its dual must then
-# lie inside its cone by APEX_ROOM square roots of the error.
-APEX_DOUBT = 1e-9
-APEX_ROOM = 1e3
+# A point at α = 0 is hard to tell from one beside it, so from this target on both are tried.
+BOTH_GUESSES = 1e-6
 
 FINISHING_STEPS = 5
 WARM_STEPS = 8

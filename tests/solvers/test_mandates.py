@@ -167,13 +167,18 @@ def test_untraded_assets_sit_exactly_on_their_holdings(backend):
     assert 0.2 < (trades == 0).mean() < 0.9
 
 
+def threshold_of(mu_hat, shape):
+    """The multiple of `shape` at which the least of Σ(μ̂ − ν)²/ξ over ν is 1."""
+    level = (mu_hat / shape).sum() / (1 / shape).sum()
+    return shape * ((mu_hat - level) ** 2 / shape).sum()
+
+
 @pytest.mark.parametrize("backend", cases.BACKENDS)
 @pytest.mark.parametrize("budget", [1.0, 0.0])
 def test_past_a_known_xi_the_answer_is_exactly_the_benchmark(backend, budget):
     desk = mandates.desk(15, 3, 1)
     mu_hat, shape, benchmark = desk["mu_hat"][0], desk["xi"], budget * desk["benchmark"]
-    level = (mu_hat / shape).sum() / (1 / shape).sum()
-    threshold = shape * ((mu_hat - level) ** 2 / shape).sum()
+    threshold = threshold_of(mu_hat, shape)
     terms = {"sigma": desk["sigma"], "max_variance": 1e-4, "budget": budget, "min_weight": -np.inf}
     terms |= {"benchmark": benchmark if budget else None, "backend": backend}
     inputs = cases.tensors(mu_hat, threshold * np.array([[1.0001], [4], [1e6]]), grad=True)
@@ -246,3 +251,18 @@ def test_your_own_constraints_join_the_other_terms():
         **terms | {"exposures": Exposures(matrix, lower + 0.02, upper - 0.02)}
     )
     torch.testing.assert_close(found.weights, expected, atol=1e-7, rtol=0)
+
+
+@pytest.mark.parametrize("backend", FAST)
+@pytest.mark.parametrize("budget", [1.0, 0.0])
+def test_every_xi_around_the_benchmarks_kink_is_solved(backend, budget):
+    offsets = np.outer([-1, 1], np.geomspace(1e-14, 1e-2, 13)).flatten()
+    for seed in range(12 if backend == "numba" else 1):
+        desk = mandates.desk(25, 3, 1, seed)
+        mu_hat, benchmark = desk["mu_hat"][0], budget * desk["benchmark"]
+        xi = threshold_of(mu_hat, desk["xi"]) * (1 + offsets[:, None])
+        limits = {"budget": budget, "benchmark": benchmark, "min_weight": budget - 1}
+        x = robust_weights(mu_hat, xi, desk["sigma"], 1e-4, **limits, backend=backend).numpy()
+        holds_benchmark = (x == benchmark).all(-1)
+        assert holds_benchmark[offsets > 1e-8].all()
+        assert not holds_benchmark[offsets < -1e-8].any()

@@ -393,9 +393,7 @@ def step(program: Program, system: System, point: Interior) -> tuple[float, floa
 
 
 @kernel
-def read_point(
-    program: Program, point: Interior, d: Vector, prices: Numbers, target: float
-) -> bool:
+def read_point(program: Program, point: Interior, d: Vector, prices: Numbers) -> bool:
     """Copy out d and all the prices. Returns whether α seems to be heading for 0."""
     cap, penalty = _cones(program.blocks, point)
     largest = splat(0.0)
@@ -406,5 +404,4 @@ def read_point(
         prices[j] = as_numbers(point.prices)[j]
     prices[program.linear + 2] = head(cap.dual) / head(cap.primal)
     room = 1 - math.sqrt(max(inner(program.blocks, penalty.dual, penalty.dual), 0.0))
-    is_clear = target > tuning.APEX_DOUBT or room > tuning.APEX_ROOM * math.sqrt(target)
-    return is_clear and lane_max(largest) < room * program.typical_weight
+    return lane_max(largest) < room * program.typical_weight

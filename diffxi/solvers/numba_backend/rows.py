@@ -85,12 +85,13 @@ def _from_the_interior(
             length, gap = interior.step(program, system, point)
             steps, infeasibility = steps + 1, infeasibility * (1 - length)
             error = max(gap, infeasibility)
-        is_at_apex = interior.read_point(program, point, face.d, face.prices, target)
         effort = effort_at(target, tuning.TOLERANCE)
-        is_solved, more = active_set.finish(program, system, face, is_at_apex, effort)
-        steps += more
-        if is_solved:
-            return True, steps
+        for guess in range(2 if target <= tuning.BOTH_GUESSES else 1):
+            is_at_apex = interior.read_point(program, point, face.d, face.prices) != (guess == 1)
+            is_solved, more = active_set.finish(program, system, face, is_at_apex, effort)
+            steps += more
+            if is_solved:
+                return True, steps
         if infeasibility >= tuning.HOPELESS:
             break
     return False, steps

@@ -40,11 +40,18 @@ def solve(problem: Problem, start: Answer | None = None) -> Answer:
     return Answer(*map(torch.cat, zip(*answers, strict=True)))
 
 
+def _attempts(program: Program) -> Iterator[tuple[float, bool]]:
+    for target in program.precision.targets:
+        yield target, False
+        if target <= tuning.BOTH_GUESSES:
+            yield target, True
+
+
 def _solve_piece(program: Program, start: Answer | None) -> Answer:
     answer = Answer.unsolved(program.problem) if start is None else _from_start(program, start)
     places = torch.arange(len(program.unit), device=program.unit.device)
     unsolved, point = ~answer.solved[:, None], None
-    for target in program.precision.targets:
+    for target, is_second_guess in _attempts(program):
         count = int(unsolved.sum())
         if count == 0:
             break
@@ -53,7 +60,7 @@ def _solve_piece(program: Program, start: Answer | None) -> Answer:
         point = interior.start(program) if point is None else point.select(kept)
         point = replace(point.aiming_at(target), steps=torch.zeros_like(point.steps))
         point = iterate(interior.step, program, point, tuning.INTERIOR_STEPS)
-        is_at_apex = interior.is_at_apex(program, point)
+        is_at_apex = interior.is_at_apex(program, point) ^ is_second_guess
         effort = tuning.effort_at(target, program.precision.tolerance)
         face = _finished(program, point.d, point.all_prices(), is_at_apex, effort)
         face = replace(face, steps=face.steps + point.steps)

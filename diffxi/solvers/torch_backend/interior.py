@@ -274,5 +274,4 @@ def is_at_apex(program: Program, point: Interior) -> Tensor:
     """Whether α seems to be heading for 0, (B, 1): the dual then stays off its cone's edge."""
     room = 1 - point.dual.inner(point.dual)[:, PENALTY].clamp(min=0).sqrt()
     largest = (point.d.abs() * (program.problem.xi > 0)).amax(-1, keepdim=True)
-    is_clear = (point.target > tuning.APEX_DOUBT) | (room > tuning.APEX_ROOM * point.target.sqrt())
-    return is_clear & (largest < room * program.typical_weight)
+    return largest < room * program.typical_weight
