@@ -135,8 +135,6 @@ class Job(Generic[S]):
 
 
 def prepare(settings: S) -> Job[S]:
-    for notice in settings.idle():
-        logger.warning("%s", notice)
     inputs = read_inputs(settings)
     panel, mandate = inputs.panel, _mandate(settings, inputs)
     per_year = panel.periods_per_year
@@ -145,9 +143,9 @@ def prepare(settings: S) -> Job[S]:
             "The returns %s, so figures are per period. --periods-per-year gives them a year.",
             _why_no_year(inputs),
         )
-    window = settings.window or (max(round(2 * per_year), 1) if per_year else 24)
     engines = _engines(settings, mandate)
-    sizes = _sizes(settings, len(panel.assets), engines[0], mandate)
+    sizes = _sizes(settings, panel, engines[0], mandate)
+    window = sizes["window"]
     objective = settings.objective or ("utility" if settings.is_historical else "mean")
     if objective == "sharpe" and panel.risk_free is None and not mandate.can_abstain:
         _refuse_cash(panel)
@@ -159,12 +157,11 @@ def prepare(settings: S) -> Job[S]:
         settings.factors,
         1.0 if settings.estimates_kind == "scores" else None,
     )
-    rate = settings.learning_rate or (0.3 if settings.is_historical else 0.2)
     recipe = Recipe(
         Objective(objective, settings.tail_share),
         settings.candidate,
         sizes["steps"],
-        rate,
+        sizes["learning_rate"],
         sizes["batch_size"],
         settings.seed,
         settings.cost_aversion == "learn",
@@ -177,8 +174,6 @@ def prepare(settings: S) -> Job[S]:
         "device": engine.device.type,
         "trials": "historical" if settings.is_historical else "simulated",
         "objective": objective,
-        "window": window,
-        "learning_rate": rate,
         "checkpoint_every": settings.checkpoint_every or max(sizes["steps"] // 10, 1),
     }
     policy = replace(policy, engine=engine)
@@ -262,15 +257,24 @@ def _engines(settings: Settings, mandate: Mandate) -> list[Engine]:
     return [Engine(choose_backend(backend, at[0], needs_cvxpy), solver, *at) for at in places]
 
 
-def _sizes(settings: Settings, assets: int, engine: Engine, mandate: Mandate) -> dict[str, int]:
+def _sizes(settings: Settings, panel: Panel, engine: Engine, mandate: Mandate) -> dict[str, Any]:
     """Defaults that keep a run to seconds or minutes. A cone solver is a thousand times slower."""
+    assets, per_year = len(panel.assets), panel.periods_per_year
     slow = engine.backend == "cvxpylayers"
     if settings.is_historical:
         steps, batch = 20, 16 if slow else min(max(2**17 // assets, 32), 2048)
     else:
         steps, batch = (100, 32) if slow else (300, min(max(2**15 // assets, 64), 1024))
     held_out = 200 if mandate.needs_cvxpy else min(max(500_000 // assets, 200), 10_000)
-    defaults = {"steps": steps, "batch_size": batch, "held_out_trials": held_out}
+    defaults: dict[str, Any] = {
+        "window": max(round(2 * per_year), 1) if per_year else 24,
+        "steps": steps,
+        "learning_rate": 0.3 if settings.is_historical else 0.2,
+        "batch_size": batch,
+        "held_out_trials": held_out,
+    }
+    for notice in settings.idle(defaults):
+        logger.warning("%s", notice)
     sizes = {
         k: v if getattr(settings, k) is None else getattr(settings, k) for k, v in defaults.items()
     }

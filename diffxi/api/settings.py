@@ -1,6 +1,6 @@
 """All the settings of a run, and those that do not go together."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Self
 
 from pydantic import model_validator
@@ -84,11 +84,16 @@ class Settings(
                 return flag(name)
         return None
 
-    def idle(self) -> Iterator[str]:
-        """A notice for each setting that was given and has no effect."""
+    def idle(self, defaults: Mapping[str, object]) -> Iterator[str]:
+        """A notice for each setting that was given and has no effect.
+
+        A run's config spells out the `defaults` that follow from the data, which draw none.
+        """
         for names, applies, reason in self._idle_cases():
             for name in names.split() if applies else ():
-                if self.given(name):
+                if self.given(name) and (
+                    name not in defaults or getattr(self, name) != defaults[name]
+                ):
                     yield f"{flag(name)} has no effect {reason}."
 
     def _idle_cases(self) -> list[tuple[str, object, str]]:
@@ -99,6 +104,12 @@ class Settings(
         return [
             ("tail_share", self.objective != "tail", "without --objective tail"),
             ("mean mean_half_life", self.given("estimates"), "beside --estimates"),
+            (
+                "window",
+                self.given("estimates") and not isinstance(self, Walking),
+                "beside --estimates",
+            ),
+            ("steps learning_rate", self.candidate == "identity", "on κI, which comes from a grid"),
             ("held_out_share cost_bps", simulated, "on simulated trials"),
             ("features", self.candidate != "auto", f"with --candidate {self.candidate}"),
             ("cost_aversion", free, "where trading costs nothing"),
@@ -130,5 +141,9 @@ class BacktestSettings(Settings, Walking):
         return self
 
     def _idle_cases(self) -> list[tuple[str, object, str]]:
-        held_out = "held_out_share", True, "in a backtest, where every date traded is held out"
+        held_out = (
+            "held_out_share held_out_trials",
+            True,
+            "in a backtest, where every date traded is held out",
+        )
         return [*super()._idle_cases(), held_out]

@@ -85,6 +85,9 @@ class Learner:
             start, widths = np.r_[start, found.mean], [*widths, AVERSION_WIDTH]
             aversions = tensor(np.full((len(levels), 1, 1), math.exp(found.mean)))
         if recipe.candidate == "identity":
+            start[0] = 0
+            kappa = self.tuned_identity(self.policy(tensor(start))).best
+            self._policy = replace(self._policy, model=XiModel.identity(kappa))
             return Descent(tensor(start), lambda parameters, _: parameters.sum(), 0, 0.0)
         grid = np.c_[levels, np.tile(start[1:], (len(levels), 1))]
         found = Search.of(self.trials, self.objective, levels, self._xi(grid), aversions)
@@ -107,8 +110,6 @@ class Learner:
         if self.recipe.learns_cost_aversion:
             mandate = policy.mandate.with_cost_aversion(math.exp(parameters[count]))
             policy = replace(policy, mandate=mandate)
-        if self.recipe.candidate == "identity":
-            return replace(policy, model=XiModel.identity(self.tuned_identity(policy).best))
         return replace(policy, model=policy.model.with_coefficients(parameters[:count]))
 
     def trials_under(self, policy: Policy) -> Trials:

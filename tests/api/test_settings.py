@@ -120,3 +120,13 @@ def test_a_mangled_config_gives_settings_or_our_own_error(tmp_path_factory, cont
     path.write_bytes(content)
     with contextlib.suppress(DiffxiError):
         assert isinstance(config.gather(Settings, {"config": path}), Settings)
+
+
+def test_only_a_setting_that_the_user_changed_is_called_idle(returns, caplog):
+    given = {"returns": returns, "estimates": returns.shift() / 5, "candidate": "identity"}
+    resolved = prepare(Settings.of(given)).settings
+    prepare(resolved)
+    assert "no effect" not in caplog.text
+    prepare(Settings.of(given | {"window": 6, "steps": 7}))
+    assert "--window has no effect beside --estimates" in caplog.text
+    assert "--steps has no effect on κI" in caplog.text
