@@ -59,7 +59,7 @@ def _without_dust(terms: Terms) -> Terms:
     if "holdings" not in terms:
         return terms
     holdings, benchmark = terms["holdings"], terms.get("benchmark", 0.0)
-    is_dust = (holdings - benchmark).abs().amax(-1, keepdim=True) < DUST
+    is_dust = (holdings - benchmark).abs().sum(-1, keepdim=True) < DUST
     return terms | {"holdings": torch.where(is_dust, benchmark, holdings)}
 
 

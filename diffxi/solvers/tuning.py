@@ -41,10 +41,14 @@ class Effort(NamedTuple):
     steps: int  # the most to take
     overshoot: float  # how far one may pass a change of face, relative to its scale
     tolerance: float
+    flattest: float
 
 
-def effort_at(target: float, tolerance: float) -> Effort:
-    """The last try is patient, and allows for limits that lie within rounding of each other."""
-    if target == TARGETS[-1]:
-        return Effort(40, 1e-3, 5 * tolerance)
-    return Effort(FINISHING_STEPS, 10 * math.sqrt(target), tolerance)
+def effort_at(target: float, tolerance: float, flattest: float) -> Effort:
+    """The last tries are patient, and allow for limits that lie within rounding of each other.
+
+    The very last is stiff. Beside a flat asset, the ridge would hide a tiny breach of a limit.
+    """
+    if target > TARGETS[-2]:
+        return Effort(FINISHING_STEPS, 10 * math.sqrt(target), tolerance, flattest)
+    return Effort(40, 1e-3, 5 * tolerance, flattest if target > TARGETS[-1] else 1e-3)

@@ -118,7 +118,9 @@ def set_slopes(program: Program, i: int, inside: Lanes) -> None:
 
 
 @kernel
-def factor_face(program: Program, system: System, face: Face, alpha: float) -> None:
+def factor_face(
+    program: Program, system: System, face: Face, alpha: float, flattest: float
+) -> None:
     """Linearise the conditions on the assets with low < high, and on the limits with a side."""
     for i in range(program.blocks):
         is_free = (face.low[i] < face.high[i]) & ((program.xi[i] == 0) | (splat(alpha) > 0))
@@ -132,7 +134,7 @@ def factor_face(program: Program, system: System, face: Face, alpha: float) -> N
         program,
         system,
         risk_price(program, face),
-        tuning.FLATTEST * _force_scale(program, face, alpha),
+        flattest * _force_scale(program, face, alpha),
         0.0,
     )
 
@@ -187,7 +189,7 @@ def _length(program: Program, system: System, face: Face, alpha: float, overshoo
 
 
 @kernel
-def _step(program: Program, system: System, face: Face, alpha: float, overshoot: float) -> bool:
+def _step(program: Program, system: System, face: Face, alpha: float, effort: Effort) -> bool:
     """Returns whether the step was finite."""
     turnover, gross = border_row(program, program.linear), border_row(program, program.linear + 1)
     for i in range(program.blocks):
@@ -200,11 +202,11 @@ def _step(program: Program, system: System, face: Face, alpha: float, overshoot:
         # Rounding must not push the prices of limits that repeat each other.
         face.change[j] = miss if abs(miss) > tuning.ROUNDING / 4 * face.sizes[j] else 0.0
     face.change[program.linear + 3] = 0.0
-    factor_face(program, system, face, alpha)
+    factor_face(program, system, face, alpha, effort.flattest)
     systems.solve(program, system, face.move, face.change)
     if not dot(program.blocks, face.move, face.move) < math.inf:
         return False
-    length = _length(program, system, face, alpha, overshoot)
+    length = _length(program, system, face, alpha, effort.overshoot)
     combine(program.blocks, 1.0, face.d, length, face.move, face.d)
     for j in range(program.linear + 3):
         face.prices[j] += length * face.change[j]
@@ -225,6 +227,6 @@ def finish(
         alpha = set_forces(program, face)
         if residual(program, face) <= effort.tolerance:
             return True, steps
-        if steps == effort.steps or not _step(program, system, face, alpha, effort.overshoot):
+        if steps == effort.steps or not _step(program, system, face, alpha, effort):
             break
     return False, steps

@@ -85,7 +85,7 @@ def _from_the_interior(
             length, gap = interior.step(program, system, point)
             steps, infeasibility = steps + 1, infeasibility * (1 - length)
             error = max(gap, infeasibility)
-        effort = effort_at(target, tuning.TOLERANCE)
+        effort = effort_at(target, tuning.TOLERANCE, tuning.FLATTEST)
         for guess in range(2 if target <= tuning.BOTH_GUESSES else 1):
             is_at_apex = interior.read_point(program, point, face.d, face.prices) != (guess == 1)
             is_solved, more = active_set.finish(program, system, face, is_at_apex, effort)
@@ -137,7 +137,9 @@ def solve_rows(
         is_solved, steps, route[row] = False, 0, Route.WARM_START.value
         if status[row] < Status.FAILED.value:
             is_at_apex = _read_answer(program, face, weights, prices)
-            effort = Effort(tuning.WARM_STEPS, tuning.WARM_OVERSHOOT, tuning.TOLERANCE)
+            effort = Effort(
+                tuning.WARM_STEPS, tuning.WARM_OVERSHOOT, tuning.TOLERANCE, tuning.FLATTEST
+            )
             is_solved, steps = active_set.finish(program, system, face, is_at_apex, effort)
         if not is_solved:
             is_solved, more = _from_the_interior(program, system, point, face)
@@ -161,7 +163,7 @@ def _adjoint(
     for i in range(program.blocks):
         face.low[i], face.high[i] = splat(0.0), where(face.least[i] == face.most[i], 1.0, 0.0)
         active_set.set_slopes(program, i, face.d[i])
-    active_set.factor_face(program, system, face, alpha)
+    active_set.factor_face(program, system, face, alpha, tuning.FLATTEST)
     fill(program.blocks, face.move, 0.0)
     for j in range(limits):
         face.change[j] = 0.0

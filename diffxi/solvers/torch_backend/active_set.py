@@ -18,6 +18,7 @@ from diffxi.solvers import tuning
 from diffxi.solvers.torch_backend.batching import Iterate
 from diffxi.solvers.torch_backend.program import Program
 from diffxi.solvers.torch_backend.systems import NewtonSystem
+from diffxi.solvers.tuning import Effort
 
 
 @dataclass(frozen=True)
@@ -30,8 +31,9 @@ class Face(Iterate):
     high: Tensor
     sides: Tensor  # (B, limits): 1 where a limit binds from above, −1 from below, and else 0
     is_at_apex: Tensor  # (B, 1), whether α is taken to be 0
-    overshoot: Tensor  # (B, 1), how far a step may pass a change of face, relative to its scale
-    tolerance: Tensor  # (B, 1)
+    overshoot: Tensor  # (B, 1). These three are those of `Effort`.
+    tolerance: Tensor
+    flattest: Tensor
 
 
 class FaceSystem:
@@ -46,6 +48,7 @@ class FaceSystem:
         slopes: Tensor,
         free: Tensor,
         binding: Tensor,
+        flattest: Tensor | float,
     ) -> None:
         problem, self.free = program.problem, free
         self._sigma, self._risk_price = problem.sigma, optimality.risk_price(problem, prices)
@@ -56,7 +59,7 @@ class FaceSystem:
         self._border = self.limit_rows * self._used[:, :, None]
         softness = torch.cat([torch.zeros_like(prices), -at.alpha], 1)
         softness = torch.diag_embed(torch.where(self._used, softness, 1.0))
-        flattest = program.precision.flattest * _force_scale(program, d, prices, at)
+        flattest = flattest * _force_scale(program, d, prices, at)
         self._system = NewtonSystem(
             self._sigma, self._risk_price, self._diagonal, free, self._border, softness, flattest
         )
@@ -74,17 +77,10 @@ class FaceSystem:
         return curved + times(self._border.mT, change), values[:, :-1]
 
 
-def start(
-    program: Program,
-    d: Tensor,
-    prices: Tensor,
-    is_at_apex: Tensor,
-    overshoot: float,
-    tolerance: float,
-) -> Face:
+def start(program: Program, d: Tensor, prices: Tensor, is_at_apex: Tensor, effort: Effort) -> Face:
     none = torch.zeros_like(is_at_apex)
-    effort = (torch.full_like(program.unit, each) for each in (overshoot, tolerance))
-    return _on_face(program, Face(none, none.long(), d, prices, d, d, prices, is_at_apex, *effort))
+    limits = (torch.full_like(program.unit, each) for each in effort[1:])
+    return _on_face(program, Face(none, none.long(), d, prices, d, d, prices, is_at_apex, *limits))
 
 
 def _on_face(program: Program, point: Face) -> Face:
@@ -165,7 +161,7 @@ def step(program: Program, point: Face, _: int) -> Face:
     slopes = slopes_at(
         program, torch.where(d == point.low, point.high, torch.where(d == point.high, point.low, d))
     )
-    system = FaceSystem(program, d, prices, at, slopes, free, point.sides != 0)
+    system = FaceSystem(program, d, prices, at, slopes, free, point.sides != 0, point.flattest)
     paid = (
         optimality.trading_price(problem, prices) * slopes[:, 0]
         + prices[:, GROSS, None] * slopes[:, 1]

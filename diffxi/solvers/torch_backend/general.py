@@ -61,7 +61,7 @@ def _solve_piece(program: Program, start: Answer | None) -> Answer:
         point = replace(point.aiming_at(target), steps=torch.zeros_like(point.steps))
         point = iterate(interior.step, program, point, tuning.INTERIOR_STEPS)
         is_at_apex = interior.is_at_apex(program, point) ^ is_second_guess
-        effort = tuning.effort_at(target, program.precision.tolerance)
+        effort = tuning.effort_at(target, program.precision.tolerance, program.precision.flattest)
         face = _finished(program, point.d, point.all_prices(), is_at_apex, effort)
         face = replace(face, steps=face.steps + point.steps)
         answer = answer.replaced(places, _answer(program, face, Route.INTERIOR_POINT))
@@ -73,14 +73,19 @@ def _from_start(program: Program, start: Answer) -> Answer:
     d = (start.weights - program.problem.benchmark).nan_to_num(0.0)
     prices = program.scaled_prices(start.prices).nan_to_num(0.0)
     is_at_apex = (program.problem.xi * d == 0).all(-1, keepdim=True)
-    effort = Effort(tuning.WARM_STEPS, tuning.WARM_OVERSHOOT, program.precision.tolerance)
+    effort = Effort(
+        tuning.WARM_STEPS,
+        tuning.WARM_OVERSHOOT,
+        program.precision.tolerance,
+        program.precision.flattest,
+    )
     return _answer(program, _finished(program, d, prices, is_at_apex, effort), Route.WARM_START)
 
 
 def _finished(
     program: Program, d: Tensor, prices: Tensor, is_at_apex: Tensor, effort: Effort
 ) -> Face:
-    face = active_set.start(program, d, prices, is_at_apex, effort.overshoot, effort.tolerance)
+    face = active_set.start(program, d, prices, is_at_apex, effort)
     return iterate(active_set.step, program, face, effort.steps)
 
 
@@ -107,7 +112,7 @@ def _adjoint_piece(program: Program, answer: Answer, upstream: Tensor) -> tuple[
     at = optimality.forces(problem, d, prices)
     free, slopes = optimality.is_free(problem, at), active_set.slopes_at(program, d)
     binding = optimality.binding_limits(problem, answer)
-    system = FaceSystem(program, d, prices, at, slopes, free, binding)
+    system = FaceSystem(program, d, prices, at, slopes, free, binding, program.precision.flattest)
     u, w = system.solve(upstream, torch.zeros_like(prices))
     for _ in range(tuning.REFINEMENTS):  # these take the ridges' bias back out
         fall, values = system.times(u, w)
