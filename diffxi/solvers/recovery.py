@@ -64,18 +64,23 @@ def _rows(mask: Tensor) -> Tensor:
 def recover(problem: Problem, backend: Backend, allowance: float, nearest: bool) -> Answer:
     """Each row of a flat problem: solved, relaxed if `nearest`, or with the status of its fault."""
     answer = _by_pricing(problem, backend, allowance, nearest)
-    if len(rows := _rows(~answer.solved)):
-        roomy = widened(problem.select(rows), allowance)
+    rows = _rows(~answer.solved)
+    # A row that is still on an edge once widened gets a second width.
+    for width in (allowance, 4 * allowance):
+        if not len(rows):
+            break
+        roomy = _widened(problem.select(rows), width)
         found = backend.solve(roomy)
         if len(left := _rows(~found.solved)):
             found = found.replaced(
                 left, _by_pricing(roomy.select(left), backend, allowance, nearest)
             )
         answer = answer.replaced(rows[found.solved], found.select(found.solved))
+        rows = _rows(answer.status == Status.FAILED)
     return answer._replace(route=torch.full_like(answer.route, Route.RECOVERY))
 
 
-def widened(problem: Problem, allowance: float) -> Problem:
+def _widened(problem: Problem, allowance: float) -> Problem:
     """The problem moved by rounding's width, off the edges that no tolerance can resolve.
 
     Those are limits that just conflict, two kinks that nearly meet, and the ξ at which the
