@@ -37,6 +37,7 @@ def test_every_file_is_read_back_without_a_notice(tmp_path, caplog):
         np.testing.assert_allclose(read, expected, atol=1e-8)
     sectors = data.read_sectors(folder / "sectors.csv")
     assert sectors.to_dict() == tables["sectors.csv"].sector.to_dict()
+    assert "holdings.csv: 37 assets, undated, read as amounts" in holdings.summary
     assert not caplog.records
     named = [desk.config[key] for key in ("returns", "estimates", "benchmark", "risk-model")]
     assert all((folder / name).exists() for name in named)

@@ -44,8 +44,12 @@ def as_parsed(
     per_year = None if per_year is None else float(per_year)
     rows, columns = table.values.shape
     missing = int(np.isnan(table.values).sum())
+    size = counted(columns, "asset")
+    # A list of assets is held as one undated row, which is not how its author sees it.
+    if rows != 1 or table.dates is not None:
+        size = f"{counted(rows, 'row')} × {size}"
     summary = request.report(
-        f"{counted(rows, 'row')} × {counted(columns, 'asset')}",
+        size,
         "" if table.dates is None else f"{table.when(0)} to {table.when(-1)}",
         spacing.name + (f" ({per_year:g} a year)" if per_year else ""),
         f"read as {_KIND_NAMES.get(kind, kind)}" + (f" from {table.field}" if table.field else ""),
