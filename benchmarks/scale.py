@@ -99,7 +99,7 @@ def main(parts: list[str]) -> None:
     if "simulated" in parts:
         flags = "--trials", "simulated", "--window", 24, "--max-variance", 0.002
         runs = (time_command("train", data("GICS_returns.csv"), *flags) for _ in range(3))
-        show("The paper's command, best of 3", *min(runs))
+        show("The paper's command, median of 3", *sorted(runs)[1])
     for part in parts:
         for case in FITS.get(part, ()):
             show(case, *json.loads(apart("time_fit", part, case)))
