@@ -1,6 +1,6 @@
 """The layer beside cvxpylayers and Clarabel, on the same problems, in one run.
 
-    DIFFXI_DATA=FOLDER python benchmarks/layer.py [cases] [sweep] [memory] [--device cuda]
+    DIFFXI_DATA=FOLDER python benchmarks/layer.py [cases] [sweep] [wide] [memory] [--device cuda]
 
 Every time is the median of ordinary calls of `robust_weights`, with default threads and no warm
 start. FOLDER holds GICS_returns.csv and orlib/. Without it, made-up markets stand in for those.
@@ -159,6 +159,16 @@ def sweep() -> None:
             )
 
 
+def wide() -> None:
+    """One row under a large dense Σ, beside the one factorisation that checking Σ takes."""
+    print("| Assets | Mandate | Seconds | ÷ a Cholesky factorisation |\n|--:|---|--:|--:|")
+    for assets, seconds in ((1000, 1.0), (3000, 0.1)):
+        for name, terms in problems.wide(assets).items():
+            own = statistics.median(calls(partial(ours(), terms), seconds))
+            unit = statistics.median(calls(partial(torch.linalg.cholesky, terms["sigma"]), 0.3))
+            print(f"| {assets:,} | {name} | {own:.2f} | {own / unit:.1f} |", flush=True)
+
+
 _PEAK = """
 import resource, layer, problems
 peak = lambda: resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
@@ -181,11 +191,13 @@ def memory() -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help="cases, sweep or memory; by default all three")
+    parser.add_argument("parts", nargs="*", help="cases, sweep, wide or memory; by default all")
     parser.add_argument("--device", default="cpu", help="for diffxi; the peers stay on the CPU")
     arguments = parser.parse_args()
     warnings.filterwarnings("ignore", "Sparse")
-    parts = {"cases": partial(compare_cases, arguments.device), "sweep": sweep, "memory": memory}
+    both_passes(ours(), problems.swept(11, 64, True, False, "tight", 2))  # loads the solver
+    parts = {"cases": partial(compare_cases, arguments.device), "sweep": sweep}
+    parts |= {"wide": wide, "memory": memory}
     for name in arguments.parts or parts:
         parts[name]()
         print()

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import torch
 from peers import Terms
+from sklearn.covariance import ledoit_wolf
 
 import diffxi
 from diffxi.data.market import synthetic_market
@@ -62,6 +63,19 @@ def swept(assets: int, rows: int, market: bool, shorts: bool, cap: str, trust: f
     caps = {"tight": least + 0.1 * (equal - least), "usual": 1.15 * equal, "slack": 1e3 * equal}
     mu_hat = rng.normal(0.01, 0.01, (rows, assets))
     return _terms(mu_hat, np.full(assets, (0.01 * trust) ** 2), sigma, caps[cap]) | limits
+
+
+def wide(assets: int) -> dict[str, Terms]:
+    """One estimate, under Ledoit and Wolf's Σ from 120 months."""
+    returns = synthetic_market(assets, 120).to_numpy()
+    sigma = ledoit_wolf(returns)[0]
+    terms = _terms(returns[-WINDOW:].mean(0), np.full(assets, 1e-4), sigma, sigma.mean())
+    return {
+        "Long-only, a slack cap": terms | {"max_variance": 1.0},
+        "Long-only, equal weight's variance": terms,
+        "Shorts to −2%, half that variance": terms
+        | {"max_variance": sigma.mean() / 2, "min_weight": -0.02},
+    }
 
 
 def desk(assets: int, factors: int, rows: int) -> Terms:

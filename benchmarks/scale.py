@@ -19,6 +19,7 @@ import tomli_w
 
 SIMULATED = {"trials": "simulated"}
 LARGE_BATCH = SIMULATED | {"batch_size": 4096}
+SHORTS = {"window": 52, "candidate": "identity", "min_weight": -0.02}
 FITS = {
     "historical": {
         "49 industries, 1,120 months": ("industries", {}),
@@ -26,6 +27,7 @@ FITS = {
         "1,000 synthetic assets, 360 months": ("1000", {}),
         "457 stocks, 290 weeks": ("stocks", {}),
         "457 stocks, singular Σ": ("stocks", {"covariance": "sample"}),
+        "457 stocks, shorts to −2%, κI": ("stocks", SHORTS),
     },
     "simulated": {
         "457 stocks, simulated, singular Σ": ("stocks", SIMULATED | {"covariance": "sample"}),
