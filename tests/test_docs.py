@@ -100,6 +100,14 @@ def test_every_example_runs_and_prints_what_its_page_shows(page, cli, capsys, mo
         pytest.skip(f"{len(offline)} of {len(steps)} examples ran; the rest need DIFFXI_DATA")
 
 
+def test_the_reference_has_every_public_name():
+    listed = re.findall(
+        r"^::: diffxi\.(\w+)$", (ROOT / "docs/api.md").read_text("utf-8"), re.MULTILINE
+    )
+    assert set(diffxi.__all__) - set(listed) == {"DiffxiError", "__version__"}
+    assert "errors" in listed
+
+
 def test_the_readme_shows_figures_that_are_checked_without_real_data():
     shown = [step.code for step in without_real_data(examples(README)) if step.language == "text"]
     assert len(re.findall(r"\d\.\d", "".join(shown))) > 10

@@ -1,5 +1,6 @@
 """The command that shows what was read."""
 
+import logging
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -20,6 +21,8 @@ def inspect(file: Annotated[str, typer.Argument(help=RETURNS_HELP)], **flags: An
     from diffxi.data import read_returns
     from diffxi.report.tables import Table, number
 
+    # The table is headed by the summary that reading would log.
+    logging.getLogger("diffxi").setLevel(logging.WARNING)
     returns = read_returns(file, **reading.model_dump())
     per_year = returns.attrs["periods_per_year"]
     figures = zip(

@@ -99,6 +99,16 @@ def test_last_month_s_features_are_not_used_for_this_month(with_returns, notices
     np.testing.assert_allclose(stale.xi, typical.xi)
 
 
+def test_stored_features_serve_only_the_period_that_they_were_for(notices):
+    returns, forecasts = desk.table("returns"), desk.table("forecasts")
+    older = diffxi.fit(returns, without_next(forecasts).reset_index(), **desk.SHORT)
+    for learned, is_stale in ((desk.trained(), False), (older, True)):
+        for given in (returns, None):
+            notices()
+            diffxi.allocate(learned, given, only_forecasts())
+            assert ("'standard_error' has no value" in notices()) == is_stale
+
+
 @pytest.mark.parametrize("with_returns", [True, False])
 def test_a_yearly_risk_model_is_flagged(with_returns, notices):
     yearly = risk_model(lambda name, part: part if name == "loadings" else 12 * part)

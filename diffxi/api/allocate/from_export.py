@@ -7,14 +7,20 @@ import numpy as np
 import pandas as pd
 
 from diffxi.api.allocate.book import todays_mandate
-from diffxi.api.allocate.outlook import Outlook, note_features, note_stored, stored_period
+from diffxi.api.allocate.outlook import (
+    Outlook,
+    lasting_features,
+    note_features,
+    note_stored,
+    stored_period,
+)
 from diffxi.api.allocate.settings import AllocationSettings
 from diffxi.data import Forecasts, read_benchmark, read_features, read_forecasts, read_risk_model
 from diffxi.data.matching import Timeline, by_name, matching_rows
 from diffxi.data.panel import Panel
 from diffxi.data.risk import Factors
 from diffxi.errors import DataError, InputError, quoted
-from diffxi.models.features import BUILT_IN
+from diffxi.policy.mandate import Mandate
 from diffxi.policy.problems import Problems
 from diffxi.policy.risks import Batch, Risks, as_covariance
 from diffxi.storage.learned import LearnedXi
@@ -49,36 +55,22 @@ class _Period:
         return row
 
 
+@dataclass(frozen=True)
+class _Estimate:
+    values: pd.Series
+    period: _Period
+    features: pd.DataFrame  # that came with it
+    source: str
+
+
 def outlook(learned: LearnedXi, settings: AllocationSettings) -> Outlook:
-    origin, assets = learned.origin, learned.assets
+    assets, listed = learned.assets, ~learned.xi.index.isin(learned.passive)
     policy = replace(learned.policy, mandate=todays_mandate(learned, settings, assets))
-    last = pd.Timestamp(origin.last_date) if origin.last_date else None
-    period = stored = _Period(stored_period(learned), last, True, origin.periods_per_year)
-    listed = ~learned.xi.index.isin(learned.passive)
-    features = pd.DataFrame(index=assets) if learned.features is None else learned.features
-    if settings.estimates is not None:
-        given = read_forecasts(settings.estimates, kind=settings.estimates_kind, **settings.formats)
-        lower, upper = policy.mandate.bounds(assets)
-        needed = listed & ((lower != 0) | (upper != 0)) & (learned.xi.index != policy.mandate.cash)
-        estimate, period = _last_forecasts(learned, given, settings.shift_estimates, needed)
-        source = f"the forecasts of {Panel.of(given.values).when(-1)}"
-        if not _is_stored(period, stored):
-            features = features.filter(BUILT_IN)
-            _note_stale(learned, settings)
-            if period.date and stored.date and period.date > stored.date:
-                logger.warning(
-                    "No returns were given, so the assets, and all that comes from their returns, "
-                    "are as stored for %s.",
-                    stored.name,
-                )
-        if given.features is not None:
-            features = _with_features(features, given.features, replace(period, after=False))
-    elif learned.next_estimate is not None:
-        estimate, source = learned.next_estimate, f"the stored estimate for {stored.name}"
+    if settings.estimates is None:
+        estimate = _stored_estimate(learned)
     else:
-        raise InputError(
-            "This Ξ holds no estimate for the next period. Give returns or --estimates."
-        )
+        estimate = _fresh_estimate(learned, settings, policy.mandate)
+    period, features, source = estimate.period, estimate.features, estimate.source
     if settings.features is not None:
         table = read_features(settings.features, **settings.formats)
         features = _with_features(features, table, period)
@@ -87,11 +79,11 @@ def outlook(learned: LearnedXi, settings: AllocationSettings) -> Outlook:
         sigma = _risk_model(learned, settings, period)
     assert sigma is not None
     risks = Risks([Batch(slice(0, 1), as_covariance(sigma, policy.engine), False)])
-    estimates = estimate.to_numpy()[None]
-    if settings.estimates_kind == "scores":
+    estimates = estimate.values.to_numpy()[None]
+    if settings.estimates is not None and settings.estimates_kind == "scores":
         risky = listed & (learned.xi.index != policy.mandate.cash)
         scaled = policy.from_scores(np.where(risky, estimates, np.nan), risks)
-        estimates = np.where(risky, scaled, _stored_estimates(learned))
+        estimates = np.where(risky, scaled, _unforecast(learned))
     benchmark = learned.benchmark
     if settings.benchmark is not None:
         benchmark = _benchmark(learned, settings, period)
@@ -100,7 +92,7 @@ def outlook(learned: LearnedXi, settings: AllocationSettings) -> Outlook:
         policy.engine,
         assets=assets,
         dates=[period.name],
-        estimates=np.where(np.isnan(estimates), _stored_estimates(learned), estimates),
+        estimates=np.where(np.isnan(estimates), _unforecast(learned), estimates),
         listed=listed[None],
         features={str(name): values.to_numpy(float)[None] for name, values in features.items()},
         risks=risks,
@@ -112,7 +104,43 @@ def outlook(learned: LearnedXi, settings: AllocationSettings) -> Outlook:
     return Outlook(problem, policy.xi(problem), source)
 
 
-def _stored_estimates(learned: LearnedXi) -> np.ndarray:
+def _stored_period(learned: LearnedXi) -> _Period:
+    origin = learned.origin
+    last = pd.Timestamp(origin.last_date) if origin.last_date else None
+    return _Period(stored_period(learned), last, True, origin.periods_per_year)
+
+
+def _stored_estimate(learned: LearnedXi) -> _Estimate:
+    if learned.next_estimate is None:
+        raise InputError(
+            "This Ξ holds no estimate for the next period. Give returns or --estimates."
+        )
+    period, features = _stored_period(learned), lasting_features(learned, True)
+    source = f"the stored estimate for {period.name}"
+    return _Estimate(learned.next_estimate, period, features, source)
+
+
+def _fresh_estimate(
+    learned: LearnedXi, settings: AllocationSettings, mandate: Mandate
+) -> _Estimate:
+    given = read_forecasts(settings.estimates, kind=settings.estimates_kind, **settings.formats)
+    lower, upper = mandate.bounds(learned.assets)
+    needed = ((lower != 0) | (upper != 0)) & ~learned.xi.index.isin(
+        [*learned.passive, mandate.cash]
+    )
+    values, period = _last_forecasts(learned, given, settings.shift_estimates, needed)
+    is_stored = _is_stored(period, _stored_period(learned))
+    if not is_stored:
+        _note_stale(learned, settings, period)
+    features = lasting_features(learned, is_stored)
+    if given.features is not None:
+        features = _with_features(features, given.features, replace(period, after=False))
+    return _Estimate(
+        values, period, features, f"the forecasts of {Panel.of(given.values).when(-1)}"
+    )
+
+
+def _unforecast(learned: LearnedXi) -> np.ndarray:
     """For what needs no forecast: cash earns what it last did, and a restricted name nothing."""
     is_cash = learned.xi.index == learned.mandate.cash
     stored = learned.next_estimate
@@ -132,7 +160,7 @@ def _last_forecasts(
     if (lacking := needed & latest.isna().to_numpy()).any():
         raise DataError(
             f"The forecasts of {when} lack {quoted(rows.names(lacking))}. Give one for every "
-            f"asset. For names that have left, give the returns too, or list them in --bounds."
+            "asset. For names that have left, give the returns too, or list them in --bounds."
         )
     name = f"the period after {when}" if shifted else when
     date = pd.Timestamp(table.index[-1]) if rows.dated else None
@@ -146,7 +174,14 @@ def _is_stored(period: _Period, stored: _Period) -> bool:
     return replace(stored, after=not period.after).row_in(pd.DatetimeIndex([period.date])) == 0
 
 
-def _note_stale(learned: LearnedXi, settings: AllocationSettings) -> None:
+def _note_stale(learned: LearnedXi, settings: AllocationSettings, period: _Period) -> None:
+    stored = _stored_period(learned)
+    if period.date and stored.date and period.date > stored.date:
+        logger.warning(
+            "No returns were given, so the assets, and all that comes from their returns, are as "
+            "stored for %s.",
+            stored.name,
+        )
     if learned.mandate.benchmark == "dated" and settings.benchmark is None:
         note_stored(learned, "benchmark")
     if learned.origin.covariance == "given" and learned.factors and settings.risk_model is None:
@@ -175,7 +210,7 @@ def _benchmark(learned: LearnedXi, settings: AllocationSettings, period: _Period
     if len(unknown := held.index.difference(learned.xi.index, sort=False)):
         raise DataError(
             f"The benchmark holds {quoted(unknown)}, of which this Ξ stores nothing. "
-            f"Give the returns too, or spell the names as training's returns did."
+            "Give the returns too, or spell the names as training's returns did."
         )
     return held.reindex(learned.assets, fill_value=0.0)
 
@@ -190,7 +225,7 @@ def _risk_model(learned: LearnedXi, settings: AllocationSettings, period: _Perio
     if (lacking := np.isnan(values[:, 0])).any():
         raise DataError(
             f"The risk model for {period.name} lacks {quoted(learned.xi.index[lacking])}. Add "
-            f"them. Or give the returns too, and no bet is taken on them."
+            "them. Or give the returns too, and no bet is taken on them."
         )
     spreads, vectors = np.linalg.eigh(tables.factor_covariance[row])
     fresh = Factors(values[:, 1:] @ (vectors * np.sqrt(spreads.clip(0))), values[:, 0])

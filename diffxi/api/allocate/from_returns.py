@@ -9,7 +9,7 @@ import torch
 
 from diffxi import labels
 from diffxi.api.allocate.book import todays_mandate
-from diffxi.api.allocate.outlook import Outlook, note_features, note_stored, own_features
+from diffxi.api.allocate.outlook import Outlook, lasting_features, note_features, note_stored
 from diffxi.api.allocate.settings import AllocationSettings
 from diffxi.api.inputs import Inputs, read_inputs
 from diffxi.api.sections import Forecasting, Reading
@@ -17,6 +17,7 @@ from diffxi.api.settings import Settings
 from diffxi.data.panel import Panel
 from diffxi.data.risk import RiskModel
 from diffxi.errors import DataError, InputError, quoted
+from diffxi.models.features import BUILT_IN
 from diffxi.policy import ledger
 from diffxi.policy.policy import Policy
 from diffxi.storage.learned import LearnedXi
@@ -48,8 +49,7 @@ def outlook(learned: LearnedXi, settings: AllocationSettings) -> Outlook:
     policy = replace(learned.policy, mandate=mandate)
     is_stored_period = _periods_past_training(learned, panel)[-1] == 0
     panel = _with_sigma(learned, policy, panel, settings.refresh_sigma, is_stored_period)
-    if is_stored_period and learned.features is not None:
-        panel = _with_stored_features(learned.features, own_features(learned), panel)
+    panel = _with_stored_features(lasting_features(learned, is_stored_period), panel)
     upcoming = panel.when(len(panel))
     problem = policy.problems(panel)
     note_features(learned, problem, upcoming)
@@ -147,9 +147,9 @@ def _with_sigma(
     return panel
 
 
-def _with_stored_features(stored: pd.DataFrame, names: list[str], panel: Panel) -> Panel:
-    """The user's features that were not given again. Training stored them for this very period."""
+def _with_stored_features(stored: pd.DataFrame, panel: Panel) -> Panel:
+    """The panel with any of the user's features that were not given again."""
     shape, features = (len(panel) + 1, len(panel.assets)), dict(panel.features)
-    for name in stored.columns.intersection(pd.Index(names)).difference(pd.Index([*features])):
+    for name in stored.columns.difference(pd.Index([*features, *BUILT_IN])):
         features[name] = np.broadcast_to(stored[name].reindex(panel.assets).to_numpy(float), shape)
     return replace(panel, features=features)

@@ -4,6 +4,7 @@ import logging
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from torch import Tensor
 
 from diffxi.api.fields import flag
@@ -26,11 +27,15 @@ def stored_period(learned: LearnedXi) -> str:
     return f"the period after {learned.origin.last_date or 'the last training row'}"
 
 
-def own_features(learned: LearnedXi) -> list[str]:
-    """The model's features that the user brought, and that no returns can give."""
-    return [
-        name for name in (learned.model.slopes if learned.model else ()) if name not in BUILT_IN
-    ]
+def lasting_features(learned: LearnedXi, is_stored_period: bool) -> pd.DataFrame:
+    """The stored features that may stand in for fresh ones.
+
+    Those that the user brought hold for the stored period alone. If training had no forecasts for
+    it, they are older still.
+    """
+    stored = pd.DataFrame(index=learned.assets) if learned.features is None else learned.features
+    current = is_stored_period and learned.next_estimate is not None
+    return stored if current else stored.filter(BUILT_IN)
 
 
 def note_stored(learned: LearnedXi, setting: str, treatment: str = "as it was") -> None:
