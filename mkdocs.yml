@@ -14,6 +14,8 @@ theme:
   highlightjs: false  # which would be fetched from the network
   navigation_depth: 3
 
+extra_css: [site.css]
+
 markdown_extensions:
   - tables
   - pymdownx.superfences

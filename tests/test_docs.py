@@ -17,6 +17,7 @@ README = (ROOT / "README.md").read_text("utf-8")
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 UTF8 = {"PYTHONUTF8": "1"}
 SLOW_PAGES = {"backtest.md", "paper.md", "real-data.md", "tutorial.md"}
+SLOW_CONFIGS = {"market-neutral", "tracking"}
 TESTED_APART = {"libraries.md"}  # in tests/interop/test_recipes.py
 NEEDS_DATA = re.compile(r"paper-sectors|french:|^diffxi paper --")
 # These install, test or time diffxi, or start other processes, and have tests of their own.
@@ -138,7 +139,13 @@ def test_links_lead_somewhere(page):
     assert page.name == "README.md" or f"docs/{page.name}" in README
 
 
-@pytest.mark.parametrize("config", sorted(ROOT.glob("configs/*.toml")), ids=lambda path: path.stem)
+def configs():
+    for path in sorted(ROOT.glob("configs/*.toml")):
+        marks = [pytest.mark.slow] if path.stem in SLOW_CONFIGS else []
+        yield pytest.param(path, marks=marks, id=path.stem)
+
+
+@pytest.mark.parametrize("config", list(configs()))
 def test_every_config_trains(config, cli, request, tmp_path):
     if re.search('returns = "(paper|french)', config.read_text("utf-8")):
         request.getfixturevalue("real_data")
