@@ -183,7 +183,7 @@ def show_walks(title: str, walks: dict[str, dict[str, Any]], with_mean: bool = T
         risks = table.loc[["learned", "markowitz"], "volatility_to_cap"]
         # The summary leaves a ruined strategy's ratio blank, but the mean needs one.
         returns = result.active_returns[list(SHOWN)]
-        figures.append([*(12**0.5 * returns.mean() / returns.std()), *risks])
+        figures.append([*(12**0.5 * returns.mean() / returns.std()).fillna(0), *risks])
         leads = (table.loc["learned"].filter(like=f"{ratio}_vs_{rival}") for rival in SHOWN[1:])
         cells = [f"{x:.2f}" for x in figures[-1]]
         cells[:3] = [

@@ -22,7 +22,7 @@ from diffxi.training.trials import Trials
 
 # The levels that are tried, where the restraint is their sigmoid and where it is their exponential.
 BOUNDED_LEVELS, OPEN_LEVELS = np.arange(-3.0, 5), np.arange(-4.0, 3)
-AVERSIONS = np.array([0.25, 1, 4, 16])
+AVERSIONS, STEEPNESSES = np.array([0.25, 1, 4, 16]), np.array([1.0, 2, 4])
 # Before any evidence ξ follows volatility. The widths are standard deviations.
 PRIOR_SLOPES = {features.RETURN_VARIANCE: 0.5}
 LEVEL_WIDTH, OFFSET_WIDTH, AVERSION_WIDTH = 0.7, 2.0, 1.0
@@ -69,7 +69,7 @@ class Learner:
     def descent(self) -> Descent:
         """The descent, from a start that the grids give. κI has only its grid, and no step."""
         recipe, model, tensor = self.recipe, self._policy.model, self._policy.engine.tensor
-        start = self._first_guess()
+        start, guess = model.coefficients.detach().numpy().copy(), self._regression_slopes()
         widths = [
             LEVEL_WIDTH,
             *map(_slope_width, model.slopes),
@@ -77,6 +77,13 @@ class Learner:
         ]
         levels = BOUNDED_LEVELS if model.bounded else OPEN_LEVELS
         start[0], aversions = levels.mean(), None
+        if guess.any():
+            # To shut a poor forecast out takes a steeper ξ than to shrink it, and the gradient is
+            # too rough to find how much steeper.
+            xi = self._xi(start + np.outer(STEEPNESSES, guess))
+            start += guess * math.exp(
+                Search.of(self.trials, self.objective, np.log(STEEPNESSES), xi).mean
+            )
         if recipe.learns_cost_aversion:
             xi, each = self._xi(start[None]).expand(len(AVERSIONS), -1, -1), tensor(AVERSIONS)
             found = Search.of(
@@ -138,10 +145,10 @@ class Learner:
             np.r_[0, slopes, np.zeros(len(assets))],
         )
 
-    def _first_guess(self) -> np.ndarray:
-        """The coefficients, with the slopes that may speak of the forecasts from a regression."""
+    def _regression_slopes(self) -> np.ndarray:
+        """Coefficients that are zero but for the features that may speak of the forecasts."""
         model, signals = self._policy.model, self.trials.problems.signals
-        guess = model.coefficients.detach().numpy().copy()
+        guess = np.zeros(len(model.coefficients))
         places = [k for k, name in enumerate(model.slopes) if name not in features.OF_RETURNS]
         if places:
             counted = signals.uncertain.cpu().numpy()
