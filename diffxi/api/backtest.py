@@ -14,7 +14,7 @@ from diffxi.api import config, desk
 from diffxi.api.fixed import fixed_policy, fixed_warnings
 from diffxi.api.job import Job, prepare
 from diffxi.api.settings import BacktestSettings
-from diffxi.data.doubts import cash_like
+from diffxi.data.doubts import cash_like, closing_weights
 from diffxi.data.panel import digest_of
 from diffxi.errors import DataError, InputError, quoted
 from diffxi.evaluation.backtest import Backtest
@@ -49,7 +49,7 @@ def backtest(returns: Any = None, estimates: Any = None, **settings: Any) -> Bac
     """
     given = {"returns": returns, "estimates": estimates, **settings}
     result = run_backtest(config.gather(BacktestSettings, given))
-    names = labels.as_given(result.plan.panel.assets, returns)
+    names = labels.as_given(result.panel.assets, returns)
     weights = {name: table.set_axis(names, axis=1) for name, table in result.weights.items()}
     return replace(result, weights=weights, xi=result.xi.set_axis(names, axis=1))
 
@@ -131,7 +131,7 @@ def _planned(job: Job[BacktestSettings], fixed: LearnedXi | None) -> tuple[Job, 
         refit_every,
         settings.missing,
         fixed=fixed_policy(fixed, job.policy, panel) if fixed else None,
-        rivals={
+        own_rivals={
             name: desk.rival_weights(name, source, panel, timeline, first, formats)
             for name, source in settings.rival.items()
         },
@@ -174,7 +174,7 @@ def _check(plan: Plan, settings: BacktestSettings) -> str | None:
 
 def _digest(job: Job, plan: Plan, fixed: LearnedXi | None) -> str:
     tables = [fixed.xi] if fixed else []
-    tables += [pd.Series(weights.ravel()) for weights in plan.rivals.values()]
+    tables += [pd.Series(weights.ravel()) for weights in plan.own_rivals.values()]
     return job.digest() + (digest_of(*tables) if tables else "")
 
 
@@ -211,6 +211,9 @@ def _stored(folder: RunFolder | None, rows: range) -> Stretch | None:
 
 def _warnings(plan: Plan) -> Iterator[str]:
     panel = plan.panel
+    for name, weights in plan.own_rivals.items():
+        if weights.ndim == 2:
+            yield from closing_weights(f"the rival {name!r}", weights, panel.returns)
     if panel.risk_model and len(set(panel.risk_model.version)) == 1:
         yield (
             "Your own Σ is used on every date. If it was estimated from these returns, every "

@@ -173,7 +173,7 @@ def with_risk_free(
 def rival_weights(
     name: str, source: Any, panel: Panel, timeline: Timeline, first: int, formats: Formats
 ) -> np.ndarray:
-    """As `Plan.rivals` has them, for a walk that begins on row `first`."""
+    """As `Plan.own_rivals` has them, for a walk that begins on row `first`."""
     given, what = read_weights(source, **formats).values, f"The rival {name!r}"
     if isinstance(given, pd.Series):
         return _on_assets(given.to_frame().T, panel, what)[0]

@@ -82,7 +82,7 @@ class HistoricalRun:
             information_coefficient=policy.estimators.information_coefficient,
             estimate_size=float(signals.estimates[signals.uncertain].square().mean().sqrt()),
         )
-        learned = _next_period(policy, self._upcoming, origin)
+        learned = _learned_xi(policy, self._upcoming, origin)
         return learned if self._has_estimate else replace(learned, next_estimate=None)
 
     def conclude(self, parameters: Tensor, step: int, detailed: bool) -> Run:
@@ -170,7 +170,7 @@ def _with_last_forecasts(panel: Panel) -> Panel:
     return replace(panel, forecasts=panel.forecasts[rows], features=features)
 
 
-def _next_period(policy: Policy, problem: Problems, origin: Origin) -> LearnedXi:
+def _learned_xi(policy: Policy, problem: Problems, origin: Origin) -> LearnedXi:
     assets, signals, sigma = problem.assets, problem.signals, problem.risks.first()
     factors = sigma if isinstance(sigma, Factors) else None
 

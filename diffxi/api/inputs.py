@@ -16,7 +16,7 @@ from diffxi.data.market import synthetic_market
 from diffxi.data.matching import Timeline, by_name, matching_rows, taken
 from diffxi.data.panel import Panel
 from diffxi.errors import DataError, quoted
-from diffxi.models.features import BUILT_IN
+from diffxi.models.features import BUILT_IN, is_positive
 
 logger = logging.getLogger(__name__)
 
@@ -50,7 +50,13 @@ def read_inputs(settings: Settings) -> Inputs:
         panel = _with_forecasts(panel, timeline, forecasts, settings)
         units["estimates"] = forecasts.kind
     if settings.features is not None:
-        panel = _with_features(panel, timeline, read_features(settings.features, **formats))
+        features = read_features(settings.features, **formats)
+        if settings.shift_estimates and isinstance(features.index, pd.MultiIndex):
+            logger.warning(
+                "--shift-estimates does not move --features. A feature dated t must be known "
+                "before period t begins. To shift it too, make it a column of the forecasts' file."
+            )
+        panel = _with_features(panel, timeline, features)
     if settings.sigma is not None:
         panel = desk.with_sigma(panel, settings.sigma, settings.decimal)
     if settings.risk_model is not None:
@@ -161,4 +167,12 @@ def _with_features(
         )
     if (never := ~known.any(0)).any():
         logger.warning("%s have no features, and count as typical.", quoted(panel.names(never)))
+    for name, values in features.items():
+        if is_positive(values) and (strays := values <= 0).any():
+            logger.warning(
+                "The feature %r is positive but for %d values, of %s, which count as missing.",
+                name,
+                strays.sum(),
+                quoted(panel.names(np.flatnonzero(strays.any(0)))),
+            )
     return replace(panel, features={**panel.features, **features})

@@ -102,7 +102,8 @@ class Forecasting(Section):
     features: Source = setting(
         None,
         "A long table of date, asset and features that may tell how far to trust an estimate, "
-        "such as its standard error. Each is dated as a forecast is.",
+        "such as its standard error. One dated t is known before period t, even with "
+        "--shift-estimates.",
     )
 
 
@@ -182,7 +183,9 @@ class Desk(Section):
     """Benchmarks, long-short books and risk models"""
 
     benchmark: Table = setting(
-        None, "A file of weights, fixed or by date, or equal. Ξ and the cap act on active weights."
+        None,
+        "A file of weights, fixed or dated by the period that they open, or equal. Ξ and the cap "
+        "then act on active weights.",
     )
     max_tracking_error: Positive | None = setting(
         None, "The cap under a benchmark, a yearly fraction. Default: a fifth of its volatility."
@@ -252,7 +255,11 @@ class Training(Section):
     )
     tail_share: Share = setting(0.1, "The share of trials in the worst tail, a fraction.")
     candidate: Literal["auto", "identity", "return-variance", "estimate-variance", "free"] = (
-        setting("auto", "The form of ξ on historical trials. auto is a function of features.")
+        setting(
+            "auto",
+            "The form of ξ on historical trials. auto is a function of all the features, and "
+            "estimate-variance of the one called forecast variance.",
+        )
     )
     steps: Annotated[Whole, Field(ge=0, le=9_999_999)] | None = setting(
         None, "Gradient steps. Default: 300 on simulated trials, 20 on historical ones."
@@ -320,5 +327,7 @@ class Walking(Section):
     )
     xi: Source = setting(None, "An export or run folder, to hold fixed as one more strategy.")
     rival: Rivals = setting(
-        {}, "NAME=FILE: your own weights, fixed or by date, as one more strategy. May be repeated."
+        {},
+        "NAME=FILE: your own weights, fixed or dated by the period that they open, as one more "
+        "strategy. May be repeated.",
     )

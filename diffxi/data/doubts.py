@@ -16,7 +16,23 @@ def doubts(panel: Panel, scores: bool = False) -> Iterator[str]:
         yield from _forecasts(panel.frame(panel.forecasts), panel.frame(panel.returns), scores)
     for name, values in panel.features.items():
         yield from _feature(name, values[:-1], panel.returns)
+    if panel.benchmark is not None:
+        yield from closing_weights("the benchmark", panel.benchmark[:-1], panel.returns)
     yield from _risk_model(panel)
+
+
+def closing_weights(whose: str, weights: np.ndarray, returns: np.ndarray) -> Iterator[str]:
+    """Weights (T, n) that open a period have drifted with the last return, not with its own."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        growth = np.log(weights[1:] / weights[:-1])
+    growth, moves = _ranks(np.where(np.isfinite(growth), growth.round(9), np.nan)), _ranks(returns)
+    own, last = growth * moves[1:], growth * moves[:-1]
+    count = int((~np.isnan(own + last)).sum())
+    if count and np.nanmean(own) - abs(np.nanmean(last)) > max(0.25, 6 / count**0.5):
+        yield (
+            f"The weights of {whose} seem to be those at each period's end, which have seen its "
+            "returns. Date each row by the period that it opens."
+        )
 
 
 def cash_like(returns: pd.DataFrame) -> list[str]:

@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 import torch
 
+from diffxi.data.panel import Panel
 from diffxi.evaluation.plan import Plan
 from diffxi.evaluation.walk import Stretch, opening_holdings
 from diffxi.policy import ledger
+from diffxi.policy.mandate import Mandate
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,6 +47,14 @@ class Accounts:
     uninvested: pd.Series
     refits: pd.DataFrame
 
+    @property
+    def panel(self) -> Panel:
+        return self.plan.panel
+
+    @property
+    def mandate(self) -> Mandate:
+        return self.plan.policy.mandate
+
     @cached_property
     def rebalanced(self) -> pd.Series:
         return self.listed.any(axis=1)
@@ -59,7 +69,7 @@ class Accounts:
         """The date on which a strategy lost everything, for those that did."""
         lost = self.returns <= ledger.RUIN
         rows = {str(name): int(lost[name].argmax()) for name in lost if lost[name].any()}
-        return {name: self.plan.panel.when(self.plan.first + row) for name, row in rows.items()}
+        return {name: self.panel.when(self.plan.first + row) for name, row in rows.items()}
 
     @cached_property
     def wealth(self) -> pd.DataFrame:
@@ -73,7 +83,7 @@ class Accounts:
     @cached_property
     def excess_returns(self) -> pd.DataFrame:
         """Returns less the risk-free return on what is invested."""
-        if (rate := self.plan.panel.risk_free) is None:
+        if (rate := self.panel.risk_free) is None:
             return self.returns
         invested = pd.DataFrame({name: x.sum(axis=1) for name, x in self.weights.items()})
         return self.returns - invested.mul(rate[self.plan.first :], axis=0)

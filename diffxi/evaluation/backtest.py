@@ -41,7 +41,7 @@ class Backtest(Accounts):
 
     @property
     def periods_per_year(self) -> float | None:
-        return self.plan.panel.periods_per_year
+        return self.panel.periods_per_year
 
     @property
     def rivals(self) -> list[str]:
@@ -49,8 +49,8 @@ class Backtest(Accounts):
         return [
             "markowitz",
             "tuned_identity",
-            references(self.plan.policy.mandate)[0],
-            *self.plan.rivals,
+            references(self.mandate)[0],
+            *self.plan.own_rivals,
         ]
 
     @property
@@ -139,7 +139,7 @@ class Backtest(Accounts):
         return " ".join([*sentences, verdict.DOUBT] if self.doubts else sentences)
 
     def _abstained(self, name: str) -> bool:
-        idle = references(self.plan.policy.mandate)[0]
+        idle = references(self.mandate)[0]
         return idle != "equal_weight" and self._coincide(name, idle)
 
     def _coincide(self, name: str, other: str) -> bool:

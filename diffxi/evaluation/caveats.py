@@ -38,7 +38,7 @@ def caveats(accounts: Accounts) -> Iterator[str]:
 
 
 def _of_limits(accounts: Accounts) -> Iterator[str]:
-    dates, limit = len(accounts.returns), accounts.plan.policy.mandate.max_turnover
+    dates, limit = len(accounts.returns), accounts.mandate.max_turnover
     if count := int(accounts.fell_back.sum()):
         yield (
             f"The cap was infeasible on {count} of {dates} dates. There the capped strategies fell "

@@ -35,12 +35,12 @@ class Plan:
     rules: tuple[str, ...] = PUBLISHED_RULES
     fixed: Policy | None = None  # an export's, which is never refitted
     # The user's own weights: (n,) on every rebalance, or (T, n) with NaN rows where they drift.
-    rivals: Mapping[str, np.ndarray] = field(default_factory=dict)
+    own_rivals: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     @property
     def strategies(self) -> list[str]:
         fixed = [FIXED] if self.fixed else []
-        return [*MAIN, *references(self.policy.mandate), *self.rules, *fixed, *self.rivals]
+        return [*MAIN, *references(self.policy.mandate), *self.rules, *fixed, *self.own_rivals]
 
     @property
     def stretches(self) -> list[range]:

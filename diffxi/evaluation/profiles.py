@@ -10,7 +10,7 @@ _FEWEST_FOR_RISK = 24
 
 def reference(accounts: Accounts) -> str:
     """The strategy that uses no estimate and is the one to beat."""
-    return references(accounts.plan.policy.mandate)[0]
+    return references(accounts.mandate)[0]
 
 
 def cumulative_lead(accounts: Accounts) -> pd.DataFrame:
@@ -22,7 +22,7 @@ def cumulative_lead(accounts: Accounts) -> pd.DataFrame:
 
 def risk_window(accounts: Accounts) -> int:
     """The periods in a trailing estimate of risk: a year and at least 24, or half of the walk."""
-    wanted = max(round(accounts.plan.panel.periods_per_year or 0), _FEWEST_FOR_RISK)
+    wanted = max(round(accounts.panel.periods_per_year or 0), _FEWEST_FOR_RISK)
     return max(min(wanted, len(accounts.returns) // 2), 2)
 
 
@@ -37,5 +37,5 @@ def sector_exposure(accounts: Accounts, strategy: str = "learned") -> pd.DataFra
     weights = accounts.weights[strategy]
     if "benchmark" in accounts.weights:
         weights = weights - accounts.weights["benchmark"]
-    sectors = pd.Index(accounts.plan.panel.assets).map(dict(accounts.plan.policy.mandate.sectors))
+    sectors = pd.Index(accounts.panel.assets).map(dict(accounts.mandate.sectors))
     return weights.T.groupby(sectors).sum().T

@@ -107,9 +107,9 @@ class Rebalance:
     def cap(self) -> float:
         return float(self.problems.caps[0])
 
-    def spread_out(self, values: Tensor | np.ndarray, fill: float = 0.0) -> np.ndarray:
+    def spread_out(self, values: Tensor) -> np.ndarray:
         """Values (1, n) of the problem's assets, over all of the panel's."""
-        return _spread_out(values[0], self.columns, len(self._past.assets), fill)
+        return _spread_out(values[0], self.columns, len(self._past.assets))
 
     def _optimal(self, problems: Problems, xis: dict[str, Tensor]) -> dict[str, Target]:
         columns = self._past.columns(problems.assets)
@@ -134,9 +134,7 @@ class Rebalance:
         )
 
 
-def _spread_out(
-    values: Tensor | np.ndarray, columns: np.ndarray, count: int, fill: float = 0.0
-) -> np.ndarray:
-    whole = np.full(count, fill)
-    whole[columns] = values.cpu().numpy() if isinstance(values, Tensor) else values
+def _spread_out(values: Tensor, columns: np.ndarray, count: int) -> np.ndarray:
+    whole = np.zeros(count)
+    whole[columns] = values.cpu().numpy()
     return whole

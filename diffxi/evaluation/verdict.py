@@ -42,9 +42,7 @@ def comparison(
     """One sentence on the learned Ξ's lead over a rival, on so many unseen dates."""
     factor, unit = display_scale(objective, periods_per_year)
     shown = lead.scaled(factor)
-    # As many decimals as show two digits of the interval's width, or else of the lead.
-    size = shown.high - shown.low or abs(shown.value) or 1
-    spec = f"+z.{max(1 - math.floor(math.log10(size)), 1)}f"
+    spec = f"+z.{_decimals(shown)}f"
     figures = (
         f"its {measure or objective} differs by {shown.value:{spec}} {unit} "
         f"(95% interval {shown.low:{spec}} to {shown.high:{spec}})"
@@ -56,3 +54,9 @@ def comparison(
     if lead.high < 0:
         return f"The learned Ξ lost to {rival}: {figures}."
     return f"The learned Ξ is not clearly better than {rival}: {figures}."
+
+
+def _decimals(lead: Difference) -> int:
+    """Enough for two digits of the interval's width, and for the sign of each of its ends."""
+    sizes = (lead.high - lead.low) / 10, abs(lead.low), abs(lead.high)
+    return max([1, *(min(-math.floor(math.log10(size)), 6) for size in sizes if size > 0)])

@@ -77,9 +77,11 @@ class Walk:
                 stretch.uninvested[date] = round(budget - float(filled[0]), 6)
             stretch.xi[date] = np.where(listed[0], rebalance.spread_out(rebalance.xi), np.nan)
             stretch.listed[date], stretch.caps[date] = listed[0], rebalance.cap
-        if (benchmark := policy.benchmark(past, upcoming, listed)) is not None and benchmark.any():
+        benchmark = policy.benchmark(past, upcoming, listed)
+        is_reset = self._rebalances[row] or policy.mandate.benchmark == "dated"
+        if benchmark is not None and benchmark.any() and is_reset:
             wanted["benchmark"] = benchmark[0]
-        for name, own in plan.rivals.items():
+        for name, own in plan.own_rivals.items():
             if own.ndim == 1 and self._rebalances[row]:
                 wanted[name] = own
             elif own.ndim == 2 and not np.isnan(own[row]).all():

@@ -33,9 +33,7 @@ class Feature:
     @classmethod
     def fitted(cls, name: str, values: np.ndarray) -> "Feature | None":
         """From values (R, n), NaN where unknown. None if they never differ between assets."""
-        known = values[np.isfinite(values)]
-        # A stray zero or a code such as −999 does not stop a positive feature from being one.
-        logged = known.size > 0 and bool((known > 0).mean() > 0.98)
+        logged = name in BUILT_IN or is_positive(values)
         distances = np.abs(cls(name, logged).centred(values))
         distances = distances[distances > 0]
         if not distances.size:
@@ -48,7 +46,7 @@ class Feature:
         """Values (R, n), or their logarithms, less each date's median."""
         values = np.where(np.isfinite(values), values, np.nan)
         if self.logged:
-            values = np.log(values.clip(np.finfo(float).tiny))
+            values = np.log(np.where(values > 0, values, np.nan))
         ordered, counts = np.sort(values, 1), (~np.isnan(values)).sum(1, keepdims=True)
         middle = np.take_along_axis(ordered, np.hstack([(counts - 1) // 2, counts // 2]), 1)
         return values - middle.mean(1, keepdims=True)
@@ -56,6 +54,12 @@ class Feature:
     def standardised(self, values: np.ndarray) -> np.ndarray:
         """As the model reads them. A gap counts as typical."""
         return np.nan_to_num(self.centred(values) / self.spread).clip(-_OUTLIER, _OUTLIER)
+
+
+def is_positive(values: np.ndarray) -> bool:
+    """Whether a feature is, apart from a stray zero or a code such as −999, which are gaps."""
+    known = values[np.isfinite(values)]
+    return known.size > 0 and bool((known > 0).mean() > 0.98)
 
 
 def feature_values(

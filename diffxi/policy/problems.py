@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,9 +20,6 @@ from diffxi.problem import Solution, Status
 
 # The default cap, as a multiple of equal weight's variance (the paper's) or of the benchmark's.
 CAP_RATIO, ACTIVE_CAP_RATIO = 1.15, 0.04
-# Where ξ just cancels the estimates, a full bet and none are equally good, and a solver may fail to
-# prove either. Such a row is solved again with its ξ larger by this share.
-_OFF_THE_KINK = 1e-3
 _ERRORS = {Status.FAILED: SolverError, Status.INFEASIBLE: InfeasibleError}
 
 
@@ -31,7 +27,7 @@ _ERRORS = {Status.FAILED: SolverError, Status.INFEASIBLE: InfeasibleError}
 class Decision:
     weights: Tensor  # (..., R, n)
     relaxed: Tensor  # (..., R): the turnover limit or the cap had to give way
-    solutions: Sequence[Solution]  # one for each of `Risks.batches`
+    solutions: Sequence[Solution]  # one for each of `Risks.spans`
 
 
 @dataclass(frozen=True)
@@ -64,8 +60,10 @@ class Problems:
         is_cash = np.array(assets, object) == mandate.cash
         estimates, uncertain = np.where(listed, estimates, 0), listed & ~is_cash
         hurdle = None
-        if mandate.budget is None or is_cash.any():
-            hurdle = engine.tensor(estimates @ is_cash * (mandate.budget is not None))
+        if mandate.budget is None:
+            hurdle = engine.tensor(np.zeros(len(dates)))
+        elif is_cash.any():
+            hurdle = engine.tensor(estimates @ is_cash)
         signals = Signals(
             assets, engine.tensor(estimates), engine.tensor(uncertain), features, hurdle
         )
@@ -137,13 +135,10 @@ class Problems:
         """
         trading = self._trading(holdings, aversion, opening)
         solutions = []
-        for batch in self.risks.batches:
-            rows = batch.rows
-            terms = {"sigma": batch.sigma, "max_variance": self.caps[rows]}
-            at = partial(solve, self.signals.estimates[rows], **terms, **self._terms(rows, trading))
-            solution = at(xi=xi[..., rows, :])
-            if bool((failed := solution.status == Status.FAILED).any()):
-                solution = at(xi=xi[..., rows, :] * (1 + _OFF_THE_KINK * failed[..., None].to(xi)))
+        for span in self.risks.spans:
+            rows = span.rows
+            given = self.signals.estimates[rows], xi[..., rows, :], span.sigma, self.caps[rows]
+            solution = solve(*given, **self._terms(rows, trading))
             if not bool(solution.solved.all()):
                 raise self._failure(solution, rows)
             solutions.append(solution)
@@ -155,10 +150,10 @@ class Problems:
         trading = self._trading(holdings, None, opening)
         trading.pop("cost", None)
         parts = [
-            minimum_variance(batch.sigma, **self._terms(batch.rows, trading)).expand_as(
-                self.region.lower[batch.rows]
+            minimum_variance(span.sigma, **self._terms(span.rows, trading)).expand_as(
+                self.region.lower[span.rows]
             )
-            for batch in self.risks.batches
+            for span in self.risks.spans
         ]
         return torch.cat(parts)
 

@@ -1,4 +1,4 @@
-"""Each date's Σ over one list of assets, in batches that the layer can take."""
+"""Each date's Σ over one list of assets, in spans of dates that the layer solves at once."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -19,12 +19,14 @@ _MOST_DATES, _MOST_CELLS, _SHARED_ESTIMATES = 1000, 1_000_000, 16
 
 
 @dataclass(frozen=True)
-class Batch:
+class SigmaSpan:
+    """Consecutive dates, with their Σ."""
+
     rows: slice
     sigma: Covariance  # with a first dimension for each row, or with none if they share it
     by_row: bool
 
-    def part(self, start: int, stop: int) -> "Batch":
+    def part(self, start: int, stop: int) -> "SigmaSpan":
         """The rows that lie from `start` to `stop`, counted again from `start`."""
         first, last = max(start, self.rows.start), min(stop, self.rows.stop)
         own, sigma = slice(first - self.rows.start, last - self.rows.start), self.sigma
@@ -33,12 +35,12 @@ class Batch:
             sigma = FactorCovariance(loadings, sigma.factor_covariance, specific)
         elif self.by_row and isinstance(sigma, Tensor):
             sigma = sigma[own]
-        return Batch(slice(first - start, last - start), sigma, self.by_row)
+        return SigmaSpan(slice(first - start, last - start), sigma, self.by_row)
 
 
 @dataclass(frozen=True)
 class Risks:
-    batches: Sequence[Batch]
+    spans: Sequence[SigmaSpan]
 
     @classmethod
     def estimated(
@@ -56,29 +58,29 @@ class Risks:
         """
         count, assets = risky.shape
         by_row = count <= _MOST_DATES and (as_factors or count * assets**2 <= _MOST_CELLS)
-        spans = list(pairwise(range(count + 1) if by_row else _shared_edges(risky)))
+        edges = list(pairwise(range(count + 1) if by_row else _shared_edges(risky)))
         covered, sigmas = risky.copy(), []
-        for start, stop in spans:
+        for start, stop in edges:
             covered[start:stop] &= risky[start]
             columns = np.flatnonzero(risky[start])
             sigmas.append(_padded(estimate(start, columns), columns, riskless))
         if by_row:
-            return cls([Batch(slice(0, count), _stacked(sigmas, engine), True)]), covered
-        batches = [
-            Batch(slice(*span), as_covariance(sigma, engine), False)
-            for span, sigma in zip(spans, sigmas, strict=True)
+            return cls([SigmaSpan(slice(0, count), _stacked(sigmas, engine), True)]), covered
+        spans = [
+            SigmaSpan(slice(*pair), as_covariance(sigma, engine), False)
+            for pair, sigma in zip(edges, sigmas, strict=True)
         ]
-        return cls(batches), covered
+        return cls(spans), covered
 
     def __getitem__(self, rows: slice) -> "Risks":
-        inside = (b for b in self.batches if b.rows.start < rows.stop and rows.start < b.rows.stop)
-        return Risks([batch.part(rows.start, rows.stop) for batch in inside])
+        inside = (b for b in self.spans if b.rows.start < rows.stop and rows.start < b.rows.stop)
+        return Risks([span.part(rows.start, rows.stop) for span in inside])
 
     def variance(self, weights: Tensor) -> Tensor:
         """The variances (..., R) of weights (..., R, n)."""
         parts = []
-        for batch in self.batches:
-            sigma, x = batch.sigma, weights[..., batch.rows, :]
+        for span in self.spans:
+            sigma, x = span.sigma, weights[..., span.rows, :]
             if isinstance(sigma, FactorCovariance):
                 parts.append(sigma.variance(x))
             else:
@@ -88,23 +90,23 @@ class Risks:
     def diagonal(self) -> Tensor:
         """Each asset's variance, (R, n)."""
         parts = []
-        for batch in self.batches:
+        for span in self.spans:
             if isinstance(
-                sigma := batch.sigma, FactorCovariance
+                sigma := span.sigma, FactorCovariance
             ):  # whose factors have unit variance
                 own = sigma.loadings.norm(dim=-1).square() + sigma.specific_variance
             else:
                 own = sigma.diagonal(0, -2, -1)
-            parts.append(own.expand(batch.rows.stop - batch.rows.start, -1))
+            parts.append(own.expand(span.rows.stop - span.rows.start, -1))
         return torch.cat(parts)
 
     def first(self) -> np.ndarray | Factors:
         """The first row's Σ, in float64."""
 
         def own(values: Tensor) -> np.ndarray:
-            return (values[0] if self.batches[0].by_row else values).cpu().double().numpy()
+            return (values[0] if self.spans[0].by_row else values).cpu().double().numpy()
 
-        sigma = self.batches[0].sigma
+        sigma = self.spans[0].sigma
         if isinstance(sigma, FactorCovariance):
             return Factors(own(sigma.loadings), own(sigma.specific_variance))
         return own(sigma)

@@ -53,7 +53,7 @@ def backtest_page(result: Backtest) -> str:
     with style.styled():
         return _render(
             "backtest.html",
-            result.plan.panel,
+            result.panel,
             result.settings,
             result=result,
             verdict=result.verdict,
@@ -90,7 +90,7 @@ def _embedded(figure: Figure) -> str:
 
 
 def _walk_views(walk: Backtest) -> dict[str, Any]:
-    sectors = len(profiles.sector_exposure(walk).columns) if walk.plan.policy.mandate.sectors else 0
+    sectors = len(profiles.sector_exposure(walk).columns) if walk.mandate.sectors else 0
     return {
         "profile": _embedded(walk_plots.lead_risk_and_turnover(walk)),
         "sectors": _embedded(walk_plots.sectors(walk)) if sectors else None,
@@ -137,7 +137,7 @@ def _run_assets(run: Run, assets: list[str]) -> Table:
 
 def _last_weights(result: Backtest, assets: list[str]) -> Table:
     last = pd.DataFrame({label(name): x.iloc[-1] for name, x in result.weights.items()})
-    title = f"The weights held in the last period ({result.plan.panel.when(-1)}), %"
+    title = f"The weights held in the last period ({result.panel.when(-1)}), %"
     return _by_asset(title, (100 * last.loc[assets]).map(number))
 
 
@@ -149,13 +149,13 @@ def _refits(result: Backtest) -> Table:
     def cell(value: object) -> str:
         return number(value, ".3g") if isinstance(value, float) else _spelled(value)
 
-    firsts = (result.plan.panel.when(rows[0]) for rows in result.plan.stretches)
+    firsts = (result.panel.when(rows[0]) for rows in result.plan.stretches)
     facts = result.refits.astype(object).to_numpy()
     rows = [[first, *map(cell, row)] for first, row in zip(firsts, facts, strict=True)]
     return Table("The refits, as in refits.csv", ["First period", *result.refits], rows)
 
 
 def _fallbacks(result: Backtest, spans: list[range]) -> Table:
-    when, first = result.plan.panel.when, result.plan.first
+    when, first = result.panel.when, result.plan.first
     rows = [[when(first + span[0]), when(first + span[-1]), f"{len(span):,}"] for span in spans]
     return Table("The dates on which the cap was infeasible", ["From", "To", "Dates"], rows)

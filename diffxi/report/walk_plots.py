@@ -23,7 +23,7 @@ _LIMIT: Any = {"color": "#000000", "linewidth": 1.0, "linestyle": (0, (6, 4)), "
 
 def time_axis(axes: Axes, walk: Backtest, most_ticks: int = 10) -> np.ndarray:
     """Label the axis with dates or rows, and return the T + 1 edges of the traded periods."""
-    index = walk.plan.panel.dates[walk.plan.first - 1 :]
+    index = walk.panel.dates[walk.plan.first - 1 :]
     if isinstance(index, pd.DatetimeIndex):
         edges = dates.date2num(index.tz_localize(None))
         locator = dates.AutoDateLocator(minticks=max(most_ticks // 3, 1), maxticks=most_ticks)
@@ -37,7 +37,7 @@ def time_axis(axes: Axes, walk: Backtest, most_ticks: int = 10) -> np.ndarray:
 
 
 def plot_strategy(axes: Axes, walk: Backtest, name: str, x: np.ndarray, y: np.ndarray) -> None:
-    own = list(walk.plan.rivals)
+    own = list(walk.plan.own_rivals)
     style = layout.rival_style(own.index(name)) if name in own else layout.line_style(name)
     style["linewidth"] *= 0.6 if len(x) > 1500 else 1  # daily lines would blot
     axes.plot(x, y, label=literal(label(name)), **style)
@@ -45,12 +45,12 @@ def plot_strategy(axes: Axes, walk: Backtest, name: str, x: np.ndarray, y: np.nd
 
 def lead_risk_and_turnover(walk: Backtest) -> Figure:
     figure, (top, middle, bottom) = layout.panels(7.6, 3, 1, sharex=True, height_ratios=[3, 2, 2])
-    edges, mandate = time_axis(bottom, walk), walk.plan.policy.mandate
+    edges, mandate = time_axis(bottom, walk), walk.mandate
     year, per = walk.periods_per_year or 1, "year" if walk.periods_per_year else "period"
     lead, risk = 100 * profiles.cumulative_lead(walk), 100 * profiles.realised_risk(walk)
     # A first purchase is the whole portfolio, and would flatten every later trade.
     traded = walk.rebalanced.to_numpy() & (np.arange(len(lead)) >= (not mandate.benchmark))
-    for name in (name for name in (*MAIN, FIXED, *walk.plan.rivals) if name in lead):
+    for name in (name for name in (*MAIN, FIXED, *walk.plan.own_rivals) if name in lead):
         plot_strategy(top, walk, name, edges, np.r_[0, lead[name]])
         plot_strategy(middle, walk, name, edges[1:], year**0.5 * risk[name].to_numpy())
         turnover = 100 * walk.turnover[name].to_numpy()
@@ -74,7 +74,7 @@ def lead_risk_and_turnover(walk: Backtest) -> Figure:
 
 def sectors(walk: Backtest) -> Figure:
     """A panel for each sector, or for the most exposed if there are many."""
-    exposure, mandate = 100 * profiles.sector_exposure(walk), walk.plan.policy.mandate
+    exposure, mandate = 100 * profiles.sector_exposure(walk), walk.mandate
     names = sorted(exposure.abs().mean().nlargest(MOST_SECTORS).index)
     columns = min(len(names), 4) if len(names) not in (5, 6, 9) else 3
     rows = math.ceil(len(names) / columns)

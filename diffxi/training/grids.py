@@ -19,7 +19,7 @@ _MOST_CELLS_IN_FULL = 2**17
 
 
 @dataclass(frozen=True)
-class Search:
+class GridSearch:
     points: np.ndarray  # (K,): those of the grid that were tried
     scores: np.ndarray  # (K,)
     noise: float  # the typical standard error of a difference between them
@@ -33,7 +33,7 @@ class Search:
         grid: np.ndarray,
         xi: Tensor,
         aversions: Tensor | None = None,
-    ) -> "Search":
+    ) -> "GridSearch":
         """`xi` (K, R, n), and any `aversions` to costs (K, 1, 1), have a row for each point."""
         weights: dict[int, Tensor] = {}
         earned: dict[int, Tensor] = {}
@@ -66,7 +66,7 @@ class Search:
         return pd.Series(self.scores, pd.Index(self.points, name=name), name="score")
 
 
-def tune_kappa(trials: Trials, objective: Objective, shape: Tensor | None = None) -> Search:
+def tune_kappa(trials: Trials, objective: Objective, shape: Tensor | None = None) -> GridSearch:
     """Scores of ξ = κ²·shape, from Markowitz to hardly any bet. The default shape is κI's."""
     problems = trials.problems
     signals = problems.signals
@@ -78,4 +78,4 @@ def tune_kappa(trials: Trials, objective: Objective, shape: Tensor | None = None
         assets = float(signals.uncertain.sum()) / len(trials)
         kappas = rules.kappa_grid(size / assets**0.5, assets)
     xi = problems.engine.tensor(kappas**2)[:, None, None] * shape
-    return Search.of(trials, objective, kappas, xi)
+    return GridSearch.of(trials, objective, kappas, xi)

@@ -14,7 +14,7 @@ from diffxi.models.features import Feature
 from diffxi.models.xi import XiModel, cancelling_size
 from diffxi.policy.policy import Policy
 from diffxi.training.descent import Descent
-from diffxi.training.grids import Search, tune_kappa
+from diffxi.training.grids import GridSearch, tune_kappa
 from diffxi.training.loss import Loss, Prior
 from diffxi.training.objectives import Objective
 from diffxi.training.reliability import reliability_slopes
@@ -82,11 +82,11 @@ class Learner:
             # too rough to find how much steeper.
             xi = self._xi(start + np.outer(STEEPNESSES, guess))
             start += guess * math.exp(
-                Search.of(self.trials, self.objective, np.log(STEEPNESSES), xi).mean
+                GridSearch.of(self.trials, self.objective, np.log(STEEPNESSES), xi).mean
             )
         if recipe.learns_cost_aversion:
             xi, each = self._xi(start[None]).expand(len(AVERSIONS), -1, -1), tensor(AVERSIONS)
-            found = Search.of(
+            found = GridSearch.of(
                 self.trials, self.objective, np.log(AVERSIONS), xi, each[:, None, None]
             )
             start, widths = np.r_[start, found.mean], [*widths, AVERSION_WIDTH]
@@ -97,7 +97,7 @@ class Learner:
             self._policy = replace(self._policy, model=XiModel.identity(kappa))
             return Descent(tensor(start), lambda parameters, _: parameters.sum(), 0, 0.0)
         grid = np.c_[levels, np.tile(start[1:], (len(levels), 1))]
-        found = Search.of(self.trials, self.objective, levels, self._xi(grid), aversions)
+        found = GridSearch.of(self.trials, self.objective, levels, self._xi(grid), aversions)
         start[0], linked = found.mean, self._policy.mandate.links_dates
         loss = Loss(
             self.trials.shrunk() if model.assets else self.trials,
@@ -123,7 +123,7 @@ class Learner:
         """The trials, with the aversion to costs that the policy has learned."""
         return replace(self.trials, problems=replace(self.trials.problems, mandate=policy.mandate))
 
-    def tuned_identity(self, policy: Policy) -> Search:
+    def tuned_identity(self, policy: Policy) -> GridSearch:
         return tune_kappa(self.trials_under(policy), self.objective)
 
     def _untrained_model(self) -> XiModel:

@@ -44,3 +44,12 @@ def test_undated_rows_of_doubtful_position_are_refused(tmp_path):
 def test_forecasts_for_other_dates_are_refused(returns):
     with pytest.raises(DiffxiError, match="No forecast is dated"):
         panel(returns, returns.shift(200, freq="ME"))
+
+
+def test_features_that_are_not_shifted_or_not_positive_draw_notices(returns, caplog):
+    errors = returns.abs() + 0.01
+    errors.iloc[5, 1] = 0
+    given = {"estimates": monthly(seed=1) / 5, "features": errors, "shift_estimates": True}
+    read_inputs(Settings.of({"returns": returns, **given}))
+    assert "--shift-estimates does not move --features" in caplog.text
+    assert "positive but for 1 values, of 'B'" in caplog.text

@@ -256,3 +256,19 @@ def test_exposures_hold_and_are_stored(tmp_path):
     weights = diffxi.allocate(tmp_path).weights
     assert weights.abs().sum() > 0.1
     assert weights @ beta[weights.index] == pytest.approx(0, abs=1e-9)
+
+
+@pytest.mark.parametrize("closing", [False, True])
+def test_weights_from_each_period_s_end_are_flagged(closing):
+    weights = BENCHMARK.shift(-closing)[:-1].where(RETURNS.notna())
+    weights = weights.div(weights.sum(axis=1), axis=0)
+    given = {"benchmark": weights, "rival": {"mine": weights}, "history": 72}
+    warnings = " ".join(diffxi.backtest(RETURNS, FORECASTS, **given, **TRAINING).warnings)
+    for whose in ("the benchmark", "the rival 'mine'"):
+        assert (f"{whose} seem to be those at each period's end" in warnings) == closing
+
+
+def test_a_book_that_takes_no_bet_tracks_an_equal_benchmark_between_rebalances():
+    given = {"benchmark": "equal", "max_active_weight": 0, "rebalance_every": 3, "cost_bps": 0}
+    result = diffxi.backtest(RETURNS.dropna(axis=1), history=72, **given, **TRAINING)
+    assert result.summary.loc["learned", "tracking_error"] < 1e-9

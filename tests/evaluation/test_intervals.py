@@ -33,6 +33,7 @@ def test_an_interval_on_four_years_covers_about_as_often_as_it_says():
     [
         (0.001, 0.003, 60, "differs by +2.4 points a year (95% interval +1.2 to +3.6)"),
         (-0.001, 0.005, 60, "not clearly better"),
+        (-0.00003, 0.003, 60, "interval -0.04 to +3.60"),
         (-0.003, -0.001, 60, "lost to"),
         (0.001, 0.003, 10, "too few"),
     ],

@@ -49,3 +49,9 @@ def test_outliers_and_stray_codes_do_not_set_a_feature_s_scale():
 
 def test_a_feature_that_is_the_same_for_every_asset_is_no_feature():
     assert Feature.fitted("x", np.arange(5.0)[:, None] * np.ones(3)) is None
+
+
+@pytest.mark.parametrize("stray", [0, -1])
+def test_a_standard_error_that_is_not_positive_is_a_gap_and_earns_no_trust(stray):
+    spoilt = np.nan_to_num(QUALITY, nan=stray)
+    assert torch.equal(model(0.0)(signals(quality=spoilt)), model(0.0)(signals()))

@@ -22,7 +22,7 @@ from diffxi.data.risk import Factors
 from diffxi.errors import DataError, InputError, quoted
 from diffxi.policy.mandate import Mandate
 from diffxi.policy.problems import Problems
-from diffxi.policy.risks import Batch, Risks, as_covariance
+from diffxi.policy.risks import Risks, SigmaSpan, as_covariance
 from diffxi.storage.learned import LearnedXi
 
 logger = logging.getLogger(__name__)
@@ -78,7 +78,7 @@ def outlook(learned: LearnedXi, settings: AllocationSettings) -> Outlook:
     if settings.risk_model is not None:
         sigma = _risk_model(learned, settings, period)
     assert sigma is not None
-    risks = Risks([Batch(slice(0, 1), as_covariance(sigma, policy.engine), False)])
+    risks = Risks([SigmaSpan(slice(0, 1), as_covariance(sigma, policy.engine), False)])
     estimates = estimate.values.to_numpy()[None]
     if settings.estimates is not None and settings.estimates_kind == "scores":
         risky = listed & (learned.xi.index != policy.mandate.cash)
