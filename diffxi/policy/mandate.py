@@ -149,10 +149,10 @@ class Mandate:
 
     def fingerprint(self) -> str:
         """The same for any two functions that give the same cone program."""
-        from diffxi.solvers.cvxpylayers_backend.mandate import read_mandate
+        from diffxi.solvers.cvxpylayers_backend.constraints import read_constraints
 
         constraints = self.options(self.assets)["constraints"]
-        return read_mandate(constraints, len(self.assets)).digest.hex()[:16]
+        return read_constraints(constraints, len(self.assets)).digest.hex()[:16]
 
     def within(self, other: "Mandate") -> "Mandate":
         """This mandate, held also to another's bounds, groups and constraints."""

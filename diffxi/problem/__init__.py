@@ -8,7 +8,7 @@ With d = x − benchmark,
 """
 
 from diffxi.problem.covariance import FactorCovariance
-from diffxi.problem.solution import Charges, Multipliers, Route, Solution, Status
+from diffxi.problem.solution import Charges, LimitMultipliers, Route, Solution, Status
 from diffxi.problem.terms import Constraints, Exposures
 
 __all__ = [
@@ -16,7 +16,7 @@ __all__ = [
     "Constraints",
     "Exposures",
     "FactorCovariance",
-    "Multipliers",
+    "LimitMultipliers",
     "Route",
     "Solution",
     "Status",

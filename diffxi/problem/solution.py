@@ -45,7 +45,7 @@ class Route(IntEnum):
 
 
 @dataclass(frozen=True)
-class Multipliers:
+class LimitMultipliers:
     """The objective gained by loosening each limit by one unit, per period.
 
     Attributes:
@@ -112,7 +112,7 @@ class Solution:
 
     weights: Tensor
     status: Tensor
-    multipliers: Multipliers
+    multipliers: LimitMultipliers
     iterations: Tensor
     route: Tensor
     _details: Details = field(repr=False)

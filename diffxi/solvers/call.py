@@ -9,7 +9,7 @@ from torch import Tensor
 from diffxi.errors import InputError
 from diffxi.limits import memory_explained
 from diffxi.problem import checks, optimality, tensors
-from diffxi.problem.solution import Charges, Multipliers, Solution, Status
+from diffxi.problem.solution import Charges, LimitMultipliers, Solution, Status
 from diffxi.problem.statement import BUDGET, GROSS, RISK, TURNOVER, Answer, Problem
 from diffxi.problem.terms import (
     COVARIANCE,
@@ -164,7 +164,7 @@ def solution(
         call = autograd.Call(request, tuple(terms), _as_answer(start, terms, place))
         parts = autograd.Solve.apply(call, *terms.values())
     x, prices, status, route, iterations = map(place.result, parts)
-    multipliers = Multipliers(
+    multipliers = LimitMultipliers(
         risk=prices[..., RISK] / 2,
         budget=prices[..., BUDGET],
         exposures=prices[..., BUDGET + 1 : TURNOVER],

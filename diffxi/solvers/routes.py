@@ -18,7 +18,7 @@ from diffxi.problem.statement import Adjoint, Answer, Problem
 from diffxi.problem.terms import COVARIANCE, RANKS, Terms, batch_of
 from diffxi.solvers import backends, recovery, simplex
 from diffxi.solvers.request import Request
-from diffxi.solvers.simplex import RiskModel, SimplexProblem
+from diffxi.solvers.simplex import SimplexProblem, SimplexRisk
 
 DUST = 1e-9
 
@@ -47,7 +47,7 @@ def prepare(terms: Terms, request: Request) -> Prepared:
     if request.backend != "cvxpylayers" and simplex.suits_kernels(terms):
         # Where the bounds conflict, the general route marks the rows and gives the reason.
         with contextlib.suppress(InfeasibleError):
-            for_kernels = SimplexProblem.of(problem, risk_model(terms, sigma, request))
+            for_kernels = SimplexProblem.of(problem, simplex_risk(terms, sigma, request))
     return Prepared(terms, problem, for_kernels, None)
 
 
@@ -72,15 +72,15 @@ def covariance(terms: Terms, request: Request) -> Covariance:
     return request.memo.get("sigma", [terms[name] for name in names], checked)
 
 
-def risk_model(terms: Terms, sigma: Covariance, request: Request) -> RiskModel:
+def simplex_risk(terms: Terms, sigma: Covariance, request: Request) -> SimplexRisk:
     """For terms in the paper's form, and their checked covariance."""
     assert isinstance(sigma, DenseOperator)
     matrices = sigma.matrix.reshape(-1, *sigma.matrix.shape[-2:])
 
-    def built(sources: list[Tensor]) -> RiskModel:
+    def built(sources: list[Tensor]) -> SimplexRisk:
         lower, upper = simplex.attainable_bounds(sources[1], sources[2], request.allowance)
         find = partial(_min_variance, matrices, lower, upper, request)
-        return RiskModel(matrices, lower, upper, find, request.constraints)
+        return SimplexRisk(matrices, lower, upper, find, request.constraints)
 
     sources = [terms[name] for name in ("sigma", "min_weight", "max_weight")]
     # Your own constraints may answer differently on each call, so nothing is kept for them.

@@ -25,7 +25,7 @@ _PAPER_TERMS = {"mu_hat", "xi", "sigma", "max_variance", "min_weight", "max_weig
 
 
 @dataclass(frozen=True)
-class RiskModel:
+class SimplexRisk:
     """A checked covariance and bounds. The least risky portfolio is found when first needed."""
 
     sigma: Tensor  # (1|B, n, n), symmetric and positive semidefinite
@@ -52,10 +52,10 @@ class SimplexProblem:
     mu: Tensor  # (B, n)
     xi: Tensor  # (1|B, n)
     cap: Tensor  # (1|B,)
-    risk: RiskModel
+    risk: SimplexRisk
 
     @classmethod
-    def of(cls, problem: Problem, risk: RiskModel) -> "SimplexProblem":
+    def of(cls, problem: Problem, risk: SimplexRisk) -> "SimplexProblem":
         batch, mu = problem.batch, problem.mu_hat
         mu = mu.expand(*batch, problem.assets).reshape(problem.rows, problem.assets).contiguous()
         cap = tensors.flattened(problem.max_variance, batch, 0)
@@ -77,7 +77,7 @@ def suits_kernels(terms: Terms) -> bool:
 
 
 def attainable_bounds(lower: Tensor, upper: Tensor, allowance: float) -> tuple[Tensor, Tensor]:
-    """Bounds (n,) that some fully invested portfolio meets, in the form `RiskModel` holds."""
+    """Bounds (n,) that some fully invested portfolio meets, in the form `SimplexRisk` holds."""
     if message := bounds_conflict(lower, upper, 1.0, allowance):
         raise InfeasibleError(message)
     least, most = float(lower.sum()), float(upper.sum())

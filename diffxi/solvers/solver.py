@@ -50,7 +50,7 @@ class RobustSolver:
                 "Give one finite min_weight and one max_weight, or one for each asset."
             )
         self.sigma = own["sigma"]
-        self.risk = routes.risk_model(own, routes.covariance(own, request), request)
+        self.risk = routes.simplex_risk(own, routes.covariance(own, request), request)
 
     @cached_property
     def min_variance(self) -> Tensor:

@@ -19,7 +19,7 @@ from diffxi.problem.terms import DIFFERENTIABLE, gathered, shaped
 from diffxi.solvers import autograd, gradients, routes, tuning
 from diffxi.solvers.call import Options, Placement
 from diffxi.solvers.request import Request
-from diffxi.solvers.simplex import RiskModel, SimplexProblem
+from diffxi.solvers.simplex import SimplexProblem, SimplexRisk
 from diffxi.solvers.solver import RobustSolver
 from diffxi.solvers.torch_backend import active_set, general, interior, precision, simplex
 from diffxi.solvers.torch_backend.simplex import backward, face, newton, uncapped
@@ -178,7 +178,7 @@ def run_on_a_fake_device(monkeypatch):
         def empty(*shape):
             return torch.empty(shape, device="meta")
 
-        risk = RiskModel(empty(1, 7, 7), empty(7), empty(7), lambda: empty(1, 7))
+        risk = SimplexRisk(empty(1, 7, 7), empty(7), empty(7), lambda: empty(1, 7))
         results = both_passes([SimplexProblem(empty(5, 7), empty(1, 7), empty(1), risk)])
         for desk in desks:
             problem = desk.converted(lambda term: empty(*term.shape))

@@ -6,7 +6,7 @@ import numpy as np
 
 from diffxi import limits
 from diffxi.data.reader.cells import is_date, is_number, word
-from diffxi.data.reader.regions import Region
+from diffxi.data.reader.regions import CellRange
 from diffxi.data.reader.request import Subject
 from diffxi.data.reader.stages import Grid, spread
 from diffxi.data.reader.vocabulary import ASSET_HEADINGS
@@ -14,7 +14,7 @@ from diffxi.data.reader.vocabulary import ASSET_HEADINGS
 _LONGEST_PREAMBLE = 30
 
 
-def find_listing(grid: Grid, subject: Subject) -> Region | None:
+def find_listing(grid: Grid, subject: Subject) -> CellRange | None:
     rows = np.flatnonzero(grid.filled)
     if not len(rows):
         return None
@@ -30,10 +30,10 @@ def find_listing(grid: Grid, subject: Subject) -> Region | None:
     skipped, body = body[bare].tolist(), body[~bare]
     while len(body) > 1 and _is_note(grid.row(body[-1])):
         skipped, body = [*skipped, body[-1]], body[:-1]
-    return Region(grid, above, body, sorted(skipped), dated=False) if len(body) else None
+    return CellRange(grid, above, body, sorted(skipped), dated=False) if len(body) else None
 
 
-def names_each_asset_once(listing: Region) -> bool:
+def names_each_asset_once(listing: CellRange) -> bool:
     """Whether a column that is headed as assets has no name twice."""
     if not listing.above or len(listing.body) > limits.MAX_ASSETS:
         return False

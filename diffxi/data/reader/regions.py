@@ -15,7 +15,7 @@ _YEAR = r"(?:1[789]|20)\d\d"
 
 
 @dataclass
-class Region:
+class CellRange:
     grid: Grid
     above: list[int]  # the rows between the region before and this one: titles and header
     body: np.ndarray
@@ -23,10 +23,10 @@ class Region:
     dated: bool
 
 
-def find_regions(grid: Grid) -> list[Region]:
+def find_regions(grid: Grid) -> list[CellRange]:
     rows = np.flatnonzero(grid.filled)
     has_figures = _has_figures(grid, rows)
-    regions: list[Region] = []
+    regions: list[CellRange] = []
     previous_end = -1
     for run in _runs(grid, rows, has_figures):
         if (region := _trim(grid, run, has_figures)) is not None:
@@ -81,7 +81,7 @@ def _is_period(cell: str) -> bool:
     return is_date(cell) or bool(re.fullmatch(rf"{_YEAR}(0[1-9]|1[012])([0-3]\d)?", cell))
 
 
-def _trim(grid: Grid, run: np.ndarray, has_figures: np.ndarray) -> Region | None:
+def _trim(grid: Grid, run: np.ndarray, has_figures: np.ndarray) -> CellRange | None:
     """A run without the titles, headers and totals that happen to hold figures."""
     inner = run[1:] if len(run) > 1 else run
     places = spread(len(inner), 11)
@@ -115,7 +115,7 @@ def _trim(grid: Grid, run: np.ndarray, has_figures: np.ndarray) -> Region | None
         return None
     edges = [*run[:first], *run[last:]]
     totals = [i for i in edges if is_row_of_values(grid.row(i))]
-    return Region(grid, [], body, sorted(totals + remarks), dated=key is not None)
+    return CellRange(grid, [], body, sorted(totals + remarks), dated=key is not None)
 
 
 def is_row_of_values(row: list[str]) -> bool:
@@ -185,7 +185,7 @@ def _is_note(row: list[str], columns: list[list[str]]) -> bool:
     )
 
 
-def _join_pages(regions: list[Region]) -> list[Region]:
+def _join_pages(regions: list[CellRange]) -> list[CellRange]:
     """Join regions that only repeat the header, as pasted or printed pages do."""
     joined = regions[:1]
     for region in regions[1:]:

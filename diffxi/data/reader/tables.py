@@ -10,7 +10,7 @@ from diffxi import limits
 from diffxi.data.reader.cells import as_text, is_date, is_number, written_date
 from diffxi.data.reader.containers import Sheet
 from diffxi.data.reader.listings import find_listing, names_each_asset_once
-from diffxi.data.reader.regions import Region, find_regions, is_row_of_values
+from diffxi.data.reader.regions import CellRange, find_regions, is_row_of_values
 from diffxi.data.reader.request import ReadRequest, shown
 from diffxi.data.reader.stages import Column, Grid, SourceTable, text_column
 from diffxi.data.reader.vocabulary import is_date_heading
@@ -23,7 +23,7 @@ _FEWEST_ROWS = 6  # a smaller region beside a larger one is a preamble or a summ
 class _Candidate:
     sheet: str
     title: str
-    content: Region | pd.DataFrame
+    content: CellRange | pd.DataFrame
 
     @property
     def name(self) -> str:
@@ -31,11 +31,11 @@ class _Candidate:
 
     @property
     def size(self) -> int:
-        return len(self.content.body if isinstance(self.content, Region) else self.content)
+        return len(self.content.body if isinstance(self.content, CellRange) else self.content)
 
     @property
     def dated(self) -> bool:
-        return not isinstance(self.content, Region) or self.content.dated
+        return not isinstance(self.content, CellRange) or self.content.dated
 
 
 def choose_table(sheets: list[Sheet], request: ReadRequest) -> tuple[SourceTable, str | None]:
@@ -62,7 +62,7 @@ def choose_table(sheets: list[Sheet], request: ReadRequest) -> tuple[SourceTable
         other = f" Choose another with {request.option('table')}." if request.of_returns else ""
         request.warn(f"took {shown(default.name)}, one of {len(listed)} tables: {names}.{other}")
     taken = chosen or default
-    if isinstance(taken.content, Region):
+    if isinstance(taken.content, CellRange):
         table = _cut(taken.content, request)
     else:
         table = frame_table(taken.content, request)
@@ -81,7 +81,7 @@ def _candidates(sheet: str, content: Grid | pd.DataFrame, request: ReadRequest) 
     return candidates
 
 
-def _regions(grid: Grid, request: ReadRequest) -> list[Region]:
+def _regions(grid: Grid, request: ReadRequest) -> list[CellRange]:
     subject = request.subject
     grid = _upright(grid, request) if subject.dated else grid
     regions = find_regions(grid) if subject.dated else []
@@ -102,7 +102,7 @@ def _named(candidates: list[_Candidate], wanted: str) -> _Candidate | None:
 
 def _has_heading(candidate: _Candidate, wanted: str) -> bool:
     region = candidate.content
-    return isinstance(region, Region) and any(wanted in region.grid.row(i) for i in region.above)
+    return isinstance(region, CellRange) and any(wanted in region.grid.row(i) for i in region.above)
 
 
 def _run_of_dates(cells: list[str]) -> bool:
@@ -140,7 +140,7 @@ def _upright(grid: Grid, request: ReadRequest) -> Grid:
     return grid
 
 
-def _cut(region: Region, request: ReadRequest) -> SourceTable:
+def _cut(region: CellRange, request: ReadRequest) -> SourceTable:
     grid, body = region.grid, region.body
     lengths = grid.lengths[body]
     width, usual = int(lengths.max()), int(np.median(lengths))
@@ -171,7 +171,7 @@ def _cut(region: Region, request: ReadRequest) -> SourceTable:
     return SourceTable(header, columns, grid.lines[body], separator=grid.separator, top=top)
 
 
-def _header_rows(region: Region, width: int) -> list[list[str]]:
+def _header_rows(region: CellRange, width: int) -> list[list[str]]:
     """The rows just above the body that put names over its columns."""
     grid = region.grid
     first = grid.row(region.body[0])

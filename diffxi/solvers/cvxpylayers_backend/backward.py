@@ -15,8 +15,8 @@ from diffxi.errors import SolverError
 from diffxi.solvers import gradients
 from diffxi.solvers.cvxpylayers_backend.program import LOCK
 from diffxi.solvers.cvxpylayers_backend.routes import Attempt, Outcome, Router
-from diffxi.solvers.cvxpylayers_backend.scaling import Rows, times
-from diffxi.solvers.simplex import RiskModel
+from diffxi.solvers.cvxpylayers_backend.scaling import ConeRows, times
+from diffxi.solvers.simplex import SimplexRisk
 
 # A route needs up to about this many bytes for each row and each pair of assets.
 PAIR_BYTES = 1000
@@ -35,7 +35,7 @@ class LayerWeights(torch.autograd.Function):
         xi: Tensor,
         sigma: Tensor,
         cap: Tensor | None,
-        risk: RiskModel,
+        risk: SimplexRisk,
         router: Router,
         recording: bool,
     ) -> Tensor:
@@ -89,7 +89,7 @@ def _rows_in_budget(mu: Tensor) -> int:
     return max(1, MEMORY_BUDGET // (PAIR_BYTES * (mu.shape[1] + 4) ** 2))
 
 
-def _pinned(cap: Tensor | None, risk: RiskModel) -> Tensor:
+def _pinned(cap: Tensor | None, risk: SimplexRisk) -> Tensor:
     if cap is None:
         return torch.zeros(1, dtype=torch.bool)
     noise = 1e-16 * risk.sigma.diagonal(dim1=1, dim2=2).amax(-1)
@@ -97,7 +97,7 @@ def _pinned(cap: Tensor | None, risk: RiskModel) -> Tensor:
 
 
 def _pieces(
-    mu: Tensor, xi: Tensor, cap: Tensor | None, risk: RiskModel, router: Router, with_graph: bool
+    mu: Tensor, xi: Tensor, cap: Tensor | None, risk: SimplexRisk, router: Router, with_graph: bool
 ) -> Iterator[tuple[int, Outcome]]:
     """Each piece's first row, and its solution."""
     size, pinned = _rows_in_budget(mu), _pinned(cap, risk).expand(len(mu))
@@ -109,7 +109,7 @@ def _pieces(
         mus, xis, sigmas, calmest = (
             piece(each, start) for each in (mu, xi, risk.sigma, risk.min_variance)
         )
-        rows = Rows.of(mus, xis, sigmas, None if cap is None else piece(cap, start), calmest)
+        rows = ConeRows.of(mus, xis, sigmas, None if cap is None else piece(cap, start), calmest)
         yield (
             start,
             router.solve(rows, with_graph=with_graph, pinned=piece(pinned, start), first_row=start),

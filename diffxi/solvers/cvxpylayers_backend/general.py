@@ -21,7 +21,7 @@ from diffxi.problem.solution import Status
 from diffxi.problem.statement import FAR, RISK, TURNOVER, Adjoint, Answer, Problem
 from diffxi.problem.terms import Constraints
 from diffxi.solvers.cvxpylayers_backend import program
-from diffxi.solvers.cvxpylayers_backend.mandate import Mandate, read_mandate
+from diffxi.solvers.cvxpylayers_backend.constraints import ConeConstraints, read_constraints
 
 TOLERANCE = 1e-7  # on `optimality.residual`
 SNAP = 1e-9  # a weight this near a knot is on it, and a price this small is zero
@@ -29,21 +29,21 @@ DIFFERENTIATED = ("gain", "radius", "benchmark", "holdings")
 
 
 @dataclass(frozen=True)
-class Form:
+class GeneralForm:
     """All that a compiled layer depends on."""
 
     assets: int
     factors: int | None  # None for a dense Σ
     exposures: int
     given: frozenset[str]
-    mandate: Mandate | None
+    mandate: ConeConstraints | None
     solver: str
 
 
 class GeneralProgram:
     """A limit that is switched off on a row gets a zero matrix there, and a ceiling of 1."""
 
-    def __init__(self, form: Form) -> None:
+    def __init__(self, form: GeneralForm) -> None:
         self._form = form
         self._parameters: dict[str, cp.Parameter] = {}
         self._results: dict[str, cp.Variable] = {}
@@ -199,17 +199,17 @@ class ConeBackend:
         parts = [self._differentiated(row, pull) for row, pull in rows]
         return Adjoint(*map(torch.stack, zip(*parts, strict=True)))
 
-    def _rows(self, problem: Problem) -> list[tuple[_Row, Form]]:
+    def _rows(self, problem: Problem) -> list[tuple[_Row, GeneralForm]]:
         sigma, own = problem.sigma, self._constraints
         factors = None if isinstance(sigma, DenseOperator) else sigma.root.shape[-2]
-        mandate = None if own is None else read_mandate(own, problem.assets)
-        form = Form(
+        mandate = None if own is None else read_constraints(own, problem.assets)
+        form = GeneralForm(
             problem.assets, factors, problem.limits - 4, problem.given, mandate, self._first_solver
         )
         return [(_Row(problem.select(index[None])), form) for index in torch.arange(problem.rows)]
 
     def _solved(
-        self, stated: tuple[_Row, Form], leaves: dict[str, Tensor]
+        self, stated: tuple[_Row, GeneralForm], leaves: dict[str, Tensor]
     ) -> tuple[Answer, Tensor]:
         """The answer by the first route that passes the check, and d with its graph."""
         row, form = stated
@@ -222,7 +222,7 @@ class ConeBackend:
                 break
         return answer, results["d"]
 
-    def _differentiated(self, stated: tuple[_Row, Form], pull: Tensor) -> tuple[Tensor, ...]:
+    def _differentiated(self, stated: tuple[_Row, GeneralForm], pull: Tensor) -> tuple[Tensor, ...]:
         row, size = stated[0], pull.abs().max().clamp(min=1e-300)
         with torch.enable_grad():
             leaves = {name: row.values[name].clone().requires_grad_() for name in DIFFERENTIATED}

@@ -16,11 +16,11 @@ from diffxi.problem.terms import Constraints, Terms, batch_of, require_square
 from diffxi.solvers import reasons, routes, simplex
 from diffxi.solvers.cvxpylayers_backend import program
 from diffxi.solvers.cvxpylayers_backend.backward import LayerWeights
-from diffxi.solvers.cvxpylayers_backend.mandate import feasible_portfolio, read_mandate
+from diffxi.solvers.cvxpylayers_backend.constraints import feasible_portfolio, read_constraints
 from diffxi.solvers.cvxpylayers_backend.routes import Router
-from diffxi.solvers.cvxpylayers_backend.scaling import Rows
+from diffxi.solvers.cvxpylayers_backend.scaling import ConeRows
 from diffxi.solvers.request import Request
-from diffxi.solvers.simplex import RiskModel
+from diffxi.solvers.simplex import SimplexRisk
 
 
 def weights(
@@ -40,7 +40,7 @@ def weights(
     if risk_aversion is not None:
         shapes["risk_aversion"] = risk_aversion.shape
     batch = tensors.batch_shape(shapes)
-    risk = routes.risk_model(plain, routes.covariance(plain, request), request)
+    risk = routes.simplex_risk(plain, routes.covariance(plain, request), request)
     risk = _by_row(risk, terms["sigma"].shape[:-2], batch)
     mu = terms["mu_hat"].expand(*batch, assets).reshape(math.prod(batch), assets)
     xi = (
@@ -72,14 +72,14 @@ def _checked_batch_of(full_xi: Tensor, assets: int, allowance: float) -> tuple[i
     return full_xi.shape[:-2]
 
 
-def _by_row(risk: RiskModel, own_batch: tuple[int, ...], batch: tuple[int, ...]) -> RiskModel:
+def _by_row(risk: SimplexRisk, own_batch: tuple[int, ...], batch: tuple[int, ...]) -> SimplexRisk:
     if len(risk.sigma) == 1:
         return risk
     rows = tensors.own_rows(own_batch, batch, risk.sigma)
     return replace(risk, sigma=risk.sigma[rows], find_min_variance=lambda: risk.min_variance[rows])
 
 
-def _attainable_cap(cap: Tensor, risk: RiskModel, request: Request) -> Tensor:
+def _attainable_cap(cap: Tensor, risk: SimplexRisk, request: Request) -> Tensor:
     """The caps (1|B,), lifted to the least variance where only rounding puts them below it."""
     least = risk.least_variance
     noise = 8 * torch.finfo(least.dtype).eps * risk.sigma.diagonal(dim1=1, dim2=2).amax(-1)
@@ -95,20 +95,20 @@ def _attainable_cap(cap: Tensor, risk: RiskModel, request: Request) -> Tensor:
 
 def min_variance(sigma: Tensor, lower: Tensor, upper: Tensor, constraints: Constraints) -> Tensor:
     """The minimum-variance portfolios (S, n) of covariances (S, n, n) under `constraints`."""
-    mandate = read_mandate(constraints, len(lower))
+    mandate = read_constraints(constraints, len(lower))
     guess = feasible_portfolio(mandate, tuple(lower.tolist()), tuple(upper.tolist()))
     guess = guess.repeat(len(sigma), 1)
     if len(sigma) == 0:
         return guess
     nothing = torch.zeros_like(guess)
-    rows = Rows.of(nothing, nothing, sigma, None, guess)
+    rows = ConeRows.of(nothing, nothing, sigma, None, guess)
     # The answer decides which caps are feasible, so only the most exact route will do.
     return Router(lower, upper, mandate, "tight").solve(rows, with_graph=False).weights
 
 
-def _router(risk: RiskModel, cone_solver: str | None) -> Router:
+def _router(risk: SimplexRisk, cone_solver: str | None) -> Router:
     own = risk.constraints
-    mandate = None if own is None else read_mandate(own, len(risk.lower))
+    mandate = None if own is None else read_constraints(own, len(risk.lower))
     return Router(
         risk.lower, risk.upper, mandate, program.chosen_solver(cone_solver, own is not None)
     )

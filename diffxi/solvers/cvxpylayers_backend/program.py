@@ -18,7 +18,7 @@ from torch import Tensor
 
 from diffxi.errors import DiffxiError, InputError
 from diffxi.solvers.cvxpylayers_backend import cones
-from diffxi.solvers.cvxpylayers_backend.mandate import Mandate
+from diffxi.solvers.cvxpylayers_backend.constraints import ConeConstraints
 
 # Layers and cvxpy's variables hold state between calls.
 LOCK = threading.RLock()
@@ -51,7 +51,7 @@ class Form:
     full_xi: bool
     risk: Risk
     has_upper: bool
-    mandate: Mandate | None
+    mandate: ConeConstraints | None
     solver: str  # "diffcp", or a key of INTERIOR_POINTS
 
 

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from diffxi.errors import SolverError
 from diffxi.solvers.cvxpylayers_backend import program
-from diffxi.solvers.cvxpylayers_backend.mandate import Mandate
+from diffxi.solvers.cvxpylayers_backend.constraints import ConeConstraints
 from diffxi.solvers.cvxpylayers_backend.optimality import settled_weights
 from diffxi.solvers.cvxpylayers_backend.program import Form, Risk
-from diffxi.solvers.cvxpylayers_backend.scaling import Rows, Scaled, scaled, times
+from diffxi.solvers.cvxpylayers_backend.scaling import ConeRows, Scaled, scaled, times
 
 logger = logging.getLogger(__name__)
 
@@ -44,11 +44,11 @@ class Outcome:
 class Router:
     lower: Tensor
     upper: Tensor
-    mandate: Mandate | None
+    mandate: ConeConstraints | None
     first_solver: str
 
     def solve(
-        self, rows: Rows, *, with_graph: bool, pinned: Tensor | None = None, first_row: int = 0
+        self, rows: ConeRows, *, with_graph: bool, pinned: Tensor | None = None, first_row: int = 0
     ) -> Outcome:
         """Solve every row or raise. `pinned` (B,) marks the caps at the least variance."""
         count = len(rows.mu)
@@ -78,7 +78,7 @@ class Router:
         return outcome
 
     def _climb(
-        self, risk: Risk, rows: Rows, wanted: Tensor, outcome: Outcome, with_graph: bool
+        self, risk: Risk, rows: ConeRows, wanted: Tensor, outcome: Outcome, with_graph: bool
     ) -> None:
         """The first solver, then the tight one under three guesses at the optimum's penalty."""
 
@@ -99,7 +99,7 @@ class Router:
         self,
         risk: Risk,
         solver: str,
-        rows: Rows,
+        rows: ConeRows,
         penalty: Tensor,
         index: Tensor,
         outcome: Outcome,

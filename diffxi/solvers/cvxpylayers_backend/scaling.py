@@ -14,7 +14,7 @@ from diffxi.problem.checks import square_root
 
 
 @dataclass(frozen=True)
-class Rows:
+class ConeRows:
     """A batch in the caller's units. Every field has one entry for each row."""
 
     mu: Tensor  # (B, n), less its median
@@ -69,7 +69,7 @@ class Scaled:
     spread: Tensor  # (B,), a typical difference between two estimates, in units
 
 
-def scaled(rows: Rows, penalty: Tensor) -> Scaled:
+def scaled(rows: ConeRows, penalty: Tensor) -> Scaled:
     """Scale the rows, given a guess (B,) at each optimum's penalty."""
     distances = rows.mu.abs()
     unit = distances.amax(-1).maximum(penalty)

@@ -32,7 +32,7 @@ class Basis(NamedTuple):
     size: int  # the most in any lane
 
 
-class System(NamedTuple):
+class ReducedSystem(NamedTuple):
     """H⁻¹g and H⁻¹y, found far enough to choose how much of each to take."""
 
     basis: Basis
@@ -154,7 +154,7 @@ def prepare(
     tolerance: float,
     wanted: Mask,
     widest: int,
-) -> System:
+) -> ReducedSystem:
     """The system on the assets marked free, in the lanes `wanted`.
 
     Conjugate gradients are tried where they promise to be faster. A lane that they leave, with
@@ -175,11 +175,11 @@ def prepare(
         for i in range(n):
             mixed = where(iterated, mixed + block.y[i] * of_g[i], mixed)
             square = where(iterated, square + block.y[i] * of_y[i], square)
-    return System(basis, iterated, is_too_wide, mixed, square)
+    return ReducedSystem(basis, iterated, is_too_wide, mixed, square)
 
 
 @kernel
-def finish(block: Block, system: System, amount: Lanes, into: Vector) -> None:
+def finish(block: Block, system: ReducedSystem, amount: Lanes, into: Vector) -> None:
     """into = H⁻¹(g + amount·y), over all assets."""
     _back_substitute(block, system.basis, amount, into)
     if any_lane(system.iterated):

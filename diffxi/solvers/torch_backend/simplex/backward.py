@@ -18,7 +18,7 @@ MAX_RIDGES = 4
 
 
 @dataclass(frozen=True)
-class Attempt(Iterate):
+class AdjointState(Iterate):
     u: Tensor  # (B, n)
     w: Tensor  # (B, 1)
     free: Tensor  # (B, n)
@@ -50,9 +50,9 @@ def adjoint(problem: SimplexProblem, answer: Answer, upstream: Tensor) -> Adjoin
     return Adjoint(u, w)
 
 
-def start(rows: ScaledRows, answer: Answer, upstream: Tensor, part: slice) -> Attempt:
+def start(rows: ScaledRows, answer: Answer, upstream: Tensor, part: slice) -> AdjointState:
     x, b = answer.weights[part], answer.prices[part, RISK, None]
-    return Attempt(
+    return AdjointState(
         done=answer.route[part, None] != Route.SIMPLEX,
         steps=torch.zeros_like(b, dtype=torch.int64),
         u=torch.zeros_like(x),
@@ -65,7 +65,7 @@ def start(rows: ScaledRows, answer: Answer, upstream: Tensor, part: slice) -> At
     )
 
 
-def step(rows: ScaledRows, state: Attempt, width: int) -> Attempt:
+def step(rows: ScaledRows, state: AdjointState, width: int) -> AdjointState:
     """u = P·upstream − wPy, with w = yᵀP·upstream / yᵀPy. Retried only if Cholesky fails."""
     alpha, y = rows.penalty(state.x), rows.covariances(state.x)
     z, sides = rows.xi * state.x / alpha, [state.upstream, y]

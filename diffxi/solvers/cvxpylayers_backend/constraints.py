@@ -17,8 +17,8 @@ EXAMPLE = "constraints=lambda w: [w[0] + w[1] <= 0.3]"
 
 
 @dataclass(frozen=True)
-class Mandate:
-    """Two mandates are equal when they compile to the same cone program."""
+class ConeConstraints:
+    """Two are equal when they compile to the same cone program."""
 
     digest: bytes
     weights: cp.Variable = field(compare=False)
@@ -41,7 +41,7 @@ class Mandate:
 
 @lru_cache(maxsize=32)
 def feasible_portfolio(
-    mandate: Mandate, lower: tuple[float, ...], upper: tuple[float, ...]
+    mandate: ConeConstraints, lower: tuple[float, ...], upper: tuple[float, ...]
 ) -> Tensor:
     """The portfolio (n,) nearest to equal weight that meets the constraints and bounds."""
     x = mandate.weights
@@ -65,7 +65,7 @@ def feasible_portfolio(
     return torch.tensor(x.value)
 
 
-def read_mandate(constraints: Constraints, assets: int) -> Mandate:
+def read_constraints(constraints: Constraints, assets: int) -> ConeConstraints:
     """What the function asks for now. It is called every time, since its answer may change."""
     weights = cp.Variable(assets, name="weights")
     # The objective marks the weights' columns in the compiled form.
@@ -80,7 +80,7 @@ def read_mandate(constraints: Constraints, assets: int) -> Mandate:
         raise InputError("A cvxpy Parameter in the constraints has no value. Give it one.")
     problem, _ = cp.reductions.EvalParams().apply(problem)
     own = [variable for variable in problem.variables() if variable is not weights]
-    return Mandate(_digest(problem), weights, problem.constraints, [weights, *own])
+    return ConeConstraints(_digest(problem), weights, problem.constraints, [weights, *own])
 
 
 def _convex_constraints(constraints: Constraints, weights: cp.Variable) -> list[cp.Constraint]:
