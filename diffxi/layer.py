@@ -9,19 +9,22 @@ import torch
 from torch import Tensor, nn
 
 from diffxi import labels
-from diffxi.errors import InputError
+from diffxi.errors import InfeasibleError, InputError
 from diffxi.problem import checks, tensors
 from diffxi.problem.covariance import FactorCovariance
 from diffxi.problem.solution import Solution
 from diffxi.problem.terms import (
+    AXES,
     COVARIANCE,
     EXPOSURES,
     Constraints,
     Exposures,
     Terms,
     asset_count,
+    batch_of,
     exposure_names,
     gathered,
+    shaped,
 )
 from diffxi.solvers import call
 from diffxi.solvers.call import Options, Placement
@@ -42,8 +45,7 @@ _KEYWORD_TERMS: dict[str, Any] = {
     "max_gross": None,
 }
 _OPTIONS = ("backend", "on_infeasible", "constraints", "full_xi", "cone_solver")
-# A layer keeps these in its state. The budget is left out, so that released states still load.
-_NOT_IN_STATE = ("budget",)
+_NO_BOUND = {"min_weight": -math.inf, "max_weight": math.inf}
 
 
 def robust_weights(
@@ -184,8 +186,20 @@ def _terms(
 ) -> tuple[list[str] | None, Terms]:
     if unknown := given.keys() - {"mu_hat", "xi", "sigma", "max_variance", *_KEYWORD_TERMS}:
         raise InputError(f"There is no term {min(unknown)!r}. See robust_weights for them all.")
+    given = {name: _NO_BOUND.get(name) if each is None else each for name, each in given.items()}
     is_free = isinstance(given.get("cost"), int | float) and given["cost"] == 0
     return gathered(given | {"cost": None} if is_free else given, assets, full_xi=full_xi)
+
+
+def _require_labels(given: dict[str, Any], terms: Terms) -> None:
+    """For a call whose estimates are in another order than the layer's assets."""
+    for name, values in given.items():
+        by_asset = values is not None and name in terms and "n" in AXES[name]
+        if by_asset and terms[name].shape[-1:] not in ((), (1,)) and not labels.asset_names(values):
+            raise InputError(
+                f"{name} has no labels, and mu_hat's assets are in another order than the layer's. "
+                "Label it, or put mu_hat in the layer's order."
+            )
 
 
 class RobustLayer(nn.Module):
@@ -234,11 +248,12 @@ class RobustLayer(nn.Module):
         start = given.pop("xi", None)
         self._names = tuple(given)
         for name, values in given.items():
-            values = place.result(values)
             if isinstance(values, nn.Parameter):
                 self.register_parameter(name, values)
-            else:
-                self.register_buffer(name, values.clone(), persistent=name not in _NOT_IN_STATE)
+                continue
+            # The usual budget is left out of the state, so that released states still load.
+            is_usual_budget = name == "budget" and values.ndim == 0 and float(values) == 1
+            self.register_buffer(name, place.result(values).clone(), not is_usual_budget)
         self.log_xi = (
             None if start is None else nn.Parameter(self._first_log_xi(place.result(start)))
         )
@@ -270,7 +285,15 @@ class RobustLayer(nn.Module):
             }
             ones = terms["min_weight"].new_ones(asset_count(terms))
             trial = {"mu_hat": 0 * ones, "xi": ones, "max_variance": math.inf * ones[0]} | lasting
-            call.weights(trial, self._options(self._exposure_names), memo=self._memo)
+            if batch_of(shaped(trial)):  # a call may use only some rows' caps
+                trial["max_variance"] = math.inf * ones[0]
+            try:
+                call.weights(trial, self._options(self._exposure_names), memo=self._memo)
+            except InfeasibleError as error:
+                raise InfeasibleError(
+                    f"{error} If a term that comes with each call, such as the benchmark, will "
+                    "resolve this, give the conflicting limit on the call too."
+                ) from None
 
     def _options(self, names: tuple[str, ...] | None) -> Options:
         return Options(
@@ -297,8 +320,8 @@ class RobustLayer(nn.Module):
             **terms: Other terms of `robust_weights`, `on_infeasible` or `warm_start`. None takes
                 away a limit that the layer has.
         """
-        main = {"mu_hat": mu_hat, "xi": self.xi if xi is None else xi}
-        optional = {"sigma": sigma, "max_variance": max_variance}
+        main = {"mu_hat": mu_hat}
+        optional = {"xi": xi, "sigma": sigma, "max_variance": max_variance}
         main |= {name: each for name, each in optional.items() if each is not None}
         own = {name: getattr(self, name) for name in ("backend", "constraints", "cone_solver")}
         return _outside_graphs(self._weights, main | terms | own)(main | terms)
@@ -309,14 +332,21 @@ class RobustLayer(nn.Module):
             given.pop("on_infeasible", self.on_infeasible),
         )
         replaced = {*given, *COVARIANCE * ("sigma" in given), *EXPOSURES * ("exposures" in given)}
-        terms = {name: each for name, each in self._own_terms().items() if name not in replaced}
+        # Copies, so that a buffer may be updated in place between a call and its backward pass.
+        own = self._own_terms()
+        terms = {name: each.clone() for name, each in own.items() if name not in replaced}
         terms |= _terms(given, self.assets)[1]
+        order = labels.asset_names(given["mu_hat"]) if self.assets else None
+        if order and order != self.assets:
+            _require_labels(given, terms)
+        if "xi" not in terms:
+            terms["xi"] = self.xi
         if "max_variance" not in terms or not terms.keys() & set(COVARIANCE):
             raise InputError("Give sigma and max_variance, to the layer or on the call.")
         names = exposure_names(given["exposures"]) if "exposures" in given else self._exposure_names
         options = replace(self._options(names), on_infeasible=choice)
         weights = call.weights(terms, options, memo=self._memo, start=start)
-        if self.assets and (order := labels.asset_names(given["mu_hat"])):
+        if self.assets and order:
             return weights[..., labels.positions(self.assets, order, "mu_hat")]
         return weights
 

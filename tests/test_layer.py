@@ -173,7 +173,7 @@ def test_a_layer_takes_any_term_when_it_is_made_or_on_a_call():
 
 
 def test_a_layer_learns_a_term_that_is_a_parameter():
-    cost = torch.nn.Parameter(torch.tensor(0.001, dtype=torch.float64))
+    cost = torch.nn.Parameter(torch.tensor(0.001))
     layer = RobustLayer(**{name: DESK[name] for name in DESK.keys() - {"mu_hat"}} | {"cost": cost})
     (layer(DESK["mu_hat"]) - torch.tensor(DESK["holdings"])).abs().sum().backward()
     assert {name for name, _ in layer.named_parameters()} == {"cost", "log_xi"}
@@ -304,3 +304,54 @@ def test_running_out_of_memory_comes_with_a_remedy(error, monkeypatch):
     monkeypatch.setattr(torch.linalg, "cholesky_ex", refuse)
     with pytest.raises(DiffxiError, match=r"not enough memory.*FactorCovariance"):
         robust_weights(MU_HAT, XI, SIGMA, CAP)
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+def test_half_precision_loosens_no_limit(dtype):
+    mu_hat, sigma = (torch.tensor(each).to(dtype) for each in (MU_HAT, SIGMA))
+    for covariance in (SIGMA, sigma):
+        with pytest.raises(DiffxiError, match=r"sum to 0\.99"):
+            robust_weights(mu_hat, XI, covariance, CAP, max_weight=0.198)
+    x = robust_weights(mu_hat, XI, SIGMA, CAP, benchmark=0.198)
+    assert x.sum(-1).numpy() == pytest.approx(1, abs=1e-10)
+
+
+def test_unlabelled_specific_variances_and_labelled_weights_follow_the_loadings():
+    assets, (loadings, factors, specific) = list("abcdefghijkl"), vars(DESK["sigma"]).values()
+    sigma = FactorCovariance(pd.DataFrame(loadings, assets), factors, specific)
+    mu_hat, x = pd.Series(DESK["mu_hat"][0], assets), pd.Series(DESK["benchmark"], assets)
+    forward, reverse = (robust_weights(each, 1e-5, sigma, 0.01) for each in (mu_hat, mu_hat[::-1]))
+    torch.testing.assert_close(reverse.flip(-1), forward)
+    assert sigma.variance(x[::-1]) == pytest.approx(x @ mandates.dense(DESK["sigma"]) @ x)
+
+
+def test_a_layer_refuses_an_unlabelled_term_whose_order_is_in_doubt():
+    layer = RobustLayer(pd.DataFrame(SIGMA, NAMES, NAMES), CAP, XI)
+    with pytest.raises(DiffxiError, match="holdings has no labels"):
+        layer(pd.Series(MU, NAMES)[::-1], holdings=np.eye(5)[0], cost=0.001)
+
+
+def test_a_layers_state_holds_an_unusual_budget():
+    layer = RobustLayer(SIGMA, CAP, XI, budget=0.8)
+    layer.load_state_dict(RobustLayer(SIGMA, CAP, XI, budget=0.5).state_dict())
+    assert layer(MU).sum().item() == pytest.approx(0.5)
+
+
+def test_a_layers_covariance_may_change_before_the_backward_pass():
+    layer, twin = RobustLayer(SIGMA, CAP, XI), RobustLayer(SIGMA, CAP, XI)
+    loss = layer(MU_HAT)[:, 0].sum()
+    layer.sigma.mul_(1.1)
+    (loss + twin(MU_HAT)[:, 0].sum()).backward()
+    torch.testing.assert_close(layer.log_xi.grad, twin.log_xi.grad)
+
+
+def test_none_takes_a_bound_away():
+    layer = RobustLayer(SIGMA, CAP, XI, max_weight=0.25)
+    expected = robust_weights(MU_HAT, XI, SIGMA, CAP, min_weight=-np.inf)
+    torch.testing.assert_close(layer(MU_HAT, min_weight=None, max_weight=None), expected)
+
+
+def test_an_empty_batch_of_covariances_has_empty_gradients():
+    inputs = cases.tensors(XI[None][:0], SIGMA[None][:0], grad=True)
+    found = torch.autograd.grad(robust_weights(MU, *inputs, CAP).sum(), inputs)
+    assert [each.shape for each in found] == [(0, 5), (0, 5, 5)]

@@ -16,6 +16,7 @@ class FactorCovariance:
     """Σ = B·F·Bᵀ + diag(D). It goes wherever `sigma` does, and its parts may need gradients.
 
     Pandas parts are matched by label: the rows of `loadings` are assets, and its columns factors.
+    Unlabelled parts and the methods' results follow the order of `loadings`.
 
     Attributes:
         loadings: B, (..., n, k).
@@ -30,14 +31,14 @@ class FactorCovariance:
     def times(self, weights: Any) -> Tensor:
         """Σx, (..., n), for weights (..., n)."""
         loadings, factors, specific = self._parts()
-        x = tensors.as_tensor(weights, "weights").to(loadings)
+        x = self._in_order(weights).to(loadings)
         exposure = tensors.times(factors, tensors.times(loadings.mT, x))
         return tensors.times(loadings, exposure) + specific * x
 
     def variance(self, weights: Any) -> Tensor:
         """xᵀΣx, (...), for weights (..., n)."""
         covariances = self.times(weights)
-        return (covariances * tensors.as_tensor(weights, "weights").to(covariances)).sum(-1)
+        return (covariances * self._in_order(weights).to(covariances)).sum(-1)
 
     def diagonal(self) -> Tensor:
         """Each asset's variance, (..., n)."""
@@ -57,6 +58,11 @@ class FactorCovariance:
             factors = labels.in_order(factors, names, "factor_covariance", square=True)
             specific = labels.in_order(specific, assets, "specific_variance")
         return {"loadings": loadings, "factor_covariance": factors, "specific_variance": specific}
+
+    def _in_order(self, weights: Any) -> Tensor:
+        if isinstance(self.loadings, pd.DataFrame):
+            weights = labels.in_order(weights, list(map(str, self.loadings.index)), "weights")
+        return tensors.as_tensor(weights, "weights")
 
     def _parts(self) -> tuple[Tensor, Tensor, Tensor]:
         parts = [tensors.as_tensor(part, name) for name, part in self.aligned().items()]

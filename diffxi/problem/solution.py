@@ -139,4 +139,5 @@ class Solution:
 
     def reason(self, row: int = 0) -> str | None:
         """Why a row of the flattened batch was not solved, with a remedy. None if it was."""
+        row = range(self.status.numel())[row]
         return None if bool(self.solved.flatten()[row]) else self._details.reason(row)

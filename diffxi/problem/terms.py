@@ -114,7 +114,14 @@ def gathered(
             ordered = labels.in_order(values, assets, name, square=square)
             transposed = name == "loadings" and isinstance(ordered, pd.DataFrame)
             parts[name] = ordered.T if transposed else ordered
-    return assets, {name: tensors.as_tensor(values, name) for name, values in parts.items()}
+    terms = {name: tensors.as_tensor(values, name) for name, values in parts.items()}
+    # Specific variances without labels were in the order of the loadings, and move with them.
+    own = labels.asset_names(by_asset.get("loadings"))
+    is_unlabelled = not labels.asset_names(by_asset.get("specific_variance"))
+    if assets and own and is_unlabelled and terms["specific_variance"].shape[-1:] == (len(own),):
+        order = labels.positions(own, assets, "loadings")
+        terms["specific_variance"] = terms["specific_variance"][..., order]
+    return assets, terms
 
 
 def asset_count(terms: Terms) -> int:

@@ -80,6 +80,14 @@ class Placement:
         )
 
 
+def _allowance(terms: Terms, place: Placement) -> float:
+    """That of the coarsest type among the limits and Σ, but never more than float32's."""
+    types = {each.dtype for name, each in terms.items() if name not in ("mu_hat", "xi", "cost")}
+    types |= {place.dtype} if place.backend == "torch" else set()
+    is_coarse = any(each != torch.float64 for each in types)
+    return checks.rounding_allowance(torch.float32 if is_coarse else torch.float64)
+
+
 def request_of(terms: Terms, options: Options, place: Placement, memo: Memo | None) -> Request:
     if options.on_infeasible not in ("raise", "nearest"):
         raise InputError(
@@ -93,11 +101,9 @@ def request_of(terms: Terms, options: Options, place: Placement, memo: Memo | No
     names = options.exposure_names
     if names is not None and len(names) != terms["exposure_matrix"].shape[-2]:
         raise InputError(f"exposures has {len(names)} names. Give one for each row of its matrix.")
-    types = {values.dtype for values in terms.values()}
-    types |= {place.dtype} if place.backend == "torch" else set()
     return Request(
         place.backend,
-        max(map(checks.rounding_allowance, types)),
+        _allowance(terms, place),
         nearest=options.on_infeasible == "nearest",
         constraints=options.constraints,
         cone_solver=options.cone_solver,
@@ -171,7 +177,7 @@ def solution(
         turnover=prices[..., TURNOVER],
         gross=prices[..., GROSS],
     )
-    details = _Details(call, terms, [part.detach() for part in parts], place)
+    details = _Details(call, terms, [part.detach().clone() for part in parts], place)
     return Solution(x, status, multipliers, iterations, route, details)
 
 

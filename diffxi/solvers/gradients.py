@@ -95,7 +95,7 @@ def in_terms(
         found["cost"] = -_trades(problem, d).sign() * of_objective
     if in_risk:
         found["max_variance"] = w[..., RISK] / 2
-        left = torch.addcmul(prices[..., RISK, None] * u, w[..., RISK, None] / 2, d)
+        left = torch.addcmul(optimality.risk_price(problem, prices) * u, w[..., RISK, None] / 2, d)
         found |= _in_covariance(terms, left, d, wanted)
     if wanted & {"benchmark", "holdings"}:
         direct = adjoint.in_benchmark, adjoint.in_holdings
@@ -111,7 +111,7 @@ def _is_held_at_least_risk(
 ) -> Tensor:
     """Rows (..., 1) that only a finite stand-in for the price of risk lets the objective move."""
     is_at_least_risk = (status == Status.PINNED) | (status == Status.CAP_RELAXED)
-    resisted = prices[..., RISK, None] * dot(u, problem.sigma.times(u))
+    resisted = optimality.risk_price(problem, prices) * dot(u, problem.sigma.times(u))
     return is_at_least_risk[..., None] & (2 * resisted > dot(u, upstream))
 
 
@@ -122,7 +122,7 @@ def _trades(problem: Problem, d: Tensor) -> Tensor:
 def xi_gradient(xi: Tensor, d: Tensor, u: Tensor) -> Tensor:
     """Summed over the rows if they share ξ, and else for each row. It is zero at α = 0."""
     dd, du = d * d, d * u
-    if math.prod(xi.shape[:-1]) > 1:
+    if math.prod(xi.shape[:-1]) != 1:
         inverse_alpha = dot(dd, xi).rsqrt().nan_to_num(posinf=0.0)
         zu_over_alpha = dot(du, xi) * inverse_alpha * inverse_alpha
         return (dd * (zu_over_alpha / 2) - du) * inverse_alpha
@@ -136,7 +136,7 @@ def xi_gradient(xi: Tensor, d: Tensor, u: Tensor) -> Tensor:
 
 def _outer(left: Tensor, right: Tensor, shape: torch.Size) -> Tensor:
     """left·rightᵀ, summed over the rows that share a matrix of this shape."""
-    if math.prod(shape[:-2]) > 1:
+    if math.prod(shape[:-2]) != 1:
         return (left[..., :, None] * right[..., None, :]).sum_to_size(shape)
     rows = math.prod(left.shape[:-1])
     return (left.reshape(rows, shape[-2]).T @ right.reshape(rows, shape[-1])).view(shape)
@@ -172,7 +172,7 @@ def _in_anchors(
     at, trades = optimality.forces(problem, d, prices), _trades(problem, d)
     trading, held = optimality.trading_price(problem, prices), (d + problem.benchmark).sign()
     curved = ratio(problem.xi * u - at.estimation * dot(at.estimation, u), at.alpha)
-    curved = curved + prices[..., RISK, None] * problem.sigma.times(u)
+    curved = curved + optimality.risk_price(problem, prices) * problem.sigma.times(u)
     in_benchmark = curved + w[..., RISK, None] * at.covariances
     on_benchmark = (at.alpha == 0) & (problem.xi > 0)
     # An asset that a bound holds on its holding would stay behind, and so be traded.

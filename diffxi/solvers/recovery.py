@@ -21,6 +21,7 @@ from diffxi.solvers.backends import Backend
 # Prices, in sizes of the objective. Each solve starts from the one before.
 RISK_PRICES = (1e3, 1e6, 1e9)
 TURNOVER_PRICES = (1e1, 1e3, 1e5, 1e6)
+TURNOVER_TOLERANCE = 1e-9
 SEARCH_STEPS = 30
 
 
@@ -183,9 +184,7 @@ def _within_cap(problem: Problem, backend: Backend, allowance: float, nearest: b
         is_left = ~idlest.solved | (problem.max_turnover > least + allowance)
         answer.status[is_short] = Status.INFEASIBLE
         if len(rows := _rows(~is_left & (~is_short | nearest))):
-            found = _at_least_turnover(
-                problem.select(rows), backend, idlest.weights[rows], allowance
-            )
+            found = _at_least_turnover(problem.select(rows), backend, idlest.weights[rows])
             status = found.status.masked_fill(
                 found.solved & is_short[rows], Status.TURNOVER_RELAXED
             )
@@ -195,9 +194,7 @@ def _within_cap(problem: Problem, backend: Backend, allowance: float, nearest: b
     return answer
 
 
-def _at_least_turnover(
-    problem: Problem, backend: Backend, idlest: Tensor, allowance: float
-) -> Answer:
+def _at_least_turnover(problem: Problem, backend: Backend, idlest: Tensor) -> Answer:
     """The best portfolio among those that trade no more than `idlest` does."""
     answer, rows = Answer.unsolved(problem), torch.arange(problem.rows, device=idlest.device)
     unit, least = _objective_size(problem, idlest), turnover_of(problem, idlest)
@@ -207,9 +204,9 @@ def _at_least_turnover(
         found.prices[:, TURNOVER] = charge
         # Where the cap curves the way, the excess only shrinks, as the price's inverse square.
         excess = turnover_of(part, found.weights) - least[rows]
-        is_near = found.solved & (excess <= 100 * allowance)
+        is_near = found.solved & (excess <= 100 * TURNOVER_TOLERANCE)
         answer = answer.replaced(rows[is_near], found.select(is_near))
-        if not len(rows := rows[~found.solved | (excess > allowance)]):
+        if not len(rows := rows[~found.solved | (excess > TURNOVER_TOLERANCE)]):
             break
     return answer
 

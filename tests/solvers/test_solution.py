@@ -1,5 +1,7 @@
 """What `solve` reports, and what happens to rows whose limits conflict."""
 
+from functools import partial
+
 import cvxpy as cp
 import numpy as np
 import pandas as pd
@@ -9,6 +11,7 @@ import torch
 from diffxi import Exposures, Status, robust_weights, solve
 from diffxi.errors import InfeasibleError, InputError
 from diffxi.layer import minimum_variance
+from diffxi.solvers import routes
 from tests.solvers import cases, mandates
 from tests.solvers.test_mandates import FAST, assert_gradients_match_differences, ordinary
 
@@ -69,9 +72,15 @@ def test_the_charges_add_up_and_only_a_bound_charges_for_bounds(seed):
     assert (np.abs(charges.cost.numpy()) <= terms.get("cost", 0)).all()
 
 
-def test_the_residual_sees_a_wrong_answer():
+def test_the_residual_sees_a_wrong_answer(monkeypatch):
+    def spoiled(*arguments, solve=routes.solve):
+        answer = solve(*arguments)
+        answer.weights[1] = answer.weights[0]
+        return answer
+
+    monkeypatch.setattr(routes, "solve", spoiled)
     solution = solve(**mandates.desk(20, 2, 3))
-    solution.weights[1] = solution.weights[0]
+    solution.weights.mul_(100)  # the caller's own copy
     assert (solution.residual > 1e-3).tolist() == [False, True, False]
 
 
@@ -86,6 +95,7 @@ def test_a_batch_outlives_its_bad_rows(backend):
     assert solution.status[1:].tolist() == bad
     assert solution.weights[1:].isnan().all()
     assert solution.reason(0) is None
+    assert solution.reason(-1) == solution.reason(4)
     for row, cause in enumerate(["NaN", "least variance", "sum to 0.6", "semidefinite"], 1):
         assert cause in solution.reason(row)
     solution.weights[:, 0].sum().backward()
@@ -190,3 +200,19 @@ def test_the_minimum_variance_under_any_limits():
     limits = {name: each for name, each in terms.items() if name not in PLAIN}
     expected = least(terms | {"max_variance": np.inf}, "risk")[1]
     assert np.abs(minimum_variance(terms["sigma"], **limits).numpy() - expected).max() < 1e-6
+
+
+@pytest.mark.parametrize("backend", cases.BACKENDS)
+def test_the_least_risk_has_the_gradient_of_its_closed_form(backend):
+    def relaxed(sigma, **limits):
+        return robust_weights(MU, 1e-4, sigma, 1e-9, on_infeasible="nearest", **limits)
+
+    def gradient(weights):
+        (sigma,) = cases.tensors(SIGMA, grad=True)
+        (found,) = torch.autograd.grad(weights(sigma)[0], sigma)
+        return (found + found.T) / 2
+
+    expected = gradient(lambda sigma: sigma.inverse().sum(0) / sigma.inverse().sum())
+    for function in (minimum_variance, relaxed):
+        found = gradient(partial(function, min_weight=-5, backend=backend))
+        torch.testing.assert_close(found, expected, rtol=1e-5, atol=1e-4)

@@ -256,10 +256,12 @@ def _as_solved(problem: Problem, answer: Answer) -> Problem:
         return problem
     problem = problem.select(torch.arange(problem.rows))
     at_least_risk = (answer.status == Status.PINNED) | (answer.status == Status.CAP_RELAXED)
-    gave_way = answer.status > Status.BINDING
+    gave_way, keeps_objective = answer.status > Status.BINDING, ~at_least_risk[:, None]
     return problem.having(
         max_variance=problem.max_variance.expand(problem.rows).masked_fill(at_least_risk, math.inf),
         risk_price=answer.prices[:, RISK] * at_least_risk,
         max_turnover=problem.max_turnover.expand(problem.rows).masked_fill(gave_way, math.inf),
-        cost=problem.cost + (answer.prices[:, TURNOVER] * gave_way)[:, None],
+        mu_hat=problem.mu_hat * keeps_objective,
+        xi=problem.xi * keeps_objective,
+        cost=problem.cost * keeps_objective + (answer.prices[:, TURNOVER] * gave_way)[:, None],
     )
