@@ -13,7 +13,7 @@ from diffxi.cli.options import Returns, flags_of
 from diffxi.errors import StorageError
 
 
-@flags_of(Holding, Forecasting, Refreshing, Overriding, Reading, without=("shift_estimates",))
+@flags_of(Holding, Forecasting, Refreshing, Overriding, Reading)
 def allocate(
     export: Stored,
     returns: Returns = None,

@@ -64,5 +64,5 @@ def _show_caps(returns: "pd.DataFrame", per_year: float | None) -> None:
         [name, f"{cap:.6g}", *([number((cap * per_year) ** 0.5, ".4f")] if per_year else [])]
         for name, cap in caps.items()
     ]
-    header = ["", "--max-variance", *["--max-volatility"] * bool(per_year)]
+    header = ["", "--max-variance", *(["--max-volatility"] if per_year else [])]
     console.show(Table("Risk caps, long only", header, rows))

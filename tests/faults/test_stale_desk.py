@@ -152,3 +152,29 @@ def test_a_short_position_in_a_delisted_asset_is_closed_and_paid_for():
     assert walk.turnover.loc["2024-02-29", "markowitz"] > -0.9 * held["2024-01-31"]
     np.testing.assert_allclose(walk.weights["markowitz"].sum(axis=1), 0, atol=1e-9)
     assert "no return while it was held" in " ".join(walk.warnings)
+
+
+def test_the_next_forecasts_alone_give_the_xi_of_the_whole_file(notices):
+    latest = desk.table("forecasts").loc[[NEXT]].reset_index()
+    result = diffxi.allocate(desk.trained(), **desk.files() | {"estimates": latest})
+    np.testing.assert_allclose(result.xi, desk.trained().xi[result.xi.index])
+    assert "only 0 past periods" in notices()
+
+
+def test_returns_too_short_for_the_features_are_flagged(notices):
+    diffxi.allocate(desk.trained(), **desk.files())
+    assert "returns begin" not in notices()
+    diffxi.allocate(desk.trained(), **desk.files(), start="2022-11")
+    assert "returns begin on 2022-11-30" in notices()
+
+
+def test_a_shift_given_to_allocate_is_used(learned_on_forecasts, returns, forecasts):
+    result = diffxi.allocate(learned_on_forecasts, returns, forecasts, shift_estimates=True)
+    np.testing.assert_allclose(result.estimate, forecasts.loc["2009-12-31"])
+
+
+def test_a_new_name_outside_an_exposure_limit_is_flagged(returns, notices):
+    beta = {"beta": {"loadings": {"A": 1.2, "B": 0.8, "C": 1.0}, "max": 1.0}}
+    learned = diffxi.fit(returns[list("ABC")], exposures=beta, **desk.SHORT)
+    diffxi.allocate(learned, returns)
+    assert "'D' are new since training, so the limits 'beta' count them as 0" in notices()

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from diffxi.api.allocate.book import todays_mandate
+from diffxi.api.allocate.mandate import todays_mandate
 from diffxi.api.allocate.outlook import (
     Outlook,
     lasting_features,

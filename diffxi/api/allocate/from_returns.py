@@ -8,7 +8,7 @@ import pandas as pd
 import torch
 
 from diffxi import labels
-from diffxi.api.allocate.book import todays_mandate
+from diffxi.api.allocate.mandate import todays_mandate
 from diffxi.api.allocate.outlook import Outlook, lasting_features, note_features, note_stored
 from diffxi.api.allocate.settings import AllocationSettings
 from diffxi.api.inputs import Inputs, read_inputs
@@ -17,13 +17,16 @@ from diffxi.api.settings import Settings
 from diffxi.data.panel import Panel
 from diffxi.data.risk import RiskModel
 from diffxi.errors import DataError, InputError, quoted
-from diffxi.models.features import BUILT_IN
+from diffxi.models.features import BUILT_IN, FORECAST_VARIANCE
 from diffxi.policy import ledger
 from diffxi.policy.policy import Policy
+from diffxi.policy.problems import Problems
 from diffxi.storage.learned import LearnedXi
 
 logger = logging.getLogger(__name__)
 
+# The built-in features look back this many years. A variance needs this many forecasts.
+_YEARS_SEEN, _FEWEST_FORECASTS = 10, 24
 _FILES = ("returns", "benchmark", "risk_model", *Forecasting.model_fields, *Reading.model_fields)
 
 
@@ -51,7 +54,8 @@ def outlook(learned: LearnedXi, settings: AllocationSettings) -> Outlook:
     panel = _with_sigma(learned, policy, panel, settings.refresh_sigma, is_stored_period)
     panel = _with_stored_features(lasting_features(learned, is_stored_period), panel)
     upcoming = panel.when(len(panel))
-    problem = policy.problems(panel)
+    problem = _with_stored_variance(learned, policy.problems(panel), panel)
+    _note_short_history(learned, panel)
     note_features(learned, problem, upcoming)
     source = f"the mean of the {origin.window} periods up to {panel.when(-1)}"
     if settings.estimates is not None:
@@ -153,3 +157,37 @@ def _with_stored_features(stored: pd.DataFrame, panel: Panel) -> Panel:
     for name in stored.columns.difference(pd.Index([*features, *BUILT_IN])):
         features[name] = np.broadcast_to(stored[name].reindex(panel.assets).to_numpy(float), shape)
     return replace(panel, features=features)
+
+
+def _with_stored_variance(learned: LearnedXi, problem: Problems, panel: Panel) -> Problems:
+    """A file with only the latest forecasts cannot tell how much they vary. Training's did."""
+    features, stored = problem.signals.features, learned.features
+    if panel.forecasts is None or stored is None or FORECAST_VARIANCE not in features:
+        return problem
+    covered = int((~np.isnan(panel.forecasts[:-1])).any(1).sum())
+    if FORECAST_VARIANCE not in stored or covered >= min(_FEWEST_FORECASTS, len(panel) // 2):
+        return problem
+    logger.warning(
+        "The forecasts cover only %d past periods, so their variance is the one stored in "
+        "training. Give the earlier forecasts too, to bring it up to date.",
+        covered,
+    )
+    values = stored[FORECAST_VARIANCE].reindex(problem.assets).to_numpy(float)[None]
+    signals = replace(problem.signals, features={**features, FORECAST_VARIANCE: values})
+    return replace(problem, signals=signals)
+
+
+def _note_short_history(learned: LearnedXi, panel: Panel) -> None:
+    origin, names = learned.origin, learned.model.slopes if learned.model else {}
+    if not (panel.dated and origin.first_date and set(names) & set(BUILT_IN)):
+        return
+    is_short = len(panel) < _YEARS_SEEN * (panel.periods_per_year or 12)
+    # Compared by month, since the same month may be dated by its first day or its last.
+    if is_short and panel.when(0)[:7] > origin.first_date[:7]:
+        logger.warning(
+            "These returns begin on %s, and training's on %s. ξ depends on up to %d years of "
+            "them, so it differs from what the whole history would give.",
+            panel.when(0),
+            origin.first_date,
+            _YEARS_SEEN,
+        )

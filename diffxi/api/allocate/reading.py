@@ -27,7 +27,8 @@ def as_in_training(settings: AllocationSettings, origin: Origin) -> AllocationSe
         options |= _earlier_options(settings, origin, settings.returns, _OF_RETURNS)
     if settings.estimates is not None:
         options |= _earlier_options(settings, origin, settings.estimates, _OF_ESTIMATES)
-        options["shift_estimates"] = origin.reading.get("shift_estimates", False)
+        if "shift_estimates" not in settings.model_fields_set:
+            options["shift_estimates"] = origin.reading.get("shift_estimates", False)
         settings = settings.model_copy(update=options)
         options["estimates_kind"] = _estimates_kind(settings, origin)
     return settings.model_copy(update=options)
