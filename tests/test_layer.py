@@ -303,7 +303,7 @@ def test_running_out_of_memory_comes_with_a_remedy(error, monkeypatch):
 
     monkeypatch.setattr(torch.linalg, "cholesky_ex", refuse)
     with pytest.raises(DiffxiError, match=r"not enough memory.*FactorCovariance"):
-        robust_weights(MU_HAT, XI, SIGMA, CAP)
+        robust_weights(MU_HAT, XI, 1.234 * SIGMA, 1.0)
 
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
@@ -355,3 +355,13 @@ def test_an_empty_batch_of_covariances_has_empty_gradients():
     inputs = cases.tensors(XI[None][:0], SIGMA[None][:0], grad=True)
     found = torch.autograd.grad(robust_weights(MU, *inputs, CAP).sum(), inputs)
     assert [each.shape for each in found] == [(0, 5), (0, 5, 5)]
+
+
+def test_a_covariance_changed_in_place_between_calls_is_read_afresh():
+    sigma = torch.tensor(SIGMA)
+    robust_weights(MU_HAT, XI, sigma, CAP)
+    sigma.mul_(1.1)
+    expected = [cases.reference(row, XI, 1.1 * SIGMA, CAP) for row in MU_HAT]
+    assert robust_weights(MU_HAT, XI, sigma, CAP).numpy() == pytest.approx(
+        np.array(expected), abs=1e-6
+    )

@@ -61,6 +61,8 @@ def lacking(subject, names):
 
 @pytest.mark.parametrize("module", NAMES)
 def test_names(module):
+    if module.endswith("skfolio"):
+        pytest.importorskip("skfolio")
     assert not lacking(importlib.import_module(module), NAMES[module])
 
 

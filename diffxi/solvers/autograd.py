@@ -32,6 +32,7 @@ class Call:
     names: tuple[str, ...]  # of the terms, in the order in which they are passed
     start: Answer | None = None
     prepared: Prepared | None = None
+    answer: Answer | None = None
 
     def terms(self, values: Sequence[Tensor]) -> Terms:
         return {name: value.detach() for name, value in zip(self.names, values, strict=True)}
@@ -55,17 +56,15 @@ def forward(call: Call, values: Sequence[Tensor]) -> tuple[Tensor, ...]:
     else:
         for numbers in (answer.weights, answer.prices):
             numbers.masked_fill_(~answer.solved[:, None], math.nan)
+    call.answer = answer
     # Detached, so that autograd does not take the weights for a view that must not change.
     return tuple(part.view(problem.batch + part.shape[1:]).detach() for part in answer)
 
 
 def backward(call: Call, wanted: Sequence[str], values: Sequence[Tensor]) -> tuple[Tensor, ...]:
-    terms, answer = (
-        call.terms(values[FIRST_TERM:]),
-        flat([part.detach() for part in values[1:FIRST_TERM]]),
-    )
+    prepared = call.prepared or routes.prepare(call.terms(values[FIRST_TERM:]), call.request)
+    answer = call.answer or flat([part.detach() for part in values[1:FIRST_TERM]])
     upstream = values[0].detach().reshape(answer.weights.shape).contiguous()
-    prepared = call.prepared or routes.prepare(terms, call.request)
     adjoint = routes.adjoint(prepared, call.request, answer, upstream)
     found = gradients.in_terms(
         prepared.problem, prepared.terms, answer, upstream, adjoint, set(wanted)
@@ -136,7 +135,7 @@ class _Differentiate(torch.autograd.Function):
         spread = [True] * FIRST_TERM + [name in wanted for name in call.names]
         spread[FIRST_TERM + call.names.index("mu_hat")] = True
         stacked = _stacked(values, in_dims[2:], ranks, info.batch_size, spread)
-        found = _Differentiate.apply(replace(call, prepared=None), wanted, *stacked)
+        found = _Differentiate.apply(replace(call, prepared=None, answer=None), wanted, *stacked)
         shapes = {
             name: [size for axis, size in enumerate(value.shape) if axis != dim]
             for name, value, dim in zip(

@@ -2,6 +2,7 @@
 
 import importlib
 import os
+from functools import cache
 from typing import Any, Protocol
 
 import torch
@@ -41,6 +42,7 @@ def choose_backend(asked: str, device: torch.device, needs_cvxpy: bool) -> str:
     return "cvxpylayers" if needs_cvxpy else "numba" if device.type == "cpu" else "torch"
 
 
+@cache
 def imported(backend: str, part: str = "general") -> Any:
     """A backend's module. It is imported on first use: numba and cvxpy each take a second."""
     return importlib.import_module(f"diffxi.solvers.{backend}_backend.{part}")

@@ -24,6 +24,8 @@ from diffxi.solvers import autograd, backends, operators, reasons, recovery, rou
 from diffxi.solvers.request import Memo, Request
 
 CPU = torch.device("cpu")
+MOST_REMEMBERED = 32  # assets
+_LAST_SMALL_SIGMA = Memo(lasting=True)
 # The terms whose type decides the result's. A limit given as a list does not widen float32.
 _TYPED = ("mu_hat", "xi", *COVARIANCE, "max_variance")
 
@@ -80,6 +82,12 @@ class Placement:
         )
 
 
+def _memo_for(terms: Terms, place: Placement) -> Memo:
+    """With few assets, checking Σ and finding its least variance are a fifth of a small call."""
+    is_small = "sigma" in terms and terms["sigma"].numel() <= MOST_REMEMBERED**2
+    return _LAST_SMALL_SIGMA if is_small and place.backend == "numba" else Memo(lasting=False)
+
+
 def _allowance(terms: Terms, place: Placement) -> float:
     """That of the coarsest type among the limits and Σ, but never more than float32's."""
     types = {each.dtype for name, each in terms.items() if name not in ("mu_hat", "xi", "cost")}
@@ -108,7 +116,7 @@ def request_of(terms: Terms, options: Options, place: Placement, memo: Memo | No
         constraints=options.constraints,
         cone_solver=options.cone_solver,
         exposure_names=names,
-        memo=memo or Memo(lasting=False),
+        memo=memo or _memo_for(terms, place),
     )
 
 

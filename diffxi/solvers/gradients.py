@@ -71,7 +71,7 @@ def in_terms(
     """The gradients in the wanted terms, each in its term's own shape."""
 
     def by_row(values: Tensor) -> Tensor:
-        return values.view(problem.batch + values.shape[1:])
+        return values if len(problem.batch) == 1 else values.view(problem.batch + values.shape[1:])
 
     x, prices, status = map(by_row, answer[:3])
     d = x - problem.benchmark if "benchmark" in terms else x

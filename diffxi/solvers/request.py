@@ -1,6 +1,6 @@
 """How a call wants its problem solved, and what is remembered from one call to the next."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -19,17 +19,17 @@ class Memo:
 
     def __init__(self, *, lasting: bool) -> None:
         self._lasting = lasting
-        self._entries: dict[str, tuple[list[Tensor], Any]] = {}
+        self._entries: dict[Hashable, tuple[list[Tensor], Any]] = {}
 
-    def get(self, name: str, sources: list[Tensor], compute: Callable[[list[Tensor]], T]) -> T:
+    def get(self, key: Hashable, sources: list[Tensor], compute: Callable[[list[Tensor]], T]) -> T:
         if not self._lasting:
             return compute(sources)
-        known, result = self._entries.get(name, ([], None))
+        known, result = self._entries.get(key, ([], None))
         if len(known) != len(sources) or not all(map(_same, known, sources)):
             # Private copies, since the caller may change its own in place.
             copies = [source.clone() for source in sources]
             result = compute(copies)
-            self._entries[name] = copies, result
+            self._entries[key] = copies, result
         return result
 
 

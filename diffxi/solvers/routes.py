@@ -69,7 +69,7 @@ def covariance(terms: Terms, request: Request) -> Covariance:
     def checked(parts: list[Tensor]) -> Covariance:
         return checks.covariance(dict(zip(names, parts, strict=True)), request.allowance)
 
-    return request.memo.get("sigma", [terms[name] for name in names], checked)
+    return request.memo.get(("sigma", request.allowance), [terms[name] for name in names], checked)
 
 
 def simplex_risk(terms: Terms, sigma: Covariance, request: Request) -> SimplexRisk:
@@ -86,7 +86,7 @@ def simplex_risk(terms: Terms, sigma: Covariance, request: Request) -> SimplexRi
     # Your own constraints may answer differently on each call, so nothing is kept for them.
     if request.constraints is not None:
         return built(sources)
-    return request.memo.get(f"risk on {request.backend}", sources, built)
+    return request.memo.get(("risk", request.allowance, request.backend), sources, built)
 
 
 def _min_variance(sigma: Tensor, lower: Tensor, upper: Tensor, request: Request) -> Tensor:

@@ -107,6 +107,7 @@ def test_it_runs_and_says_so_with_nowhere_to_cache(tmp_path):
     # A file in each cache folder's place stops even the superuser from writing there.
     blocked = tmp_path / "diffxi/solvers/numba_backend/__pycache__"
     blocked.touch()
+    (blocked.parent / "simplex" / blocked.name).touch()
     homes = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(blocked))
     code = "import diffxi; print(diffxi.robust_weights([1, 0], 0, [[1, 0], [0, 1]], 1).tolist())"
     out, err = run_python("-c", code, cwd=tmp_path, env=homes | {"PYTHONPATH": str(tmp_path)})
