@@ -28,7 +28,7 @@ from diffxi.problem import Route
 
 # Each case's problem, and the rows that the peer gets. A peer's time is linear in its rows.
 CASES: dict[str, tuple[Callable[[], Terms], int]] = {
-    "Desk, 100 assets, 5 factors": (partial(problems.desk, 100, 5, 256), 64),
+    "Desk, 100 assets, 5 factors": (partial(problems.desk, 100, 5, 1024), 64),
     "Desk, 500 assets, 20 factors": (partial(problems.desk, 500, 20, 256), 8),
     "Paper, 11 sectors": (partial(problems.paper, "sectors", 11, 4096), 1024),
     "Paper, 31 assets": (partial(problems.paper, "hangseng31", 31, 4096), 256),

@@ -85,7 +85,8 @@ def _guess_assets(program: Program, face: Face, alpha: float, is_at_apex: bool) 
         d, reached = face.d[i], knots[i]
         curvature = program.xi[i] * (1 / alpha if alpha > 0 else 0.0) + stiffness
         give = 1.0 / (curvature + price * program.volatility[i] * program.volatility[i])
-        for box in range(i, own, blocks):
+        for segment in range(program.segments):
+            box = segment * blocks + i
             force = face.net[i] - _paid(
                 program, face, i, program.turnover_slopes[box], program.gross_slopes[box]
             )
@@ -93,7 +94,8 @@ def _guess_assets(program: Program, face: Face, alpha: float, is_at_apex: bool) 
             reached = where(wanted > knots[box], minimum(wanted, knots[box + blocks]), reached)
         low, high = knots[i], knots[own + i]
         low, high = where(reached >= high, high, low), where(reached <= low, low, high)
-        for box in range(i + blocks, own, blocks):
+        for segment in range(1, program.segments):
+            box = segment * blocks + i
             turnover = program.turnover_slopes[box] - program.turnover_slopes[box - blocks]
             gross = program.gross_slopes[box] - program.gross_slopes[box - blocks]
             is_real = _paid(program, face, i, turnover, gross) > 0

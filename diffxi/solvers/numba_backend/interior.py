@@ -137,7 +137,8 @@ def _place_assets(program: Program, point: Interior, d: Vector) -> tuple[float, 
         d[i] = anchor = clip(wanted, knots[i], knots[point.own + i])
         turnover += abs(anchor - program.held[i])
         gross += abs(anchor - program.zero[i])
-        for box in range(i, point.own, blocks):
+        for segment in range(program.segments):
+            box = segment * blocks + i
             low, high = knots[box], knots[box + blocks]
             shift = _place(point, box, wanted, low, high, margin) - clip(anchor, low, high)
             d[i] += shift
@@ -218,7 +219,8 @@ def _set_gains(program: Program, point: Interior, cap: Cone, penalty: Cone) -> N
     subtract_charges(program, program.linear, prices, net)
     turnover, gross = prices[program.linear], prices[program.linear + 1]
     for i in range(blocks):
-        for box in range(i, point.own, blocks):
+        for segment in range(program.segments):
+            box = segment * blocks + i
             paid = (program.cost[i] + turnover) * program.turnover_slopes[box]
             point.gain[box] = net[i] - paid - gross * program.gross_slopes[box]
     for box in range(point.own, point.boxes):
@@ -242,14 +244,17 @@ def _linearise(
     of_turnover, of_gross, coupling = splat(0.0), splat(0.0), splat(0.0)
     for i in range(blocks):
         give, turnover, gross = splat(0.0), splat(0.0), splat(0.0)
-        for box in range(i, point.own, blocks):
+        for segment in range(program.segments):
+            box = segment * blocks + i
             give += point.give[box]
         stiffness = 1.0 / give
-        for box in range(i, point.own, blocks):
+        for segment in range(program.segments):
+            box = segment * blocks + i
             point.shares[box] = share = where(give > 0, point.give[box] * stiffness, 0.0)
             turnover += share * program.turnover_slopes[box]
             gross += share * program.gross_slopes[box]
-        for box in range(i, point.own, blocks):
+        for segment in range(program.segments):
+            box = segment * blocks + i
             a, b = program.turnover_slopes[box] - turnover, program.gross_slopes[box] - gross
             of_turnover += point.give[box] * a * a
             of_gross += point.give[box] * b * b
@@ -288,9 +293,11 @@ def _direction(
     of_turnover, of_gross = splat(0.0), splat(0.0)
     for i in range(blocks):
         mean = splat(0.0)
-        for box in range(i, point.own, blocks):
+        for segment in range(program.segments):
+            box = segment * blocks + i
             mean += point.shares[box] * moves[box]
-        for box in range(i, point.own, blocks):
+        for segment in range(program.segments):
+            box = segment * blocks + i
             moves[box] = point.give[box] * (moves[box] - mean)
             of_turnover += (program.turnover_slopes[box] - turnover[i]) * moves[box]
             of_gross += (program.gross_slopes[box] - gross[i]) * moves[box]
@@ -311,7 +318,8 @@ def _direction(
     cones.finish_step(penalty, of_penalty, -of_penalty.eta_squared * pushed, change[linear + 3])
     change[linear + 2] = change[linear + 3] = 0.0
     for i in range(blocks):
-        for box in range(i, point.own, blocks):
+        for segment in range(program.segments):
+            box = segment * blocks + i
             paid = (program.turnover_slopes[box] - turnover[i]) * change[linear]
             paid += (program.gross_slopes[box] - gross[i]) * change[linear + 1]
             moves[box] += point.shares[box] * step[i] - point.give[box] * paid
@@ -324,12 +332,17 @@ def _direction(
 @kernel
 def _set_dual_steps(point: Interior) -> float:
     """Returns one over the longest step that keeps every slack and dual positive."""
-    closeness = splat(0.0)
-    for end in range(2 * point.boxes):
-        move = point.moves[end] if end < point.boxes else -point.moves[end - point.boxes]
-        growth, dual = move * point.inverse_slacks[end], point.duals[end]
-        point.dual_steps[end] = step = point.wanted_duals[end] - dual - dual * growth
-        closeness = maximum(maximum(-step / dual, closeness), -growth)
+    closeness, boxes = splat(0.0), point.boxes
+    for low in range(boxes):
+        high = boxes + low
+        rise = point.moves[low] * point.inverse_slacks[low]
+        fall = point.moves[low] * point.inverse_slacks[high]
+        below, above = point.duals[low], point.duals[high]
+        point.dual_steps[low] = of_below = point.wanted_duals[low] - below - below * rise
+        point.dual_steps[high] = of_above = point.wanted_duals[high] - above + above * fall
+        # A box with no width gives NaN here, which `maximum` passes over.
+        own = maximum(-of_below / below, maximum(-of_above / above, maximum(-rise, fall)))
+        closeness = maximum(own, closeness)
     return lane_max(closeness)
 
 
