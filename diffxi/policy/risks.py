@@ -91,10 +91,9 @@ class Risks:
         """Each asset's variance, (R, n)."""
         parts = []
         for span in self.spans:
-            if isinstance(
-                sigma := span.sigma, FactorCovariance
-            ):  # whose factors have unit variance
-                own = sigma.loadings.norm(dim=-1).square() + sigma.specific_variance
+            sigma = span.sigma
+            if isinstance(sigma, FactorCovariance):  # whose factors have unit variance
+                own = sigma.loadings.square().sum(-1) + sigma.specific_variance
             else:
                 own = sigma.diagonal(0, -2, -1)
             parts.append(own.expand(span.rows.stop - span.rows.start, -1))
@@ -104,7 +103,9 @@ class Risks:
         """The first row's Σ, in float64."""
 
         def own(values: Tensor) -> np.ndarray:
-            return (values[0] if self.spans[0].by_row else values).cpu().double().numpy()
+            return (
+                (values[0] if self.spans[0].by_row else values).cpu().double().contiguous().numpy()
+            )
 
         sigma = self.spans[0].sigma
         if isinstance(sigma, FactorCovariance):
@@ -124,7 +125,11 @@ def _shared_edges(risky: np.ndarray) -> list[int]:
 def as_covariance(sigma: np.ndarray | Factors, engine: Engine) -> Covariance:
     if not isinstance(sigma, Factors):
         return engine.tensor(sigma)
-    loadings, specific = map(engine.tensor, sigma)
+    # Stored factor by factor, which the solvers read without a copy.
+    loadings, specific = (
+        engine.tensor(sigma.loadings.swapaxes(-1, -2)).mT,
+        engine.tensor(sigma.specific_variance),
+    )
     return FactorCovariance(loadings, engine.tensor(np.eye(loadings.shape[-1])), specific)
 
 
@@ -150,7 +155,7 @@ def _stacked(sigmas: list, engine: Engine) -> Covariance:
     if not isinstance(sigmas[0], Factors):
         return engine.tensor(sigmas)
     most = max(each.loadings.shape[1] for each in sigmas)
-    loadings = np.zeros((len(sigmas), len(sigmas[0].loadings), most))
+    loadings = np.zeros((len(sigmas), most, len(sigmas[0].loadings))).swapaxes(1, 2)
     for row, each in enumerate(sigmas):
         loadings[row, :, : each.loadings.shape[1]] = each.loadings
     return as_covariance(Factors(loadings, np.array([e.specific_variance for e in sigmas])), engine)

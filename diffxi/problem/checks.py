@@ -84,9 +84,21 @@ def require_valid(terms: Terms) -> None:
 def covariance(terms: Terms, allowance: float) -> Covariance:
     if "sigma" in terms:
         return DenseOperator(positive_semidefinite(terms["sigma"], "sigma", allowance))
-    factors = positive_semidefinite(terms["factor_covariance"], "factor_covariance", allowance)
-    root, specific = square_root(factors) @ terms["loadings"].mT, terms["specific_variance"]
-    return FactorOperator(root, specific, torch.linalg.vector_norm(root, dim=-2) ** 2 + specific)
+    factors, specific = terms["factor_covariance"], terms["specific_variance"]
+    root = terms["loadings"].mT
+    if _is_identity(factors):
+        root = root.contiguous()
+    else:
+        root = square_root(positive_semidefinite(factors, "factor_covariance", allowance)) @ root
+    # A few factors at a time, since the squares of all would take as much memory as the root.
+    common = sum(part.square().sum(-2) for part in root.split(8, -2))
+    return FactorOperator(root, specific, common + specific)
+
+
+def _is_identity(matrix: Tensor) -> bool:
+    return torch.equal(
+        matrix, torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+    )
 
 
 def square_root(matrices: Tensor) -> Tensor:

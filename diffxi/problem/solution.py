@@ -38,9 +38,11 @@ class Route(IntEnum):
     """The vector kernels for the paper's problem."""
     WARM_START = 1
     """Active-set steps from an earlier solution."""
-    INTERIOR_POINT = 2
-    """The general method. For the paper's problem this is the fallback."""
-    RECOVERY = 3
+    DUAL_NEWTON = 2
+    """Newton's method on the prices, which numba tries first under a factor model."""
+    INTERIOR_POINT = 3
+    """The method that takes every problem, and the fallback of those above."""
+    RECOVERY = 4
     """A series of solves, for limits that leave little or no room."""
 
 

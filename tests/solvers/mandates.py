@@ -46,7 +46,7 @@ def desk(n, k, rows, seed=0):
     }
 
 
-def random_mandate(rng, rows, sizes=(2, 3, 5, 8, 12, 20, 40), ordinary=False):
+def random_mandate(rng, rows, sizes=(2, 3, 5, 8, 12, 20, 40), ordinary=False, most_factors=4):
     """Rows with a random mix of all the terms. Each row's limits hold a known portfolio.
 
     Unless `ordinary`, they include ties, zeros in ξ, riskless assets and limits with no room.
@@ -59,7 +59,7 @@ def random_mandate(rng, rows, sizes=(2, 3, 5, 8, 12, 20, 40), ordinary=False):
         return rng.random((rows, *shape)) < (0 if ordinary else share)
 
     n = int(rng.choice(sizes))
-    sigma = factor_model(rng, n, int(rng.integers(1, 5)))
+    sigma = factor_model(rng, n, int(rng.integers(1, most_factors + 1)))
     if not ordinary and chance(0.15):
         sigma.specific_variance[rng.random(n) < 0.5] = 0
     if not ordinary and chance(0.15):

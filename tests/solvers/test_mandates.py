@@ -92,7 +92,8 @@ def test_a_real_risk_model_by_date(real_data):
     parts = (model.loadings, model.factor_covariance, model.specific_variance)
     terms = mandates.desk(len(model.assets), 2, 2) | {"max_variance": 0.01**2 / 12}
     terms["sigma"] = FactorCovariance(*(part[[0, -1]] for part in parts))
-    assert (solve(**terms).status == Status.BINDING).all()
+    found = solve(**terms)
+    assert ((found.status == Status.BINDING) & (found.route == Route.DUAL_NEWTON)).all()
     assert_matches_cvxpy(terms, FAST, 2)
     assert_gradients_match_differences(terms, FAST)
 

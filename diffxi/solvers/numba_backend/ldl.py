@@ -18,8 +18,14 @@ from diffxi.solvers.numba_backend.vectors import blocks_of
 
 
 @kernel
+def triangle(panels: int) -> int:
+    """The blocks that so many panels take."""
+    return WIDTH // 2 * panels * (panels + 1)
+
+
+@kernel
 def panel(matrix: Vector, index: int) -> Vector:
-    return matrix + WIDTH // 2 * index * (index + 1)
+    return matrix + triangle(index)
 
 
 @kernel

@@ -273,6 +273,12 @@ def _load_limits(
 
 
 @kernel
+def without_factors(program: Program) -> Program:
+    """The same row under its specific risk alone. It shares the program's memory."""
+    return Program(program.assets, program.blocks, program.segments, 0, *program[4:])
+
+
+@kernel
 def root(program: Program) -> Vector:
     return program.border + -max(program.factors, 0) * program.blocks
 
@@ -306,9 +312,14 @@ def times_sigma(program: Program, x: Vector, into: Vector) -> None:
     for i in range(blocks):
         into[i] = program.specific[i] * x[i]
     multiply(root(program), program.factors, blocks, x, program.by_factor)
-    add_rows(
-        as_numbers(root(program)), program.factors, WIDTH * blocks, 1.0, program.by_factor, into
-    )
+    add_loadings(program, program.by_factor, into)
+
+
+@kernel
+def add_loadings(program: Program, amounts: Numbers, into: Vector) -> None:
+    """into += rootᵀ·amounts."""
+    length = WIDTH * program.blocks
+    add_rows(as_numbers(root(program)), program.factors, length, 1.0, amounts, into)
 
 
 @kernel

@@ -3,8 +3,9 @@
 from diffxi.problem.solution import Route, Status
 from diffxi.problem.statement import FAR
 from diffxi.solvers import tuning
-from diffxi.solvers.numba_backend import active_set, interior, systems
+from diffxi.solvers.numba_backend import active_set, dual, interior, systems
 from diffxi.solvers.numba_backend.compilation import entry_point, kernel
+from diffxi.solvers.numba_backend.dual import Dual, dual_blocks, new_dual
 from diffxi.solvers.numba_backend.interior import Interior, interior_blocks, new_interior
 from diffxi.solvers.numba_backend.lanes import (
     WIDTH,
@@ -19,7 +20,13 @@ from diffxi.solvers.numba_backend.lanes import (
     vector_at,
     where,
 )
-from diffxi.solvers.numba_backend.optimality import Face, face_blocks, new_face, set_forces
+from diffxi.solvers.numba_backend.optimality import (
+    Face,
+    face_blocks,
+    new_face,
+    residual,
+    set_forces,
+)
 from diffxi.solvers.numba_backend.program import (
     Addresses,
     Program,
@@ -27,6 +34,7 @@ from diffxi.solvers.numba_backend.program import (
     load_program,
     program_blocks,
     term,
+    without_factors,
 )
 from diffxi.solvers.numba_backend.systems import System, new_system, system_blocks
 from diffxi.solvers.numba_backend.vectors import block_at, combine, fill, multiply, read
@@ -34,6 +42,7 @@ from diffxi.solvers.tuning import Effort
 
 Fields = tuple[int, ...]
 LANE_BYTES = 8 * WIDTH
+MANY_FACTORS = 10  # from which they are most of the cost of a step
 effort_at = kernel(tuning.effort_at)
 
 
@@ -41,19 +50,21 @@ effort_at = kernel(tuning.effort_at)
 def memory_bytes(fields: Fields) -> int:
     """What one thread needs. Of a dense Σ's triangle, only the part in use is touched."""
     shape = Shape(*fields)
-    blocks = program_blocks(shape) + face_blocks(shape) + interior_blocks(shape)
-    return LANE_BYTES * (blocks + system_blocks(shape) + 1)
+    blocks = program_blocks(shape) + face_blocks(shape) + dual_blocks(shape)
+    return LANE_BYTES * (blocks + interior_blocks(shape) + system_blocks(shape) + 1)
 
 
 @kernel
-def _divide(shape: Shape, memory: int) -> tuple[Vector, Face, Interior, System]:
+def _divide(shape: Shape, memory: int) -> tuple[Vector, Face, Dual, Interior, System]:
     start = vector_at((memory + LANE_BYTES - 1) // LANE_BYTES * LANE_BYTES)
     for_face = start + program_blocks(shape)
-    for_interior = for_face + face_blocks(shape)
+    for_dual = for_face + face_blocks(shape)
+    for_interior = for_dual + dual_blocks(shape)
     for_system = for_interior + interior_blocks(shape)
     return (
         start,
         new_face(shape, for_face),
+        new_dual(shape, for_dual),
         new_interior(shape, for_interior),
         new_system(shape, for_system),
     )
@@ -69,6 +80,22 @@ def _read_answer(program: Program, face: Face, weights: Numbers, prices: Numbers
     for j in range(program.linear + 3):
         face.prices[j] = (prices[j] - (program.centre if j == 0 else 0.0)) / program.unit
     return is_at_apex
+
+
+@kernel
+def _from_the_prices(
+    program: Program, system: System, iterate: Dual, face: Face
+) -> tuple[bool, int]:
+    """Returns whether the face is optimal, and the steps taken."""
+    is_near, is_at_apex, steps = dual.approach(program, system, face, iterate)
+    if not is_near:
+        return False, steps
+    set_forces(program, face)
+    if not is_at_apex and residual(program, face) <= tuning.TOLERANCE:
+        return True, steps
+    effort = effort_at(tuning.TARGETS[0], tuning.TOLERANCE, tuning.FLATTEST)
+    is_solved, more = active_set.finish(program, system, face, is_at_apex, effort)
+    return is_solved, steps + more
 
 
 @kernel
@@ -98,6 +125,16 @@ def _from_the_interior(
 
 
 @kernel
+def _as_if_slack(program: Program, system: System, point: Interior, face: Face) -> tuple[bool, int]:
+    """Most rows that the dual method leaves have a slack cap, and so need no factors."""
+    is_solved, steps = _from_the_interior(without_factors(program), system, point, face)
+    if not is_solved:
+        return False, steps
+    set_forces(program, face)
+    return residual(program, face) <= tuning.TOLERANCE, steps
+
+
+@kernel
 def _write_weights(
     program: Program, d: Numbers, at: Addresses, places: Addresses, row: int, into: Numbers
 ) -> bool:
@@ -123,7 +160,7 @@ def solve_rows(
 ) -> None:
     """`answer` holds the addresses of an `Answer`. A row that it calls solved is a warm start."""
     shape, at, places = Shape(*fields), Addresses(*values), Addresses(*own_places)
-    for_program, face, point, system = _divide(shape, memory)
+    for_program, face, iterate, point, system = _divide(shape, memory)
     status, route, iterations = (
         integers_at(answer[2]),
         integers_at(answer[3]),
@@ -141,6 +178,12 @@ def solve_rows(
                 tuning.WARM_STEPS, tuning.WARM_OVERSHOOT, tuning.TOLERANCE, tuning.FLATTEST
             )
             is_solved, steps = active_set.finish(program, system, face, is_at_apex, effort)
+        if not is_solved and dual.suits(program):
+            is_solved, more = _from_the_prices(program, system, iterate, face)
+            steps, route[row] = steps + more, Route.DUAL_NEWTON.value
+            if not is_solved and program.factors >= MANY_FACTORS:
+                is_solved, more = _as_if_slack(program, system, point, face)
+                steps, route[row] = steps + more, Route.INTERIOR_POINT.value
         if not is_solved:
             is_solved, more = _from_the_interior(program, system, point, face)
             steps, route[row] = steps + more, Route.INTERIOR_POINT.value
@@ -187,7 +230,7 @@ def adjoint_rows(
 ) -> None:
     """`arrays` holds the weights, the prices, which limits bind, the upstream gradient, u and w."""
     shape, at, places = Shape(*fields), Addresses(*values), Addresses(*own_places)
-    for_program, face, point, system = _divide(shape, memory)
+    for_program, face, _, point, system = _divide(shape, memory)
     weights, prices, binding = numbers_at(arrays[0]), numbers_at(arrays[1]), numbers_at(arrays[2])
     upstream, u, w = numbers_at(arrays[3]), numbers_at(arrays[4]), numbers_at(arrays[5])
     n, limits, row, is_first = shape.assets, shape.exposures + 4, take_ticket(tickets), True

@@ -29,9 +29,18 @@ from diffxi.solvers.numba_backend.lanes import (
     where,
 )
 from diffxi.solvers.numba_backend.program import DENSE, Program, Shape, border_row, root
-from diffxi.solvers.numba_backend.vectors import add_rows, block_at, blocks_of, fill, multiply
+from diffxi.solvers.numba_backend.vectors import (
+    add_rows,
+    block_at,
+    blocks_of,
+    copy,
+    fill,
+    multiply,
+    read,
+)
 
 CHUNK = 64  # blocks of assets that are multiplied at a time, so that they stay in the cache
+RIGID = 1e100  # a softness beside which the rest of a row counts for nothing
 Four = tuple[Lanes, Lanes, Lanes, Lanes]
 
 
@@ -47,6 +56,8 @@ class System(NamedTuple):
     right: Vector
     scratch: Vector
     matrix: Vector
+    unfactored: Vector  # a factor model's matrix and then its pivots' bounds, as they were built
+    columns: Vector  # a factor model's inverses and rows, over the free assets alone
 
 
 @kernel
@@ -60,7 +71,10 @@ def _sizes(shape: Shape) -> tuple[int, int, int, int]:
 @kernel
 def system_blocks(shape: Shape) -> int:
     blocks, rows, side, scratch = _sizes(shape)
-    return 3 * blocks + 3 * rows + 1 + 2 * side + scratch + WIDTH // 2 * side * (side + 1)
+    common = 3 * blocks + 3 * rows + 1 + 2 * side + scratch + ldl.triangle(side)
+    if shape.factors == DENSE:
+        return common
+    return common + ldl.triangle(side) + side + (WIDTH * rows + 1) * (blocks // 2 + 2)
 
 
 @kernel
@@ -68,6 +82,7 @@ def new_system(shape: Shape, memory: Vector) -> System:
     blocks, rows, side, scratch = _sizes(shape)
     small = memory + 3 * blocks
     large = small + (3 * rows + 1)
+    matrix = large + (2 * side + scratch)
     return System(
         memory,
         as_numbers(small),
@@ -79,7 +94,9 @@ def new_system(shape: Shape, memory: Vector) -> System:
         as_numbers(large),
         large + side,
         large + 2 * side,
-        large + (2 * side + scratch),
+        matrix,
+        matrix + ldl.triangle(side),
+        matrix + (2 * ldl.triangle(side) + side),
     )
 
 
@@ -94,14 +111,14 @@ def _plus(sums: Four, factor: Lanes, terms: Four) -> Four:
 
 
 @kernel
-def _four_rows(program: Program, system: System, first: int, block: int) -> Four:
-    """Listed rows from this block on. A group that overhangs repeats the last row."""
+def _four_rows(system: System, border: Vector, stride: int, first: int) -> Four:
+    """Four listed rows. A group that overhangs repeats the last row."""
     listed, last = system.listed, system.counts[1] - 1
     return (
-        border_row(program, listed[first]) + block,
-        border_row(program, listed[min(first + 1, last)]) + block,
-        border_row(program, listed[min(first + 2, last)]) + block,
-        border_row(program, listed[min(first + 3, last)]) + block,
+        border + stride * listed[first],
+        border + stride * listed[min(first + 1, last)],
+        border + stride * listed[min(first + 2, last)],
+        border + stride * listed[min(first + 3, last)],
     )
 
 
@@ -114,18 +131,44 @@ def _subtract_sums(into: Numbers, sums: Four) -> None:
 
 
 @kernel
+def _free_columns(program: Program, system: System) -> tuple[Vector, Vector, int]:
+    """The border, the inverses and their blocks: of the free assets alone, if they are few."""
+    free, count = as_integers(system.packed), 0
+    for i in range(program.assets):
+        free[count] = i
+        count += as_numbers(system.inverse)[i] > 0
+    if 2 * count > program.assets:
+        return program.border, system.inverse, program.blocks
+    blocks = blocks_of(count)
+    border = system.columns + (1 + program.factors) * blocks
+    _copy_entries(system.inverse, free, count, system.columns)
+    for k in range(system.counts[1]):
+        j = system.listed[k]
+        _copy_entries(border_row(program, j), free, count, border + j * blocks)
+    return border, system.columns, blocks
+
+
+@kernel
+def _copy_entries(values: Vector, places: Integers, count: int, into: Vector) -> None:
+    into[count // WIDTH] = splat(0.0)
+    for k in range(count):
+        as_numbers(into)[k] = as_numbers(values)[places[k]]
+
+
+@kernel
 def _eliminate_assets(program: Program, system: System) -> None:
     """matrix −= rows·diag(inverse)·rowsᵀ, in tiles of 4 × 4 that stay in registers."""
     rows, scaled, zero = system.counts[1], system.scratch, splat(0.0)
-    for start in range(0, program.blocks, CHUNK):
-        length, inverse = min(CHUNK, program.blocks - start), system.inverse + start
+    border, inverses, blocks = _free_columns(program, system)
+    for start in range(0, blocks, CHUNK):
+        length, inverse = min(CHUNK, blocks - start), inverses + start
         for column in range(0, rows, 4):
-            p, q, r, s = _four_rows(program, system, column, start)
+            p, q, r, s = _four_rows(system, border + start, blocks, column)
             for i in range(length):
                 scaled[4 * i], scaled[4 * i + 1] = p[i] * inverse[i], q[i] * inverse[i]
                 scaled[4 * i + 2], scaled[4 * i + 3] = r[i] * inverse[i], s[i] * inverse[i]
             for row in range(0, column + 1, 4):
-                p, q, r, s = _four_rows(program, system, row, start)
+                p, q, r, s = _four_rows(system, border + start, blocks, row)
                 a = b = c = d = (zero, zero, zero, zero)
                 for i in range(length):
                     own = scaled + 4 * i
@@ -215,7 +258,42 @@ def factor(
             system.pivots[k] = -softness / 2 * (j != turnover + 1) - ridge - 1e-300
         if j == turnover + 1 and k > count and system.listed[k - count - 1] == turnover:
             ldl.entry(matrix, k - 1, k)[0] -= coupling
+    if not is_dense:
+        blocks = ldl.triangle(blocks_of(rows))
+        copy(blocks, matrix, system.unfactored)
+        read(system.pivots, rows, system.unfactored + blocks)
     ldl.factorise(matrix, count + rows, system.pivots, system.scratch)
+
+
+@kernel
+def refactor_pinned(system: System, pins: Numbers) -> None:
+    """Factor a factor model's system again, with Δy forced wherever its pin is finite."""
+    rows = system.counts[1]
+    size = ldl.triangle(blocks_of(rows))
+    copy(size, system.unfactored, system.matrix)
+    for k in range(rows):
+        j, system.pivots[k] = system.listed[k], as_numbers(system.unfactored + size)[k]
+        if j >= 0 and pins[j] < math.inf:
+            ldl.entry(system.matrix, k, k)[0] = system.pivots[k] = -RIGID
+    ldl.factorise(system.matrix, rows, system.pivots, system.scratch)
+
+
+@kernel
+def solve_prices(
+    program: Program, system: System, misses: Numbers, pins: Numbers, into: Numbers
+) -> None:
+    """Δy of a factor model for top = 0 and bottom = −misses. Both have the factors' rows first."""
+    rows, factors, right = system.counts[1], program.factors, as_numbers(system.right)
+    fill(blocks_of(rows), system.right, 0.0)
+    for k in range(rows):
+        j = system.listed[k]
+        right[k] = -RIGID * pins[j] if j >= 0 and pins[j] < math.inf else -misses[factors + j]
+    ldl.solve(system.matrix, rows, system.pivots, system.right)
+    for j in range(factors + program.linear + 4):
+        into[j] = 0.0
+    for k in range(rows):
+        j = system.listed[k]
+        into[factors + j] = pins[j] if j >= 0 and pins[j] < math.inf else right[k]
 
 
 @kernel

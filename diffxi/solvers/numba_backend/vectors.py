@@ -56,6 +56,12 @@ def fill(blocks: int, into: Vector, value: float) -> None:
 
 
 @kernel
+def copy(blocks: int, values: Vector, into: Vector) -> None:
+    for i in range(blocks):
+        into[i] = values[i]
+
+
+@kernel
 def combine(blocks: int, a: float, x: Vector, b: float, y: Vector, into: Vector) -> None:
     """into = a·x + b·y."""
     for i in range(blocks):
