@@ -1,4 +1,4 @@
-"""Sizes past which input is refused before any memory is allocated for it."""
+"""Sizes past which input is refused, before any memory is allocated for it."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,6 +10,7 @@ MAX_ROWS = 50_000_000
 MAX_TRIALS = 10_000_000
 MAX_CELLS = 500_000_000
 MAX_FILE_BYTES = 4 * 2**30
+SURELY_PERCENT = 5  # no mandate has a weight of 500%
 
 
 def require_within(count: int, limit: int, what: str, remedy: str) -> None:

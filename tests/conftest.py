@@ -3,7 +3,7 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
-from hypothesis import settings
+from hypothesis import HealthCheck, settings
 
 from diffxi.cli.app import execute
 from tests.support import monthly
@@ -15,7 +15,14 @@ NAMED_DATA_SETS = (
     "5_Industry_Portfolios_Daily.csv",
 )
 
-settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+# Nothing is timed, so a slow or busy machine fails no test.
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=[HealthCheck.too_slow],
+)
 settings.load_profile("seeded")
 
 

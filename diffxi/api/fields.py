@@ -14,7 +14,6 @@ from diffxi import limits
 from diffxi.errors import InputError
 
 WITHOUT_FLAG = ("groups", "exposures", "constraints")  # these take a config or Python
-SURELY_PERCENT = 5  # no mandate has a weight of 500%
 
 
 def _bound(value: Any) -> Any:

@@ -6,7 +6,6 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, model_validator
 
 from diffxi.api.fields import (
-    SURELY_PERCENT,
     Aversion,
     Bound,
     Budget,
@@ -31,6 +30,7 @@ from diffxi.api.fields import (
     flag,
     setting,
 )
+from diffxi.limits import SURELY_PERCENT
 
 
 class _LinearLimit(Section):

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from diffxi.api.allocate.settings import Holding, Overriding, Refreshing
+from diffxi.api.allocate.settings import Overriding, Portfolio, Refreshing
 from diffxi.api.sections import Forecasting, Reading
 from diffxi.cli import console
 from diffxi.cli.export import Overwrite, Stored, note_caveats
@@ -13,7 +13,7 @@ from diffxi.cli.options import Returns, flags_of
 from diffxi.errors import StorageError
 
 
-@flags_of(Holding, Forecasting, Refreshing, Overriding, Reading)
+@flags_of(Portfolio, Forecasting, Refreshing, Overriding, Reading)
 def allocate(
     export: Stored,
     returns: Returns = None,

@@ -58,7 +58,7 @@ def originals(make_market):
 
 
 @pytest.mark.filterwarnings("error", "ignore:Generating overly large repr")
-@settings(max_examples=300, derandomize=True, deadline=None, database=None)
+@settings(max_examples=300)
 @given(which=st.integers(0, 7), edits=EDITS, options=OPTIONS)
 def test_mangled_input_gives_a_result_or_a_diffxi_error(
     originals, tmp_path_factory, which, edits, options

@@ -18,7 +18,7 @@ from diffxi.api.fields import (
 from diffxi.api.sections import Desk, Forecasting, Limits, Reading, Trading
 
 
-class Holding(Section):
+class Portfolio(Section):
     """What is held today"""
 
     holdings: Table = setting(
@@ -57,7 +57,7 @@ class Overriding(Section):
     max_turnover: NotNegative | None = setting(None, "Bought plus sold, a fraction of wealth.")
 
 
-class AllocationSettings(Holding, Refreshing, Overriding, Forecasting, Reading):
+class AllocationSettings(Portfolio, Refreshing, Overriding, Forecasting, Reading):
     """All that an allocation needs beside the export."""
 
     returns: Source = setting(None, "A file of returns or prices, or a named data set.")

@@ -26,12 +26,12 @@ from diffxi.data.reader.stages import SourceTable, texts
 from diffxi.data.reader.tables import choose_table
 from diffxi.data.reader.vocabulary import COSTS, LOWER_BOUNDS, SECTORS, UPPER_BOUNDS
 from diffxi.errors import quoted
+from diffxi.limits import SURELY_PERCENT
 
 _OF_SECTORS = Subject(SECTORS, listed=True, dated=False)
 _OF_COSTS = Subject(COSTS, listed=True, snapshot=True)
 _OF_BOUNDS = Subject(LOWER_BOUNDS + UPPER_BOUNDS, listed=True, dated=False)
 _DEAREST = 5000  # basis points
-_SURELY_PERCENT = 5  # no mandate has a weight of 500%
 
 
 def read_sectors(
@@ -173,7 +173,7 @@ def _bounds(layout: Layout, request: ReadRequest) -> pd.DataFrame:
         table = without_total(layout.read(field), request)
         if has_percent_signs(table, request) or says_percent(field):
             table.values = table.values / 100
-        large = np.isfinite(table.values) & (np.abs(table.values) >= _SURELY_PERCENT)
+        large = np.isfinite(table.values) & (np.abs(table.values) >= SURELY_PERCENT)
         refuse_cells(table, large, ", but a bound is a fraction, so 0.3 is 30%", request)
         bounds[column] = pd.Series(table.values[0], table.assets)
     return bounds.dropna(how="all")
