@@ -45,6 +45,15 @@ def rounding_allowance(dtype: torch.dtype) -> float:
     return 1e-9 if dtype == torch.float64 else 16 * torch.finfo(dtype).eps
 
 
+def is_below_least_variance(
+    cap: Tensor, least: Tensor, variances: Tensor, allowance: float
+) -> Tensor:
+    """By more than rounding. That of Σ's entries moves the least variance, however small it is."""
+    dtype = torch.float64 if allowance == rounding_allowance(torch.float64) else torch.float32
+    noise = 8 * torch.finfo(dtype).eps * variances.amax(-1)
+    return (cap < least * (1 - allowance) - noise) | (cap < 0)
+
+
 def first_index(mask: Tensor) -> str:
     index = mask.nonzero()[0].tolist()
     return f" at index {index[0] if len(index) == 1 else tuple(index)}" if index else ""

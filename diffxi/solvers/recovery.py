@@ -11,7 +11,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from diffxi.problem import optimality
+from diffxi.problem import checks, optimality
 from diffxi.problem.conflicts import conflict
 from diffxi.problem.solution import Route, Status
 from diffxi.problem.statement import RISK, TURNOVER, Answer, Problem
@@ -111,7 +111,9 @@ def _by_pricing(problem: Problem, backend: Backend, allowance: float, nearest: b
     d = calmest.weights - problem.benchmark
     rounding = 4e-15 * dot(problem.sigma.variances.sqrt(), d.abs())[:, 0].square()
     rounding = rounding + 1e-20 * problem.sigma.variances.amax(-1)
-    is_short = calmest.solved & ((cap < least * (1 - allowance) - rounding) | (cap < 0))
+    is_short = calmest.solved & checks.is_below_least_variance(
+        cap, least - rounding, problem.sigma.variances, allowance
+    )
     is_pinned = calmest.solved & ~is_short & (cap - least <= rounding)
     answer.status[is_short] = Status.INFEASIBLE
     if len(rows := _rows(is_pinned | (is_short & nearest))):

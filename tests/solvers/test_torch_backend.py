@@ -111,7 +111,12 @@ def test_every_regime_in_float64(device, seed):
 
 @in_float32
 @pytest.mark.parametrize(
-    "seed", [*range(8), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(8, 100))]
+    "seed",
+    # Rounding Σ lifts its least variance above some caps in seeds 36 and 68.
+    [
+        pytest.param(seed, marks=() if seed < 6 or seed in (36, 68) else pytest.mark.slow)
+        for seed in range(100)
+    ],
 )
 def test_every_regime_in_float32(device, seed):
     assert_near_the_optimum(seed, device, torch.float32, feasible=2e-5, optimal=1e-3)

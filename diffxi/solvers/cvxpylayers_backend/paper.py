@@ -82,8 +82,8 @@ def _by_row(risk: SimplexRisk, own_batch: tuple[int, ...], batch: tuple[int, ...
 def _attainable_cap(cap: Tensor, risk: SimplexRisk, request: Request) -> Tensor:
     """The caps (1|B,), lifted to the least variance where only rounding puts them below it."""
     least = risk.least_variance
-    noise = 8 * torch.finfo(least.dtype).eps * risk.sigma.diagonal(dim1=1, dim2=2).amax(-1)
-    short = (cap < least * (1 - request.allowance) - noise) | (cap < 0)
+    variances = risk.sigma.diagonal(dim1=1, dim2=2)
+    short = checks.is_below_least_variance(cap, least, variances, request.allowance)
     if short.any():
         row = int(short.nonzero()[0])
         asked, needed = (float(each.detach().expand(short.shape)[row]) for each in (cap, least))
