@@ -18,6 +18,8 @@ from torch import Tensor, nn
 from diffxi.models.features import Feature
 
 _REACH = 15.0  # of the features on log ξ. No portfolio changes past this, and solvers would suffer.
+# A date whose estimates are all tied has a scale of 0, but needs a ξ to choose among the ties.
+_LEAST_SQUARED_SCALE = 1e-24
 
 
 @dataclass(frozen=True)
@@ -110,7 +112,11 @@ class XiModel(nn.Module):
             place = pd.Index(self.assets).get_indexer(pd.Index(signals.assets))
             log_shape = log_shape + nn.functional.pad(offsets, (0, 1))[..., place.tolist()]
         shape = log_shape.exp()
-        squared_scale = cancelling_size(signals, shape) if self.scale is None else self.scale**2
+        squared_scale: Tensor | float
+        if self.scale is None:
+            squared_scale = cancelling_size(signals, shape).clamp(min=_LEAST_SQUARED_SCALE)
+        else:
+            squared_scale = self.scale**2
         return self._restraint(level) ** 2 * squared_scale * shape * signals.uncertain
 
     def _restraint(self, level: Tensor) -> Tensor:

@@ -154,3 +154,15 @@ def test_limits_that_need_an_absent_asset_name_it(returns, caplog):
         diffxi.fit(returns, max_weight=0.3, trials="simulated", missing="drop-assets")
     diffxi.fit(returns, min_weight={"B": 0.1}, **QUICK)
     assert "minimum weight of 'B' is not held" in caplog.text
+
+
+@pytest.mark.parametrize("mandate", [{}, {"benchmark": "equal", "max_tracking_error": 0.03}])
+def test_dates_with_nothing_to_choose_between_are_trained_through(returns, mandate):
+    forecasts = monthly(periods=121, seed=1) / 5
+    forecasts.iloc[[30, -1]] = 0.01
+    tied = diffxi.fit(returns, forecasts, max_weight=0.9, **mandate, **QUICK)
+    assert diffxi.allocate(tied).weights.min() > 0.05
+    returns.iloc[:40, 1:] = np.nan
+    assert (diffxi.fit(returns, window=12, **mandate, **QUICK).xi > 0).all()
+    alone = diffxi.fit(returns[["A"]], **mandate, **QUICK)
+    assert diffxi.allocate(alone).weights.to_dict() == pytest.approx({"A": 1})
