@@ -37,7 +37,10 @@ def _call(settings: str) -> autograd.Call:
     )
 
 
-@torch.library.custom_op("diffxi::solve", mutates_args=())
+# The schemas are spelt out, since torch 2.6 cannot infer them from `list`.
+@torch.library.custom_op(
+    "diffxi::solve", mutates_args=(), schema="(Tensor[] values, str settings) -> Tensor[]"
+)
 def _solve(values: list[Tensor], settings: str) -> list[Tensor]:
     return [part.clone() for part in autograd.forward(_call(settings), values)]
 
@@ -53,7 +56,11 @@ def _(values: list[Tensor], settings: str) -> list[Tensor]:
     return numbers + [values[0].new_empty(batch, dtype=torch.int64) for _ in range(3)]
 
 
-@torch.library.custom_op("diffxi::differentiate", mutates_args=())
+@torch.library.custom_op(
+    "diffxi::differentiate",
+    mutates_args=(),
+    schema="(Tensor[] values, int[] wanted, str settings) -> Tensor[]",
+)
 def _differentiate(values: list[Tensor], wanted: list[int], settings: str) -> list[Tensor]:
     call = _call(settings)
     found = autograd.backward(call, [call.names[index] for index in wanted], values)
