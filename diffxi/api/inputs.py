@@ -13,10 +13,11 @@ from diffxi.api.settings import Settings
 from diffxi.data import Forecasts, Parsed, datasets, parse_returns, read_features, read_forecasts
 from diffxi.data.doubts import doubts
 from diffxi.data.market import synthetic_market
-from diffxi.data.matching import Timeline, by_name, matching_rows, taken
+from diffxi.data.matching import Timeline, by_name, is_unnamed, matching_rows, taken
 from diffxi.data.panel import Panel
 from diffxi.errors import DataError, quoted
 from diffxi.models.features import BUILT_IN, is_positive
+from diffxi.storage.learned import LearnedXi
 
 logger = logging.getLogger(__name__)
 
@@ -34,9 +35,12 @@ class Inputs:
     doubts: list[str]  # warnings of inputs that look wrong
 
 
-def read_inputs(settings: Settings) -> Inputs:
+def read_inputs(settings: Settings, learned: LearnedXi | None = None) -> Inputs:
+    """`learned` is the Ξ that the inputs are to allocate with, if they are not for training."""
     formats = {"date_order": settings.date_order, "decimal": settings.decimal}
     returns = _read_returns(settings)
+    if learned and is_unnamed(returns.values):
+        returns = replace(returns, values=_named_as_in_training(returns.values, learned))
     panel = _without_holidays(Panel.of(returns.values, returns.periods_per_year))
     units, notes = {"returns": returns.kind}, _provenance(settings.returns, returns.summary)
     timeline = replace(Timeline.of(returns.values), labels=panel.dates)
@@ -47,7 +51,7 @@ def read_inputs(settings: Settings) -> Inputs:
         )
     if settings.estimates is not None:
         forecasts = read_forecasts(settings.estimates, kind=settings.estimates_kind, **formats)
-        panel = _with_forecasts(panel, timeline, forecasts, settings)
+        panel = _with_forecasts(panel, timeline, forecasts, settings, learned is not None)
         units["estimates"] = forecasts.kind
     if settings.features is not None:
         features = read_features(settings.features, **formats)
@@ -81,6 +85,19 @@ def _read_returns(settings: Settings) -> Parsed[pd.DataFrame]:
     return Parsed(synthetic_market(), "fractions", 12.0, "undated", MADE_UP)
 
 
+def _named_as_in_training(returns: pd.DataFrame, learned: LearnedXi) -> pd.DataFrame:
+    everyone = learned.mandate.assets
+    if returns.columns.isin(everyone).any():  # training's had no names either
+        return returns
+    for assets in (everyone, learned.assets):
+        if len(assets) == returns.shape[1]:
+            return by_name(returns, assets, "the returns")
+    raise DataError(
+        f"The returns have {returns.shape[1]} columns without names, and training had "
+        f"{len(everyone)} assets. Name the columns."
+    )
+
+
 def _provenance(source: object, summary: str) -> list[str]:
     """For a page that gets forwarded: it credits a data set, and names no folder."""
     if not isinstance(source, str):
@@ -102,7 +119,7 @@ def _without_holidays(panel: Panel) -> Panel:
 
 
 def _with_forecasts(
-    panel: Panel, timeline: Timeline, given: Forecasts, settings: Settings
+    panel: Panel, timeline: Timeline, given: Forecasts, settings: Settings, is_for_next_period: bool
 ) -> Panel:
     table = by_name(given.values, panel.assets, "the forecasts", settings.assets is not None)
     own = Timeline.of(given.values)
@@ -115,7 +132,18 @@ def _with_forecasts(
                 "each return, or compound the returns with --frequency."
             )
         own = Timeline(table.index)
-    rows = matching_rows(own, timeline, "forecasts", settings.shift_estimates)
+    try:
+        rows = matching_rows(own, timeline, "forecasts", settings.shift_estimates)
+    except DataError:
+        if not is_for_next_period:
+            raise
+        rows = np.r_[np.full(len(panel), -1), len(table) - 1]
+        if own.dated or len(table) > 1:
+            logger.warning(
+                "The forecasts cannot be lined up with the returns, so their last row is taken to "
+                "be for %s. Date both to have that checked.",
+                timeline.next_period,
+            )
     forecasts = taken(table.to_numpy(float), rows)
     known = ~np.isnan(forecasts)
     if not known.any():

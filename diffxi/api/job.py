@@ -121,7 +121,7 @@ class Job(Generic[S]):
         settings, mandate = self.settings, self.policy.mandate
         compared = config.comparable(settings)
         if mandate.custom:
-            compared["constraints"] = mandate.fingerprint()
+            compared["constraints"] = repr(mandate.fingerprint())
         fields = BacktestSettings.model_fields.items()
         defaults = {key: repr(field.default) for key, field in fields if field.default is not None}
         return RunFolder(

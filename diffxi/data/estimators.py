@@ -24,6 +24,8 @@ class Estimators:
     covariance_half_life: float | None = None
     factors: int | None = None
     information_coefficient: float | None = None  # set if the forecasts are scores
+    most_for_dense: float = MOST_FOR_DENSE
+    needs_last_return: bool = True  # of an asset that has a forecast
 
     def means(self, panel: Panel, rows: np.ndarray) -> np.ndarray:
         """The forecasts or trailing means (R, n), with NaN where there is none."""
@@ -35,7 +37,9 @@ class Estimators:
         """Whether each asset can be bought (R, n): it has a last return, a μ̂ and a risk."""
         present = ~np.isnan(panel.returns[: rows[-1]])
         counts, trailing = averages.past_sums(present, rows), panel.forecasts is None
-        listed = ~np.isnan(panel.returns[rows - 1]) & (counts >= (self.window if trailing else 1))
+        listed = counts >= (self.window if trailing else 1)
+        if trailing or self.needs_last_return:
+            listed &= ~np.isnan(panel.returns[rows - 1])
         if panel.forecasts is not None:
             listed &= ~np.isnan(panel.forecasts[rows])
         fewest = FEWEST_BESIDE_MEANS if trailing else FEWEST_BESIDE_FORECASTS
@@ -47,8 +51,8 @@ class Estimators:
     def uses_factors(self, panel: Panel) -> bool:
         if panel.risk_model:
             return isinstance(panel.risk_model.source, Factors)
-        if self.covariance == "auto" and len(panel.assets) > MOST_FOR_DENSE:
-            return bool((~np.isnan(panel.returns)).any(0).sum() > MOST_FOR_DENSE)
+        if self.covariance == "auto" and len(panel.assets) > self.most_for_dense:
+            return bool((~np.isnan(panel.returns)).any(0).sum() > self.most_for_dense)
         return self.covariance == "factor"
 
     def sigma(

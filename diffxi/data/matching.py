@@ -127,6 +127,11 @@ def _step(periods: pd.PeriodIndex) -> int:
     return max(int(np.median(np.diff(_numbers(periods)))), 1)
 
 
+def is_unnamed(table: pd.DataFrame) -> bool:
+    """Whether its columns have the names that the reader gives to those without any."""
+    return list(table.columns) == [f"asset_{number + 1}" for number in range(table.shape[1])]
+
+
 def by_name(
     table: pd.DataFrame, assets: Sequence[str], what: str, quiet: bool = False
 ) -> pd.DataFrame:
@@ -135,8 +140,7 @@ def by_name(
     A table without names is taken in order. Columns of other assets are dropped, with a notice
     unless `quiet`. Names that look misspelt are refused.
     """
-    unnamed = list(table.columns) == [f"asset_{number + 1}" for number in range(len(assets))]
-    if unnamed and set(table.columns) != set(assets):
+    if is_unnamed(table) and table.shape[1] == len(assets) and set(table.columns) != set(assets):
         logger.warning("No asset is named in %s, so the columns are taken in order.", what)
         return table.set_axis(list(assets), axis=1)
     lacking = pd.Index(assets).difference(table.columns, sort=False)

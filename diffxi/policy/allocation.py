@@ -76,7 +76,7 @@ class Allocation:
     ) -> "Allocation":
         """Solve a problem of one row, starting from the book if there is one.
 
-        The result also has a row for each of the `earlier` names, which the caller may expect.
+        The result begins with a row for each of the `earlier` names, which the caller may expect.
         """
         held = None if book is None else book.weights.reindex(problem.assets, fill_value=0.0)
         # A name outside the problem is sold whatever else happens, and uses up turnover.
@@ -90,7 +90,7 @@ class Allocation:
             None if holdings is None else problem.engine.tensor(holdings[None]),
             opening=book is not None and book.weights.empty,
         ).solutions
-        assets = pd.Index([*problem.assets, *earlier, *gone.index]).unique()
+        assets = pd.Index([*earlier, *problem.assets, *gone.index]).unique()
 
         def by_asset(values: Tensor, name: str) -> pd.Series:
             own = pd.Series(values[0].detach().numpy(), problem.assets, name=name)

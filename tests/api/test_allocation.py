@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -20,7 +22,7 @@ def test_weights_for_fresh_returns_in_another_order(learned, returns, refresh):
         returns[: 120 if refresh else 100].cov().to_numpy(),
     )
     expected = cases.reference(mu_hat, learned.xi.to_numpy(), sigma, learned.max_variance)
-    assert result.weights[list("ABCD")].to_numpy() == pytest.approx(expected, abs=1e-6)
+    assert result.weights.to_numpy() == pytest.approx(expected, abs=1e-6)
     assert result.expected_return == pytest.approx(expected @ mu_hat)
     assert result.volatility**2 == pytest.approx(cases.variance(expected, sigma))
 
@@ -76,3 +78,41 @@ def test_the_forecast_is_for_the_period_after_the_returns(learned, returns, capl
         diffxi.allocate(learned, returns, forecasts[:50])
     diffxi.allocate(learned, estimates=forecasts[:50])
     assert "a period that training had seen" in caplog.text
+
+
+def test_returns_without_names_are_in_training_s_order(returns):
+    capped = diffxi.fit(returns, window=12, max_weight={"*": 0.6, "A": 0.1}, **QUICK)
+    named = diffxi.allocate(capped, returns).weights
+    assert diffxi.allocate(capped, returns.to_numpy()).weights.to_dict() == pytest.approx(
+        named.to_dict()
+    )
+    with pytest.raises(DiffxiError, match="3 columns without names, and training had 4"):
+        diffxi.allocate(capped, returns.to_numpy()[:, :3])
+
+
+def test_forecasts_that_cannot_be_lined_up_give_their_last_row(learned, returns, caplog):
+    forecasts = monthly(periods=123, seed=1) / 5
+    latest = forecasts.iloc[-1]
+    result = diffxi.allocate(learned, returns, latest.to_dict(), refresh_sigma=True)
+    np.testing.assert_allclose(result.estimate, latest)
+    assert "cannot be lined up" not in caplog.text
+    result = diffxi.allocate(learned, returns.reset_index(drop=True), forecasts)
+    np.testing.assert_allclose(result.estimate, latest)
+    assert "cannot be lined up" in caplog.text
+
+
+def test_a_fixed_xi_trades_whatever_has_a_forecast(learned, returns, caplog):
+    fixed, forecasts = replace(learned, model=None), {"A": 0.0, "B": 0.05, "C": 0.0, "D": 0.0}
+    returns.iloc[-1, 1] = np.nan
+    weights = diffxi.allocate(fixed, returns, forecasts).weights
+    np.testing.assert_allclose(weights, fixed.weights(forecasts), atol=1e-9)
+    assert weights["B"] > 0.1
+    assert "'B' have no return for 2009-12-31" in caplog.text
+    assert diffxi.allocate(learned, returns, forecasts).weights["B"] == 0
+
+
+def test_a_fixed_xi_of_many_assets_is_refreshed_with_the_dense_sigma_that_it_was_trained_on():
+    returns = monthly([f"S{number}" for number in range(110)], 80)
+    fixed = diffxi.fit(returns, trials="simulated", window=12, batch_size=8, **QUICK)
+    weights = diffxi.allocate(fixed, returns, refresh_sigma=True).weights
+    np.testing.assert_allclose(weights, fixed.weights(returns[-12:].mean()), atol=1e-8)

@@ -1,6 +1,7 @@
 """The problem of the period after some fresh returns, built from a panel as training's were."""
 
 import logging
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -38,18 +39,17 @@ def outlook(learned: LearnedXi, settings: AllocationSettings) -> Outlook:
             "a CSV alone. Give the next period's forecasts with --estimates."
         )
     files = {name: getattr(settings, name) for name in _FILES}
-    inputs = read_inputs(Settings.of(files | {"risk_free": learned.mandate.cash}))
+    inputs = read_inputs(Settings.of(files | {"risk_free": learned.mandate.cash}), learned)
     panel = _checked_panel(learned, inputs)
+    policy = learned.policy
     if learned.model is None:
-        named = [asset for asset in panel.assets if asset not in learned.left_out]
-        labels.positions(named, learned.assets, "the returns")
-        panel = panel.of_assets(panel.columns(learned.assets))
+        policy, panel = _for_a_fixed_xi(learned, panel)
     mandate = todays_mandate(learned, settings, panel.assets)
     if inputs.benchmark:
         mandate = replace(mandate, benchmark=inputs.benchmark)
     elif mandate.benchmark in ("fixed", "dated"):
         panel = _with_stored_benchmark(learned, panel)
-    policy = replace(learned.policy, mandate=mandate)
+    policy = replace(policy, mandate=mandate)
     is_stored_period = _periods_past_training(learned, panel)[-1] == 0
     panel = _with_sigma(learned, policy, panel, settings.refresh_sigma, is_stored_period)
     panel = _with_stored_features(lasting_features(learned, is_stored_period), panel)
@@ -61,6 +61,24 @@ def outlook(learned: LearnedXi, settings: AllocationSettings) -> Outlook:
     if settings.estimates is not None:
         source = f"the forecasts of {upcoming}"
     return Outlook(problem, policy.xi(problem), source)
+
+
+def _for_a_fixed_xi(learned: LearnedXi, panel: Panel) -> tuple[Policy, Panel]:
+    """It was trained under a dense Σ, on assets that never come or go."""
+    named = [asset for asset in panel.assets if asset not in learned.left_out]
+    labels.positions(named, learned.assets, "the returns")
+    policy, panel = learned.policy, panel.of_assets(panel.columns(learned.assets))
+    if panel.forecasts is not None:
+        is_doubtful = np.isnan(panel.returns[-1]) & ~np.isnan(panel.forecasts[-1])
+        if is_doubtful.any():
+            logger.warning(
+                "%s have no return for %s, and may be bought since they have a forecast. If they "
+                "are delisted, leave that blank.",
+                quoted(panel.names(is_doubtful)),
+                panel.when(-1),
+            )
+    estimators = replace(policy.estimators, most_for_dense=math.inf, needs_last_return=False)
+    return replace(policy, estimators=estimators), panel
 
 
 def _checked_panel(learned: LearnedXi, inputs: Inputs) -> Panel:
