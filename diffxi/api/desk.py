@@ -10,8 +10,8 @@ import pandas as pd
 import torch
 
 from diffxi.data import read_benchmark, read_matrix, read_risk_free, read_risk_model, read_weights
-from diffxi.data.matching import Timeline, by_name, matching_rows, taken
-from diffxi.data.panel import Panel
+from diffxi.data.matching import Timeline, by_name, is_unnamed, matching_rows, taken
+from diffxi.data.panel import Panel, survived
 from diffxi.data.risk import Factors, RiskModel
 from diffxi.errors import DataError, quoted
 from diffxi.policy import ledger
@@ -48,7 +48,7 @@ def with_benchmark(
 def _on_assets(table: pd.DataFrame, panel: Panel, what: str) -> np.ndarray:
     """Weights (rows, n), with zero for a blank. Every name that has a weight must have returns."""
     table = table.fillna(0)
-    if list(table.columns) == [f"asset_{number + 1}" for number in range(len(panel.assets))]:
+    if is_unnamed(table) and table.shape[1] == len(panel.assets):
         table = by_name(table, panel.assets, what.lower())
     held = table.columns[(table != 0).any()]
     if len(unknown := held.difference(pd.Index(panel.assets), sort=False)):
@@ -61,10 +61,10 @@ def _on_assets(table: pd.DataFrame, panel: Panel, what: str) -> np.ndarray:
 
 def _among_the_traded(weights: np.ndarray, panel: Panel) -> np.ndarray:
     """Fixed weights on every row, shared among the members that had a return the period before."""
-    members = weights * np.r_[~np.isnan(panel.returns[:1]), ~np.isnan(panel.returns)]
+    members = weights * np.r_[~np.isnan(panel.returns[:1]), survived(panel.returns)]
     if (absent := (members != weights).any(0)).any():
         logger.warning(
-            "The benchmark's weights are fixed, but %s have no return on some dates. The other "
+            "The benchmark's weights are fixed, but %s are not trading on some dates. The other "
             "members then share their weight. A benchmark by date avoids this.",
             quoted(panel.names(absent)),
         )

@@ -9,7 +9,7 @@ import pandas as pd
 from torch import Tensor
 
 from diffxi.api.job import Job
-from diffxi.data.panel import Panel
+from diffxi.data.panel import Panel, survived
 from diffxi.data.risk import Factors
 from diffxi.errors import quoted
 from diffxi.evaluation.holdout import HoldOut, hold_out_plan
@@ -144,7 +144,7 @@ class HistoricalRun:
                     f"The features {quoted(stale)} have no value for {panel.when(len(panel))}, so "
                     "the stored ξ takes every asset as typical in them."
                 )
-        recent = set(panel.names(~np.isnan(panel.returns[-1])))
+        recent = set(panel.names(survived(panel.returns[-1])))
         if waiting := [name for name in learned.left_out if name in recent]:
             yield (
                 f"{quoted(waiting)} have no forecast, or too few returns, for "

@@ -129,7 +129,7 @@ def _with_forecasts(
         if len(table) > 2 and len(panel) > 2 and Timeline(table.index).period != timeline.period:
             raise DataError(
                 "The forecasts and the returns have different frequencies. Give one forecast for "
-                "each return, or compound the returns with --frequency."
+                "each return, repeating it if need be, or compound the returns with --frequency."
             )
         own = Timeline(table.index)
     try:

@@ -6,7 +6,7 @@ import numpy as np
 
 from diffxi.data import averages
 from diffxi.data.covariance import covariance, statistical_factors
-from diffxi.data.panel import Panel
+from diffxi.data.panel import Panel, survived
 from diffxi.data.risk import Factors
 
 # Returns that an asset needs for an estimate of its risk, unless that is over half of the dates.
@@ -34,19 +34,24 @@ class Estimators:
         return averages.trailing_means(panel.returns, rows, self.window, self.mean_half_life)
 
     def listed(self, panel: Panel, rows: np.ndarray) -> np.ndarray:
-        """Whether each asset can be bought (R, n): it has a last return, a μ̂ and a risk."""
+        """Whether each asset can be bought (R, n): it is investable, and has a μ̂."""
+        investable = self.investable(panel, rows)
+        if panel.forecasts is None:
+            return investable
+        return investable & ~np.isnan(panel.forecasts[rows])
+
+    def investable(self, panel: Panel, rows: np.ndarray) -> np.ndarray:
+        """Whether each asset (R, n) is still trading, and has enough returns or a known risk."""
         present = ~np.isnan(panel.returns[: rows[-1]])
         counts, trailing = averages.past_sums(present, rows), panel.forecasts is None
-        listed = counts >= (self.window if trailing else 1)
+        trading = counts >= (self.window if trailing else 1)
         if trailing or self.needs_last_return:
-            listed &= ~np.isnan(panel.returns[rows - 1])
-        if panel.forecasts is not None:
-            listed &= ~np.isnan(panel.forecasts[rows])
+            trading &= survived(panel.returns[rows - 1])
         fewest = FEWEST_BESIDE_MEANS if trailing else FEWEST_BESIDE_FORECASTS
         has_risk = counts >= max(min(fewest, len(panel) // 2), 3)
         if model := panel.risk_model:
             has_risk = np.where(model.version[rows, None] >= 0, model.covers(rows), has_risk)
-        return listed & has_risk
+        return trading & has_risk
 
     def uses_factors(self, panel: Panel) -> bool:
         if panel.risk_model:

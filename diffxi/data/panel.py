@@ -115,6 +115,11 @@ class Panel:
         return digest_of(*tables)
 
 
+def survived(returns: np.ndarray) -> np.ndarray:
+    """Whether each return exists, and leaves the asset worth something."""
+    return returns > -1
+
+
 def digest_of(*tables: pd.DataFrame | pd.Series) -> str:
     digest = hashlib.sha256()
     for table in tables:

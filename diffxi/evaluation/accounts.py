@@ -60,9 +60,14 @@ class Accounts:
         return self.listed.any(axis=1)
 
     @cached_property
+    def over_cap(self) -> pd.DataFrame:
+        """Dates × strategies: whether a limit gave way, and the risk was above the cap."""
+        return self.relaxed & ~self.variances.le(self.caps * (1 + 1e-9), axis=0)
+
+    @cached_property
     def fell_back(self) -> pd.Series:
-        """True where some strategy could not meet the cap."""
-        return (self.relaxed & ~self.variances.le(self.caps * (1 + 1e-9), axis=0)).any(axis=1)
+        """True where some capped strategy could not meet the cap."""
+        return self.over_cap.drop(columns="min_variance", errors="ignore").any(axis=1)
 
     @cached_property
     def ruined(self) -> dict[str, str]:

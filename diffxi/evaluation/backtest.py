@@ -115,8 +115,7 @@ class Backtest(Accounts):
                 for suffix, part in (("", "value"), ("_low", "low"), ("_high", "high")):
                     column = f"{measure}_vs_{rival}{suffix}"
                     columns[column] = {name: getattr(lead, part) for name, lead in leads.items()}
-        over_cap = ~self.variances.le(self.caps * (1 + 1e-9), axis=0)
-        columns["infeasible_cap_dates"] = (self.relaxed & over_cap).sum()
+        columns["infeasible_cap_dates"] = self.over_cap[self.fell_back].sum()
         columns["relaxed_dates"] = self.relaxed.sum()
         columns["per"] = "year" if self.periods_per_year else "period"
         table = pd.DataFrame(columns, self.returns.columns)

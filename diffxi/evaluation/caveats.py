@@ -8,12 +8,14 @@ from diffxi.errors import quoted
 from diffxi.evaluation.accounts import Accounts
 from diffxi.training.learner import LEAST_COEFFICIENT
 
+WILD_GROSS = 20  # times the wealth
+
 
 def caveats(accounts: Accounts) -> Iterator[str]:
     for name, date in accounts.ruined.items():
         yield (
             f"The strategy {name!r} was ruined on {date}: it lost all its wealth, and stopped "
-            "there. Lower the cap, or limit short positions."
+            "there. Lower the cap, or tighten the bounds on the weights."
         )
     yield from _of_limits(accounts)
     yield from _of_listings(accounts)
@@ -43,6 +45,13 @@ def _of_limits(accounts: Accounts) -> Iterator[str]:
         yield (
             f"The cap was infeasible on {count} of {dates} dates. There the capped strategies fell "
             "back to minimum variance."
+        )
+    gross = {name: x.abs().sum(axis=1).mean() for name, x in accounts.weights.items()}
+    if wild := [name for name in gross if gross[name] > WILD_GROSS]:
+        yield (
+            f"The positions of {quoted(wild)} averaged up to {max(gross.values()):.0f} times the "
+            "wealth, since some assets nearly hedge others. Set --max-gross before you trust the "
+            "comparison."
         )
     if limit is not None:
         overtraded = accounts.relaxed & (accounts.turnover > limit + 1e-9)

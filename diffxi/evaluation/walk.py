@@ -77,7 +77,7 @@ class Walk:
                 stretch.uninvested[date] = round(budget - float(filled[0]), 6)
             stretch.xi[date] = np.where(listed[0], rebalance.spread_out(rebalance.xi), np.nan)
             stretch.listed[date], stretch.caps[date] = listed[0], rebalance.cap
-        benchmark = policy.benchmark(past, upcoming, listed)
+        benchmark = policy.benchmark(past, upcoming)
         is_reset = self._rebalances[row] or policy.mandate.benchmark == "dated"
         if benchmark is not None and benchmark.any() and is_reset:
             wanted["benchmark"] = benchmark[0]
@@ -102,6 +102,5 @@ class Walk:
 def opening_holdings(plan: Plan) -> np.ndarray:
     """What every strategy holds (n,) before its first trade: the benchmark, or nothing."""
     past = plan.past(plan.first)
-    upcoming = np.array([len(past)])
-    benchmark = plan.policy.benchmark(past, upcoming, plan.policy.listed(past, upcoming))
+    benchmark = plan.policy.benchmark(past, np.array([len(past)]))
     return np.zeros(len(past.assets)) if benchmark is None else benchmark[0]

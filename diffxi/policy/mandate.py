@@ -117,6 +117,11 @@ class Mandate:
         return self.max_turnover is not None or self.costs.aversion > 0
 
     @property
+    def holds_cash(self) -> bool:
+        """A market-neutral book does not: short cash would pay for a net bet on the market."""
+        return self.cash is not None and self.budget != 0
+
+    @property
     def can_abstain(self) -> bool:
         """Whether a portfolio may take no bet at all: hold the benchmark, cash or nothing."""
         return bool(self.benchmark or self.cash) or not self.budget
@@ -128,6 +133,9 @@ class Mandate:
         place = {name: position for position, name in enumerate(self.assets)}
         positions = [place.get(name, -1) for name in assets]
         lower, upper = np.c_[[self.lower, self.upper], self.other_bounds][:, positions]
+        if self.cash and not self.holds_cash:
+            is_cash = np.array(assets, object) == self.cash
+            lower[is_cash] = upper[is_cash] = 0
         return lower, upper
 
     def cost_rates(self, assets: Sequence[str]) -> np.ndarray:

@@ -41,10 +41,11 @@ class Policy:
             listed &= ~np.isnan(panel.benchmark[rows])
         return listed
 
-    def benchmark(self, panel: Panel, rows: np.ndarray, listed: np.ndarray) -> np.ndarray | None:
+    def benchmark(self, panel: Panel, rows: np.ndarray) -> np.ndarray | None:
         """Its weights (R, n), if the mandate has one."""
         if self.mandate.benchmark == "equal":
-            members = listed & (np.array(panel.assets, object) != self.mandate.cash)
+            members = self.estimators.investable(panel, rows)
+            members &= np.array(panel.assets, object) != self.mandate.cash
             return members / members.sum(1, keepdims=True).clip(1)
         return None if panel.benchmark is None else panel.benchmark[rows]
 
@@ -79,7 +80,7 @@ class Policy:
                 f"No asset has an estimate and enough past returns for "
                 f"{panel.when(rows[listed.any(1).argmin()])}. Give more dates, or fill that gap."
             )
-        benchmark = self.benchmark(panel, rows, listed)
+        benchmark = self.benchmark(panel, rows)
         kept = listed.any(0) if held is None else listed.any(0) | held
         kept = np.flatnonzero(kept if benchmark is None else kept | (benchmark != 0).any(0))
         assets, listed = panel.names(kept), listed[:, kept]

@@ -62,7 +62,7 @@ class Problems:
         hurdle = None
         if mandate.budget is None:
             hurdle = engine.tensor(np.zeros(len(dates)))
-        elif is_cash.any():
+        elif mandate.holds_cash and is_cash.any():
             hurdle = engine.tensor(estimates @ is_cash)
         signals = Signals(
             assets, engine.tensor(estimates), engine.tensor(uncertain), features, hurdle
@@ -187,5 +187,8 @@ class Problems:
         """The layer's reason for the first row that it did not solve, under that row's date."""
         place = int((~solution.solved).flatten().nonzero()[0])
         kind = _ERRORS.get(Status(int(solution.status.flatten()[place])), InputError)
-        dates = self.dates[rows]
-        return kind(f"On {dates[place % len(dates)]}: {solution.reason(place)}")
+        row = rows.start + place % (rows.stop - rows.start)
+        when, listed = self.dates[row], int(self.listed[row].sum())
+        if listed < len(self.mandate.assets):
+            when += f", when only {listed} of the assets could be bought"
+        return kind(f"On {when}: {solution.reason(place)}")

@@ -246,9 +246,10 @@ class _Details:
 
     def reason(self, row: int) -> str:
         answer, problem = autograd.flat(self.parts), self._problem
-        if answer.status[row] != Status.INVALID:
-            return str(reasons.error_of(problem, self.call.request, answer, row))
         index = torch.tensor([row], device=answer.status.device)
+        if answer.status[row] != Status.INVALID:
+            alone = problem.select(index), self.call.request, answer.select(index)
+            return str(reasons.error_of(*alone, 0))
         own = {
             name: tensors.select(values.detach(), RANKS[name], problem.batch, index)[0]
             for name, values in self.terms.items()

@@ -23,10 +23,12 @@ def error_of(problem: Problem, request: Request, answer: Answer, index: int) -> 
     """For the row at this index of the flattened batch."""
     status, count = Status(int(answer.status[index])), int((~answer.solved).sum())
     where = f"Row {index} of the flattened batch ({count} in all)"
+    where = "The portfolio" if problem.rows == 1 else where
     if status == Status.UNBOUNDED:
         return InputError(
-            f"{where} has a weight past {FAR:g}: nothing limits a riskless position. Give finite "
-            "bounds or max_gross, and weights as fractions of wealth."
+            f"{where} has a weight past {FAR:g}: nothing limits a riskless position, such as one "
+            "between identical assets. Give finite bounds or max_gross, and weights as fractions "
+            "of wealth."
         )
     if status == Status.FAILED:
         remedy = "narrow the range of xi and sigma, or loosen a limit that leaves almost no room"

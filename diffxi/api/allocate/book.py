@@ -31,9 +31,10 @@ def read_book(
     weights, value = parsed.values, settings.portfolio_value or parsed.total
     if parsed.total and value:
         weights = weights * (parsed.total / value)
+    if mandate.cash in weights and not mandate.holds_cash:
+        weights = weights.drop(mandate.cash)  # it is collateral
     if parsed.cash and parsed.cash not in assets:
-        # Money that is in no asset is no position, unless the mandate has an asset for it.
-        weights = weights.rename({parsed.cash: mandate.cash}).groupby(level=0, sort=False).sum()
+        weights = _with_money_placed(weights, parsed.cash, mandate)
     elif mandate.budget is not None and abs(weights.sum() - mandate.budget) > 0.05:
         logger.warning(
             "The holdings sum to %.1f%% of wealth, and the new weights to %g%%. The difference "
@@ -55,6 +56,14 @@ def read_book(
             100 * gone.abs().sum(),
         )
     return Book(weights, _rates(mandate, list(gone.index)), value)
+
+
+def _with_money_placed(weights: pd.Series, row: str, mandate: Mandate) -> pd.Series:
+    """Money is a position only beside others, and if the mandate has an asset for it."""
+    invested = weights.drop(row, errors="ignore")
+    if not (mandate.holds_cash and invested.any()):
+        return invested
+    return weights.rename({row: mandate.cash}).groupby(level=0, sort=False).sum()
 
 
 def _rates(mandate: Mandate, names: list[str]) -> pd.Series:

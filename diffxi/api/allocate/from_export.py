@@ -200,7 +200,8 @@ def _with_features(features: pd.DataFrame, table: pd.DataFrame, period: _Period)
 
 def _benchmark(learned: LearnedXi, settings: AllocationSettings, period: _Period) -> pd.Series:
     if isinstance(settings.benchmark, str) and settings.benchmark == "equal":
-        members = ~learned.xi.index.isin([*learned.passive, learned.mandate.cash])
+        outsiders = () if learned.mandate.benchmark == "equal" else learned.passive
+        members = ~learned.xi.index.isin([*outsiders, learned.mandate.cash])
         return pd.Series(members / members.sum(), learned.assets)
     given = read_benchmark(settings.benchmark, **settings.formats).values
     if isinstance(given, pd.DataFrame):

@@ -15,7 +15,7 @@ from diffxi.api.allocate.settings import AllocationSettings
 from diffxi.api.inputs import Inputs, read_inputs
 from diffxi.api.sections import Forecasting, Reading
 from diffxi.api.settings import Settings
-from diffxi.data.panel import Panel
+from diffxi.data.panel import Panel, survived
 from diffxi.data.risk import RiskModel
 from diffxi.errors import DataError, InputError, quoted
 from diffxi.models.features import BUILT_IN, FORECAST_VARIANCE
@@ -133,7 +133,7 @@ def _with_stored_benchmark(learned: LearnedXi, panel: Panel) -> Panel:
     for earned in map(torch.tensor, later if drifts else ()):
         weights = ledger.drift(weights, earned.nan_to_num())
     if len(later):
-        weights = weights * ~torch.tensor(later[-1]).isnan()
+        weights = weights * torch.tensor(survived(later[-1]))
     if drifts and past_training[-1] != 0:
         note_stored(learned, "benchmark", f"drifted with the {len(later)} later returns")
     rows = np.full((len(panel) + 1, len(panel.assets)), np.nan)

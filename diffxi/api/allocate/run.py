@@ -76,6 +76,7 @@ def allocate(
         )
     learned.check_units(result.estimate[problem.assets][problem.listed[0]])
     _note_what_gave_way(result, mandate)
+    _note_passive_purchases(result, np.array(problem.assets)[~problem.listed[0]])
     result = replace(result, value=result.value or checked.portfolio_value)
     given = returns if estimates is None else estimates
     return result.renamed(labels.as_given(result.weights.index, given))
@@ -95,6 +96,17 @@ def _check(learned: LearnedXi, settings: AllocationSettings) -> None:
         logger.warning("--features has no effect, since this Ξ is no function of features.")
     if settings.estimates is None and settings.estimates_kind:
         logger.warning("--estimates-kind has no effect without --estimates.")
+
+
+def _note_passive_purchases(result: Allocation, unlisted: np.ndarray) -> None:
+    bought = (result.weights if result.trades is None else result.trades)[unlisted]
+    if (bought := bought[bought > 1e-6]).any():
+        logger.warning(
+            "%s have no recent return or no estimate, and %.2f%% of wealth is put in them only to "
+            "match the benchmark. If they have left, take them out of it.",
+            quoted(bought.index),
+            100 * bought.sum(),
+        )
 
 
 def _note_what_gave_way(result: Allocation, mandate: Mandate) -> None:

@@ -86,14 +86,21 @@ def one_row_a_period(table: ValueTable, request: ReadRequest) -> ValueTable:
     groups = pd.DataFrame(table.values).groupby(periods)
     if periods.is_unique or groups.count().to_numpy().max() > 1:
         return table
-    at = int(periods.duplicated().argmax())
-    request.warn(
-        f"joined rows that date one period differently for different assets, such as "
-        f"{table.when(at - 1)} and {table.when(at)}."
-    )
+    # A blank row must not lend its date to the values before it.
+    is_filled = held.any(axis=1)
+    dating = np.flatnonzero(is_filled | ~periods.isin(periods[is_filled]))
+    if (repeats := periods[is_filled].duplicated()).any():
+        at = int(repeats.argmax())
+        first, second = np.flatnonzero(is_filled)[[at - 1, at]]
+        request.warn(
+            f"joined rows that date one period differently for different assets, such as "
+            f"{table.when(first)} and {table.when(second)}."
+        )
+    else:
+        request.warn("left out the blank rows between its periods.")
     marked = None if table.marked is None else pd.DataFrame(table.marked).groupby(periods).any()
     return replace(
-        table.rows(~periods.duplicated(keep="last")),
+        table.rows(dating[~periods[dating].duplicated(keep="last")]),
         values=groups.first().to_numpy(),
         marked=None if marked is None else marked.to_numpy(),
     )
