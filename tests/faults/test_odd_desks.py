@@ -1,5 +1,7 @@
 """Cash, dead names, thin dates and near twins, under each kind of mandate."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -74,9 +76,15 @@ def test_buying_a_dead_member_of_the_benchmark_draws_a_notice(returns, forecasts
 
 
 def test_minimum_variance_alone_does_not_make_the_cap_infeasible(returns, forecasts):
-    result = diffxi.backtest(returns, forecasts, max_turnover=0, **WALK)
-    capped = result.variances.drop(columns=["min_variance", "equal_weight"])
-    assert result.fell_back.equals(capped.gt(result.caps * (1 + 1e-9), axis=0).any(axis=1))
+    result = diffxi.backtest(returns, forecasts, **WALK)
+    # A turnover limit can strand it above the cap, which it was never asked to meet.
+    for name, count in (("min_variance", 0), ("markowitz", 36)):
+        stranded = replace(
+            result,
+            variances=result.variances.assign(**{name: 2 * result.caps}),
+            relaxed=result.relaxed.assign(**{name: True}),
+        )
+        assert stranded.fell_back.sum() == count
 
 
 def test_wild_leverage_on_near_twins_draws_a_warning(returns, forecasts):
