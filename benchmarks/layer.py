@@ -170,8 +170,8 @@ def wide() -> None:
 
 
 _PEAK = """
-import resource, layer, problems
-peak = lambda: resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+import layer, problems
+peak = lambda: int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) / 1024
 layer.both_passes(layer.ours({backend!r}), problems.desk(100, 50, 16))
 before = peak()
 layer.both_passes(layer.ours({backend!r}), problems.desk({assets}, 50, 16))
@@ -180,7 +180,10 @@ print(round(peak() - before))
 
 
 def memory() -> None:
-    """Each size gets a process of its own, since a peak never falls. For Linux."""
+    """Each size gets a process of its own, since a peak never falls. For Linux.
+
+    `getrusage` would not do: a child's starts from its parent's peak.
+    """
     print("| Assets | numba, MB | torch, MB | A dense Σ alone, MB |\n|--:|--:|--:|--:|")
     for assets in (2500, 5000, 10_000):
         codes = (_PEAK.format(backend=backend, assets=assets) for backend in ("numba", "torch"))

@@ -1,4 +1,4 @@
-"""Newton's system by conjugate gradients, for rows that hold most of many assets.
+"""Newton's system by conjugate gradients, for rows that hold many assets.
 
 So many are held only where Ξ outweighs bΣ on most of them. H is then near its diagonal, and a few
 products with Σ, at n² each, cost far less than a factorisation at a sixth of the support cubed.
@@ -10,6 +10,7 @@ from diffxi.solvers.numba_backend.simplex.block import Block, pick, put
 from diffxi.solvers.numba_backend.simplex.optimality import times_sigma
 
 FEWEST_PRODUCTS = 20  # that a factorisation must cost, for this to be worth trying
+FALLBACK_PRODUCTS = 0.25  # for each asset: a solve's share of what the general method would cost
 
 
 @kernel
@@ -64,9 +65,13 @@ def solve(
     into: Vector,
     tolerance: float,
     wanted: Mask,
+    budget: Lanes,
 ) -> Mask:
-    """into = H⁻¹right on the free assets, summing to zero. Returns the lanes that converged."""
-    n, budget = block.n, products_a_factorisation(block)
+    """into = H⁻¹right on the free assets, summing to zero, in at most `budget` products.
+
+    Returns the lanes that converged.
+    """
+    n = block.n
     scaling, residual, p, bent = block.work, block.work + n, block.work + 2 * n, block.work + 3 * n
     for i in range(n):
         scaling[i] = block.free[i] / (block.xi[i] / alpha + b * block.volatility[i] ** 2)

@@ -162,10 +162,17 @@ def prepare(
     """
     n, pivot = block.n, flattest_free_asset(block, b, alpha)[0]
     of_g, of_y, support = block.iterated, block.iterated + n, iterative.support(block)
-    iterated = wanted & (iterative.products_a_factorisation(block) > iterative.FEWEST_PRODUCTS)
+    budget = where(
+        support > widest, iterative.FALLBACK_PRODUCTS * n, iterative.products_a_factorisation(block)
+    )
+    iterated = wanted & (budget > iterative.FEWEST_PRODUCTS)
     if any_lane(iterated):
-        iterated = iterative.solve(block, b, alpha, pivot, block.g, of_g, tolerance, iterated)
-        iterated = iterative.solve(block, b, alpha, pivot, block.y, of_y, tolerance, iterated)
+        iterated = iterative.solve(
+            block, b, alpha, pivot, block.g, of_g, tolerance, iterated, budget
+        )
+        iterated = iterative.solve(
+            block, b, alpha, pivot, block.y, of_y, tolerance, iterated, budget
+        )
     is_too_wide = ~iterated & (support > widest)
     basis = _list_directions(block, pivot, iterated | is_too_wide | ~wanted)
     _assemble(block, basis, b, alpha, rank_one)
