@@ -44,6 +44,7 @@ SWEEP_SIZES = {
     225: ((1, 64, 512), 2),
     500: ((64,), 2),
 }
+SWEEP_ROUNDS = {11: 9, 50: 5, 225: 3, 500: 1}  # short calls are noisier, and cheaper to repeat
 SWEEP = {
     "market": (True, False),
     "shorts": (False, True),
@@ -142,7 +143,7 @@ def sweep() -> None:
             counts = sorted({min(rows, peer_rows) for rows in batches})
             entrants = [(moreau, problems.first_rows(whole, rows)) for rows in counts]
             entrants += [(ours(), problems.first_rows(whole, rows)) for rows in batches]
-            times = medians_a_row(entrants, 3 if assets < 500 else 1, 0.02)
+            times = medians_a_row(entrants, SWEEP_ROUNDS[assets], 0.02)
             routes = diffxi.solve(**whole).route
             label = ", ".join(f"{name} {value}" for name, value in choice.items())
             for rows, own in zip(batches, times[len(counts) :], strict=True):

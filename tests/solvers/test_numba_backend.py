@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import torch
 
-from diffxi import DiffxiError, robust_weights
-from diffxi.problem.solution import Status
+from diffxi import DiffxiError, robust_weights, solve
+from diffxi.problem.solution import Route, Status
 from diffxi.solvers import routes
 from diffxi.solvers.solver import RobustSolver
 from tests.solvers import cases
@@ -114,3 +114,14 @@ def test_it_runs_and_says_so_with_nowhere_to_cache(tmp_path):
     assert out == "[1.0, 0.0]\n"
     assert "Compiling" in err
     assert "No cache folder is writable" in err
+
+
+def test_rows_that_hold_hundreds_of_assets_stay_with_the_kernels():
+    mu, sigma = cases.market(300)
+    mu_hat, cap = cases.estimates(mu, sigma, 8), 0.6 * sigma.mean()
+    found = solve(mu_hat, 0.02, sigma, cap)
+    assert ((found.weights > 0).sum(-1) > 128).all()
+    assert ((found.route == Route.SIMPLEX) & (found.status == Status.BINDING)).all()
+    # A Σ for each row goes to the general method.
+    expected = solve(mu_hat[:2], 0.02, np.stack([sigma, sigma]), cap).weights
+    torch.testing.assert_close(found.weights[:2], expected, atol=1e-9, rtol=0)
