@@ -27,7 +27,8 @@ from diffxi.solvers.numba_backend.simplex.optimality import (
     variance,
 )
 
-MAX_STEPS = 16
+# Steps by conjugate gradients are inexact, and far cheaper than the general method's.
+MAX_STEPS, MAX_FACTORED_STEPS = 30, 16
 # Eight factorisations of more assets outgrow the cache, and the general method is then faster.
 WIDEST = 128
 GROWTH = 4.0  # the most that one step may multiply or divide b by
@@ -85,7 +86,7 @@ def solve_on_cap(
             break
         active_set.release(block, b, alpha)
         system = newton.prepare(block, b, alpha, RANK_ONE, STEP_TOLERANCE, going, WIDEST)
-        going &= ~system.is_too_wide
+        going &= ~system.is_too_wide & (system.iterated | (steps < MAX_FACTORED_STEPS))
         # The cap is linearised as √(xᵀΣx − v_min), which is nearly linear in x.
         excess = sqrt(maximum(risk - least, 0.0))
         change = (excess * (excess - target) - system.mixed) / system.square
