@@ -118,12 +118,6 @@ def write_rows(table: Numbers, rows: Lanes, n: int, values: Vector) -> None:
 
 
 @kernel
-def copy(n: int, values: Vector, into: Vector) -> None:
-    for i in range(n):
-        into[i] = values[i]
-
-
-@kernel
 def normalise(block: Block) -> tuple[Lanes, Lanes]:
     """Centre μ, and divide the objective by its own size. Returns that size and the centre."""
     n, mu, xi = block.n, block.mu, block.xi

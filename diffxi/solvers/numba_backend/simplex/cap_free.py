@@ -22,7 +22,8 @@ from diffxi.solvers.numba_backend.lanes import (
     sqrt,
     where,
 )
-from diffxi.solvers.numba_backend.simplex.block import Block, copy
+from diffxi.solvers.numba_backend.simplex.block import Block
+from diffxi.solvers.numba_backend.vectors import copy
 
 MAX_ROUNDS = 100
 

@@ -17,7 +17,7 @@ from diffxi.solvers.numba_backend.lanes import (
     where,
 )
 from diffxi.solvers.numba_backend.simplex import active_set, newton
-from diffxi.solvers.numba_backend.simplex.block import Block, copy
+from diffxi.solvers.numba_backend.simplex.block import Block
 from diffxi.solvers.numba_backend.simplex.optimality import (
     cap_tolerance,
     is_stationary,
@@ -26,6 +26,7 @@ from diffxi.solvers.numba_backend.simplex.optimality import (
     set_gradient,
     variance,
 )
+from diffxi.solvers.numba_backend.vectors import copy
 
 # Steps by conjugate gradients are inexact, and far cheaper than the general method's.
 MAX_STEPS, MAX_FACTORED_STEPS = 30, 16
