@@ -27,8 +27,9 @@ from diffxi.problem.terms import (
     shaped,
 )
 from diffxi.solvers import call
+from diffxi.solvers.backends import CVXPYLAYERS
 from diffxi.solvers.call import Options, Placement
-from diffxi.solvers.request import Memo
+from diffxi.solvers.memo import Memo
 
 T = TypeVar("T")
 
@@ -82,7 +83,7 @@ def robust_weights(
         xi: The diagonal of κ²Ξ, (..., n). Zero gives the Markowitz portfolio.
         sigma: The covariance Σ, (..., n, n), or a `FactorCovariance`.
         max_variance: The cap v on dᵀΣd, (...).
-        backend: "auto", "numba", "torch" or "cvxpylayers".
+        backend: "auto", "numba", "cuda", "torch" or "cvxpylayers".
         min_weight: A lower bound, (..., n), or one for all assets. It may be −inf.
         max_weight: An upper bound, likewise. Both at 0 take an asset out of that row.
         budget: The sum of the weights, (...). 0 is market-neutral, and None leaves it free.
@@ -138,7 +139,7 @@ def minimum_variance(sigma: Any, **keywords: Any) -> Tensor:
     place = Placement.of(terms, options)
     zeros = torch.zeros(asset_count(terms), dtype=torch.float64)
     terms |= {"mu_hat": zeros, "xi": zeros, "max_variance": zeros[0] + math.inf}
-    return call.weights(terms | {"risk_price": zeros[0] + 1}, options, place)
+    return call.weights(terms | {"risk_aversion": zeros[0] + 1}, options, place)
 
 
 def _outside_graphs(function: T, arguments: dict[str, Any] | None = None) -> T:
@@ -160,7 +161,7 @@ def _is_traceable(arguments: dict[str, Any]) -> bool:
             )
         if not all(part is None or isinstance(part, (Tensor, int, float, str)) for part in parts):
             return False
-        if (name == "backend" and value == "cvxpylayers") or (
+        if (name == "backend" and value == CVXPYLAYERS.name) or (
             name in ("full_xi", "cone_solver") and value
         ):
             return False
@@ -238,7 +239,7 @@ class RobustLayer(nn.Module):
         self.constraints, self.cone_solver = constraints, cone_solver
         self._exposure_names, self._memo = (
             exposure_names(terms.get("exposures")),
-            Memo(lasting=True),
+            Memo(),
         )
         main = {"sigma": sigma, "xi": xi, "max_variance": max_variance}
         main = {name: each for name, each in main.items() if each is not None}
@@ -351,13 +352,13 @@ class RobustLayer(nn.Module):
         return weights
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_memo": Memo(lasting=True)}
+        return {**self.__dict__, "_memo": Memo()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         if "_names" not in state:  # pickled by a release that had the paper's problem alone
             self._names = ("sigma", "max_variance", "min_weight", "max_weight", "budget")
-            self.on_infeasible, self._exposure_names, self._memo = "raise", None, Memo(lasting=True)
+            self.on_infeasible, self._exposure_names, self._memo = "raise", None, Memo()
             self.register_buffer(
                 "budget", self.get_buffer("min_weight").new_ones(()), persistent=False
             )

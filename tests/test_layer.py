@@ -46,7 +46,7 @@ def changed(array, index, value):
         ({"max_weight": 0.1}, "sum to 0.5"),
         ({"min_weight": 0.3}, "sum to 1.5"),
         ({"min_weight": 0.2, "max_weight": [1, 1, 0.1, 1, 1]}, "above max_weight at index 2"),
-        ({"backend": "cuda"}, "Unknown backend"),
+        ({"backend": "fortran"}, "Unknown backend"),
         ({"backend": "numba", "constraints": lambda x: []}, "cvxpylayers"),
         ({"xi": torch.ones(1).expand(10**5, 1, 5), "mu_hat": np.zeros((10**4, 5))}, "limit"),
     ],

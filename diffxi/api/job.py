@@ -254,7 +254,7 @@ def _engines(settings: Settings, mandate: Mandate) -> list[Engine]:
     needs_cvxpy = _is_constrained(settings, mandate) or settings.cone_solver is not None
     backend, solver = settings.backend, settings.cone_solver
     places = choose_devices(settings.device, settings.precision, backend, needs_cvxpy)
-    return [Engine(choose_backend(backend, at[0], needs_cvxpy), solver, *at) for at in places]
+    return [Engine(choose_backend(backend, at[0], needs_cvxpy).name, solver, *at) for at in places]
 
 
 def _sizes(settings: Settings, panel: Panel, engine: Engine, mandate: Mandate) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from diffxi.data.averages import trailing_means
 from diffxi.errors import DataError, DiffxiError, InputError
 from diffxi.interop.fitting import as_returns, learn
 from diffxi.interop.handover import hand_over
-from diffxi.solvers.cvxpylayers_backend.program import require_installed
+from diffxi.solvers.cvxpylayers_backend.layers import require_installed
 from diffxi.storage.exports import opened
 from diffxi.storage.learned import LearnedXi
 

@@ -5,8 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
-from diffxi.errors import InputError
-from diffxi.problem import checks, tensors
+from diffxi.problem import tensors
 from diffxi.problem.terms import Constraints, gathered
 from diffxi.solvers import call
 from diffxi.solvers.call import Options
@@ -26,16 +25,13 @@ def penalised_weights(
 ) -> Tensor:
     """Solve  max μ̂ᵀx − γxᵀΣx − √(xᵀΞx)  subject to  1ᵀx = 1  and the bounds.
 
-    `risk_aversion` is γ ≥ 0, (...). The rest is as in `robust_weights`, with the cvxpylayers
-    backend. With Ξ = κ²Σ, the weights run from Markowitz's at κ = 0 to minimum variance as κ → ∞.
+    `risk_aversion` is γ ≥ 0, (...). The rest is as in `robust_weights`.
+    With Ξ = κ²Σ, the weights run from Markowitz's at κ = 0 to minimum variance as κ → ∞.
     """
     given = {"mu_hat": mu_hat, "xi": xi, "sigma": sigma, "max_variance": math.inf, "budget": 1.0}
     _, terms = gathered(
         given | {"min_weight": min_weight, "max_weight": max_weight}, full_xi=full_xi
     )
-    gamma = tensors.as_tensor(risk_aversion, "risk_aversion")
-    checks.require_finite(gamma.detach(), "risk_aversion")
-    if bool((gamma < 0).any()):
-        raise InputError("risk_aversion is negative, which rewards variance. Make it 0 or more.")
-    options = Options("cvxpylayers", "raise", constraints, full_xi, cone_solver)
-    return call.weights(terms, options, risk_aversion=gamma)
+    terms["risk_aversion"] = 2 * tensors.as_tensor(risk_aversion, "risk_aversion")
+    options = Options(constraints=constraints, full_xi=full_xi, cone_solver=cone_solver)
+    return call.weights(terms, options)

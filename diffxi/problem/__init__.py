@@ -7,8 +7,9 @@ With d = x − benchmark,
                 Σᵢ|xᵢ − holdingsᵢ| ≤ max_turnover,   Σᵢ|xᵢ| ≤ max_gross.
 """
 
+from diffxi.constants import Route, Status
 from diffxi.problem.covariance import FactorCovariance
-from diffxi.problem.solution import Charges, LimitMultipliers, Route, Solution, Status
+from diffxi.problem.solution import Charges, LimitMultipliers, Solution
 from diffxi.problem.terms import Constraints, Exposures
 
 __all__ = [

@@ -21,6 +21,7 @@ _WHY_NOT_NEGATIVE = {
     "xi": "It holds variances, so it must be at least 0; if these are logarithms, pass their "
     "exponential.",
     "specific_variance": "It holds variances, so it must be at least 0.",
+    "risk_aversion": "That would reward variance, so make it 0 or more.",
     "cost": "It is a fraction of the value traded, so it must be at least 0.",
     "max_turnover": "It is the value bought plus the value sold, so it must be at least 0.",
     "max_gross": "It is the long positions plus the short ones, so it must be at least 0.",

@@ -1,6 +1,8 @@
 """A covariance as an operator, so that a factor model is never made dense."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import pandas as pd
@@ -84,12 +86,15 @@ class DenseOperator:
     def times(self, x: Tensor) -> Tensor:
         return tensors.times(self.matrix, x)
 
-    @property
+    @cached_property
     def variances(self) -> Tensor:
         return self.matrix.diagonal(dim1=-2, dim2=-1).clamp(min=0)
 
     def select(self, batch: tuple[int, ...], rows: Tensor) -> Self:
         return type(self)(tensors.select(self.matrix, 2, batch, rows))
+
+    def converted(self, convert: Callable[[Tensor], Tensor]) -> Self:
+        return type(self)(convert(self.matrix))
 
 
 @dataclass(frozen=True)
@@ -107,6 +112,9 @@ class FactorOperator:
     def select(self, batch: tuple[int, ...], rows: Tensor) -> Self:
         ranked = (self.root, 2), (self.specific, 1), (self.variances, 1)
         return type(self)(*(tensors.select(part, rank, batch, rows) for part, rank in ranked))
+
+    def converted(self, convert: Callable[[Tensor], Tensor]) -> Self:
+        return type(self)(*map(convert, (self.root, self.specific, self.variances)))
 
 
 Covariance = DenseOperator | FactorOperator

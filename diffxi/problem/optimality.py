@@ -20,13 +20,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from diffxi.constants import BUDGET, CAP_ROUNDING, GROSS, RISK, TURNOVER, Status
 from diffxi.problem import tensors
-from diffxi.problem.solution import Charges, Status
-from diffxi.problem.statement import BUDGET, GROSS, LINEAR, RISK, TURNOVER, Answer, Problem
+from diffxi.problem.solution import Charges
+from diffxi.problem.statement import LINEAR, Answer, Problem
 from diffxi.problem.tensors import dot, ratio
 
-# The least share of a variance's terms by which its breach is divided.
-CAP_ROUNDING = {torch.float64: 3e-4, torch.float32: 0.1}
+_CAP_ROUNDING = {torch.float64: CAP_ROUNDING, torch.float32: 0.1}
 
 
 class Forces(NamedTuple):
@@ -40,7 +40,7 @@ class Forces(NamedTuple):
 
 def risk_price(problem: Problem, prices: Tensor) -> Tensor:
     """λ, (..., 1)."""
-    return (prices[..., RISK] + problem.risk_price)[..., None]
+    return (prices[..., RISK] + problem.risk_aversion)[..., None]
 
 
 def trading_price(problem: Problem, prices: Tensor) -> Tensor:
@@ -120,7 +120,7 @@ def limit_sizes(
     # Near the least variance x moves as the cap's square root, so a steep price holds it closer.
     of_cap = (worth / risk_price(problem, prices)).where(prices[..., RISK, None] > 0, math.inf)
     unhedged = dot(problem.sigma.variances.sqrt(), d.abs()).square()
-    of_cap = of_cap.minimum(values[..., RISK:].abs()) + CAP_ROUNDING[d.dtype] * unhedged
+    of_cap = of_cap.minimum(values[..., RISK:].abs()) + _CAP_ROUNDING[d.dtype] * unhedged
     return tensors.joined([size, size * problem.exposure_matrix.abs().amax(-1), size, size, of_cap])
 
 
@@ -140,7 +140,10 @@ def typical_force(problem: Problem) -> Tensor:
     size = mu_hat.abs().mean(-1, keepdim=True) + problem.cost.mean(-1, keepdim=True)
     variances = problem.sigma.variances
     calmest = _least_positive(variances).maximum(1e-6 * variances.amax(-1, keepdim=True))
-    for stand_in in (_least_positive(problem.xi).sqrt(), problem.risk_price[..., None] * calmest):
+    for stand_in in (
+        _least_positive(problem.xi).sqrt(),
+        problem.risk_aversion[..., None] * calmest,
+    ):
         size = torch.where(size > 0, size, stand_in)
     return torch.where(size > 0, size, 1.0)
 

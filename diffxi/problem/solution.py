@@ -1,49 +1,12 @@
 """What a solve returns."""
 
 from dataclasses import dataclass, field
-from enum import IntEnum
 from functools import cached_property
 from typing import Protocol
 
 from torch import Tensor
 
-
-class Status(IntEnum):
-    """How a row ended. `Solution.solved` tells the rows that have a portfolio from the rest."""
-
-    SLACK = 0
-    """Optimal, and the risk cap does not bind."""
-    BINDING = 1
-    """Optimal, on the risk cap."""
-    PINNED = 2
-    """Optimal, under a cap that equals the least variance attainable."""
-    TURNOVER_RELAXED = 3
-    """The nearest portfolio: the turnover limit gave way."""
-    CAP_RELAXED = 4
-    """The nearest portfolio: the cap gave way, and with it any turnover limit."""
-    FAILED = 5
-    """No route met the optimality tolerance."""
-    INFEASIBLE = 6
-    """The limits conflict."""
-    UNBOUNDED = 7
-    """Nothing stops a position from growing for ever."""
-    INVALID = 8
-    """An input is NaN or out of its range."""
-
-
-class Route(IntEnum):
-    """The method that finished a row."""
-
-    SIMPLEX = 0
-    """The vector kernels for the paper's problem."""
-    WARM_START = 1
-    """Active-set steps from an earlier solution."""
-    DUAL_NEWTON = 2
-    """Newton's method on the prices, which numba tries first under a factor model."""
-    INTERIOR_POINT = 3
-    """The method that takes every problem, and the fallback of those above."""
-    RECOVERY = 4
-    """A series of solves, for limits that leave little or no room."""
+from diffxi.constants import Status
 
 
 @dataclass(frozen=True)

@@ -3,22 +3,18 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
+from diffxi.constants import BUDGET, DUST, TURNOVER, Route, Status
 from diffxi.problem import tensors
 from diffxi.problem.covariance import Covariance
-from diffxi.problem.solution import Route, Status
 from diffxi.problem.terms import RANKS
 
-# The places of the limits along the last axis of prices. The exposures lie between.
-BUDGET, TURNOVER, GROSS, RISK = 0, -3, -2, -1
 LINEAR = slice(BUDGET, TURNOVER)
-# Stands in for an infinite bound. A weight that reaches it shows that the problem is unbounded.
-FAR = 1e5
 
 
 @dataclass(frozen=True)
@@ -30,6 +26,7 @@ class Problem:
 
     batch: tuple[int, ...]
     given: frozenset[str]
+    allowance: float  # the rounding that the inputs' type is forgiven
     sigma: Covariance
     mu_hat: Tensor
     xi: Tensor
@@ -45,12 +42,15 @@ class Problem:
     exposure_upper: Tensor
     max_turnover: Tensor
     max_gross: Tensor
-    risk_price: Tensor  # a fixed λ: the objective loses λ·dᵀΣd/2, beside what the cap does
+    full_xi: Tensor  # a matrix Ξ, which only the cvxpylayers backend takes, in place of ξ
+    risk_aversion: Tensor  # a fixed λ: the objective loses λ·dᵀΣd/2, beside what the cap does
 
     @classmethod
-    def of(cls, batch: tuple[int, ...], sigma: Covariance, terms: dict[str, Tensor]) -> Self:
+    def of(
+        cls, batch: tuple[int, ...], sigma: Covariance, terms: dict[str, Tensor], allowance: float
+    ) -> Self:
         own = {name: terms[name] for name in TERMS if name in terms}
-        return cls(batch, frozenset(own), sigma, **_neutral_terms(terms["mu_hat"]) | own)
+        return cls(batch, frozenset(own), allowance, sigma, **_neutral_terms(terms["mu_hat"]) | own)
 
     @property
     def assets(self) -> int:
@@ -66,8 +66,37 @@ class Problem:
         return self.exposure_matrix.shape[-2] + 4
 
     @property
+    def xi_diagonal(self) -> Tensor:
+        return self.full_xi.diagonal(0, -2, -1) if "full_xi" in self.given else self.xi
+
+    @property
     def charges_trades(self) -> bool:
         return "cost" in self.given or "max_turnover" in self.given
+
+    @cached_property
+    def cache(self) -> dict[Any, Any]:
+        """Where a solver may keep what it made of this problem, for the backward pass."""
+        return {}
+
+    def forgiving(self) -> Self:
+        """This problem without the differences that are only rounding.
+
+        Holdings within dust of the benchmark become it. The budget becomes the sum of the
+        benchmark or of tight bounds: otherwise the one could not be held, nor the others met.
+        """
+        holdings, budget = self.holdings, self.budget
+        if "holdings" in self.given:
+            is_dust = (holdings - self.benchmark).abs().sum(-1, keepdim=True) < DUST
+            holdings = torch.where(is_dust, self.benchmark, holdings)
+        if "budget" in self.given:
+            if "benchmark" in self.given:
+                budget = self._if_near(self.benchmark.sum(-1), budget)
+            reachable = budget.clamp(self.min_weight.sum(-1), self.max_weight.sum(-1))
+            budget = self._if_near(reachable, budget)
+        return replace(self, holdings=holdings, budget=budget)
+
+    def _if_near(self, total: Tensor, budget: Tensor) -> Tensor:
+        return torch.where((total - budget).abs() <= self.allowance, total, budget)
 
     def having(self, **terms: Any) -> Self:
         """This problem with other terms. A number holds for every row and asset."""
@@ -78,9 +107,9 @@ class Problem:
         }
         return replace(self, given=self.given.union(values), **values)
 
-    def without(self, name: str) -> Self:
-        neutral = {name: _neutral_terms(self.mu_hat)[name]}
-        return replace(self, given=self.given - {name}, **neutral)
+    def without(self, *names: str) -> Self:
+        neutral = {name: _neutral_terms(self.mu_hat)[name] for name in names}
+        return replace(self, given=self.given.difference(names), **neutral)
 
     @property
     def rows_are_alike(self) -> bool:
@@ -101,12 +130,12 @@ class Problem:
 
     def converted(self, convert: Callable[[Tensor], Tensor]) -> Self:
         """This problem on another device, or in another type."""
-        sigma = type(self.sigma)(*map(convert, vars(self.sigma).values()))
+        sigma = self.sigma.converted(convert)
         terms: dict[str, Any] = {name: convert(getattr(self, name)) for name in TERMS}
         return replace(self, sigma=sigma, **terms)
 
 
-TERMS = tuple(Problem.__annotations__)[3:]
+TERMS = tuple(name for name in Problem.__annotations__ if name in RANKS and name != "sigma")
 
 
 def _neutral_terms(like: Tensor) -> dict[str, Any]:
@@ -122,8 +151,9 @@ def _constants(assets: int, dtype: torch.dtype, device: torch.device) -> dict[st
         **dict.fromkeys(("benchmark", "holdings", "cost"), zeros),
         **dict.fromkeys(("exposure_lower", "exposure_upper"), empty),
         **dict.fromkeys(("max_turnover", "max_gross"), zeros.new_full((), math.inf)),
-        **dict.fromkeys(("budget", "risk_price"), zeros[0]),
+        **dict.fromkeys(("budget", "risk_aversion"), zeros[0]),
         "exposure_matrix": empty.view(0, len(zeros)),
+        "full_xi": empty.view(0, 0),
     }
 
 
@@ -162,17 +192,39 @@ class Answer(NamedTuple):
         )
 
 
+class Summary(NamedTuple):
+    """All that the host must know of an answer, for both passes. It is read in one wait."""
+
+    worst: int  # status
+    last_route: int
+    has_zero_xi: bool
+
+    @classmethod
+    def of(cls, problem: Problem, answer: Answer) -> Self:
+        if problem.rows == 0:
+            return cls(Status.SLACK, Route.SIMPLEX, False)
+        facts = answer.status.max(), answer.route.max(), problem.xi_diagonal.min()
+        worst, route, least_xi = (
+            map(Tensor.item, facts) if problem.xi.is_cpu else torch.stack(facts).tolist()
+        )
+        return cls(int(worst), int(route), least_xi == 0)
+
+
 class Adjoint(NamedTuple):
     """The solution of the optimality conditions' transposed system. `gradients.py` defines it."""
 
     u: Tensor  # (B, n)
     w: Tensor  # (B, limits)
-    # A backend that differentiates in the benchmark and the holdings itself gives these, (B, n).
+    # The gradients (B, n) that a solver finds itself, sooner than `gradients.py` would.
+    in_xi: Tensor | None = None
     in_benchmark: Tensor | None = None
     in_holdings: Tensor | None = None
 
     def replaced(self, rows: Tensor, other: "Adjoint") -> "Adjoint":
         """This adjoint with another's for some rows."""
-        olds = self.u, self.w, torch.zeros_like(self.u), torch.zeros_like(self.u)
+        olds = (torch.zeros_like(self.u) if old is None else old for old in self)
         pairs = zip(olds, other, strict=True)
-        return Adjoint(*(old.index_put((rows,), new) for old, new in pairs if new is not None))
+        parts: list[Any] = [
+            new if new is None else old.index_put((rows,), new) for old, new in pairs
+        ]
+        return Adjoint(*parts)

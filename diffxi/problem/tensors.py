@@ -52,9 +52,11 @@ def moved(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
     """`Tensor.to`, ordered so that float64 never lands on a device that lacks it."""
     if tensor.dtype == dtype and tensor.device == device:
         return tensor
+    # A GPU need not be waited for to take a copy. The host must wait to read one.
+    queued = device.type == "cuda" and tensor.is_cpu
     if tensor.dtype == torch.float64:
-        return tensor.to(dtype).to(device)
-    return tensor.to(device).to(dtype)
+        return tensor.to(dtype).to(device, non_blocking=queued)
+    return tensor.to(device, non_blocking=queued).to(dtype)
 
 
 def per_asset(values: Tensor, assets: int, name: str) -> Tensor:
@@ -70,8 +72,8 @@ def per_asset(values: Tensor, assets: int, name: str) -> Tensor:
 
 
 def batch_shape(shapes: Mapping[str, tuple[int, ...]]) -> tuple[int, ...]:
-    if len(shapes) == 1:
-        return tuple(*shapes.values())
+    if len(distinct := set(shapes.values())) <= 1:
+        return tuple(*distinct)
     try:
         return np.broadcast_shapes(*shapes.values())
     except ValueError:

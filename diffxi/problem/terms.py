@@ -24,6 +24,7 @@ Terms = dict[str, Tensor]
 AXES = {
     "mu_hat": "n",
     "xi": "n",
+    "full_xi": "nn",
     "sigma": "nn",
     "loadings": "nk",
     "factor_covariance": "kk",
@@ -40,12 +41,21 @@ AXES = {
     "exposure_upper": "m",
     "max_turnover": "",
     "max_gross": "",
-    "risk_price": "",
+    "risk_aversion": "",
 }
 RANKS = {name: len(axes) for name, axes in AXES.items()}
 COVARIANCE = ("sigma", "loadings", "factor_covariance", "specific_variance")
 EXPOSURES = ("exposure_matrix", "exposure_lower", "exposure_upper")
-DIFFERENTIABLE = ("mu_hat", "xi", *COVARIANCE, "max_variance", "benchmark", "holdings", "cost")
+DIFFERENTIABLE: tuple[str, ...] = (
+    "mu_hat",
+    "xi",
+    *COVARIANCE,
+    "max_variance",
+    "benchmark",
+    "holdings",
+    "cost",
+)
+DIFFERENTIABLE += ("full_xi", "risk_aversion")
 _AXIS_NAMES = {"n": "assets", "k": "factors", "m": "exposures"}
 
 

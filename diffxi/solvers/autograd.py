@@ -12,11 +12,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from diffxi.constants import Status
 from diffxi.problem.statement import Answer
 from diffxi.problem.terms import RANKS, Terms
-from diffxi.solvers import gradients, reasons, routes
+from diffxi.solvers import gradients, preparation, reasons, routes
 from diffxi.solvers.request import Request
-from diffxi.solvers.routes import Prepared
+from diffxi.solvers.routes import Outcome
 
 # The axes of each of an answer's tensors, after those of the batch.
 _ANSWER_RANKS = (1, 1, 0, 0, 0)
@@ -31,11 +32,11 @@ class Call:
     request: Request
     names: tuple[str, ...]  # of the terms, in the order in which they are passed
     start: Answer | None = None
-    prepared: Prepared | None = None
-    answer: Answer | None = None
+    outcome: Outcome | None = None
 
     def terms(self, values: Sequence[Tensor]) -> Terms:
-        return {name: value.detach() for name, value in zip(self.names, values, strict=True)}
+        pairs = zip(self.names, values, strict=True)
+        return {name: value.detach() if value.requires_grad else value for name, value in pairs}
 
 
 def flat(parts: Sequence[Tensor]) -> Answer:
@@ -49,26 +50,28 @@ def flat(parts: Sequence[Tensor]) -> Answer:
 
 def forward(call: Call, values: Sequence[Tensor]) -> tuple[Tensor, ...]:
     """The answer's tensors, in the shape of the batch. A bad row's numbers are NaN."""
-    call.prepared = routes.prepare(call.terms(values), call.request)
-    problem, answer = call.prepared.problem, routes.solve(call.prepared, call.request, call.start)
-    if call.request.raises:
-        reasons.require_solved(problem, call.request, answer)
-    else:
+    call.outcome = routes.solve(call.terms(values), call.request, call.start)
+    problem, answer = call.outcome.prepared.problem, call.outcome.answer
+    if call.outcome.summary.worst >= Status.FAILED:
+        if call.request.raises:
+            raise reasons.error_of(problem, call.request, answer)
         for numbers in (answer.weights, answer.prices):
             numbers.masked_fill_(~answer.solved[:, None], math.nan)
-    call.answer = answer
     # Detached, so that autograd does not take the weights for a view that must not change.
+    if len(problem.batch) == 1:
+        return tuple(map(Tensor.detach, answer))
     return tuple(part.view(problem.batch + part.shape[1:]).detach() for part in answer)
 
 
 def backward(call: Call, wanted: Sequence[str], values: Sequence[Tensor]) -> tuple[Tensor, ...]:
-    prepared = call.prepared or routes.prepare(call.terms(values[FIRST_TERM:]), call.request)
-    answer = call.answer or flat([part.detach() for part in values[1:FIRST_TERM]])
-    upstream = values[0].detach().reshape(answer.weights.shape).contiguous()
-    adjoint = routes.adjoint(prepared, call.request, answer, upstream)
-    found = gradients.in_terms(
-        prepared.problem, prepared.terms, answer, upstream, adjoint, set(wanted)
+    outcome = call.outcome or Outcome.of(
+        preparation.checked(call.terms(values[FIRST_TERM:]), call.request),
+        flat([part.detach() for part in values[1:FIRST_TERM]]),
     )
+    (terms, problem, *_), answer, summary = outcome
+    upstream = values[0].detach().reshape(answer.weights.shape).contiguous()
+    adjoint = routes.adjoint(outcome, call.request, upstream, wanted)
+    found = gradients.in_terms(problem, terms, answer, summary, upstream, adjoint, set(wanted))
     return tuple(found[name] for name in wanted)
 
 
@@ -135,7 +138,7 @@ class _Differentiate(torch.autograd.Function):
         spread = [True] * FIRST_TERM + [name in wanted for name in call.names]
         spread[FIRST_TERM + call.names.index("mu_hat")] = True
         stacked = _stacked(values, in_dims[2:], ranks, info.batch_size, spread)
-        found = _Differentiate.apply(replace(call, prepared=None, answer=None), wanted, *stacked)
+        found = _Differentiate.apply(replace(call, outcome=None), wanted, *stacked)
         shapes = {
             name: [size for axis, size in enumerate(value.shape) if axis != dim]
             for name, value, dim in zip(

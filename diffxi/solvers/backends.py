@@ -1,9 +1,9 @@
-"""What a backend provides, and which one a call gets."""
+"""The backends: where each computes, what it takes, and which one a call gets."""
 
-import importlib
 import os
-from functools import cache
-from typing import Any, Protocol
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -11,38 +11,78 @@ from torch import Tensor
 from diffxi.errors import InputError
 from diffxi.problem.statement import Adjoint, Answer, Problem
 
-BACKENDS = ("auto", "numba", "torch", "cvxpylayers")
-
 # A forked child inherits none of torch's OpenMP threads, and would wait for them for ever.
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=lambda: torch.set_num_threads(1))
 
 
-class Backend(Protocol):
-    """A solver that knows nothing of autograd. `gradients.py` makes it differentiable."""
+class Solver(Protocol):
+    """What a backend runs. It knows nothing of autograd: `gradients.py` makes it differentiable."""
 
     def solve(self, problem: Problem, start: Answer | None = None) -> Answer:
         """Solve every row, and check its optimality residual. `start`'s solved rows are guesses."""
 
-    def adjoint(self, problem: Problem, answer: Answer, upstream: Tensor) -> Adjoint:
-        """Solve the system in `gradients.py`, for upstream gradients (B, n)."""
+    def adjoint(
+        self, problem: Problem, answer: Answer, upstream: Tensor, wanted: Collection[str] = ()
+    ) -> Adjoint:
+        """Solve the system in `gradients.py`, for upstream gradients (B, n) and solved rows."""
 
 
-def choose_backend(asked: str, device: torch.device, needs_cvxpy: bool) -> str:
-    """The backend to use. On a CPU numba was the faster at every size measured."""
-    if asked not in BACKENDS:
-        raise InputError(f"Unknown backend {asked!r}. Choose one of {', '.join(BACKENDS)}.")
-    if needs_cvxpy and asked in ("numba", "torch"):
+@dataclass(frozen=True)
+class Backend:
+    name: str
+    device_type: str | None  # where it computes. None is wherever the inputs are.
+    keeps_float32: bool = False  # and so does not widen it to float64
+    takes_cvxpy: bool = False  # constraints written in cvxpy, a full Ξ and a cone solver
+
+    def __str__(self) -> str:
+        return self.name
+
+    def computes_on(self, device_type: str) -> bool:
+        return self.device_type in (None, device_type)
+
+
+NUMBA = Backend("numba", "cpu")
+CUDA = Backend("cuda", "cuda")
+TORCH = Backend("torch", None, keeps_float32=True)
+CVXPYLAYERS = Backend("cvxpylayers", "cpu", takes_cvxpy=True)
+BACKENDS = {backend.name: backend for backend in (NUMBA, CUDA, TORCH, CVXPYLAYERS)}
+AUTO = "auto"
+
+
+def choose_backend(asked: str, device: torch.device, needs_cvxpy: bool) -> Backend:
+    """The backend for inputs on this device. On a CPU numba was the faster at every size."""
+    if asked == AUTO:
+        if needs_cvxpy or device.type == "cpu":
+            return CVXPYLAYERS if needs_cvxpy else NUMBA
+        backend = CUDA if CUDA.computes_on(device.type) else TORCH
+    elif asked in BACKENDS:
+        backend = BACKENDS[asked]
+    else:
+        raise InputError(f"Unknown backend {asked!r}. Choose one of {AUTO}, {', '.join(BACKENDS)}.")
+    if needs_cvxpy and not backend.takes_cvxpy:
         raise InputError(
             f"The {asked} backend takes no constraints written in cvxpy, no full Ξ and no cone "
             "solver. Use the backend 'cvxpylayers' or 'auto', or state linear limits as exposures."
         )
-    if asked != "auto":
-        return asked
-    return "cvxpylayers" if needs_cvxpy else "numba" if device.type == "cpu" else "torch"
+    if backend is CUDA and not CUDA.computes_on(device.type):
+        raise InputError(
+            f"The cuda backend solves on a CUDA device, and this problem is on {device}. Move an "
+            "input there with .to('cuda'), or give --device cuda, or use the backend 'auto'."
+        )
+    return backend
 
 
-@cache
-def imported(backend: str, part: str = "general") -> Any:
-    """A backend's module. It is imported on first use: numba and cvxpy each take a second."""
-    return importlib.import_module(f"diffxi.solvers.{backend}_backend.{part}")
+def trusted(backend: Backend, device: torch.device) -> Backend:
+    """The backend itself, or torch in place of CUDA kernels that failed their trial there."""
+    return TORCH if backend is CUDA and not _kernels_work_on(device) else backend
+
+
+def _kernels_work_on(device: torch.device) -> bool:
+    from diffxi.solvers.cuda_backend import trial
+
+    return trial.has_passed(device)
+
+
+# What `torch.compiler.assume_constant_result` does, without importing the compiler at start-up.
+_kernels_work_on._dynamo_marked_constant = True  # type: ignore[attr-defined]

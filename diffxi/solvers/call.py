@@ -1,16 +1,19 @@
 """One call of the layer: from tensors of any type and device to weights, or to a `Solution`."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import zip_longest
 
 import torch
 from torch import Tensor
 
+from diffxi.constants import BUDGET, GROSS, RISK, TURNOVER, Status
 from diffxi.errors import InputError
 from diffxi.limits import memory_explained
 from diffxi.problem import checks, optimality, tensors
-from diffxi.problem.solution import Charges, LimitMultipliers, Solution, Status
-from diffxi.problem.statement import BUDGET, GROSS, RISK, TURNOVER, Answer, Problem
+from diffxi.problem.solution import Charges, LimitMultipliers, Solution
+from diffxi.problem.statement import Answer, Problem
 from diffxi.problem.terms import (
     COVARIANCE,
     RANKS,
@@ -18,23 +21,37 @@ from diffxi.problem.terms import (
     Terms,
     asset_count,
     batch_of,
+    require_square,
     shaped,
 )
-from diffxi.solvers import autograd, backends, operators, reasons, recovery, routes, simplex
-from diffxi.solvers.request import Memo, Request
+from diffxi.solvers import (
+    autograd,
+    backends,
+    operators,
+    preparation,
+    reasons,
+    recovery,
+    routes,
+    simplex,
+)
+from diffxi.solvers.backends import AUTO, CUDA, NUMBA, Backend
+from diffxi.solvers.cuda_backend import solver as cuda
+from diffxi.solvers.memo import Memo
+from diffxi.solvers.request import Request
 
 CPU = torch.device("cpu")
-MOST_REMEMBERED = 32  # assets
-_LAST_SMALL_SIGMA = Memo(lasting=True)
+MOST_REMEMBERED = 2**18  # numbers in a Σ that is kept for the next call of a function
+_LAST_SIGMA = Memo()
+_OBJECTIVE = ("mu_hat", "xi", "full_xi", "cost", "risk_aversion")
 # The terms whose type decides the result's. A limit given as a list does not widen float32.
-_TYPED = ("mu_hat", "xi", *COVARIANCE, "max_variance")
+_TYPED = ("mu_hat", "xi", "full_xi", *COVARIANCE, "max_variance")
 
 
 @dataclass(frozen=True)
 class Options:
     """The keywords of `robust_weights` that are not terms of the problem."""
 
-    backend: str = "auto"
+    backend: str = AUTO
     on_infeasible: str = "raise"
     constraints: Constraints | None = None
     full_xi: bool = False
@@ -52,7 +69,7 @@ class Placement:
 
     device: torch.device
     dtype: torch.dtype
-    backend: str
+    backend: Backend
 
     @classmethod
     def of(
@@ -66,15 +83,24 @@ class Placement:
         dtype = dtype or tensors.common_dtype(terms[name] for name in _TYPED if name in terms)
         # Apple's GPUs have no float64, so there an array from NumPy must not widen the call.
         dtype = torch.float32 if device.type == "mps" else dtype
-        return cls(
-            device, dtype, backends.choose_backend(options.backend, device, options.needs_cvxpy)
-        )
+        backend = backends.choose_backend(options.backend, device, options.needs_cvxpy)
+        return cls(device, dtype, backend)
 
-    def working(self, values: Tensor) -> Tensor:
-        """Only the torch backend leaves the CPU and float64."""
-        if self.backend == "torch":
-            return self.result(values)
-        return tensors.moved(values, CPU, torch.float64)
+    def sized(self, terms: Terms, options: Options, dates: int = 1) -> "Placement":
+        """For these shaped terms, of whose rows each run of `dates` must be solved in turn."""
+        if self.backend is not CUDA:
+            return self
+        shapes = (each.shape[: each.ndim - RANKS[name]] for name, each in terms.items())
+        rows = math.prod(max(sizes) for sizes in zip_longest(*map(reversed, shapes), fillvalue=1))
+        if options.backend == AUTO and rows < cuda.FEWEST_ROWS * dates:
+            return replace(self, backend=NUMBA)
+        return replace(self, backend=backends.trusted(CUDA, self.device))
+
+    def working(self, terms: Terms) -> Terms:
+        """The terms on the backend's device, and in its type."""
+        device = self.device if self.backend.computes_on(self.device.type) else CPU
+        dtype = self.dtype if self.backend.keeps_float32 else torch.float64
+        return {name: tensors.moved(each, device, dtype) for name, each in terms.items()}
 
     def result(self, values: Tensor) -> Tensor:
         return tensors.moved(
@@ -82,16 +108,16 @@ class Placement:
         )
 
 
-def _memo_for(terms: Terms, place: Placement) -> Memo:
-    """With few assets, checking Σ and finding its least variance are a fifth of a small call."""
-    is_small = "sigma" in terms and terms["sigma"].numel() <= MOST_REMEMBERED**2
-    return _LAST_SMALL_SIGMA if is_small and place.backend == "numba" else Memo(lasting=False)
+def _memo_for(terms: Terms, place: Placement) -> Memo | None:
+    """Checking a small Σ, and finding its least variance, would be much of a call."""
+    size = terms["sigma" if "sigma" in terms else "loadings"].numel()
+    return _LAST_SIGMA if size <= MOST_REMEMBERED and place.backend in (NUMBA, CUDA) else None
 
 
 def _allowance(terms: Terms, place: Placement) -> float:
     """That of the coarsest type among the limits and Σ, but never more than float32's."""
-    types = {each.dtype for name, each in terms.items() if name not in ("mu_hat", "xi", "cost")}
-    types |= {place.dtype} if place.backend == "torch" else set()
+    types = {each.dtype for name, each in terms.items() if name not in _OBJECTIVE}
+    types |= {place.dtype} if place.backend.keeps_float32 else set()
     is_coarse = any(each != torch.float64 for each in types)
     return checks.rounding_allowance(torch.float32 if is_coarse else torch.float64)
 
@@ -117,6 +143,7 @@ def request_of(terms: Terms, options: Options, place: Placement, memo: Memo | No
         cone_solver=options.cone_solver,
         exposure_names=names,
         memo=memo or _memo_for(terms, place),
+        is_recorded=torch.is_grad_enabled() and any(each.requires_grad for each in terms.values()),
     )
 
 
@@ -126,38 +153,53 @@ def weights(
     place: Placement | None = None,
     memo: Memo | None = None,
     start: Solution | None = None,
-    risk_aversion: Tensor | None = None,
 ) -> Tensor:
-    """The optimal weights. A row that has none raises an error.
-
-    A `risk_aversion` γ, in the paper's problem, puts γxᵀΣx in the objective in place of the cap.
-    """
+    """The optimal weights. A row that has none raises an error."""
     place = place or Placement.of(terms, options)
-    full_xi = terms["xi"] if options.full_xi else None
-    terms = shaped(terms if full_xi is None else terms | {"xi": full_xi.new_zeros(())})
+    terms = shaped(_with_full_xi(terms) if options.full_xi else terms)
+    place = place.sized(terms, options)
     request = request_of(terms, options, place, memo)
-    terms = {name: place.working(values) for name, values in terms.items()}
     if torch.compiler.is_compiling():
-        return place.result(operators.weights(terms, request))
+        return place.result(operators.weights(place.working(terms), request))
     with memory_explained():
-        extras = [
-            each if each is None else place.working(each) for each in (full_xi, risk_aversion)
-        ]
-        if any(each is not None for each in extras) or _suits_the_papers_cone_program(
-            terms, request
-        ):
-            cones = backends.imported("cvxpylayers", "paper")
-            return place.result(cones.weights(terms, request, *extras))
+        terms = _placed(terms, place)
         call = autograd.Call(request, tuple(terms), _as_answer(start, terms, place))
         return place.result(autograd.Solve.apply(call, *terms.values())[0])
 
 
-def _suits_the_papers_cone_program(terms: Terms, request: Request) -> bool:
-    if request.backend != "cvxpylayers" or request.nearest:
-        return False
-    if torch._C._are_functorch_transforms_active():
-        return False
-    return simplex.has_paper_form(terms) and bool(terms["max_variance"].isfinite().all())
+def _with_full_xi(terms: Terms) -> Terms:
+    matrix, assets = terms["xi"], asset_count(terms)
+    require_square(matrix, "xi")
+    if matrix.shape[-1] != assets:
+        raise InputError(f"xi has shape {tuple(matrix.shape)}, but there are {assets} assets.")
+    is_invested = "budget" in terms and bool((terms["budget"] == 1).all())
+    if not terms.keys() <= {*simplex.PAPER_TERMS, "risk_aversion"} or not is_invested:
+        raise InputError(
+            "A full Ξ takes only a dense sigma, a cap, bounds and your own constraints. For the "
+            "other terms, use a diagonal Ξ."
+        )
+    return terms | {"xi": matrix.new_zeros(()), "full_xi": matrix}
+
+
+def _placed(terms: Terms, place: Placement) -> Terms:
+    if terms["mu_hat"].dtype != torch.float64:
+        batch_of(terms)  # which refuses a batch that is too large, before it is widened
+    return place.working(terms)
+
+
+def walk(terms: Terms, options: Options, memo: Memo, returns: Tensor) -> Tensor | None:
+    """`routes.walk`, from holdings (K, 1, n) and for a ξ (K, R, n)."""
+    terms = shaped(terms)
+    place = Placement.of(terms, options).sized(terms, options, len(returns))
+    request, shape = request_of(terms, options, place, memo), terms["xi"].shape
+    with memory_explained():
+        terms = place.working(terms | {"returns": returns})
+        terms["holdings"] = (
+            terms["holdings"].expand(shape).clone(memory_format=torch.contiguous_format)
+        )
+        returns = terms.pop("returns").contiguous()
+        found = routes.walk(terms, request, returns)
+        return None if found is None else place.result(found)
 
 
 def solution(
@@ -171,10 +213,13 @@ def solution(
     if options.full_xi:
         raise InputError("solve takes a diagonal Ξ only. For a full one, use robust_weights.")
     place, terms = place or Placement.of(terms, options), shaped(terms)
+    place = place.sized(terms, options)
     request = replace(request_of(terms, options, place, memo), raises=False)
     with memory_explained():
-        # Copies, since the residual and the charges are worked out later, if they are asked for.
-        terms = {name: place.working(values).clone() for name, values in terms.items()}
+        terms = _placed(terms, place)
+        if not (memo and memo.trusting):
+            # Copies, since the residual and the charges are worked out later, if at all.
+            terms = {name: values.clone() for name, values in terms.items()}
         call = autograd.Call(request, tuple(terms), _as_answer(start, terms, place))
         parts = autograd.Solve.apply(call, *terms.values())
     x, prices, status, route, iterations = map(place.result, parts)
@@ -199,8 +244,9 @@ def _as_answer(start: Solution | None, terms: Terms, place: Placement) -> Answer
     others = (each[..., None] for each in (found.turnover, found.gross, 2 * found.risk))
     prices = torch.cat([found.budget[..., None], found.exposures, *others], -1)
     try:
-        x = place.working(start.weights.detach()).expand(*batch, asset_count(terms))
-        prices = place.working(prices).expand(*batch, exposures + 4)
+        x, prices = place.working({"x": start.weights.detach(), "prices": prices}).values()
+        x = x.expand(*batch, asset_count(terms))
+        prices = prices.expand(*batch, exposures + 4)
     except RuntimeError:
         raise InputError(
             f"warm_start has weights of shape {tuple(start.weights.shape)} and "
@@ -223,8 +269,10 @@ class _Details:
 
     @cached_property
     def _problem(self) -> Problem:
+        if self.call.outcome:
+            return self.call.outcome.prepared.problem.forgiving()
         terms = self.call.terms(list(self.terms.values()))
-        return (self.call.prepared or routes.prepare(terms, self.call.request)).problem
+        return preparation.checked(terms, self.call.request).problem
 
     def residual(self) -> Tensor:
         problem, (x, prices, status) = self._problem, self.parts[:3]
@@ -255,7 +303,7 @@ class _Details:
             for name, values in self.terms.items()
         }
         try:
-            routes.prepare(own, Request(self.place.backend, self.call.request.allowance))
+            preparation.checked(own, Request(self.place.backend, self.call.request.allowance))
         except InputError as error:
             return str(error)
         raise AssertionError("an invalid row passed its checks")

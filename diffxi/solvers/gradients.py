@@ -11,10 +11,11 @@ u is zero on the other assets, and w on the other limits. With s = sign(x − ho
     ∂L/∂μ̂ = u                     ∂L/∂ξ = d∘(d·zᵀu/(2α) − u)/α
     ∂L/∂cost = −s∘u               ∂L/∂Σ = −sym((λu + w_risk·d/2) dᵀ)
     ∂L/∂v = w_risk/2              ∂L/∂benchmark = Hu + w_risk·Σd
-    ∂L/∂holdings = w_turnover·s
+    ∂L/∂holdings = w_turnover·s   ∂L/∂risk_aversion = −uᵀΣd
 
 An asset that sits on its holding, or on the benchmark at α = 0, moves with it. That input then
-also gets the asset's entry of g − Hu − Cᵀw.
+also gets the asset's entry of g − Hu − Cᵀw. A full Ξ enters as Σ does, with 1/α for λ. The kernels
+apply the rule for ξ, the benchmark and the holdings themselves, in `kernels/backward.py`.
 """
 
 import math
@@ -22,10 +23,10 @@ import math
 import torch
 from torch import Tensor
 
+from diffxi.constants import GROSS, RISK, TURNOVER, Status
 from diffxi.errors import GradientError
 from diffxi.problem import optimality
-from diffxi.problem.solution import Status
-from diffxi.problem.statement import GROSS, RISK, TURNOVER, Adjoint, Answer, Problem
+from diffxi.problem.statement import Adjoint, Answer, Problem, Summary
 from diffxi.problem.tensors import dot, ratio, times
 from diffxi.problem.terms import COVARIANCE, Terms
 
@@ -33,17 +34,20 @@ from diffxi.problem.terms import COVARIANCE, Terms
 HELD = 1e-9
 
 
-def require_gradients_exist(
-    d: Tensor, xi: Tensor, pinned: Tensor, *, in_xi: bool, in_risk: bool
+def _require_gradients_exist(
+    problem: Problem, answer: Answer, summary: Summary, wanted: set[str]
 ) -> None:
-    """Refuse the two unbounded derivatives. `d` is NaN on a row that has no portfolio."""
-    if in_risk and bool(pinned.any()):
+    """Refuse the two unbounded derivatives."""
+    is_pinned = summary.worst >= Status.PINNED and bool((answer.status == Status.PINNED).any())
+    if is_pinned and wanted & {"max_variance", *COVARIANCE}:
         raise GradientError(
             "max_variance equals the minimum variance, where the weights move as "
             "√(v − v_min) and have no derivative in max_variance or sigma. "
             "Raise max_variance, or detach those two."
         )
-    if in_xi and d.numel() and float(xi.min()) == 0:
+    if summary.has_zero_xi and wanted & {"xi", "full_xi"}:
+        xi = problem.xi_diagonal
+        d = answer.weights.view(*problem.batch, -1) - problem.benchmark  # NaN on a bad row
         is_held = d.abs() > HELD
         # One asset held alone, such as cash, has no other to give way to.
         can_shift = (is_held.sum(-1) > 1) | ((xi.amax(-1) == 0) & ~d[..., 0].isnan())
@@ -64,6 +68,7 @@ def in_terms(
     problem: Problem,
     terms: Terms,
     answer: Answer,
+    summary: Summary,
     upstream: Tensor,
     adjoint: Adjoint,
     wanted: set[str],
@@ -73,37 +78,48 @@ def in_terms(
     def by_row(values: Tensor) -> Tensor:
         return values if len(problem.batch) == 1 else values.view(problem.batch + values.shape[1:])
 
-    x, prices, status = map(by_row, answer[:3])
-    d = x - problem.benchmark if "benchmark" in terms else x
-    in_risk = bool(wanted & {"max_variance", *COVARIANCE})
-    require_gradients_exist(
-        d, problem.xi, status == Status.PINNED, in_xi="xi" in wanted, in_risk=in_risk
-    )
-    u, w = by_row(adjoint.u), by_row(adjoint.w)
-    of_objective = u
-    if problem.rows and int(answer.status.max()) > Status.BINDING:
-        is_solved = (status < Status.FAILED)[..., None]
-        d, prices, u, w, upstream = (
-            each.where(is_solved, 0.0) for each in (d, prices, u, w, by_row(upstream))
+    _require_gradients_exist(problem, answer, summary, wanted)
+    own = {"mu_hat": adjoint.u, "xi": adjoint.in_xi}
+    own |= {"benchmark": adjoint.in_benchmark, "holdings": adjoint.in_holdings}
+    found = {name: by_row(each) for name, each in own.items() if each is not None}
+    if summary.worst > Status.BINDING or not wanted <= found.keys():
+        x, prices, status = map(by_row, answer[:3])
+        d, u, w, upstream = (
+            x - problem.benchmark,
+            found["mu_hat"],
+            by_row(adjoint.w),
+            by_row(upstream),
         )
-        of_objective = u * ~_is_held_at_least_risk(problem, prices, status, u, upstream)
-
-    found = {"mu_hat": of_objective}
-    if "xi" in wanted:
-        found["xi"] = xi_gradient(problem.xi, d, of_objective)
-    if "cost" in wanted:
-        found["cost"] = -_trades(problem, d).sign() * of_objective
-    if in_risk:
-        found["max_variance"] = w[..., RISK] / 2
-        left = torch.addcmul(optimality.risk_price(problem, prices) * u, w[..., RISK, None] / 2, d)
-        found |= _in_covariance(terms, left, d, wanted)
-    if wanted & {"benchmark", "holdings"}:
-        direct = adjoint.in_benchmark, adjoint.in_holdings
-        if direct[0] is not None and direct[1] is not None:
-            found["benchmark"], found["holdings"] = by_row(direct[0]), by_row(direct[1])
-        else:
-            found |= _in_anchors(problem, d, prices, upstream.view_as(d), u, w)
+        if summary.worst > Status.BINDING:
+            is_solved = (status < Status.FAILED)[..., None]
+            d, prices, upstream = (each.where(is_solved, 0.0) for each in (d, prices, upstream))
+            moves = ~_is_held_at_least_risk(problem, prices, status, u, upstream)
+            found |= {name: found[name] * moves for name in found.keys() & {"mu_hat", "xi"}}
+        left = wanted - found.keys()
+        found |= _in_objective(problem, d, found["mu_hat"], left)
+        if left & {"max_variance", *COVARIANCE}:
+            found["max_variance"] = w[..., RISK] / 2
+            pull = torch.addcmul(optimality.risk_price(problem, prices) * u, w[..., RISK:] / 2, d)
+            found |= _in_covariance(terms, pull, d, left)
+        if left & {"benchmark", "holdings"}:
+            found |= _in_anchors(problem, d, prices, upstream, u, w)
     return {name: found[name].sum_to_size(terms[name].shape) for name in wanted}
+
+
+def _in_objective(problem: Problem, d: Tensor, u: Tensor, wanted: set[str]) -> Terms:
+    found = {}
+    if "xi" in wanted:
+        found["xi"] = _in_xi(problem.xi, d, u)
+    if "full_xi" in wanted:
+        force = times(problem.full_xi, d)
+        square = dot(force, d)
+        pull = ratio(u - d * ratio(dot(force, u), 2 * square), square.sqrt())
+        found["full_xi"] = _in_matrix(pull, d, problem.full_xi.shape)
+    if "cost" in wanted:
+        found["cost"] = -_trades(problem, d).sign() * u
+    if "risk_aversion" in wanted:
+        found["risk_aversion"] = -dot(u, problem.sigma.times(d))[..., 0]
+    return found
 
 
 def _is_held_at_least_risk(
@@ -119,19 +135,11 @@ def _trades(problem: Problem, d: Tensor) -> Tensor:
     return d - (problem.holdings - problem.benchmark)
 
 
-def xi_gradient(xi: Tensor, d: Tensor, u: Tensor) -> Tensor:
-    """Summed over the rows if they share ξ, and else for each row. It is zero at α = 0."""
-    dd, du = d * d, d * u
-    if math.prod(xi.shape[:-1]) != 1:
-        inverse_alpha = dot(dd, xi).rsqrt().nan_to_num(posinf=0.0)
-        zu_over_alpha = dot(du, xi) * inverse_alpha * inverse_alpha
-        return (dd * (zu_over_alpha / 2) - du) * inverse_alpha
-    # A shared ξ turns every sum, over assets and over rows, into a matrix-vector product.
-    own, assets = xi.flatten(), d.shape[-1]
-    dd, du = dd.view(-1, assets), du.view(-1, assets)
-    inverse_alpha = (dd @ own).rsqrt_().nan_to_num_(posinf=0.0)
-    zu_over_alpha = (du @ own) * inverse_alpha * inverse_alpha
-    return ((zu_over_alpha * inverse_alpha / 2) @ dd - inverse_alpha @ du).view(xi.shape)
+def _in_xi(xi: Tensor, d: Tensor, u: Tensor) -> Tensor:
+    """For each row. It is zero at α = 0."""
+    inverse_alpha = dot(xi * d, d).rsqrt().nan_to_num(posinf=0.0)
+    zu_over_alpha = dot(xi * d, u) * inverse_alpha * inverse_alpha
+    return d * (d * (zu_over_alpha / 2) - u) * inverse_alpha
 
 
 def _outer(left: Tensor, right: Tensor, shape: torch.Size) -> Tensor:
@@ -142,7 +150,7 @@ def _outer(left: Tensor, right: Tensor, shape: torch.Size) -> Tensor:
     return (left.reshape(rows, shape[-2]).T @ right.reshape(rows, shape[-1])).view(shape)
 
 
-def matrix_gradient(left: Tensor, right: Tensor, shape: torch.Size) -> Tensor:
+def _in_matrix(left: Tensor, right: Tensor, shape: torch.Size) -> Tensor:
     """−sym(left·rightᵀ): the gradient of −leftᵀM·right in a symmetric M."""
     outer = _outer(left, right, shape)
     return -(outer + outer.mT) / 2
@@ -150,14 +158,12 @@ def matrix_gradient(left: Tensor, right: Tensor, shape: torch.Size) -> Tensor:
 
 def _in_covariance(terms: Terms, left: Tensor, d: Tensor, wanted: set[str]) -> Terms:
     if "sigma" in terms:
-        return (
-            {"sigma": matrix_gradient(left, d, terms["sigma"].shape)} if "sigma" in wanted else {}
-        )
+        return {"sigma": _in_matrix(left, d, terms["sigma"].shape)} if "sigma" in wanted else {}
     loadings, factors = terms["loadings"], terms["factor_covariance"]
     of_left, of_d = times(loadings.mT, left), times(loadings.mT, d)
     found = {
         "specific_variance": -left * d,
-        "factor_covariance": matrix_gradient(of_left, of_d, factors.shape),
+        "factor_covariance": _in_matrix(of_left, of_d, factors.shape),
     }
     if "loadings" in wanted:
         first = _outer(left, times(factors, of_d), loadings.shape)

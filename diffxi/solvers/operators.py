@@ -11,13 +11,18 @@ from torch import Tensor
 
 from diffxi.problem.terms import RANKS, Terms, asset_count
 from diffxi.solvers import autograd
+from diffxi.solvers.backends import BACKENDS
 from diffxi.solvers.request import Request
 
 
 def weights(terms: Terms, request: Request) -> Tensor:
     """For a fast backend. Σ is checked on every call, since a graph remembers nothing."""
     settings = _as_text(
-        tuple(terms), request.backend, request.allowance, request.nearest, request.exposure_names
+        tuple(terms),
+        request.backend.name,
+        request.allowance,
+        request.nearest,
+        request.exposure_names,
     )
     return _solve(list(terms.values()), settings)[0]
 
@@ -33,7 +38,7 @@ _as_text._dynamo_marked_constant = True  # type: ignore[attr-defined]
 def _call(settings: str) -> autograd.Call:
     names, backend, allowance, nearest, exposure_names = json.loads(settings)
     return autograd.Call(
-        Request(backend, allowance, nearest, exposure_names=exposure_names), tuple(names)
+        Request(BACKENDS[backend], allowance, nearest, exposure_names=exposure_names), tuple(names)
     )
 
 

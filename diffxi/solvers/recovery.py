@@ -11,12 +11,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from diffxi.constants import RISK, TURNOVER, Route, Status
 from diffxi.problem import checks, optimality
 from diffxi.problem.conflicts import conflict
-from diffxi.problem.solution import Route, Status
-from diffxi.problem.statement import RISK, TURNOVER, Answer, Problem
+from diffxi.problem.statement import Answer, Problem
 from diffxi.problem.tensors import dot
-from diffxi.solvers.backends import Backend
+from diffxi.solvers.backends import Solver
 
 # Prices, in sizes of the objective. Each solve starts from the one before.
 RISK_PRICES = (1e3, 1e6, 1e9)
@@ -35,46 +35,46 @@ def turnover_of(problem: Problem, weights: Tensor) -> Tensor:
 
 
 def _without_objective(problem: Problem) -> Problem:
-    return problem.without("cost").without("risk_price").having(mu_hat=0.0, xi=0.0)
+    return problem.without("cost", "risk_aversion", "full_xi").having(mu_hat=0.0, xi=0.0)
 
 
-def _solve_distinct(problem: Problem, backend: Backend) -> Answer:
+def _solve_distinct(problem: Problem, solver: Solver) -> Answer:
     """For a flat problem whose rows may all be the same one."""
     rows = torch.arange(problem.rows, device=problem.mu_hat.device)
     if problem.rows > 1 and problem.rows_are_alike:
-        return backend.solve(problem.select(rows[:1])).select(0 * rows)
-    return backend.solve(problem)
+        return solver.solve(problem.select(rows[:1])).select(0 * rows)
+    return solver.solve(problem)
 
 
-def least_risk(problem: Problem, backend: Backend) -> Answer:
+def least_risk(problem: Problem, solver: Solver) -> Answer:
     """The portfolio of least variance under a flat problem's limits, whatever its cap."""
-    risk_alone = _without_objective(problem).having(max_variance=math.inf, risk_price=1.0)
-    return _solve_distinct(risk_alone, backend)
+    risk_alone = _without_objective(problem).having(max_variance=math.inf, risk_aversion=1.0)
+    return _solve_distinct(risk_alone, solver)
 
 
-def least_turnover(problem: Problem, backend: Backend) -> Answer:
+def least_turnover(problem: Problem, solver: Solver) -> Answer:
     """The portfolio nearest to the holdings under a flat problem's other limits."""
     trades_alone = _without_objective(problem).without("max_turnover").having(cost=1.0)
-    return _solve_distinct(trades_alone, backend)
+    return _solve_distinct(trades_alone, solver)
 
 
 def _rows(mask: Tensor) -> Tensor:
     return mask.nonzero()[:, 0]
 
 
-def recover(problem: Problem, backend: Backend, allowance: float, nearest: bool) -> Answer:
+def recover(problem: Problem, solver: Solver, allowance: float, nearest: bool) -> Answer:
     """Each row of a flat problem: solved, relaxed if `nearest`, or with the status of its fault."""
-    answer = _by_pricing(problem, backend, allowance, nearest)
+    answer = _by_pricing(problem, solver, allowance, nearest)
     rows = _rows(~answer.solved)
     # A row that is still on an edge once widened gets a second width.
     for width in (allowance, 4 * allowance):
         if not len(rows):
             break
         roomy = _widened(problem.select(rows), width)
-        found = backend.solve(roomy)
+        found = solver.solve(roomy)
         if len(left := _rows(~found.solved)):
             found = found.replaced(
-                left, _by_pricing(roomy.select(left), backend, allowance, nearest)
+                left, _by_pricing(roomy.select(left), solver, allowance, nearest)
             )
         answer = answer.replaced(rows[found.solved], found.select(found.solved))
         rows = _rows(answer.status == Status.FAILED)
@@ -100,24 +100,36 @@ def _widened(problem: Problem, allowance: float) -> Problem:
     )
 
 
-def _by_pricing(problem: Problem, backend: Backend, allowance: float, nearest: bool) -> Answer:
-    calmest = least_risk(problem.without("max_turnover"), backend)
-    answer = Answer.unsolved(problem)._replace(iterations=calmest.iterations)
-    for row in _rows(~calmest.solved):
+def _by_pricing(problem: Problem, solver: Solver, allowance: float, nearest: bool) -> Answer:
+    answer, has_room = at_least_risk(problem, solver, allowance, nearest)
+    if len(rows := _rows(has_room)):
+        answer = answer.replaced(
+            rows, _within_cap(problem.select(rows), solver, allowance, nearest)
+        )
+    return answer
+
+
+def at_least_risk(
+    problem: Problem, solver: Solver, allowance: float, nearest: bool
+) -> tuple[Answer, Tensor]:
+    """An answer for the rows whose cap is at or below the least variance, and which have room."""
+    safest = least_risk(problem.without("max_turnover"), solver)
+    answer = Answer.unsolved(problem)._replace(iterations=safest.iterations)
+    for row in _rows(~safest.solved):
         if conflict(problem.select(row[None])):
             answer.status[row] = Status.INFEASIBLE
 
-    least, cap = variance_of(problem, calmest.weights), problem.max_variance
-    d = calmest.weights - problem.benchmark
+    least, cap = variance_of(problem, safest.weights), problem.max_variance
+    d = safest.weights - problem.benchmark
     rounding = 4e-15 * dot(problem.sigma.variances.sqrt(), d.abs())[:, 0].square()
     rounding = rounding + 1e-20 * problem.sigma.variances.amax(-1)
-    is_short = calmest.solved & checks.is_below_least_variance(
+    is_short = safest.solved & checks.is_below_least_variance(
         cap, least - rounding, problem.sigma.variances, allowance
     )
-    is_pinned = calmest.solved & ~is_short & (cap - least <= rounding)
+    is_pinned = safest.solved & ~is_short & (cap - least <= rounding)
     answer.status[is_short] = Status.INFEASIBLE
     if len(rows := _rows(is_pinned | (is_short & nearest))):
-        found = _at_least_risk(problem.select(rows), backend, calmest.select(rows))
+        found = _best_of_least_risk(problem.select(rows), solver, safest.select(rows))
         status = torch.where(
             is_short[rows],
             int(Status.CAP_RELAXED),
@@ -126,11 +138,7 @@ def _by_pricing(problem: Problem, backend: Backend, allowance: float, nearest: b
         answer = answer.replaced(
             rows, found._replace(status=status.where(found.solved, found.status))
         )
-    if len(rows := _rows(calmest.solved & ~is_short & ~is_pinned)):
-        answer = answer.replaced(
-            rows, _within_cap(problem.select(rows), backend, allowance, nearest)
-        )
-    return answer
+    return answer, safest.solved & ~is_short & ~is_pinned
 
 
 def _objective_size(problem: Problem, weights: Tensor) -> Tensor:
@@ -138,27 +146,27 @@ def _objective_size(problem: Problem, weights: Tensor) -> Tensor:
     return (optimality.typical_force(problem) + dot(problem.xi * d, d).sqrt())[:, 0]
 
 
-def _priced_risk(problem: Problem, backend: Backend, price: Tensor, start: Answer | None) -> Answer:
+def _priced_risk(problem: Problem, solver: Solver, price: Tensor, start: Answer | None) -> Answer:
     if start is not None:
         start = start._replace(prices=start.prices.clone())
         start.prices[:, RISK] = 0
-    answer = backend.solve(problem.having(max_variance=math.inf, risk_price=price), start)
+    answer = solver.solve(problem.having(max_variance=math.inf, risk_aversion=price), start)
     answer.prices[:, RISK] = price
     return answer._replace(iterations=answer.iterations + (start.iterations if start else 0))
 
 
-def _at_least_risk(problem: Problem, backend: Backend, calmest: Answer) -> Answer:
-    """The best portfolio of least variance: `calmest`, unless a singular Σ leaves a choice."""
+def _best_of_least_risk(problem: Problem, solver: Solver, safest: Answer) -> Answer:
+    """The best portfolio of least variance: `safest`, unless a singular Σ leaves a choice."""
     problem, best = problem.without("max_turnover"), None
-    unit = _risk_price_unit(problem, calmest.weights)
+    unit = _risk_price_unit(problem, safest.weights)
     for price in RISK_PRICES:
-        best = _priced_risk(problem, backend, price * unit, best)
+        best = _priced_risk(problem, solver, price * unit, best)
     assert best is not None
-    # At the last price the objective is lost in the tolerance, so calmest's prices hold too.
-    prices = calmest.prices * best.prices[:, RISK, None]
+    # At the last price the objective is lost in the tolerance, so safest's prices hold too.
+    prices = safest.prices * best.prices[:, RISK, None]
     prices[:, RISK] = best.prices[:, RISK]
-    answer = calmest._replace(prices=prices, iterations=torch.zeros_like(best.iterations))
-    rows = _rows(best.solved & ((best.weights - calmest.weights).abs().amax(-1) > 1e-6))
+    answer = safest._replace(prices=prices, iterations=torch.zeros_like(best.iterations))
+    rows = _rows(best.solved & ((best.weights - safest.weights).abs().amax(-1) > 1e-6))
     return answer.replaced(rows, best.select(rows))._replace(iterations=best.iterations)
 
 
@@ -173,36 +181,44 @@ def _pinned_status(problem: Problem, answer: Answer, nearest: bool) -> Tensor:
     return torch.where(trades_too_much, int(fault), int(Status.PINNED))
 
 
-def _within_cap(problem: Problem, backend: Backend, allowance: float, nearest: bool) -> Answer:
+def _within_cap(problem: Problem, solver: Solver, allowance: float, nearest: bool) -> Answer:
     """For rows whose cap can be met if turnover is free."""
     answer, is_left = (
         Answer.unsolved(problem),
         problem.mu_hat.new_ones(problem.rows, dtype=torch.bool),
     )
     if "max_turnover" in problem.given:
-        idlest = least_turnover(problem, backend)
-        least = turnover_of(problem, idlest.weights)
-        is_short = idlest.solved & (problem.max_turnover < least - allowance)
-        is_left = ~idlest.solved | (problem.max_turnover > least + allowance)
+        nearest_portfolio = least_turnover(problem, solver)
+        least = turnover_of(problem, nearest_portfolio.weights)
+        is_short = nearest_portfolio.solved & (problem.max_turnover < least - allowance)
+        is_left = ~nearest_portfolio.solved | (problem.max_turnover > least + allowance)
         answer.status[is_short] = Status.INFEASIBLE
         if len(rows := _rows(~is_left & (~is_short | nearest))):
-            found = _at_least_turnover(problem.select(rows), backend, idlest.weights[rows])
+            found = _at_least_turnover(
+                problem.select(rows), solver, nearest_portfolio.weights[rows]
+            )
             status = found.status.masked_fill(
                 found.solved & is_short[rows], Status.TURNOVER_RELAXED
             )
             answer = answer.replaced(rows, found._replace(status=status))
     if len(rows := _rows(is_left)):
-        answer = answer.replaced(rows, _by_search(problem.select(rows), backend))
+        answer = answer.replaced(rows, _by_search(problem.select(rows), solver))
     return answer
 
 
-def _at_least_turnover(problem: Problem, backend: Backend, idlest: Tensor) -> Answer:
-    """The best portfolio among those that trade no more than `idlest` does."""
-    answer, rows = Answer.unsolved(problem), torch.arange(problem.rows, device=idlest.device)
-    unit, least = _objective_size(problem, idlest), turnover_of(problem, idlest)
+def _at_least_turnover(problem: Problem, solver: Solver, nearest_portfolio: Tensor) -> Answer:
+    """The best portfolio among those that trade no more than `nearest_portfolio` does."""
+    answer, rows = (
+        Answer.unsolved(problem),
+        torch.arange(problem.rows, device=nearest_portfolio.device),
+    )
+    unit, least = (
+        _objective_size(problem, nearest_portfolio),
+        turnover_of(problem, nearest_portfolio),
+    )
     for price in TURNOVER_PRICES:
         part, charge = problem.select(rows).without("max_turnover"), price * unit[rows]
-        found = backend.solve(part.having(cost=part.cost + charge[:, None]))
+        found = solver.solve(part.having(cost=part.cost + charge[:, None]))
         found.prices[:, TURNOVER] = charge
         # Where the cap curves the way, the excess only shrinks, as the price's inverse square.
         excess = turnover_of(part, found.weights) - least[rows]
@@ -213,15 +229,15 @@ def _at_least_turnover(problem: Problem, backend: Backend, idlest: Tensor) -> An
     return answer
 
 
-def _by_search(problem: Problem, backend: Backend) -> Answer:
+def _by_search(problem: Problem, solver: Solver) -> Answer:
     """Find the price of risk at which the cap is met. The variance falls as the price rises."""
-    calmest = least_risk(problem, backend)
-    least, price = variance_of(problem, calmest.weights), _risk_price_unit(problem, calmest.weights)
+    safest = least_risk(problem, solver)
+    least, price = variance_of(problem, safest.weights), _risk_price_unit(problem, safest.weights)
     low, high = torch.zeros_like(price), torch.full_like(price, math.inf)
     answer, priced = Answer.unsolved(problem), None
     for _ in range(SEARCH_STEPS):
-        priced = _priced_risk(problem, backend, price, priced)
-        found = backend.solve(problem, priced)
+        priced = _priced_risk(problem, solver, price, priced)
+        found = solver.solve(problem, priced)
         rows = _rows(found.solved & ~answer.solved)
         answer = answer.replaced(rows, found._replace(iterations=priced.iterations).select(rows))
         if bool((answer.solved | ~priced.solved).all()):

@@ -1,56 +1,39 @@
-"""How a call wants its problem solved, and what is remembered from one call to the next."""
+"""How a call wants its problem solved."""
 
-from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field
-from typing import Any, TypeVar
-
-import torch
-from torch import Tensor
+from dataclasses import dataclass
 
 from diffxi.problem.terms import Constraints
-from diffxi.solvers import backends
-from diffxi.solvers.backends import Backend
+from diffxi.solvers.backends import CUDA, NUMBA, Backend, Solver
+from diffxi.solvers.compiled import KernelSolver
+from diffxi.solvers.cuda_backend.solver import CudaSolver
+from diffxi.solvers.memo import Memo
+from diffxi.solvers.numba_backend import CpuSolver
+from diffxi.solvers.torch_backend import general
 
-T = TypeVar("T")
-
-
-class Memo:
-    """Results that cost n³, kept while the tensors that they came from hold their values."""
-
-    def __init__(self, *, lasting: bool) -> None:
-        self._lasting = lasting
-        self._entries: dict[Hashable, tuple[list[Tensor], Any]] = {}
-
-    def get(self, key: Hashable, sources: list[Tensor], compute: Callable[[list[Tensor]], T]) -> T:
-        if not self._lasting:
-            return compute(sources)
-        known, result = self._entries.get(key, ([], None))
-        if len(known) != len(sources) or not all(map(_same, known, sources)):
-            # Private copies, since the caller may change its own in place.
-            copies = [source.clone() for source in sources]
-            result = compute(copies)
-            self._entries[key] = copies, result
-        return result
-
-
-def _same(first: Tensor, second: Tensor) -> bool:
-    alike = (first.dtype, first.device) == (second.dtype, second.device)
-    return alike and torch.equal(first, second)
+_KERNEL_SOLVERS = {NUMBA.name: CpuSolver(), CUDA.name: CudaSolver()}
 
 
 @dataclass(frozen=True)
 class Request:
-    backend: str  # never "auto"
+    backend: Backend
     allowance: float  # the rounding that the inputs' type is forgiven
     nearest: bool = False
     raises: bool = True  # on a bad row; otherwise its status says what is wrong
     constraints: Constraints | None = None
     cone_solver: str | None = None
     exposure_names: tuple[str, ...] | None = None
-    memo: Memo = field(default_factory=lambda: Memo(lasting=False))
+    memo: Memo | None = None
+    is_recorded: bool = False  # by autograd, so a backward pass may follow
 
-    def solver(self) -> Backend:
-        module = backends.imported(self.backend)
-        if self.backend == "cvxpylayers":
-            return module.ConeBackend(self.constraints, self.cone_solver)
-        return module
+    @property
+    def kernels(self) -> KernelSolver | None:
+        """The solver, if it runs the compiled kernels."""
+        return _KERNEL_SOLVERS.get(self.backend.name)
+
+    def solver(self) -> Solver:
+        if self.backend.takes_cvxpy:
+            # Imported on first use, since cvxpy takes a second.
+            from diffxi.solvers.cvxpylayers_backend.solver import ConeSolver
+
+            return ConeSolver(self.constraints, self.cone_solver, self.is_recorded)
+        return self.kernels or general

@@ -1,4 +1,4 @@
-"""The paper's problem, for which the fast backends have vector kernels of their own.
+"""The paper's problem, for which there are kernels of its own.
 
     maximise  μᵀx − √(Σᵢ ξᵢxᵢ²)   subject to  xᵀΣx ≤ v,  1ᵀx = 1,  lower ≤ x ≤ upper
 
@@ -19,9 +19,9 @@ from diffxi.errors import InfeasibleError
 from diffxi.problem import tensors
 from diffxi.problem.conflicts import bounds_conflict
 from diffxi.problem.statement import Problem
-from diffxi.problem.terms import Constraints, Terms
+from diffxi.problem.terms import Terms
 
-_PAPER_TERMS = {"mu_hat", "xi", "sigma", "max_variance", "min_weight", "max_weight", "budget"}
+PAPER_TERMS = {"mu_hat", "xi", "sigma", "max_variance", "min_weight", "max_weight", "budget"}
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,10 @@ class SimplexRisk:
     lower: Tensor  # (n,), finite
     upper: Tensor  # (n,), finite, and out of reach where the budget already implies it
     find_min_variance: Callable[[], Tensor]
-    constraints: Constraints | None = None
+
+    @property
+    def knows_min_variance(self) -> bool:
+        return "min_variance" in vars(self)
 
     @cached_property
     def min_variance(self) -> Tensor:
@@ -62,18 +65,25 @@ class SimplexProblem:
         return cls(mu, tensors.flattened(problem.xi, batch, 1), cap, risk)
 
 
+def _has_paper_shape(terms: Terms) -> bool:
+    if not terms.keys() <= PAPER_TERMS or "budget" not in terms:
+        return False
+    return terms["min_weight"].ndim == terms["max_weight"].ndim == 1 and terms["budget"].ndim == 0
+
+
 def has_paper_form(terms: Terms) -> bool:
     """Whether these are the paper's terms alone, with one set of finite lower bounds."""
-    if not terms.keys() <= _PAPER_TERMS or "budget" not in terms:
+    if not _has_paper_shape(terms):
         return False
-    lower, upper, budget = terms["min_weight"], terms["max_weight"], terms["budget"]
-    is_shared = lower.ndim == upper.ndim == 1 and budget.ndim == 0
-    return is_shared and float(budget) == 1 and float(lower.sum()) > -math.inf
+    return float(terms["budget"]) == 1 and float(terms["min_weight"].sum()) > -math.inf
 
 
-def suits_kernels(terms: Terms) -> bool:
-    """The kernels gain their speed from a Σ that all rows share."""
-    return has_paper_form(terms) and math.prod(terms["sigma"].shape[:-2]) == 1
+def suits_kernels(terms: Terms, most_assets: float) -> bool:
+    """By their shapes alone. The kernels gain their speed from a Σ that all rows share."""
+    if not _has_paper_shape(terms):
+        return False
+    *batch, assets, _ = terms["sigma"].shape
+    return math.prod(batch) == 1 and assets <= most_assets
 
 
 def attainable_bounds(lower: Tensor, upper: Tensor, allowance: float) -> tuple[Tensor, Tensor]:

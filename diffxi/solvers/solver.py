@@ -1,6 +1,7 @@
 """The paper's problem under one covariance and one set of bounds, for many estimates and caps."""
 
 import math
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -11,9 +12,10 @@ from diffxi.errors import InputError
 from diffxi.problem import checks, tensors
 from diffxi.problem.solution import Solution
 from diffxi.problem.terms import Constraints, Terms, shaped
-from diffxi.solvers import call, routes, simplex
+from diffxi.solvers import call, preparation, simplex
+from diffxi.solvers.backends import CUDA, trusted
 from diffxi.solvers.call import Options, Placement
-from diffxi.solvers.request import Memo
+from diffxi.solvers.memo import Memo
 
 
 class RobustSolver:
@@ -39,18 +41,22 @@ class RobustSolver:
         self._terms = shaped({name: tensors.as_tensor(each, name) for name, each in given.items()})
         self._options = Options(backend, "raise", constraints, full_xi, cone_solver)
         self._place = Placement.of(self._terms, self._options, device, dtype)
-        self._memo = Memo(lasting=True)
+        self._memo = Memo()
+        if self._place.backend is CUDA:
+            # Moved once, and not on each call.
+            self._terms = {name: each.to(self._place.device) for name, each in self._terms.items()}
         self.device, self.dtype = self._place.device, self._place.dtype
-        self.backend, self.assets = self._place.backend, self._terms["sigma"].shape[-1]
-        request = call.request_of(self._terms, self._options, self._place, self._memo)
-        own = {name: self._place.working(each.detach()) for name, each in self._terms.items()}
+        self.backend, self.assets = self._place.backend.name, self._terms["sigma"].shape[-1]
+        place = replace(self._place, backend=trusted(self._place.backend, self.device))
+        request = call.request_of(self._terms, self._options, place, self._memo)
+        own = place.working({name: each.detach() for name, each in self._terms.items()})
         checks.require_valid(own)
         if not simplex.has_paper_form(own):
             raise InputError(
                 "Give one finite min_weight and one max_weight, or one for each asset."
             )
         self.sigma = own["sigma"]
-        self.risk = routes.simplex_risk(own, routes.covariance(own, request), request)
+        self.risk = preparation.simplex_risk(own, request)
 
     @cached_property
     def min_variance(self) -> Tensor:

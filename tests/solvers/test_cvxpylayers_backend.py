@@ -12,7 +12,8 @@ from cvxpy.reductions.chain import Chain
 
 from diffxi import DiffxiError, robust_weights
 from diffxi.errors import InfeasibleError, InputError, SolverError
-from diffxi.solvers.cvxpylayers_backend import backward, program
+from diffxi.solvers.cvxpylayers_backend import layers, program
+from diffxi.solvers.cvxpylayers_backend import solver as cone_route
 from diffxi.solvers.solver import RobustSolver
 from tests.solvers import cases
 from tests.solvers.differences import assert_gradients_match
@@ -119,7 +120,7 @@ def test_the_least_variance_under_constraints_decides_which_caps_are_feasible():
 
 def test_new_covariances_and_equal_constraints_compile_nothing(monkeypatch):
     robust_weights(MU_HAT, XI, SIGMA, CAP, constraints=groups)
-    monkeypatch.setattr(program, "layer_of", lambda *_: pytest.fail("compiled again"))
+    monkeypatch.setattr(layers, "layer_of", lambda *_: pytest.fail("compiled again"))
     other = cases.market(6, seed=3)[1]
     x = robust_weights(MU_HAT, XI, other, 1.2 * other.mean(), constraints=lambda w: groups(w))
     assert x[:, :3].sum(-1).max() <= 0.45 + 1e-9
@@ -178,7 +179,7 @@ def test_a_batch_past_the_memory_budget_is_split_with_the_same_result(monkeypatc
         return [x, *torch.autograd.grad((x * UPSTREAM).sum(), inputs)]
 
     whole = run()
-    monkeypatch.setattr(backward, "MEMORY_BUDGET", 2 * backward.PAIR_BYTES * 10**2)
+    monkeypatch.setattr(cone_route, "MEMORY_BUDGET", 2 * cone_route.PAIR_BYTES * 10**2)
     torch.testing.assert_close(run(), whole)
 
 

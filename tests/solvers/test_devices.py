@@ -7,6 +7,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
+from diffxi.solvers.torch_backend.simplex import backward, face, newton, uncapped
 from torch._subclasses.fake_tensor import FakeTensor, FakeTensorMode
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -22,7 +23,6 @@ from diffxi.solvers.request import Request
 from diffxi.solvers.simplex import SimplexProblem, SimplexRisk
 from diffxi.solvers.solver import RobustSolver
 from diffxi.solvers.torch_backend import active_set, general, interior, precision, simplex
-from diffxi.solvers.torch_backend.simplex import backward, face, newton, uncapped
 from tests.solvers import cases, mandates
 
 METHODS = (uncapped, newton, backward, interior, active_set)

@@ -1,15 +1,13 @@
-import shutil
-
 import numpy as np
 import pytest
 import torch
 
 from diffxi import DiffxiError, robust_weights, solve
-from diffxi.problem.solution import Route, Status
+from diffxi.constants import Route, Status
 from diffxi.solvers import routes
 from diffxi.solvers.solver import RobustSolver
 from tests.solvers import cases
-from tests.support import ROOT, run_python
+from tests.support import run_python
 
 
 def sweep(seeds):
@@ -76,9 +74,9 @@ def test_a_row_that_misses_is_reported_with_its_index(monkeypatch):
     solve = routes.solve
 
     def failing(*arguments):
-        answer = solve(*arguments)
+        prepared, answer, _ = solve(*arguments)
         answer.status[2] = Status.FAILED
-        return answer
+        return routes.Outcome.of(prepared, answer)
 
     monkeypatch.setattr(routes, "solve", failing)
     with pytest.raises(DiffxiError, match="Row 2 "):
@@ -100,20 +98,6 @@ print(os.wait()[1])
 def test_threads_change_no_bit_and_survive_a_fork():
     threads = {"OMP_NUM_THREADS": "3", "NUMBA_NUM_THREADS": "3"}
     assert run_python("-c", THREADED, env=threads)[0] == "0\n"
-
-
-def test_it_runs_and_says_so_with_nowhere_to_cache(tmp_path):
-    shutil.copytree(ROOT / "diffxi", tmp_path / "diffxi", ignore=shutil.ignore_patterns("__py*"))
-    # A file in each cache folder's place stops even the superuser from writing there.
-    blocked = tmp_path / "diffxi/solvers/numba_backend/__pycache__"
-    blocked.touch()
-    (blocked.parent / "simplex" / blocked.name).touch()
-    homes = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(blocked))
-    code = "import diffxi; print(diffxi.robust_weights([1, 0], 0, [[1, 0], [0, 1]], 1).tolist())"
-    out, err = run_python("-c", code, cwd=tmp_path, env=homes | {"PYTHONPATH": str(tmp_path)})
-    assert out == "[1.0, 0.0]\n"
-    assert "Compiling" in err
-    assert "No cache folder is writable" in err
 
 
 def test_rows_that_hold_hundreds_of_assets_stay_with_the_kernels():

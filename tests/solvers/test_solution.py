@@ -48,9 +48,8 @@ def test_a_multiplier_is_what_loosening_its_limit_gains(backend, seed):
         assert found.exposures[:, -1].numpy() == pytest.approx(slope(moved), rel=1e-4, abs=1e-6)
 
 
-@pytest.mark.parametrize("backend", FAST)
-def test_the_papers_kernels_give_the_general_methods_multipliers(backend):
-    terms = PLAIN | {"mu_hat": cases.estimates(MU, SIGMA, 20), "backend": backend}
+def test_the_papers_kernels_give_the_general_methods_multipliers():
+    terms = PLAIN | {"mu_hat": cases.estimates(MU, SIGMA, 20)}
     kernels, general = solve(**terms), solve(**terms, max_gross=np.inf)
     assert set(kernels.status.tolist()) == {Status.SLACK, Status.BINDING}
     assert (kernels.route != general.route).all()
@@ -74,9 +73,9 @@ def test_the_charges_add_up_and_only_a_bound_charges_for_bounds(seed):
 
 def test_the_residual_sees_a_wrong_answer(monkeypatch):
     def spoiled(*arguments, solve=routes.solve):
-        answer = solve(*arguments)
-        answer.weights[1] = answer.weights[0]
-        return answer
+        outcome = solve(*arguments)
+        outcome.answer.weights[1] = outcome.answer.weights[0]
+        return outcome
 
     monkeypatch.setattr(routes, "solve", spoiled)
     solution = solve(**mandates.desk(20, 2, 3))

@@ -9,11 +9,13 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from diffxi import RobustLayer, robust_weights
+from diffxi import RobustLayer, robust_weights, solve
 from diffxi.errors import InputError, SolverError
+from diffxi.limits import MEMORY_VARIABLE
+from diffxi.problem import Route
+from diffxi.solvers import fallbacks
 from diffxi.solvers.solver import RobustSolver
-from diffxi.solvers.torch_backend import active_set, batching
-from diffxi.solvers.torch_backend.simplex import newton
+from diffxi.solvers.torch_backend import active_set
 from tests.solvers import cases
 
 cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
@@ -123,25 +125,19 @@ def test_every_regime_in_float32(device, seed):
 
 
 @in_float64
-@pytest.mark.parametrize("upper", [np.inf, 0.2])
-def test_the_general_method_alone_gives_the_same_answer(device, upper, monkeypatch):
-    batch = ordinary_batch(upper=upper)
-    expected = both_passes(batch, device)
-    monkeypatch.setattr(newton, "MAX_STEPS", 0)
-    assert_agree(both_passes(batch, device), expected, 1e-9, 1e-7)
-
-
-@in_float64
-def test_a_row_that_misses_on_every_route_is_named(device, monkeypatch):
-    mu_hat, xi, sigma, _, lower, upper = ordinary_batch(rows=3)
-    solver = solver_for(sigma, lower, upper, device=torch.device(device))
-    monkeypatch.setattr(newton, "MAX_STEPS", 0)
-    cap = 1.01 * float(solver.least_variance)
-    on_face = active_set._on_face
+def test_a_row_that_the_backend_misses_goes_to_the_cone_solver_and_is_counted(
+    device, monkeypatch, caplog
+):
+    batch = ordinary_batch(rows=3)
+    expected, on_face = both_passes(batch, backend="numba"), active_set._on_face
     never = lambda point: replace(point, done=point.done & False)  # noqa: E731
     monkeypatch.setattr(active_set, "_on_face", lambda *given: never(on_face(*given)))
-    with pytest.raises(SolverError, match=r"Row 2 .*\(1 in all\)"):
-        solver.weights(mu_hat, xi, [1.0, 1.0, cap])
+    assert_agree(both_passes(batch, device), expected, 1e-8, 1e-6)
+    assert "solved 3 problems that the torch backend could not" in caplog.text
+    assert (solve(*batch[:4], backend="torch").route == Route.CONE_SOLVER).all()
+    monkeypatch.setattr(fallbacks, "MOST_CONE_ASSETS", 10)
+    with pytest.raises(SolverError, match=r"Row 0 .*\(3 in all\)"):
+        both_passes(batch, device)
 
 
 @in_float64
@@ -202,7 +198,7 @@ def test_a_large_batch_is_split_to_the_budget(device, monkeypatch):
     batch = ordinary_batch(60, rows=300)
     with PeakMemory() as whole:
         expected = both_passes(batch, device)
-    monkeypatch.setenv(batching.BUDGET_VARIABLE, "6")
+    monkeypatch.setenv(MEMORY_VARIABLE, "6")
     with PeakMemory() as split:
         found = both_passes(batch, device)
     assert split.peak < 6 * 2**20 < whole.peak / 2
@@ -213,12 +209,12 @@ def test_rows_with_their_own_covariance_survive_splitting(monkeypatch):
     mu_hat, xi, _, _, *bounds = ordinary_batch(40, rows=40)
     sigmas = np.stack([cases.market(40, seed)[1] for seed in range(40)])
     batch = (mu_hat, xi, sigmas, sigmas.mean((1, 2)), *bounds)
-    monkeypatch.setenv(batching.BUDGET_VARIABLE, "1")
+    monkeypatch.setenv(MEMORY_VARIABLE, "1")
     assert_agree(both_passes(batch), both_passes(batch, backend="numba"), 1e-9, 1e-7)
 
 
 @pytest.mark.parametrize("text", ["0", "-5", "1.5", "2GB", ""])
 def test_a_bad_budget_is_refused(text, monkeypatch):
-    monkeypatch.setenv(batching.BUDGET_VARIABLE, text)
+    monkeypatch.setenv(MEMORY_VARIABLE, text)
     with pytest.raises(InputError, match="positive whole number of MB"):
         both_passes(ordinary_batch())

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from diffxi import labels
+from diffxi.constants import Status
 from diffxi.errors import InputError
 from diffxi.paper.theory.market import CPU, KnownMarket
 from diffxi.problem import checks, tensors
-from diffxi.problem.solution import Status
 from diffxi.problem.terms import gathered
 from diffxi.solvers.solver import RobustSolver
 

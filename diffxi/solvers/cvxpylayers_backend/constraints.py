@@ -1,16 +1,16 @@
 """The user's own constraints: checked, recognised when they come again, and measured."""
 
+import contextlib
 import hashlib
 import warnings
 from dataclasses import dataclass, field
-from functools import lru_cache
 
 import cvxpy as cp
 import numpy as np
-import torch
-from torch import Tensor
 
-from diffxi.errors import DiffxiError, InfeasibleError, InputError, SolverError
+from diffxi.constants import FAR
+from diffxi.errors import DiffxiError, InputError
+from diffxi.problem.statement import Problem
 from diffxi.problem.terms import Constraints
 
 EXAMPLE = "constraints=lambda w: [w[0] + w[1] <= 0.3]"
@@ -39,30 +39,22 @@ class ConeConstraints:
         return float(np.max(breaches, initial=0))
 
 
-@lru_cache(maxsize=32)
-def feasible_portfolio(
-    mandate: ConeConstraints, lower: tuple[float, ...], upper: tuple[float, ...]
-) -> Tensor:
-    """The portfolio (n,) nearest to equal weight that meets the constraints and bounds."""
-    x = mandate.weights
-    basics = [cp.sum(x) == 1, x >= np.array(lower), x <= np.array(upper)]
-    problem = cp.Problem(cp.Minimize(cp.norm(x)), [*basics, *mandate.constraints])
-    try:
-        with warnings.catch_warnings():
-            # The point only sets a scale, so it need not be accurate.
-            warnings.filterwarnings("ignore", "Solution may be inaccurate")
-            problem.solve(cp.CLARABEL)
-    except cp.SolverError as error:
-        raise SolverError(
-            "No portfolio was found that meets the constraints. They are probably at the "
-            "edge of infeasibility or scaled very unevenly: loosen or rescale them."
-        ) from error
-    if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
-        raise InfeasibleError(
-            "No fully invested portfolio meets the constraints together with min_weight and "
-            "max_weight. Loosen or remove one of them."
-        )
-    return torch.tensor(x.value)
+def conflict(constraints: Constraints, row: Problem) -> str | None:
+    """A message, if no weights within one flat row's bounds and budget meet the constraints."""
+    own = read_constraints(constraints, row.assets)
+    x, lower, upper = own.weights, *(each[0].numpy() for each in (row.min_weight, row.max_weight))
+    basics = [x >= lower.clip(-FAR), x <= upper.clip(max=FAR)]
+    basics += [cp.sum(x) == float(row.budget)] if "budget" in row.given else []
+    problem = cp.Problem(cp.Minimize(0), [*basics, *own.constraints])
+    with warnings.catch_warnings(), contextlib.suppress(cp.SolverError):
+        warnings.filterwarnings("ignore", "Solution may be inaccurate")
+        problem.solve(cp.CLARABEL)
+    if problem.status not in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
+        return None
+    return (
+        f"No {'fully invested ' * (float(row.budget) == 1)}portfolio meets the constraints "
+        "together with min_weight and max_weight. Loosen or remove one of them."
+    )
 
 
 def read_constraints(constraints: Constraints, assets: int) -> ConeConstraints:

@@ -1,46 +1,16 @@
-"""The scaled problem in cvxpy, compiled once for each form that it takes.
+"""The problem in cvxpy, at unit size, compiled once for each form that it takes.
 
-minimise  ‖root·y‖ − gainᵀy   subject to  ‖factor·y‖ ≤ radius,  shrinkᵀy = 1,  the bounds,
-                                          and the user's constraints on shrink∘y
+The unknown is y, with d = shrink∘y. `scaling.py` has folded `shrink` into each matrix.
 """
 
-import importlib.util
-import threading
-import warnings
 from dataclasses import dataclass
-from enum import Enum, auto
-from functools import lru_cache, partial
-from typing import Any
+from functools import lru_cache
 
 import cvxpy as cp
-from cvxpy.reductions.solvers.solving_chain import SolvingChain
 from torch import Tensor
 
-from diffxi.errors import DiffxiError, InputError
-from diffxi.solvers.cvxpylayers_backend import cones
+from diffxi.solvers.cvxpylayers_backend import layers
 from diffxi.solvers.cvxpylayers_backend.constraints import ConeConstraints
-
-# Layers and cvxpy's variables hold state between calls.
-LOCK = threading.RLock()
-
-SCS_SETTINGS = {
-    "eps": 1e-11,
-    "max_iters": 2500,
-    "acceleration_lookback": 10,  # naming it stops diffcp from solving a slow row twice
-    "raise_on_error": False,
-}
-CONE_SOLVERS = ("diffcp", "clarabel", "moreau")
-INTERIOR_POINTS = {
-    "clarabel": partial(cones.solve_with_clarabel, tolerance=1e-8),
-    "moreau": partial(cones.solve_with_moreau, tolerance=1e-8),
-    "tight": partial(cones.solve_with_clarabel, tolerance=1e-14),
-}
-
-
-class Risk(Enum):
-    CAPPED = auto()  # ‖factor·y‖ ≤ radius
-    PINNED = auto()  # factor·y = target: a cap at the least variance leaves no interior
-    PENALISED = auto()  # ‖factor·y‖² joins the objective
 
 
 @dataclass(frozen=True)
@@ -48,119 +18,88 @@ class Form:
     """All that a compiled layer depends on."""
 
     assets: int
-    full_xi: bool
-    risk: Risk
-    has_upper: bool
-    mandate: ConeConstraints | None
-    solver: str  # "diffcp", or a key of INTERIOR_POINTS
+    factors: int | None  # None for a dense Σ
+    exposures: int
+    given: frozenset[str]  # the terms that have an effect on some row
+    constraints: ConeConstraints | None
+    solver: str  # "diffcp", or a key of `layers.INTERIOR_POINTS`
 
 
 class Program:
-    """A `CvxpyLayer` that takes and returns tensors by name."""
+    """A `CvxpyLayer` that takes and returns tensors by name.
+
+    A limit that is switched off on a row gets a zero slope there, and a ceiling of 1.
+    """
 
     def __init__(self, form: Form) -> None:
         self.form = form
         self._parameters: dict[str, cp.Parameter] = {}
         self._results: dict[str, cp.Variable] = {}
         problem = self._problem()
-        self._layer = layer_of(
-            problem, list(self._parameters.values()), list(self._results.values()), form.solver
-        )
+        parameters, results = list(self._parameters.values()), list(self._results.values())
+        self._layer = layers.layer_of(problem, parameters, results, form.solver)
 
     def __call__(self, values: dict[str, Tensor]) -> dict[str, Tensor]:
         arguments = [values[name] for name in self._parameters]
-        results = run_layer(self._layer, arguments, self.form.solver)
+        results = layers.run_layer(self._layer, arguments, self.form.solver)
         return dict(zip(self._results, results, strict=True))
 
-    def _parameter(self, name: str, rank: int = 1) -> cp.Parameter:
-        self._parameters[name] = cp.Parameter((self.form.assets,) * rank, name=name)
+    def _parameter(self, name: str, *shape: int) -> cp.Parameter:
+        is_weight = name in ("cost", "risk_aversion")
+        self._parameters[name] = cp.Parameter(shape, name=name, nonneg=is_weight)
         return self._parameters[name]
 
-    def _with_dual(self, name: str, constraint: cp.Constraint) -> cp.Constraint:
+    def _priced(self, name: str, constraint: cp.Constraint) -> cp.Constraint:
         self._results[name] = constraint.dual_variables[-1]
         return constraint
 
+    def _at_most(self, name: str, values: cp.Expression) -> cp.Constraint:
+        slope, ceiling = (self._parameter(name + part, values.size) for part in ("_slope", ""))
+        return self._priced(name, cp.multiply(slope, values) <= ceiling)
+
     def _problem(self) -> cp.Problem:
-        form, parameter = self.form, self._parameter
-        y, penalty = cp.Variable(form.assets), cp.Variable()
-        self._results["y"] = y
-        x = cp.multiply(parameter("shrink"), y)
-        error = parameter("root", 2) @ y if form.full_xi else cp.multiply(parameter("root"), y)
-        exposure = parameter("factor", 2) @ y
-        objective = penalty - parameter("gain") @ y
-        constraints = [
-            self._with_dual("penalty_dual", cp.SOC(penalty, error)),
-            self._with_dual("budget_dual", cp.sum(x) == 1),
-            # The slope keeps each bound of unit size.
-            cp.multiply(parameter("slope"), y) >= parameter("lower"),
-        ]
-        if form.has_upper:
-            constraints.append(x <= parameter("upper"))
-        if form.risk is Risk.CAPPED:
-            constraints.append(
-                self._with_dual("risk_dual", cp.SOC(parameter("radius", 0), exposure))
-            )
-        elif form.risk is Risk.PINNED:
-            constraints.append(self._with_dual("risk_dual", exposure == parameter("target")))
+        form, parameter, n = self.form, self._parameter, self.form.assets
+        self._results["y"] = y = cp.Variable(n)
+        d = cp.multiply(parameter("shrink", n), y)
+        risks = parameter("root", n if form.factors is None else max(form.factors, 1), n) @ y
+        if form.factors is not None:
+            risks = cp.hstack([risks, cp.multiply(parameter("specific", n), y)])
+        if "full_xi" in form.given:
+            errors = parameter("error", n, n) @ y
         else:
-            objective += cp.sum_squares(exposure)
-        if form.mandate is not None:
+            errors = cp.multiply(parameter("error", n), y)
+        objective = cp.norm(errors) - parameter("gain", n) @ y
+        limits = [self._at_most("min_weight", -y)] if "min_weight" in form.given else []
+        if "max_weight" in form.given:
+            limits.append(self._at_most("max_weight", y))
+        if "risk_aversion" in form.given:
+            exposure = cp.Variable(risks.size)
+            objective += parameter("risk_aversion") * cp.sum_squares(exposure) / 2
+            limits.append(exposure == risks)
+        limits.append(self._priced("risk", cp.SOC(parameter("radius"), risks)))
+        if "budget" in form.given:
+            limits.append(self._priced("budget", cp.sum(d) == parameter("unspent")))
+        if form.exposures:
+            exposures = cp.Variable(form.exposures)
+            limits.append(exposures == parameter("matrix", form.exposures, n) @ y)
+            limits += [self._at_most("floor", -exposures), self._at_most("ceiling", exposures)]
+        if form.given & {"cost", "max_turnover"}:
+            traded = cp.Variable(n)
+            objective += parameter("cost", n) @ traded
+            limits.append(cp.abs(d - parameter("held", n)) <= traded)
+            limits.append(self._at_most("turnover", cp.sum(traded, keepdims=True)))
+        x = d + parameter("benchmark", n)
+        if "max_gross" in form.given:
+            sizes = cp.Variable(n)
+            limits += [cp.abs(x) <= sizes, self._at_most("gross", cp.sum(sizes, keepdims=True))]
+        if own := form.constraints:
             # The link's dual is the net force of the user's constraints, whatever they are.
-            constraints.append(self._with_dual("mandate_dual", x == form.mandate.weights))
-            constraints += form.mandate.constraints
-            self._results |= {f"own{i}": v for i, v in enumerate(form.mandate.variables[1:])}
-        return cp.Problem(cp.Minimize(objective), constraints)
+            limits += [self._priced("force", x == own.weights), *own.constraints]
+            self._results |= {f"own{k}": each for k, each in enumerate(own.variables[1:])}
+        problem = cp.Problem(cp.Minimize(objective), limits)
+        used = {each.name() for each in problem.parameters()}
+        self._parameters = {name: each for name, each in self._parameters.items() if name in used}
+        return problem
 
 
-_cached = lru_cache(maxsize=32)(Program)
-
-
-def compiled(form: Form) -> Program:
-    with LOCK:
-        return _cached(form)
-
-
-def run_layer(layer: Any, arguments: list[Tensor], solver: str) -> tuple[Tensor, ...]:
-    settings = {}
-    if solver == "diffcp" and any(each.requires_grad for each in arguments):
-        # The default, LSQR, stops too soon. diffcp refuses a mode if no gradient is needed.
-        settings["mode"] = "dense"
-    with LOCK, warnings.catch_warnings():
-        # The warning names no row. Each row's own residual is checked afterwards.
-        warnings.filterwarnings("ignore", "Solved/Inaccurate")
-        return layer(*arguments, solver_args=settings)
-
-
-def chosen_solver(asked: str | None, has_constraints: bool) -> str:
-    if asked not in (None, *CONE_SOLVERS):
-        raise InputError(f"Unknown cone solver {asked!r}. Choose one of {', '.join(CONE_SOLVERS)}.")
-    # diffcp shares no code with diffxi's gradients, so it is the one to check other backends by.
-    # No other backend takes constraints, so there the faster solver is worth more.
-    solver = asked or ("clarabel" if has_constraints else "diffcp")
-    require_installed(solver)
-    return solver
-
-
-def require_installed(solver: str) -> None:
-    if not hasattr(SolvingChain, "compose_var_id_map"):
-        raise DiffxiError(
-            "The installed cvxpy is too old for cvxpylayers. Usually an old cvxpy-base, which "
-            "skfolio installs, has overwritten it. Repair it with: "
-            'pip install --force-reinstall --no-deps "cvxpy==1.9.3" "cvxpy-base==1.9.3"'
-        )
-    if solver == "moreau" and importlib.util.find_spec("moreau") is None:
-        raise DiffxiError(
-            'The cone solver Moreau is not installed. Run pip install "diffxi[moreau]", '
-            "or leave cone_solver at its default."
-        )
-
-
-def layer_of(problem: cp.Problem, parameters: list, results: list, solver: str) -> Any:
-    # Imported late, so that a broken cvxpy meets `require_installed` first.
-    from cvxpylayers.torch import CvxpyLayer
-
-    from diffxi.solvers.cvxpylayers_backend.refinement import RefinedSolver
-
-    if solver == "diffcp":
-        return CvxpyLayer(problem, parameters, results, solver_args=SCS_SETTINGS)
-    return CvxpyLayer(problem, parameters, results, solver=RefinedSolver(INTERIOR_POINTS[solver]))
+compiled = lru_cache(maxsize=32)(Program)

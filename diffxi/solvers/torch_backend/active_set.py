@@ -10,9 +10,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from diffxi.constants import GROSS, RISK, TURNOVER
 from diffxi.problem import optimality
 from diffxi.problem.optimality import Forces
-from diffxi.problem.statement import GROSS, RISK, TURNOVER
 from diffxi.problem.tensors import dot, ratio, times
 from diffxi.solvers import tuning
 from diffxi.solvers.torch_backend.batching import Iterate
@@ -117,7 +117,7 @@ def _on_face(program: Program, point: Face) -> Face:
 
 
 def _force_scale(program: Program, d: Tensor, prices: Tensor, at: Forces) -> Tensor:
-    priced_risk = program.problem.risk_price[:, None] * dot(d, at.covariances) / 2
+    priced_risk = program.problem.risk_aversion[:, None] * dot(d, at.covariances) / 2
     return program.force_scale(prices[:, :RISK], at.alpha + priced_risk)
 
 
@@ -153,7 +153,7 @@ def slopes_at(program: Program, d: Tensor) -> Tensor:
     ).sign()
 
 
-def step(program: Program, point: Face, _: int) -> Face:
+def step(program: Program, point: Face) -> Face:
     problem, d, prices = program.problem, point.d, point.prices
     at, free = optimality.forces(problem, d, prices), point.low < point.high
     free = free & ((at.alpha > 0) | (problem.xi == 0))

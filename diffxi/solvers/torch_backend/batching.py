@@ -1,6 +1,5 @@
 """Running many rows at once: within a memory budget, and only for as long as each needs."""
 
-import os
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Self, TypeVar
@@ -8,19 +7,13 @@ from typing import Any, Self, TypeVar
 import torch
 from torch import Tensor
 
-from diffxi.errors import InputError
+from diffxi.limits import working_memory
 from diffxi.problem.statement import Problem
-
-BUDGET_VARIABLE = "DIFFXI_TORCH_MEMORY_MB"
-DEFAULT_BUDGET_MB = 1024
 
 
 def slices(rows: int, bytes_a_row: int) -> list[slice]:
     """Runs of rows that each fit half the budget: vectors take one half, matrices the other."""
-    text = os.environ.get(BUDGET_VARIABLE, str(DEFAULT_BUDGET_MB))
-    if not text.isdecimal() or int(text) == 0:
-        raise InputError(f"{BUDGET_VARIABLE} is {text!r}. Give a positive whole number of MB.")
-    length = max(1, int(text) * 2**19 // bytes_a_row)
+    length = max(1, working_memory() // 2 // bytes_a_row)
     return [slice(start, start + length) for start in range(0, rows, length)]
 
 
@@ -65,19 +58,13 @@ class Iterate(Batch):
     done: Tensor  # (B, 1)
     steps: Tensor  # (B, 1), taken so far
 
-    def widths(self) -> Tensor:
-        """For a method that packs each row's free assets, how many there are, (B, 1)."""
-        return torch.zeros_like(self.steps)
-
 
 Data = TypeVar("Data", bound=Batch)
 State = TypeVar("State", bound=Iterate)
 
 
-def iterate(
-    step: Callable[[Data, State, int], State], data: Data, state: State, limit: int
-) -> State:
-    """Apply `step(data, state, the greatest width)` to each row until it is done.
+def iterate(step: Callable[[Data, State], State], data: Data, state: State, limit: int) -> State:
+    """Apply `step(data, state)` to each row until it is done.
 
     A row that is done leaves the batch, so its answer does not depend on the others. This is the
     one place where an iteration waits for the device.
@@ -85,12 +72,12 @@ def iterate(
     whole, places = state, torch.arange(len(state.done), device=state.done.device)
     for _ in range(limit):
         going = ~state.done
-        count, width = torch.stack([going.sum(), (state.widths() * going).max()]).tolist()
+        count = int(going.sum())
         if count == 0:
             break
         if count < len(places):
             whole = whole.overwritten(places, state)
             kept = first(going, count)
             data, state, places = data.select(kept), state.select(kept), places[kept]
-        state = replace(step(data, state, width), steps=state.steps + 1)
+        state = replace(step(data, state), steps=state.steps + 1)
     return whole.overwritten(places, state)

@@ -1,15 +1,15 @@
 """The general method's outline: approach the optimum from the interior, then land on it exactly."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from diffxi.constants import FAR, RISK, Route, Status
 from diffxi.problem import optimality
 from diffxi.problem.covariance import DenseOperator
-from diffxi.problem.solution import Route, Status
-from diffxi.problem.statement import FAR, RISK, Adjoint, Answer, Problem
+from diffxi.problem.statement import Adjoint, Answer, Problem
 from diffxi.solvers import tuning
 from diffxi.solvers.torch_backend import active_set, interior
 from diffxi.solvers.torch_backend.active_set import Face, FaceSystem
@@ -98,7 +98,9 @@ def _answer(program: Program, face: Face, route: Route) -> Answer:
     return Answer(weights, prices, status, torch.full_like(status, route), face.steps[:, 0])
 
 
-def adjoint(problem: Problem, answer: Answer, upstream: Tensor) -> Adjoint:
+def adjoint(
+    problem: Problem, answer: Answer, upstream: Tensor, wanted: Collection[str] = ()
+) -> Adjoint:
     parts = [
         _adjoint_piece(program, Answer(*(each[part] for each in answer)), upstream[part])
         for part, program in _pieces(problem)

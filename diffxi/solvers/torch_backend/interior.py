@@ -12,8 +12,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from diffxi.constants import FAR, RISK, TURNOVER
 from diffxi.problem import optimality
-from diffxi.problem.statement import FAR, RISK, TURNOVER
 from diffxi.problem.tensors import dot, ratio, times
 from diffxi.solvers import tuning
 from diffxi.solvers.torch_backend.batching import Iterate
@@ -97,7 +97,7 @@ def start(program: Program) -> Interior:
 
     lengths = dot(*pairs.chunk(2, -1)).clamp(min=0).sqrt()
     weight = problem.assets
-    risk_cost = problem.risk_price[:, None] * lengths[:, CAP].square()
+    risk_cost = problem.risk_aversion[:, None] * lengths[:, CAP].square()
     product = tuning.FIRST_PRODUCT * typical + (lengths[:, PENALTY] + risk_cost) / problem.assets
     radius = (2 * lengths[:, CAP]).maximum(_radius(program))
     heads = torch.stack([radius, (2 * lengths[:, PENALTY]).maximum(weight * product)], 1)
@@ -146,7 +146,7 @@ class _Linearisation:
         softness[:, -4:-2, -4:-2] += self.weighted @ self.deviations.flatten(2).mT
         self.system = NewtonSystem(
             problem.sigma,
-            problem.risk_price[:, None] + 1 / eta[:, CAP],
+            problem.risk_aversion[:, None] + 1 / eta[:, CAP],
             problem.xi / eta[:, PENALTY] + ratio(torch.ones_like(give), give),
             give > 0,
             program.limit_rows(mean_slopes, w.image[:, CAP], w.image[:, PENALTY]),
@@ -159,7 +159,7 @@ class _Linearisation:
             + point.dual.image.sum(1)
             - times(program.matrix.mT, point.prices[:, : TURNOVER + 1])
         )
-        net = net - problem.risk_price[:, None] * point.primal.image[:, CAP]
+        net = net - problem.risk_aversion[:, None] * point.primal.image[:, CAP]
         turnover, gross = point.prices[:, -2:, None, None].unbind(1)
         paid = (problem.cost[:, None] + turnover) * program.slopes[:, 0] + gross * program.slopes[
             :, 1
@@ -217,10 +217,10 @@ def _gap(slacks: Tensor, duals: Tensor, primal: ConePoint, dual: ConePoint) -> T
 def _penalties(program: Program, primal: ConePoint) -> Tensor:
     """The size (B, 1) of the objective's curved terms."""
     variance = primal.inner(primal)[:, CAP]
-    return primal.head[:, PENALTY] + program.problem.risk_price[:, None] * variance
+    return primal.head[:, PENALTY] + program.problem.risk_aversion[:, None] * variance
 
 
-def step(program: Program, point: Interior, _: int) -> Interior:
+def step(program: Program, point: Interior) -> Interior:
     linear = _Linearisation(program, point)
     retreat = ConePoint(-point.dual.head, -point.dual.pair)
     predictor = linear.direction(torch.zeros_like(point.duals), retreat)

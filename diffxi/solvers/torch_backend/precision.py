@@ -15,7 +15,6 @@ class Precision:
     eps: float
     tolerance: float
     rounding: float  # the error of a sum, relative to the sum of its terms' sizes
-    xi_floor: float  # stands in for ξ = 0 in `simplex`; it moves the objective by its square root
     targets: tuple[float, ...]
     flattest: float
     interior_flattest: float
@@ -27,7 +26,6 @@ PRECISIONS = {
         eps=2.0**-52,
         tolerance=tuning.TOLERANCE,
         rounding=tuning.ROUNDING,
-        xi_floor=1e-32,
         targets=tuning.TARGETS,
         flattest=tuning.FLATTEST,
         interior_flattest=tuning.FLATTEST,
@@ -37,7 +35,6 @@ PRECISIONS = {
         eps=2.0**-23,
         tolerance=4e-6,
         rounding=2.0**-20,
-        xi_floor=1e-22,
         targets=(1e-3, 1e-4, 1e-5),
         flattest=1e-3,
         interior_flattest=1e-5,

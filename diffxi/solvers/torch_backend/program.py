@@ -10,8 +10,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from diffxi.constants import BUDGET, FAR, GROSS, TURNOVER
 from diffxi.problem import optimality, tensors
-from diffxi.problem.statement import BUDGET, FAR, GROSS, TURNOVER, Problem
+from diffxi.problem.statement import Problem
 from diffxi.solvers.torch_backend.batching import Batch
 from diffxi.solvers.torch_backend.precision import PRECISIONS, Precision, precision_of
 
@@ -93,7 +94,7 @@ def _scaled(problem: Problem, unit: Tensor, centre: Tensor) -> Problem:
         mu_hat=(problem.mu_hat - centre) / unit,
         xi=problem.xi / unit / unit,
         cost=problem.cost / unit,
-        risk_price=problem.risk_price / unit[:, 0],
+        risk_aversion=problem.risk_aversion / unit[:, 0],
         min_weight=problem.min_weight.clamp(min=-FAR),
         max_weight=problem.max_weight.clamp(max=FAR),
     )

@@ -1,0 +1,193 @@
+"""`problem/optimality.py`, compiled: the forces at a point, and the test for every row."""
+
+import math
+from typing import NamedTuple
+
+from diffxi.constants import CAP_ROUNDING
+from diffxi.solvers.kernels.arguments import (
+    Shape,
+    in_blocks,
+    limit_blocks,
+)
+from diffxi.solvers.kernels.lanes import (
+    Lanes,
+    Numbers,
+    Vector,
+    any_lane,
+    as_numbers,
+    kernel,
+    lane_max,
+    lane_sum,
+    maximum,
+    splat,
+    where,
+)
+from diffxi.solvers.kernels.program import (
+    Program,
+    border_row,
+    subtract_charges,
+    times_sigma,
+    upper_bounds,
+)
+from diffxi.solvers.kernels.vectors import block_at, clip, multiply, ratio
+
+
+class Face(NamedTuple):
+    """A point, the forces there, and the guess at what holds it. Σd and z are in the border."""
+
+    d: Vector
+    net: Vector
+    least: Vector
+    most: Vector
+    low: Vector  # the ends of a free asset's segment, or both the knot that holds it
+    high: Vector
+    move: Vector
+    fall: Vector  # how much `move` and `change` lower the net gains
+    prices: Numbers
+    values: Numbers  # how much of each limit is used
+    sizes: Numbers  # of the terms in each value
+    sides: Numbers  # 1 where a limit binds from above, −1 from below, and else 0
+    change: Numbers
+
+
+@kernel
+def face_blocks(shape: Shape) -> int:
+    return 8 * in_blocks(shape, shape.assets) + 5 * limit_blocks(shape)
+
+
+@kernel
+def new_face(shape: Shape, memory: Vector) -> Face:
+    blocks, limits = in_blocks(shape, shape.assets), limit_blocks(shape)
+    small = memory + 8 * blocks
+    return Face(
+        memory,
+        memory + blocks,
+        memory + 2 * blocks,
+        memory + 3 * blocks,
+        memory + 4 * blocks,
+        memory + 5 * blocks,
+        memory + 6 * blocks,
+        memory + 7 * blocks,
+        as_numbers(small),
+        as_numbers(small + limits),
+        as_numbers(small + 2 * limits),
+        as_numbers(small + 3 * limits),
+        as_numbers(small + 4 * limits),
+    )
+
+
+@kernel
+def read_answer(program: Program, face: Face, weights: Numbers, prices: Numbers) -> bool:
+    """Set d and the prices from an earlier answer. Returns whether α is 0 there."""
+    is_at_apex = True
+    for i in range(program.blocks):
+        face.d[i] = block_at(weights, i, program.assets) + program.zero[i]
+        is_at_apex &= not any_lane(abs(program.xi[i] * face.d[i]) > 0)
+    for j in range(program.limits):
+        face.prices[j] = (prices[j] - (program.centre if j == 0 else 0.0)) / program.unit
+    return is_at_apex
+
+
+@kernel
+def risk_price(program: Program, face: Face) -> float:
+    return program.risk_aversion + face.prices[program.risk]
+
+
+@kernel
+def _set_values(program: Program, face: Face) -> float:
+    """Set Σd and the limits' values. Returns α."""
+    d, linear = face.d, program.linear
+    covariances = border_row(program, program.risk)
+    times_sigma(program, d, covariances)
+    multiply(program.border, linear, program.blocks, d, face.values)
+    turnover = gross = variance = unhedged = penalty = splat(0.0)
+    for i in range(program.blocks):
+        turnover += abs(d[i] - program.held[i])
+        gross += abs(d[i] - program.zero[i])
+        variance += d[i] * covariances[i]
+        unhedged += abs(d[i]) * program.volatility[i]
+        penalty += program.xi[i] * d[i] * d[i]
+    face.values[program.turnover], face.values[program.gross] = lane_sum(turnover), lane_sum(gross)
+    face.values[program.risk] = lane_sum(variance) / 2
+    for j in range(program.risk):
+        face.sizes[j] = max(face.values[program.gross], 1.0) * program.largest[j]
+    alpha, size = math.sqrt(lane_sum(penalty)), abs(face.values[program.risk])
+    if face.prices[program.risk] > 0:
+        size = min(size, (1 + alpha) / risk_price(program, face))
+    face.sizes[program.risk] = size + CAP_ROUNDING * lane_sum(unhedged) ** 2
+    return alpha
+
+
+@kernel
+def trading_range(
+    program: Program, i: int, d: Lanes, trading: Lanes, gross: float
+) -> tuple[Lanes, Lanes]:
+    """The ends of  trading·∂|x − holdings| + gross·∂|x|  for one block."""
+    held, zero = program.held[i], program.zero[i]
+    least = where(d > held, trading, -trading) + where(d > zero, gross, -gross)
+    return least, where(d < held, -trading, trading) + where(d < zero, -gross, gross)
+
+
+@kernel
+def set_forces(program: Program, face: Face) -> float:
+    """Set everything that follows from d and the prices. Returns α."""
+    alpha, linear, price = _set_values(program, face), program.linear, risk_price(program, face)
+    covariances, z = border_row(program, program.risk), border_row(program, program.penalty)
+    for i in range(program.blocks):
+        face.net[i] = program.mu[i] - price * covariances[i]
+    subtract_charges(program, linear, face.prices, face.net)
+    gross, length = face.prices[program.gross], splat(0.0)
+    for i in range(program.blocks):
+        d = face.d[i]
+        least, most = trading_range(
+            program, i, d, program.cost[i] + face.prices[program.turnover], gross
+        )
+        face.least[i] = where(d <= program.knots[i], -math.inf, least)
+        face.most[i] = where(d >= upper_bounds(program)[i], math.inf, most)
+        if alpha > 0:
+            z[i] = program.xi[i] * d
+        else:
+            left = face.net[i] - clip(face.net[i], face.least[i], face.most[i])
+            z[i] = where(program.xi[i] > 0, left, 0.0)
+            length += ratio(left * left, program.xi[i])
+    scale = 1 / (alpha if alpha > 0 else max(math.sqrt(lane_sum(length)), 1.0))
+    for i in range(program.blocks):
+        z[i] *= scale
+        face.net[i] -= z[i]
+    return alpha
+
+
+@kernel
+def residual(program: Program, face: Face) -> float:
+    """The worst breach of a condition, relative to its terms. Infinite if any is NaN."""
+    linear, prices, size, unhedged = program.linear, face.prices, face.fall, splat(0.0)
+    for i in range(program.blocks):
+        unhedged += abs(face.d[i]) * program.volatility[i]
+    of_risk = risk_price(program, face) * lane_sum(unhedged)
+    z, shared = (
+        border_row(program, program.penalty),
+        1 + abs(prices[0]) + prices[program.turnover] + prices[program.gross],
+    )
+    for i in range(program.blocks):
+        size[i] = (
+            shared
+            + abs(program.mu[i])
+            + abs(z[i])
+            + program.cost[i]
+            + of_risk * program.volatility[i]
+        )
+    for j in range(1, linear):
+        for i in range(program.blocks if prices[j] != 0 else 0):
+            size[i] += abs(prices[j] * border_row(program, j)[i])
+    misses, total = splat(0.0), splat(0.0)
+    for i in range(program.blocks):
+        miss = abs(face.net[i] - clip(face.net[i], face.least[i], face.most[i])) / size[i]
+        outside = maximum(program.knots[i] - face.d[i], face.d[i] - upper_bounds(program)[i])
+        misses, total = maximum(misses, maximum(miss, outside)), total + miss
+    worst, check = lane_max(misses), lane_sum(total)
+    for j in range(program.limits):
+        over, under = face.values[j] - program.ceiling[j], program.floor[j] - face.values[j]
+        slack = -over if prices[j] > 0 else -under if prices[j] < 0 else 0.0
+        breach = max(over, under, slack) / max(face.sizes[j], 1e-300)
+        worst, check = max(worst, breach), check + breach
+    return worst if check < math.inf else math.inf

@@ -1,1 +1,0 @@
-"""The compiled CPU backend. `general.py` runs the general method, and `simplex/` the paper's."""
