@@ -37,7 +37,7 @@ class Inputs:
 
 def read_inputs(settings: Settings, learned: LearnedXi | None = None) -> Inputs:
     """`learned` is the Ξ that the inputs are to allocate with, if they are not for training."""
-    formats = {"date_order": settings.date_order, "decimal": settings.decimal}
+    formats: desk.Formats = {"date_order": settings.date_order, "decimal": settings.decimal}
     returns = _read_returns(settings)
     if learned and is_unnamed(returns.values):
         returns = replace(returns, values=_named_as_in_training(returns.values, learned))

@@ -193,7 +193,8 @@ def _refuse_cash(panel: Panel) -> None:
 
 
 def _mandate(settings: Settings, inputs: Inputs) -> Mandate:
-    panel, formats = inputs.panel, {"date_order": settings.date_order, "decimal": settings.decimal}
+    panel = inputs.panel
+    formats: dict[str, Any] = {"date_order": settings.date_order, "decimal": settings.decimal}
     cap, yearly = settings.max_variance, settings.max_volatility or settings.max_tracking_error
     if yearly and not panel.periods_per_year:
         raise InputError(

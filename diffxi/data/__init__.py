@@ -1,6 +1,6 @@
 """Files and named data sets, read as labelled returns."""
 
-from diffxi.data.desk.lists import read_bounds, read_costs, read_sectors
+from diffxi.data.desk.lists import read_bounds, read_costs, read_prices, read_sectors
 from diffxi.data.desk.risk_free import read_risk_free
 from diffxi.data.desk.risk_model import RiskModelTables, read_risk_model
 from diffxi.data.desk.weights import Holdings, read_benchmark, read_holdings, read_weights
@@ -29,6 +29,7 @@ __all__ = [
     "read_forecasts",
     "read_holdings",
     "read_matrix",
+    "read_prices",
     "read_returns",
     "read_risk_free",
     "read_risk_model",

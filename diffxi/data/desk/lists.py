@@ -2,6 +2,8 @@
 
 import unicodedata
 from collections import Counter
+from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,28 +16,36 @@ from diffxi.data.desk.values import (
     without_total,
 )
 from diffxi.data.reader.cells import is_missing, word
+from diffxi.data.reader.choices import Choices
 from diffxi.data.reader.containers import open_sheets
 from diffxi.data.reader.convert import refuse_cells
 from diffxi.data.reader.fields import find_field
 from diffxi.data.reader.layouts import Layout, find_layout
 from diffxi.data.reader.long import LongLayout, row_names
-from diffxi.data.reader.pipeline import TableSource, open_layout, source_name
+from diffxi.data.reader.pipeline import TableSource, open_layout
 from diffxi.data.reader.request import ReadRequest, Subject, counted, shown
 from diffxi.data.reader.roles import assign_roles, holds_labels
 from diffxi.data.reader.stages import SourceTable, texts
 from diffxi.data.reader.tables import choose_table
-from diffxi.data.reader.vocabulary import COSTS, LOWER_BOUNDS, SECTORS, UPPER_BOUNDS
+from diffxi.data.reader.vocabulary import COSTS, LOWER_BOUNDS, PRICES, SECTORS, UPPER_BOUNDS
 from diffxi.errors import quoted
 from diffxi.limits import SURELY_PERCENT
 
-_OF_SECTORS = Subject(SECTORS, listed=True, dated=False)
-_OF_COSTS = Subject(COSTS, listed=True, snapshot=True)
-_OF_BOUNDS = Subject(LOWER_BOUNDS + UPPER_BOUNDS, listed=True, dated=False)
+_OF_SECTORS = Subject("sectors", SECTORS, listed=True, dated=False)
+_OF_COSTS = Subject("cost-bps", COSTS, listed=True, snapshot=True)
+_OF_BOUNDS = Subject("bounds", LOWER_BOUNDS + UPPER_BOUNDS, listed=True, dated=False)
+_OF_PRICES = Subject("prices", PRICES, listed=True, snapshot=True)
 _DEAREST = 5000  # basis points
 
 
 def read_sectors(
-    source: TableSource, *, date_order: str | None = None, decimal: str | None = None
+    source: TableSource,
+    *,
+    date_order: str | None = None,
+    decimal: str | None = None,
+    known: Iterable[str] | None = None,
+    read: Choices | None = None,
+    spellings: Iterable[str] = (),
 ) -> pd.Series:
     """Each asset's sector, as text. An asset whose sector is blank is absent.
 
@@ -44,10 +54,10 @@ def read_sectors(
         date_order: Accepted as every reader's is. A list of sectors has no use for it.
         decimal: The same.
     """
-    request = ReadRequest(source_name(source), _OF_SECTORS, date_order=date_order, decimal=decimal)
+    request = ReadRequest.of(source, _OF_SECTORS, date_order, decimal, known, read)
     table, _ = choose_table(open_sheets(source, request), request)
     names, sectors = _assets_and_sectors(table, request)
-    sectors = _spelled_alike(sectors, request)
+    sectors = _spelled_alike(sectors, spellings, request)
     pairs = pd.DataFrame({"asset": names, "sector": sectors}).drop_duplicates()
     blank = np.array([is_missing(sector) for sector in pairs.sector])
     if blank.all():
@@ -62,13 +72,16 @@ def read_sectors(
     return found
 
 
-def _spelled_alike(sectors: list[str], request: ReadRequest) -> list[str]:
+def _spelled_alike(sectors: list[str], spellings: Iterable[str], request: ReadRequest) -> list[str]:
     """One spelling, the commonest, for sectors that differ only in case or a full stop."""
-    usual: dict[str, str] = {}
+
+    def key(sector: str) -> str:
+        return unicodedata.normalize("NFKC", sector).casefold().rstrip(". ")
+
+    usual = {key(sector): sector for sector in spellings}
     spelling = {}
     for sector, _ in Counter(sectors).most_common():
-        key = unicodedata.normalize("NFKC", sector).casefold().rstrip(". ")
-        spelling[sector] = usual.setdefault(key, sector)
+        spelling[sector] = usual.setdefault(key(sector), sector)
         if spelling[sector] != sector:
             request.warn(f"took the sector {shown(sector)} for {shown(spelling[sector])}.")
     return [spelling[sector] for sector in sectors]
@@ -97,8 +110,14 @@ def _assets_and_sectors(table: SourceTable, request: ReadRequest) -> tuple[list[
 
 @np.errstate(all="ignore")
 def read_costs(
-    source: TableSource, *, date_order: str | None = None, decimal: str | None = None
-) -> pd.Series:
+    source: TableSource,
+    *,
+    date_order: str | None = None,
+    decimal: str | None = None,
+    known: Iterable[str] | None = None,
+    read: Choices | None = None,
+    by_date: bool = False,
+) -> Any:
     """The cost of trading each asset, in basis points of the value traded.
 
     Args:
@@ -106,25 +125,50 @@ def read_costs(
         date_order: day-first or month-first. Of a table by date, the last date is read.
         decimal: point or comma.
     """
-    request = ReadRequest(source_name(source), _OF_COSTS, date_order=date_order, decimal=decimal)
-    table = on_last_date(read_values(open_layout(source, request)[0], request), request)
+    request = ReadRequest.of(source, _OF_COSTS, date_order, decimal, known, read)
+    table = read_values(open_layout(source, request)[0], request)
+    table = table if by_date and table.dates is not None else on_last_date(table, request)
     if has_percent_signs(table, request) or says_percent(table.field):
         table.values = 100 * table.values
-    elif 0 < table.values.max() < 0.05 and "bp" not in word(table.field):
+    elif 0 < np.nanmax(table.values) < 0.05 and "bp" not in word(table.field):
         raise request.refusal(
-            f"no cost is above {table.values.max():g}, so they look like fractions. Give basis "
-            "points, as 10 for 0.1%. If they are basis points, head the column 'cost_bps'."
+            f"no cost is above {np.nanmax(table.values):g}, so they look like fractions. Give "
+            "basis points, as 10 for 0.1%. If they are, head the column 'cost_bps'."
         )
     odd = (table.values < 0) | (table.values > _DEAREST)
     refuse_cells(table, odd, f", but a cost is from 0 to {_DEAREST:,} basis points", request)
-    least, most = table.values.min(), table.values.max()
+    least, most = np.nanmin(table.values), np.nanmax(table.values)
     request.report(counted(len(table.assets), "asset"), f"{least:g} to {most:g} basis points")
+    if table.dates is not None:
+        return pd.DataFrame(table.values, table.dates, table.assets)
     return pd.Series(table.values[0], pd.Index(table.assets, name="asset"), name="cost_bps")
 
 
 @np.errstate(all="ignore")
+def read_prices(
+    source: TableSource,
+    *,
+    date_order: str | None = None,
+    decimal: str | None = None,
+    known: Iterable[str] | None = None,
+    read: Choices | None = None,
+) -> pd.Series:
+    """The price of one share of each asset, from a list or the last date of a table."""
+    request = ReadRequest.of(source, _OF_PRICES, date_order, decimal, known, read)
+    table = on_last_date(read_values(open_layout(source, request)[0], request), request)
+    refuse_cells(table, table.values <= 0, ", but a price must be positive", request)
+    request.report(f"the prices of {counted(len(table.assets), 'asset')}")
+    return pd.Series(table.values[0], pd.Index(table.assets, name="asset"), name="price")
+
+
+@np.errstate(all="ignore")
 def read_bounds(
-    source: TableSource, *, date_order: str | None = None, decimal: str | None = None
+    source: TableSource,
+    *,
+    date_order: str | None = None,
+    decimal: str | None = None,
+    known: Iterable[str] | None = None,
+    read: Choices | None = None,
 ) -> pd.DataFrame:
     """Bounds on weights by asset, as fractions.
 
@@ -137,7 +181,7 @@ def read_bounds(
     Returns:
         The columns min_weight and max_weight by asset, NaN where the list gives no bound.
     """
-    request = ReadRequest(source_name(source), _OF_BOUNDS, date_order=date_order, decimal=decimal)
+    request = ReadRequest.of(source, _OF_BOUNDS, date_order, decimal, known, read)
     table, _ = choose_table(open_sheets(source, request), request)
     roles = assign_roles(table, [], None, request)
     headed = find_field([table.heading(j) for j in range(len(table.columns))], _OF_BOUNDS.fields)

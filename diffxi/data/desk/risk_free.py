@@ -1,22 +1,24 @@
 """The risk-free rate, which people keep by the period or by the year, in fractions or percent."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
+from diffxi.data.reader.choices import Choices
 from diffxi.data.reader.convert import blank_missing_codes
 from diffxi.data.reader.fields import choose_field
 from diffxi.data.reader.periods import infer_spacing, oldest_first
-from diffxi.data.reader.pipeline import TableSource, open_layout, simple_returns, source_name
+from diffxi.data.reader.pipeline import TableSource, open_layout, simple_returns
 from diffxi.data.reader.request import ReadRequest, Subject, shown
 from diffxi.data.reader.result import Parsed, as_parsed
 from diffxi.data.reader.stages import ValueTable
 from diffxi.data.reader.vocabulary import RATE_NAME, VALUE_FIELDS
 
 _KINDS = ("fractions", "percent", "yearly-fractions", "yearly-percent", "prices")
-_OF_RATES = Subject(["rf", "rate", "yield", *VALUE_FIELDS], _KINDS)
+_OF_RATES = Subject("risk-free", ["rf", "rate", "yield", *VALUE_FIELDS], _KINDS)
 _YEARLY = re.compile(
     r"(?i)yield|annual|yearly|\bp\.?a\b|^(d?tb|d?gs)\d|sofr|libor|euribor|funds|irx"
 )
@@ -32,6 +34,8 @@ def read_risk_free(
     frequency: str | None = None,
     date_order: str | None = None,
     decimal: str | None = None,
+    known: Iterable[str] | None = None,
+    read: Choices | None = None,
 ) -> Parsed[pd.Series]:
     """The risk-free return of each period, as a fraction, by date.
 
@@ -43,15 +47,16 @@ def read_risk_free(
         date_order: day-first or month-first.
         decimal: point or comma.
     """
-    request = ReadRequest(source_name(source), _OF_RATES, kind, frequency=frequency)
-    request = replace(request, date_order=date_order, decimal=decimal)
+    request = ReadRequest.of(
+        source, _OF_RATES, date_order, decimal, known, read, kind=kind, frequency=frequency
+    )
     layout, _ = open_layout(source, request)
     whole = layout.read(choose_field(layout.fields, None, request))
     whole = oldest_first(blank_missing_codes(whole, request), request)
     table = oldest_first(_rate_column(whole, request), request)
     given = infer_spacing(table)
     per_year = given.per_year or (365 / given.days if given.days else 12)
-    kind = kind or _infer_kind(table, whole, per_year, request)
+    kind = request.kind or _infer_kind(table, whole, per_year, request)
     if kind != "prices":
         table = replace(table, values=table.values / _divisor(kind, per_year))
     if given.name == "daily":  # a rate is quoted on its own market's days

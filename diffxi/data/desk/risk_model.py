@@ -1,7 +1,7 @@
 """A factor risk model from its three tables, each fixed or by date."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from itertools import permutations
 from pathlib import Path
@@ -12,16 +12,19 @@ import pandas as pd
 from diffxi import limits
 from diffxi.data.desk.values import read_values
 from diffxi.data.reader.cells import word
+from diffxi.data.reader.choices import Choices
 from diffxi.data.reader.convert import refuse_cells
 from diffxi.data.reader.long import LongLayout
-from diffxi.data.reader.pipeline import TableSource, open_layout, source_name
+from diffxi.data.reader.pipeline import TableSource, open_layout
 from diffxi.data.reader.request import ReadRequest, Subject, counted, shown
 from diffxi.data.reader.stages import ValueTable
 from diffxi.errors import quoted
 
 _PARTS = ("loadings", "factor_covariance", "specific_variance")
-_OF_FACTORS = Subject(listed=True)
-_OF_VARIANCES = Subject(["specificvariance", "variance", "idiosyncraticvariance"], listed=True)
+_OF_FACTORS = Subject("risk-model", listed=True)
+_OF_VARIANCES = Subject(
+    "risk-model", ["specificvariance", "variance", "idiosyncraticvariance"], listed=True
+)
 _ROUNDING = 1e-3  # what writing a covariance to a few digits can do to a correlation
 
 
@@ -68,6 +71,8 @@ def read_risk_model(
     *,
     date_order: str | None = None,
     decimal: str | None = None,
+    known: Iterable[str] | None = None,
+    read: Choices | None = None,
 ) -> RiskModelTables:
     """A factor risk model, fixed or by date.
 
@@ -79,8 +84,7 @@ def read_risk_model(
         date_order: day-first or month-first.
         decimal: point or comma.
     """
-    name = "the risk model" if isinstance(source, Mapping) else source_name(source)
-    request = ReadRequest(name, _OF_FACTORS, date_order=date_order, decimal=decimal)
+    request = ReadRequest.of(source, _OF_FACTORS, date_order, decimal, known, read)
     loadings, covariance, specific = (
         _read_part(part, table, request) for part, table in _find_parts(source, request).items()
     )
@@ -139,7 +143,7 @@ def _find_parts(source: object, request: ReadRequest) -> dict[str, TableSource]:
 
 
 def _read_part(part: str, source: TableSource, whole: ReadRequest) -> _Part:
-    name = source_name(source) if isinstance(source, str | os.PathLike) else f"the {part}"
+    name = os.fsdecode(source) if isinstance(source, str | os.PathLike) else f"the {part}"
     subject = _OF_VARIANCES if part == "specific_variance" else _OF_FACTORS
     request = replace(whole, source=name, subject=subject)  # the notices are shared
     layout, _ = open_layout(source, request)

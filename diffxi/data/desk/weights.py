@@ -1,5 +1,6 @@
 """Weights: a benchmark's, a rival strategy's, and those held today."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -7,19 +8,20 @@ import pandas as pd
 
 from diffxi.data.desk.values import has_percent_signs, on_last_date, read_values, says_percent
 from diffxi.data.reader.cells import word
+from diffxi.data.reader.choices import Choices
 from diffxi.data.reader.fields import find_field
 from diffxi.data.reader.layouts import Layout
 from diffxi.data.reader.periods import infer_spacing, one_row_a_period
-from diffxi.data.reader.pipeline import TableSource, open_layout, source_name
+from diffxi.data.reader.pipeline import TableSource, open_layout
 from diffxi.data.reader.request import ReadRequest, Subject, shown
 from diffxi.data.reader.result import Parsed, as_parsed
 from diffxi.data.reader.stages import ValueTable
 from diffxi.data.reader.vocabulary import AMOUNTS, CASH_NAME, QUANTITIES, WEIGHTS
 
 _KINDS = ("fractions", "percent", "amounts")
-_OF_BENCHMARK = Subject([*WEIGHTS, *AMOUNTS, "value"], _KINDS, listed=True)
-_OF_WEIGHTS = Subject([*WEIGHTS, "value"], _KINDS[:2], listed=True)
-_OF_HOLDINGS = replace(_OF_BENCHMARK, snapshot=True, additive=True)
+_OF_BENCHMARK = Subject("benchmark", [*WEIGHTS, *AMOUNTS, "value"], _KINDS, listed=True)
+_OF_WEIGHTS = Subject("rival", [*WEIGHTS, "value"], _KINDS[:2], listed=True)
+_OF_HOLDINGS = replace(_OF_BENCHMARK, name="holdings", snapshot=True, additive=True)
 _MOST_GROSS = 5  # times a portfolio's value; past this, weights are not fractions
 
 
@@ -34,6 +36,8 @@ class Holdings(Parsed[pd.Series]):
 
     total: float | None = None
     cash: str | None = None
+    shares: pd.Series | None = None
+    prices: pd.Series | None = None
 
 
 @np.errstate(all="ignore")
@@ -43,6 +47,8 @@ def read_benchmark(
     kind: str | None = None,
     date_order: str | None = None,
     decimal: str | None = None,
+    known: Iterable[str] | None = None,
+    read: Choices | None = None,
 ) -> Parsed[pd.Series | pd.DataFrame]:
     """A benchmark's weights as fractions that sum to 1, NaN where an asset is not in it.
 
@@ -55,8 +61,8 @@ def read_benchmark(
     Returns:
         Its values are a Series by asset if there are no dates, and else dates × assets.
     """
-    name = source_name(source)
-    request = ReadRequest(name, _OF_BENCHMARK, kind, date_order=date_order, decimal=decimal)
+    request = ReadRequest.of(source, _OF_BENCHMARK, date_order, decimal, known, read, kind=kind)
+    kind = request.kind
     table = _read(open_layout(source, request)[0], request)
     net, gross = np.nansum(table.values, axis=1), np.nansum(np.abs(table.values), axis=1)
     typical = float(np.median(net))
@@ -88,6 +94,9 @@ def read_weights(
     kind: str | None = None,
     date_order: str | None = None,
     decimal: str | None = None,
+    known: Iterable[str] | None = None,
+    read: Choices | None = None,
+    name: str | None = None,
 ) -> Parsed[pd.Series | pd.DataFrame]:
     """A strategy's weights as fractions, NaN where an asset is not held.
 
@@ -102,8 +111,10 @@ def read_weights(
     Returns:
         Its values are a Series by asset if there are no dates, and else dates × assets.
     """
-    name = source_name(source)
-    request = ReadRequest(name, _OF_WEIGHTS, kind, date_order=date_order, decimal=decimal)
+    request = ReadRequest.of(
+        source, _OF_WEIGHTS, date_order, decimal, known, read, kind=kind, name=name
+    )
+    kind = request.kind
     table = _read(open_layout(source, request)[0], request)
     kind = kind or _infer_kind(table, request)
     if kind == "amounts":
@@ -121,6 +132,9 @@ def read_holdings(
     kind: str | None = None,
     date_order: str | None = None,
     decimal: str | None = None,
+    known: Iterable[str] | None = None,
+    read: Choices | None = None,
+    prices: pd.Series | None = None,
 ) -> Holdings:
     """What is held today, from weights or amounts of money. Rows of the same asset add up.
 
@@ -130,8 +144,8 @@ def read_holdings(
         date_order: day-first or month-first.
         decimal: point or comma.
     """
-    name = source_name(source)
-    request = ReadRequest(name, _OF_HOLDINGS, kind, date_order=date_order, decimal=decimal)
+    request = ReadRequest.of(source, _OF_HOLDINGS, date_order, decimal, known, read, kind=kind)
+    kind = request.kind
     layout, _ = open_layout(source, request)
     money = find_field(layout.fields, [*AMOUNTS, "value"])
     table = on_last_date(_read(layout, request, money if kind == "amounts" else None), request)
@@ -143,7 +157,9 @@ def read_holdings(
         # The weights may leave cash out, so they say what share of the whole the amounts are.
         amounts = on_last_date(_read(layout, request, money), request)
         total = float(np.abs(amounts.values).sum() / np.abs(table.values).sum())
-    return Holdings(**vars(_fixed_or_by_date(table, kind, request)), total=total, cash=cash)
+    return Holdings(
+        **vars(_fixed_or_by_date(table, kind, request)), total=total, cash=cash, prices=prices
+    )
 
 
 def _read(layout: Layout, request: ReadRequest, field: str | None = None) -> ValueTable:

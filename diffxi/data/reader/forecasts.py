@@ -1,23 +1,25 @@
 """Forecasts, and the features that tell how good they are."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from diffxi.data.reader import convert, periods, result
+from diffxi.data.reader.choices import Choices
 from diffxi.data.reader.fields import choose_field, read_field
 from diffxi.data.reader.kinds import infer_forecasts_kind
 from diffxi.data.reader.layouts import Layout
 from diffxi.data.reader.long import LongLayout
-from diffxi.data.reader.pipeline import TableSource, in_time_order, open_layout, source_name, stem
+from diffxi.data.reader.pipeline import TableSource, in_time_order, open_layout, stem
 from diffxi.data.reader.request import OF_FORECASTS, ReadRequest, Subject, counted, shown
 from diffxi.data.reader.result import Parsed
 from diffxi.data.reader.stages import ValueTable
 from diffxi.data.reader.vocabulary import RETURNS, field_word
 from diffxi.errors import DataError, quoted
 
-_OF_FEATURES = Subject(listed=True)
+_OF_FEATURES = Subject("features", listed=True)
 
 
 @dataclass(frozen=True)
@@ -57,20 +59,29 @@ def read_forecasts(
     kind: str | None = None,
     date_order: str | None = None,
     decimal: str | None = None,
+    known: Iterable[str] | None = None,
+    read: Choices | None = None,
+    trained: tuple[str | None, float | None] = (None, None),
 ) -> Forecasts:
-    """As `read_estimates`, with the unit that was inferred and any further columns as features."""
-    name = source_name(source)
-    request = ReadRequest(name, OF_FORECASTS, kind, date_order=date_order, decimal=decimal)
+    """As `read_estimates`, with the unit that was inferred and any further columns as features.
+
+    `trained` is the unit that training read its forecasts in, and their root mean square as
+    fractions. These are read in the same unit, unless they are plainly in the other.
+    """
+    request = ReadRequest.of(source, OF_FORECASTS, date_order, decimal, known, read, kind=kind)
+    kind = request.kind
     if (earlier := result.earlier_result(source)) and kind in (None, earlier.kind):
         return Forecasts(**vars(earlier))
     layout, _ = open_layout(source, request)
     table = read_field(layout, choose_field(layout.fields, None, request), request)
-    if kind == "scores":
-        table = replace(in_time_order(_without_codes(table, request), request), kind=kind)
+    if (kind or trained[0]) == "scores":
+        table = replace(in_time_order(_without_codes(table, request), request), kind="scores")
     else:
         table = in_time_order(convert.blank_missing_codes(table, request), request)
         table = convert.apply_percent_signs(table, request)
-    kind = table.kind or infer_forecasts_kind(table, request)
+    kind = (
+        table.kind or _as_trained(table, *trained, request) or infer_forecasts_kind(table, request)
+    )
     fractions = table.values / 100 if kind == "percent" else table.values
     if kind != "scores":
         convert.warn_of_huge_returns(table, fractions, request)
@@ -83,7 +94,12 @@ def read_forecasts(
 
 @np.errstate(all="ignore")
 def read_features(
-    source: TableSource, *, date_order: str | None = None, decimal: str | None = None
+    source: TableSource,
+    *,
+    date_order: str | None = None,
+    decimal: str | None = None,
+    known: Iterable[str] | None = None,
+    read: Choices | None = None,
 ) -> pd.DataFrame:
     """Features of each asset on each date, such as a forecast's standard error, in any scale.
 
@@ -97,7 +113,7 @@ def read_features(
         A float64 column for each feature, NaN where missing. The index is (date, asset), oldest
         first, or the assets alone if there are no dates.
     """
-    request = ReadRequest(source_name(source), _OF_FEATURES, date_order=date_order, decimal=decimal)
+    request = ReadRequest.of(source, _OF_FEATURES, date_order, decimal, known, read)
     layout, _ = open_layout(source, request)
     lone = stem(source) or "feature"
     tables = {field or lone: _feature(layout, field, request) for field in layout.fields}
@@ -108,6 +124,23 @@ def read_features(
         raise request.refusal("every value is missing. Export it again with the values.")
     request.report(counted(len(features), "row"), f"the features {quoted(features.columns)}")
     return features
+
+
+def _as_trained(
+    table: ValueTable, unit: str | None, size: float | None, request: ReadRequest
+) -> str | None:
+    if not (unit and size):
+        return None
+    ratio = float(np.sqrt(np.nanmean(table.values**2))) / size
+    # In percent their size is 100 times training's estimates', and in fractions 1.
+    if unit == ("percent" if ratio > 10 else "fractions") or not ratio:
+        return unit
+    request.warn(
+        f"training read its forecasts as {unit}, and at that these would be "
+        f"{ratio / 100 if unit == 'percent' else ratio:.3g} times their size. Their unit is "
+        "inferred afresh; --estimates-kind settles it."
+    )
+    return None
 
 
 def _further_fields(layout: Layout, taken: str, request: ReadRequest) -> pd.DataFrame | None:

@@ -87,8 +87,9 @@ def parse_returns(
     source: TableSource, *, kind: str | None = None, **options: Any
 ) -> Parsed[pd.DataFrame]:
     """As `read_returns`, with its options, but also gives the unit and frequency it inferred."""
-    request = ReadRequest(source_name(source), OF_RETURNS, kind, **options)
-    if kind in (None, "fractions") and (earlier := result.earlier_result(source)):
+    request = ReadRequest.of(source, OF_RETURNS, kind=kind, **options)
+    options.pop("read", None)
+    if request.kind in (None, "fractions") and (earlier := result.earlier_result(source)):
         if all(option is None for option in options.values()):
             return earlier
         request.kind = "fractions"
@@ -122,24 +123,16 @@ def read_matrix(path: TableSource, *, decimal: str | None = None) -> pd.DataFram
         path: A file or a DataFrame. Every cell must be filled.
         decimal: point or comma.
     """
-    request = ReadRequest(source_name(path), Subject(), decimal=decimal)
+    request = ReadRequest.of(path, Subject("sigma"), decimal=decimal)
     matrix = square_matrix(open_sheets(path, request), request)
     request.report(f"a matrix of {counted(len(matrix), 'asset')}")
     return matrix
 
 
-def source_name(source: TableSource) -> str:
-    """How messages speak of a source."""
-    if isinstance(source, str | os.PathLike):
-        return os.fsdecode(source)
-    labelled = isinstance(source, pd.DataFrame | pd.Series | Mapping)
-    return f"the {type(source).__name__}" if labelled else "the array"
-
-
 def stem(source: TableSource) -> str:
     """A file's name without its folder and ending, or "" for data in memory."""
-    is_path = isinstance(source, str | os.PathLike)
-    return Path(source_name(source).removesuffix(".gz")).stem if is_path else ""
+    path = os.fsdecode(source) if isinstance(source, str | os.PathLike) else ""
+    return Path(path.removesuffix(".gz")).stem
 
 
 def open_layout(source: TableSource, request: ReadRequest) -> tuple[Layout, str | None]:

@@ -2,12 +2,15 @@
 
 import logging
 import math
+import os
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
+from typing import Any, Self
 
 from diffxi import limits
 from diffxi.data.reader.cells import as_text
+from diffxi.data.reader.choices import Choices, parse_choices
 from diffxi.data.reader.vocabulary import FORECASTS, RETURNS, VALUE_FIELDS
 from diffxi.errors import DataError, InputError, printable, quoted
 
@@ -25,6 +28,7 @@ _COLUMNS_AN_ASSET = 10  # open, high, low, close and the like
 class Subject:
     """What a file is meant to hold."""
 
+    name: str  # of its flag, by which --read knows it
     fields: Sequence[str] = ()  # the headings of its values, in order of preference
     kinds: Sequence[str] = ()  # the units that it may be in
     kind_flag: str = ""  # the flag that names the unit, if the commands have one
@@ -40,8 +44,12 @@ class Subject:
         return "Give a column for each asset and a row for each date."
 
 
-OF_RETURNS = Subject(VALUE_FIELDS, ("fractions", "percent", "gross", "prices", "log"), "kind")
-OF_FORECASTS = Subject(FORECASTS + RETURNS, ("fractions", "percent", "scores"), "estimates-kind")
+OF_RETURNS = Subject(
+    "returns", VALUE_FIELDS, ("fractions", "percent", "gross", "prices", "log"), "kind"
+)
+OF_FORECASTS = Subject(
+    "estimates", FORECASTS + RETURNS, ("fractions", "percent", "scores"), "estimates-kind"
+)
 
 
 def shown(text: object, most: int = 60) -> str:
@@ -67,9 +75,48 @@ class ReadRequest:
     periods_per_year: float | None = None
     date_order: str | None = None
     decimal: str | None = None
+    known: frozenset[str] = frozenset()  # the names of the assets that have returns
+    choices: dict[str, str] = field(default_factory=dict)  # by role
+    name: str = ""  # by which --read knows the file
     # Held back until the read succeeds, so that a refusal stands alone.
     notices: list[str] = field(default_factory=list)
     unpacked_bytes: int = 0
+
+    @classmethod
+    def of(
+        cls,
+        source: object,
+        subject: Subject,
+        date_order: str | None = None,
+        decimal: str | None = None,
+        known: Iterable[object] | None = None,
+        read: Choices | None = None,
+        *,
+        name: str | None = None,
+        **options: Any,
+    ) -> Self:
+        """From a reader's arguments. Messages call data in memory by its argument's name."""
+        is_path = isinstance(source, str | os.PathLike)
+        called = subject.name.replace("-", "_") + (f" {name!r}" if name else "")
+        given = parse_choices(read, rivals=None)
+        choices = {
+            key.rpartition(".")[2]: value
+            for file in (subject.name, name)
+            for key, value in given.items()
+            if key.rpartition(".")[0] == file
+        }
+        for option in ("kind", "table"):
+            options[option] = choices.get(option, options.get(option))
+        return cls(
+            os.fsdecode(source) if is_path else called,  # type: ignore[arg-type]
+            subject,
+            date_order=date_order,
+            decimal=decimal,
+            known=frozenset(() if known is None else map(str, known)),
+            choices=choices,
+            name=name or subject.name,
+            **options,
+        )
 
     def __post_init__(self) -> None:
         for name, allowed in {"kind": self.subject.kinds, **_CHOICES}.items():
