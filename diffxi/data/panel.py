@@ -27,6 +27,7 @@ class Panel:
     benchmark: np.ndarray | None = None  # (T + 1, n); a row of NaN before it begins
     risk_model: RiskModel | None = None
     risk_free: np.ndarray | None = None  # (T,)
+    costs: np.ndarray | None = None  # (T + 1, n): of trading, if they are given by date
     next_period: str | None = None  # what messages call it, if its date is known
 
     @classmethod
@@ -82,6 +83,7 @@ class Panel:
             forecasts=taken(self.forecasts),
             features={name: values[:, kept] for name, values in self.features.items()},
             benchmark=taken(self.benchmark),
+            costs=taken(self.costs),
             risk_model=self.risk_model and self.risk_model.of_assets(kept),
         )
 
@@ -93,6 +95,7 @@ class Panel:
             forecasts=None if self.forecasts is None else self.forecasts[known],
             features={name: values[known] for name, values in self.features.items()},
             benchmark=None if self.benchmark is None else self.benchmark[known],
+            costs=None if self.costs is None else self.costs[known],
             risk_model=self.risk_model and self.risk_model.on_rows(known),
             risk_free=None if self.risk_free is None else self.risk_free[realised],
         )
@@ -107,6 +110,7 @@ class Panel:
         if self.risk_model:
             tables += self.risk_model.tables()
         others = {**self.features, "(benchmark)": self.benchmark, "(risk-free)": self.risk_free}
+        others["(costs)"] = self.costs
         tables += [
             pd.DataFrame(values).add_prefix(name)
             for name, values in others.items()

@@ -113,7 +113,7 @@ def booked(plan: Plan, stretches: Sequence[Stretch]) -> dict:
     weights = torch.from_numpy(joined("weights")).transpose(0, 1)
     outcomes = torch.tensor(panel.returns[plan.first :]).nan_to_num()
     holdings = ledger.holdings_before(weights, outcomes, torch.tensor(opening_holdings(plan)))
-    rates = torch.from_numpy(plan.policy.mandate.cost_rates(panel.assets))
+    rates = torch.tensor(plan.policy.cost_rates(panel)[plan.first : -1])
     entries = ledger.settle(weights, holdings, outcomes, rates)
     gross, turnover, costs = (
         pd.DataFrame(x.numpy().T, dates, names)

@@ -30,7 +30,7 @@ class Walk:
     def __init__(self, plan: Plan) -> None:
         self.plan, self.names, panel = plan, plan.strategies, plan.panel
         self._rebalances = plan.policy.rebalances(panel, plan.first)
-        self._rates = torch.from_numpy(plan.policy.mandate.cost_rates(panel.assets))
+        self._rates = plan.policy.cost_rates(panel)
         self._solvent = np.ones(len(self.names), bool)
         self._holdings = np.tile(opening_holdings(plan), (len(self.names), 1))
         self._opening = not self._holdings.any()
@@ -93,7 +93,8 @@ class Walk:
             torch.tensor(weights),
             torch.tensor(self.plan.panel.returns[row]).nan_to_num(),
         )
-        net = ledger.settle(held, torch.tensor(self._holdings), returns, self._rates).net
+        rates = torch.tensor(self._rates[row])
+        net = ledger.settle(held, torch.tensor(self._holdings), returns, rates).net
         self._solvent &= net.numpy() > ledger.RUIN
         self._holdings = ledger.drift(held, returns).numpy() * self._solvent[:, None]
         self._opening = self._opening and not weights.any()

@@ -119,7 +119,7 @@ class Allocation:
         )
         if book is None:
             return result
-        rates = pd.Series(problem.rates.numpy(), problem.assets).combine_first(book.rates)
+        rates = pd.Series(problem.rates.flatten().numpy(), problem.assets).combine_first(book.rates)
         return result._traded_from(book, rates.reindex(assets, fill_value=0.0))
 
     def _traded_from(self, book: Book, rates: pd.Series) -> "Allocation":

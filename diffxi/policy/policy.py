@@ -49,6 +49,11 @@ class Policy:
             return members / members.sum(1, keepdims=True).clip(1)
         return None if panel.benchmark is None else panel.benchmark[rows]
 
+    def cost_rates(self, panel: Panel) -> np.ndarray:
+        """What trading costs on each row and in the next period, (T + 1, n). Read-only."""
+        rates = self.mandate.cost_rates(panel.assets) if panel.costs is None else panel.costs
+        return np.broadcast_to(rates, (len(panel) + 1, len(panel.assets)))
+
     def rebalances(self, panel: Panel, anchor: int) -> np.ndarray:
         """Whether each row (T,) is one to trade on, if row `anchor` is."""
         every, rows = self.mandate.rebalance_every, np.arange(len(panel))
@@ -112,6 +117,7 @@ class Policy:
             features={name: table[:, kept] for name, table in values.items()},
             risks=risks,
             benchmark=None if benchmark is None else benchmark[:, kept],
+            costs=None if panel.costs is None else panel.costs[rows][:, kept],
         )
 
     def from_scores(self, scores: np.ndarray, risks: Risks) -> np.ndarray:

@@ -38,7 +38,7 @@ class Problems:
     risks: Risks
     caps: Tensor  # (R,)
     region: Region
-    rates: Tensor  # (n,): the cost of trading
+    rates: Tensor  # (n,), or (R, n) if it differs by date: the cost of trading
     mandate: Mandate
     engine: Engine
 
@@ -55,6 +55,7 @@ class Problems:
         features: dict[str, np.ndarray],
         risks: Risks,
         benchmark: np.ndarray | None,
+        costs: np.ndarray | None = None,
     ) -> "Problems":
         """From arrays (R, n). The estimates of assets that are not listed are ignored."""
         is_cash = np.array(assets, object) == mandate.cash
@@ -75,7 +76,7 @@ class Problems:
         else:
             equal = (mandate.budget or 1) * listed / listed.sum(1, keepdims=True)
             caps = CAP_RATIO * risks.variance(engine.tensor(equal))
-        rates = engine.tensor(mandate.cost_rates(assets))
+        rates = engine.tensor(mandate.cost_rates(assets) if costs is None else costs)
         return cls(dates, signals, listed, risks, caps, region, rates, mandate, engine)
 
     @property
@@ -103,6 +104,7 @@ class Problems:
             risks=self.risks[rows],
             caps=self.caps[rows],
             region=self.region[rows],
+            rates=self.rates[rows] if self.rates.ndim == 2 else self.rates,
         )
 
     def active(self, weights: Tensor) -> Tensor:
@@ -174,6 +176,8 @@ class Problems:
         terms = self.region[rows].keywords() | trading
         if "holdings" in trading:
             terms["holdings"] = trading["holdings"][..., rows, :]
+        if "cost" in trading and self.rates.ndim == 2:
+            terms["cost"] = trading["cost"][..., rows, :]
         if "max_turnover" in trading:
             terms["max_turnover"] = trading["max_turnover"][rows]
         engine = self.engine
