@@ -6,6 +6,7 @@ import gzip
 import io
 import lzma
 import zipfile
+from itertools import combinations
 
 import numpy as np
 import openpyxl
@@ -13,8 +14,9 @@ import pandas as pd
 import pytest
 import xlwt
 
-from diffxi.data import read_returns
+from diffxi.data import read_costs, read_returns, read_weights
 from diffxi.errors import DataError
+from diffxi.storage.files import csv_text
 
 
 def zipped(members):
@@ -32,10 +34,24 @@ def test_encodings_and_line_ends(monthly, saved, encoding, line_end):
     monthly.check(read_returns(saved(text.encode(encoding))))
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
+def test_short_files_are_not_taken_for_another_encoding(saved, encoding):
+    for names in combinations(["£100", "Año", "L’Oréal", "€", "Ørsted", "1\xa0A", "Größe"], 2):
+        text = "asset,cost\n" + "".join(f"{name},5\n" for name in names)
+        assert tuple(read_costs(saved(text.encode(encoding))).index) == names
+
+
+def test_names_that_diffxi_escaped_for_spreadsheets_come_back(make_market, saved):
+    market = make_market(names=["@ES", "=A1", "'t Hoen", "-X"])
+    market.check(read_returns(saved(csv_text(market.returns))))
+    weights = market.returns.abs().iloc[0].rename("weight").rename_axis("asset")
+    assert read_weights(saved(csv_text(weights.to_frame()))).values.to_dict() == weights.to_dict()
+
+
 TEXTS = {
     "semicolons": lambda r: r.to_csv(sep=";"),
     "bars": lambda r: r.to_csv(sep="|"),
-    "old mac": lambda r: r.to_csv(lineterminator="\r").encode("mac-roman"),
+    "carriage returns": lambda r: r.to_csv(lineterminator="\r"),
     "aligned with spaces": lambda r: r.to_string(),
     "space after comma": lambda r: r.to_csv().replace(",", ", "),
     "trailing comma": lambda r: r.to_csv().replace("\n", ",\n"),

@@ -10,7 +10,15 @@ import pandas as pd
 
 from diffxi.data.reader import cells
 from diffxi.data.reader.request import ReadRequest, shown
-from diffxi.data.reader.stages import Column, SourceTable, distinct, spread, text_column, texts
+from diffxi.data.reader.stages import (
+    Column,
+    SourceTable,
+    bytes_of,
+    distinct,
+    spread,
+    text_column,
+    texts,
+)
 from diffxi.data.reader.threads import mapped
 
 if TYPE_CHECKING:
@@ -110,8 +118,7 @@ def _parse(
     import pyarrow as pa
     import pyarrow.compute as pc
 
-    # Looking in the raw bytes spares most columns most of the passes.
-    raw = (column.buffers()[2] or pa.py_buffer(b"")).to_pybytes()
+    raw = bytes_of(column)
     coded = b"N" in raw or b"n" in raw
     blank = pc.is_in(column, text_column(_USUAL_BLANKS)) if coded else pc.equal(column, "")
     text = column

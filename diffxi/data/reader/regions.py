@@ -10,7 +10,6 @@ from diffxi.data.reader.cells import is_date, is_missing, is_number, resembles_d
 from diffxi.data.reader.stages import Grid, spread
 from diffxi.data.reader.vocabulary import SUMMARY_ROW, is_date_heading
 
-_MANY_ROWS = 50_000
 _YEAR = r"(?:1[789]|20)\d\d"
 
 
@@ -50,8 +49,6 @@ def _has_figures(grid: Grid, rows: np.ndarray) -> np.ndarray:
 def _plainly_figures(grid: Grid, position: int, rows: np.ndarray) -> np.ndarray:
     import pyarrow.compute as pc
 
-    if len(rows) > _MANY_ROWS and (digits := grid.between_digits(position, rows)).mean() > 0.9:
-        return digits
     cells = grid.column(position, rows).dictionary_encode()
     plain = pc.match_substring_regex(cells.dictionary, r"^[^\pL#]*\d[^\pL]*$")
     return plain.to_numpy(zero_copy_only=False)[cells.indices.to_numpy()]

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain, islice
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
@@ -21,12 +22,19 @@ if TYPE_CHECKING:
 # Text stays in Arrow's memory: a Python string for every cell would be most of the run time.
 Column: TypeAlias = "np.ndarray | pa.Array"
 _BAND = 8192  # rows
+# diffxi's own files put an apostrophe before a name such as @ES, which a spreadsheet would run.
+_ESCAPED_FORMULA = r"^'( *[=+\-@'])"
 
 
 def text_column(cells: Sequence[str]) -> pa.Array:
     import pyarrow as pa
 
     return pa.array(cells, pa.large_string())
+
+
+def bytes_of(column: pa.Array) -> bytes:
+    """All of a column's text. One look there spares most columns most passes over their cells."""
+    return bytes(column.buffers()[2] or b"")
 
 
 def texts(column: Column) -> list[str]:
@@ -54,38 +62,50 @@ def distinct(column: Column) -> tuple[np.ndarray, list[str]]:
 class Grid:
     """The cells of a text file or a sheet, row after row. Rows may differ in length."""
 
-    # Cell i is entry 2i, and its separator the next. A last, blank entry stands for absent cells.
-    entries: pa.Array
+    cells: pa.Array
     starts: np.ndarray  # row i is the cells from starts[i] up to starts[i + 1]
     lines: np.ndarray  # each row's number, as an editor shows it
     separator: str | None = None  # None for a workbook
 
     @classmethod
-    def from_rows(cls, rows: Sequence[Sequence[str]], first_number: int = 1) -> Grid:
-        entries = text_column([each for row in rows for cell in row for each in (cell, "")] + [""])
-        starts = np.cumsum([0] + [len(row) for row in rows])
-        return cls(entries, starts, np.arange(len(rows)) + first_number)
+    def from_rows(
+        cls, rows: Iterable[Sequence[str]], first_number: int = 1, separator: str | None = None
+    ) -> Grid:
+        import pyarrow as pa
+        import pyarrow.compute as pc
+
+        if not isinstance(rows, pa.Array):
+            rest = iter(rows)  # a band at a time, since Python's strings are large
+            bands = chain([[]], iter(lambda: list(islice(rest, _BAND // 16)), []))
+            rows = pa.concat_arrays([pa.array(band, pa.list_(pa.large_string())) for band in bands])
+        cells, starts = rows.values, rows.offsets.to_numpy().astype(np.int64)
+        written = bytes_of(cells)
+        if not written.isascii() or any(space in written for space in b" \t\n"):
+            cells = pc.utf8_trim_whitespace(cells)
+        if b"'" in written:
+            cells = pc.replace_substring_regex(cells, _ESCAPED_FORMULA, r"\1")
+        return cls(cells, starts, np.arange(len(rows)) + first_number, separator)
 
     @cached_property
     def lengths(self) -> np.ndarray:
         return np.diff(self.starts)
 
     @cached_property
-    def _bounds(self) -> np.ndarray:
-        whole = np.int64 if self.entries.type == "large_string" else np.int32
-        return np.frombuffer(self.entries.buffers()[1], whole, len(self.entries) + 1)
-
-    @cached_property
     def filled(self) -> np.ndarray:
         """How many cells of each row are not blank."""
-        blanks = np.flatnonzero(self._bounds[::2] == self._bounds[1::2])
+        import pyarrow.compute as pc
+
+        blanks = np.flatnonzero(pc.binary_length(self.cells).to_numpy() == 0)
         return self.lengths - np.diff(np.searchsorted(blanks, self.starts))
 
     def row(self, index: int) -> list[str]:
-        return self.entries[2 * self.starts[index] : 2 * self.starts[index + 1]].to_pylist()[::2]
+        return self.cells[self.starts[index] : self.starts[index + 1]].to_pylist()
 
     def column(self, position: int, rows: np.ndarray) -> pa.Array:
-        return self.entries.take(self._places(position, rows))
+        import pyarrow as pa
+
+        places, short = self.starts.take(rows) + position, self.lengths.take(rows) <= position
+        return self.cells.take(pa.array(places, mask=short if short.any() else None)).fill_null("")
 
     def columns(self, width: int, rows: np.ndarray) -> list[Column]:
         """The first `width` columns. A band of rows at a time stays in the processor's cache."""
@@ -95,23 +115,6 @@ class Grid:
         cuts = [(position, band) for band in bands for position in range(width)]
         pieces = list(mapped(lambda cut: self.column(*cut), cuts, width * len(rows)))
         return [pa.concat_arrays(pieces[position::width]) for position in range(width)]
-
-    def between_digits(self, position: int, rows: np.ndarray) -> np.ndarray:
-        """Which of a column's cells begin and end with a digit, as most dates and numbers do."""
-        raw, places = (
-            np.frombuffer(self.entries.buffers()[2], np.uint8),
-            self._places(position, rows),
-        )
-        first, last = self._bounds.take(places), self._bounds[1:].take(places) - 1
-        digits = [raw.take(each, mode="clip") - ord("0") < 10 for each in (first, last)]
-        return digits[0] & digits[1] & (first <= last)
-
-    def _places(self, position: int, rows: np.ndarray) -> np.ndarray:
-        places = self.starts.take(rows)
-        places += position
-        places *= 2
-        places[self.lengths.take(rows) <= position] = len(self.entries) - 1
-        return places
 
 
 @dataclass

@@ -136,7 +136,7 @@ def _upright(grid: Grid, request: ReadRequest) -> Grid:
         columns = [grid.column(j, rows[at:]).to_pylist() for j in range(grid.lengths[index])]
         for label in columns[:labels]:
             label[0] = "Date"
-        return replace(Grid.from_rows(columns), separator=grid.separator)
+        return Grid.from_rows(columns, separator=grid.separator)
     return grid
 
 
