@@ -9,6 +9,7 @@ from numbers import Real
 from typing import Any, Self
 
 from diffxi import limits
+from diffxi.data import notices
 from diffxi.data.reader.cells import as_text
 from diffxi.data.reader.choices import Choices, parse_choices
 from diffxi.data.reader.vocabulary import FORECASTS, RETURNS, VALUE_FIELDS
@@ -184,7 +185,7 @@ class ReadRequest:
         summary = printable(f"{self.source}: {', '.join(filter(None, facts))}")
         log.info("%s", summary)
         for notice in self.notices:
-            log.warning("%s", printable(f"{self.source}: {notice}"))
+            notices.warn(printable(f"{self.source}: {notice}"))
         return summary
 
     def require_within(self, count: int, limit: int, what: str) -> None:

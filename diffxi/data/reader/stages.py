@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain, islice
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -68,9 +68,8 @@ class Grid:
     separator: str | None = None  # None for a workbook
 
     @classmethod
-    def from_rows(
-        cls, rows: Iterable[Sequence[str]], first_number: int = 1, separator: str | None = None
-    ) -> Grid:
+    def from_rows(cls, rows: Any, first_number: int = 1, separator: str | None = None) -> Grid:
+        """`rows` are lists of text, as Python's or as Arrow's."""
         import pyarrow as pa
         import pyarrow.compute as pc
 
