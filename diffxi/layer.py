@@ -135,11 +135,32 @@ def minimum_variance(sigma: Any, **keywords: Any) -> Tensor:
         sigma: The covariance Σ, (..., n, n), or a `FactorCovariance`.
         **keywords: The limits and options of `robust_weights`. Costs are ignored.
     """
-    terms, options, _ = _parsed({"sigma": sigma} | _KEYWORD_TERMS | keywords | {"cost": 0.0})
-    place = Placement.of(terms, options)
-    zeros = torch.zeros(asset_count(terms), dtype=torch.float64)
-    terms |= {"mu_hat": zeros, "xi": zeros, "max_variance": zeros[0] + math.inf}
-    return call.weights(terms | {"risk_aversion": zeros[0] + 1}, options, place)
+    return PreparedLayer(sigma=sigma, **keywords).minimum_variance()
+
+
+class PreparedLayer:
+    """Keywords of `robust_weights` that many calls share, parsed and checked once.
+
+    Their tensors are not copied, so they must never change. Each call adds the other terms.
+    """
+
+    def __init__(self, **keywords: Any) -> None:
+        self._terms, self._options, _ = _parsed(_KEYWORD_TERMS | keywords)
+        self._memo = Memo(trusting=True)
+
+    def solution(self, start: Solution | None = None, **terms: Tensor) -> Solution:
+        return call.solution(self._terms | terms, self._options, memo=self._memo, start=start)
+
+    def walk(self, returns: Tensor, **terms: Tensor) -> Tensor | None:
+        return call.walk(self._terms | terms, self._options, self._memo, returns)
+
+    def minimum_variance(self, **terms: Tensor) -> Tensor:
+        terms = {name: each for name, each in (self._terms | terms).items() if name != "cost"}
+        place = Placement.of(terms, self._options)
+        zeros = torch.zeros(asset_count(terms), dtype=torch.float64)
+        terms |= {"mu_hat": zeros, "xi": zeros, "max_variance": zeros[0] + math.inf}
+        terms["risk_aversion"] = zeros[0] + 1
+        return call.weights(terms, self._options, place, self._memo)
 
 
 def _outside_graphs(function: T, arguments: dict[str, Any] | None = None) -> T:

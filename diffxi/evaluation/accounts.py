@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from diffxi.constants import RUIN
 from diffxi.data.panel import Panel
 from diffxi.evaluation.plan import Plan
 from diffxi.evaluation.walk import Stretch, opening_holdings
@@ -72,7 +73,7 @@ class Accounts:
     @cached_property
     def ruined(self) -> dict[str, str]:
         """The date on which a strategy lost everything, for those that did."""
-        lost = self.returns <= ledger.RUIN
+        lost = self.returns <= RUIN
         rows = {str(name): int(lost[name].argmax()) for name in lost if lost[name].any()}
         return {name: self.panel.when(self.plan.first + row) for name, row in rows.items()}
 
@@ -121,7 +122,7 @@ def booked(plan: Plan, stretches: Sequence[Stretch]) -> dict:
     )
     if "benchmark" in names:
         costs["benchmark"] = turnover["benchmark"] = 0.0
-    lost = gross - costs <= ledger.RUIN
+    lost = gross - costs <= RUIN
     stopped = lost.cummax().shift(1, fill_value=False)
     listed = pd.DataFrame(joined("listed") > 0, dates, panel.assets)
     # Between rebalances, the last ξ and the last cap stay in force.

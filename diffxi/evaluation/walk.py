@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from diffxi.constants import RUIN
 from diffxi.evaluation.plan import Plan
 from diffxi.evaluation.strategies import Rebalance, Refit
 from diffxi.policy import ledger
@@ -95,7 +96,7 @@ class Walk:
         )
         rates = torch.tensor(self._rates[row])
         net = ledger.settle(held, torch.tensor(self._holdings), returns, rates).net
-        self._solvent &= net.numpy() > ledger.RUIN
+        self._solvent &= net.numpy() > RUIN
         self._holdings = ledger.drift(held, returns).numpy() * self._solvent[:, None]
         self._opening = self._opening and not weights.any()
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-RUIN = -1 + 1e-9  # a return at or below this leaves nothing, give or take the weights' rounding
+from diffxi.constants import RUIN
 
 
 @dataclass(frozen=True)

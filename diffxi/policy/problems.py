@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,9 @@ import torch
 from torch import Tensor
 
 from diffxi.errors import DiffxiError, InfeasibleError, InputError, SolverError
-from diffxi.layer import minimum_variance, solve
+from diffxi.layer import PreparedLayer
 from diffxi.models.xi import Signals
+from diffxi.policy import ledger
 from diffxi.policy.engine import Engine
 from diffxi.policy.mandate import Mandate
 from diffxi.policy.region import Region
@@ -126,6 +128,7 @@ class Problems:
         *,
         aversion: Tensor | None = None,
         opening: bool = False,
+        start: Decision | None = None,
     ) -> Decision:
         """The nearest feasible optimum of each row, differentiable in the arguments.
 
@@ -134,30 +137,61 @@ class Problems:
             holdings: (..., R, n). Without them there are no costs and no turnover limit.
             aversion: The multiple of the costs that is charged, in place of the mandate's.
             opening: The first row is a first purchase, which no turnover limit holds.
+            start: The decision on similar terms. It changes the time, and not the answer.
         """
         trading = self._trading(holdings, aversion, opening)
         solutions = []
-        for span in self.risks.spans:
-            rows = span.rows
-            given = self.signals.estimates[rows], xi[..., rows, :], span.sigma, self.caps[rows]
-            solution = solve(*given, **self._terms(rows, trading))
+        for place, (rows, layer) in enumerate(self._layers):
+            own = self._on(rows, trading) | {"xi": xi[..., rows, :]}
+            solution = layer.solution(start and start.solutions[place], **own)
             if not bool(solution.solved.all()):
                 raise self._failure(solution, rows)
             solutions.append(solution)
         weights = torch.cat([each.weights for each in solutions], -2)
         return Decision(weights, torch.cat([each.relaxed for each in solutions], -1), solutions)
 
+    def walk(
+        self, xi: Tensor, holdings: Tensor, returns: Tensor, aversion: Tensor | None, opening: bool
+    ) -> Tensor:
+        """The weights (K, R, n) of each ξ, with the holdings (n,) carried over `returns` (R, n)."""
+        holdings, parts = holdings.expand_as(xi[:, :1]), []
+        trading = self._trading(holdings, aversion, opening)
+        for rows, layer in self._layers:
+            own = self._on(rows, trading) | {"xi": xi[:, rows], "holdings": holdings}
+            if (weights := layer.walk(returns[rows], **own)) is not None:
+                parts.append(weights)
+                holdings = ledger.drift(weights[:, -1:], returns[rows.stop - 1])
+                continue
+            # The backend has no kernels, or else some date has no portfolio and must be named.
+            for row in range(rows.start, rows.stop):
+                one, is_first = slice(row, row + 1), opening and row == 0
+                decision = self[one].solve(
+                    xi[:, one], holdings, aversion=aversion, opening=is_first
+                )
+                parts.append(decision.weights)
+                holdings = ledger.drift(decision.weights, returns[row])
+        return torch.cat(parts, -2)
+
     def minimum_variance(self, holdings: Tensor | None = None, *, opening: bool = False) -> Tensor:
         """The least risky weights (R, n) that the mandate allows."""
         trading = self._trading(holdings, None, opening)
-        trading.pop("cost", None)
         parts = [
-            minimum_variance(span.sigma, **self._terms(span.rows, trading)).expand_as(
-                self.region.lower[span.rows]
-            )
-            for span in self.risks.spans
+            layer.minimum_variance(**self._on(rows, trading)).expand_as(self.region.lower[rows])
+            for rows, layer in self._layers
         ]
         return torch.cat(parts)
+
+    @cached_property
+    def _layers(self) -> list[tuple[slice, PreparedLayer]]:
+        """One for each span of dates, with all that is the same on every call."""
+        options = {"backend": self.engine.backend, "cone_solver": self.engine.cone_solver}
+
+        def prepared(rows: slice, sigma: Any) -> PreparedLayer:
+            own = {"mu_hat": self.signals.estimates[rows], "max_variance": self.caps[rows]}
+            limits = self.region[rows].keywords()
+            return PreparedLayer(**own, sigma=sigma, **limits, **options, on_infeasible="nearest")
+
+        return [(span.rows, prepared(span.rows, span.sigma)) for span in self.risks.spans]
 
     def _trading(
         self, holdings: Tensor | None, aversion: Tensor | None, opening: bool
@@ -172,20 +206,12 @@ class Problems:
             terms["max_turnover"][0] = math.inf if opening else mandate.max_turnover
         return terms
 
-    def _terms(self, rows: slice, trading: dict[str, Tensor]) -> dict[str, Any]:
-        terms = self.region[rows].keywords() | trading
-        if "holdings" in trading:
-            terms["holdings"] = trading["holdings"][..., rows, :]
-        if "cost" in trading and self.rates.ndim == 2:
-            terms["cost"] = trading["cost"][..., rows, :]
-        if "max_turnover" in trading:
-            terms["max_turnover"] = trading["max_turnover"][rows]
-        engine = self.engine
-        return terms | {
-            "backend": engine.backend,
-            "cone_solver": engine.cone_solver,
-            "on_infeasible": "nearest",
-        }
+    def _on(self, rows: slice, trading: dict[str, Tensor]) -> dict[str, Tensor]:
+        """The terms of trading, for one span."""
+        by_date = {"holdings": (..., rows, slice(None)), "max_turnover": (rows,)}
+        if self.rates.ndim == 2:
+            by_date["cost"] = by_date["holdings"]
+        return {name: each[by_date.get(name, ...)] for name, each in trading.items()}
 
     def _failure(self, solution: Solution, rows: slice) -> DiffxiError:
         """The layer's reason for the first row that it did not solve, under that row's date."""

@@ -59,7 +59,7 @@ def _by_the_cone_solver(problem: Problem, request: Request, answer: Answer) -> A
     if request.backend.takes_cvxpy or problem.assets > MOST_CONE_ASSETS or not bool(is_left.any()):
         return answer
     rows = is_left.nonzero()[:, 0]
-    cones = replace(request, backend=CVXPYLAYERS, cone_solver="clarabel").solver()
+    cones = replace(request, backend=CVXPYLAYERS, is_recorded=False).solver()
     found = cones.solve(problem.select(rows).converted(Tensor.cpu))
     if count := int(found.solved.sum()):
         logger.warning(

@@ -84,13 +84,16 @@ def recover(problem: Problem, solver: Solver, allowance: float, nearest: bool) -
 def _widened(problem: Problem, allowance: float) -> Problem:
     """The problem moved by rounding's width, off the edges that no tolerance can resolve.
 
-    Those are limits that just conflict, two kinks that nearly meet, and the ξ at which the
-    benchmark and a bet are equally good.
+    Those are limits that just conflict or that the holdings just miss, two kinks that nearly meet,
+    and the ξ at which the benchmark and a bet are equally good.
     """
     is_dust = (problem.holdings - problem.benchmark).abs() < allowance
     room = allowance * problem.exposure_matrix.abs().amax(-1)
+    held = problem.holdings.sum(-1)
     return replace(
         problem,
+        budget=held.where((held - problem.budget).abs() < allowance, problem.budget),
+        max_variance=problem.max_variance * (1 + allowance),
         xi=problem.xi * (1 + 4 * allowance),
         holdings=torch.where(is_dust, problem.benchmark, problem.holdings),
         exposure_lower=problem.exposure_lower - room,

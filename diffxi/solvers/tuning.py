@@ -28,6 +28,10 @@ WARM_STEPS = 8
 WARM_OVERSHOOT = 4.0
 ASSET_STIFFNESS = 0.03  # added to each curvature in guessing a face, per typical weight
 REFINEMENTS = 2  # of the backward pass's solve
+# Limits can repeat each other on the free assets, and yet differ by a hair, as when holdings have
+# drifted just inside their bounds. A step that moves the assets by less than this share of the miss
+# has stalled: its prices must go on, up to so many times as far, until one more asset comes free.
+STALLED, FARTHEST = 0.01, 1e9
 
 # The least curvature in Newton's system, and the ridge on its limits. Steps are corrections, so
 # neither moves the solution.

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from diffxi.models.xi import XiModel
 from diffxi.policy import ledger
+from diffxi.policy.problems import Decision
 from diffxi.training import distributed
 from diffxi.training.objectives import Objective
 from diffxi.training.trials import Trials
@@ -69,6 +70,7 @@ class Loss:
     def _forget(self) -> None:
         first = self._first_holdings
         self._holdings = None if first is None else first.clone()
+        self._decisions: dict[tuple[int, int], Decision] = {}  # the last, on each run of trials
         self._worth = torch.zeros_like(self.trials.outcomes)  # the loss's gradient in the holdings
 
     def _rows(self, step: int) -> slice:
@@ -83,16 +85,15 @@ class Loss:
         def solve(
             own: slice, xi: Tensor, holdings: Tensor | None = None, aversion: Tensor | None = None
         ) -> Tensor:
-            return (
-                trials.problems[own]
-                .solve(
-                    xi[own],
-                    None if holdings is None else holdings[own],
-                    aversion=aversion,
-                    opening=trials.opening and rows.start + own.start == 0,
-                )
-                .weights
+            run = rows.start + own.start, rows.start + own.stop
+            self._decisions[run] = decision = trials.problems[own].solve(
+                xi[own],
+                None if holdings is None else holdings[own],
+                aversion=aversion,
+                opening=trials.opening and run[0] == 0,
+                start=self._decisions.get(run),
             )
+            return decision.weights
 
         return distributed.shared_rows(solve, len(trials), *inputs)
 

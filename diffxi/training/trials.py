@@ -87,13 +87,7 @@ class Trials:
         if aversion is None and not problems.mandate.links_dates:
             parts = xi.split(max(_CELLS_AT_ONCE // self.outcomes.numel(), 1))
             return torch.cat([problems.solve(part).weights for part in parts])
-        holdings, weights = self.start.expand_as(xi[:, :1]), []
-        for row in range(len(self)):
-            one, opening = slice(row, row + 1), self.opening and row == 0
-            decision = problems[one].solve(xi[:, one], holdings, aversion=aversion, opening=opening)
-            weights.append(decision.weights)
-            holdings = ledger.drift(decision.weights, self.outcomes[row])
-        return torch.cat(weights, -2)
+        return problems.walk(xi, self.start, self.outcomes, aversion, self.opening)
 
     def cross_sections(self) -> tuple[np.ndarray, np.ndarray]:
         """Estimates and outcomes (R, n) less their date's mean, in units of volatility.

@@ -125,6 +125,39 @@ def random_mandate(rng, rows, sizes=(2, 3, 5, 8, 12, 20, 40), ordinary=False, mo
     return terms
 
 
+def drifted(rng, terms, weights):
+    """The next rows of a walk: the answer has drifted, by as little as a holiday's interest.
+
+    Limits that bound it then nearly bind again, and its weights lie just beside their bounds.
+    """
+    size = 10 ** rng.uniform(-10, -2, (len(weights), 1))
+    returns = size * rng.normal(size=weights.shape) * (rng.random(weights.shape) < rng.random())
+    holdings = weights * (1 + returns) / (1 + (weights * returns).sum(-1, keepdims=True))
+    mu_hat = terms["mu_hat"]
+    news = rng.choice([0.01, 0.3, 1], size.shape) * mu_hat.std(-1, keepdims=True)
+    cost = mu_hat.std(-1, keepdims=True) * rng.lognormal(-1, 0.5, mu_hat.shape)
+    changed = {"holdings": holdings, "mu_hat": mu_hat + news * rng.normal(size=mu_hat.shape)}
+    if "max_turnover" in terms:
+        changed["max_turnover"] = np.abs(weights - holdings).sum(-1) + terms["max_turnover"] / 10
+    return terms | changed | {"cost": cost, "xi": terms["xi"] * rng.choice([0, 1], size.shape)}
+
+
+def leveraged(n, rows, seed):
+    """Markowitz with cash, whose bounds and gross limit leave few assets free."""
+    rng = np.random.default_rng(seed)
+    sigma = dense(factor_model(rng, n, 3))
+    sigma[-1], sigma[:, -1] = 0, 0
+    return {
+        "mu_hat": rng.normal(0, 0.01, (rows, n)),
+        "xi": np.zeros((rows, n)),
+        "sigma": sigma,
+        "max_variance": rng.uniform(0.01, 0.05, rows) ** 2,
+        "min_weight": -0.05,
+        "max_weight": np.r_[np.full(n - 1, 0.1), 1],
+        "max_gross": 1.6,
+    }
+
+
 RANKS = {"max_variance": 0, "max_turnover": 0, "max_gross": 0, "budget": 0, "sigma": 2}
 
 

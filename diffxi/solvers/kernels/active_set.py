@@ -9,6 +9,7 @@ from diffxi.solvers.kernels.lanes import (
     Vector,
     kernel,
     lane_max,
+    lane_sum,
     maximum,
     minimum,
     splat,
@@ -106,15 +107,11 @@ def _guess_assets(program: Program, face: Face, alpha: float, is_at_apex: bool) 
 
 
 @kernel
-def set_slopes(program: Program, i: int, inside: Lanes) -> None:
-    """Put in the border the gradients of turnover and gross exposure at this d."""
+def set_slopes(program: Program, i: int, d: Lanes, on_knot: Lanes) -> None:
+    """Put in the border the gradients of turnover and gross exposure at d, or `on_knot` there."""
     held, zero = program.held[i], program.zero[i]
-    border_row(program, program.turnover)[i] = where(
-        inside > held, 1.0, where(inside < held, -1.0, 0.0)
-    )
-    border_row(program, program.gross)[i] = where(
-        inside > zero, 1.0, where(inside < zero, -1.0, 0.0)
-    )
+    border_row(program, program.turnover)[i] = where(d > held, 1.0, where(d < held, -1.0, on_knot))
+    border_row(program, program.gross)[i] = where(d > zero, 1.0, where(d < zero, -1.0, on_knot))
 
 
 @kernel
@@ -155,12 +152,20 @@ def subtract_fall(program: Program, face: Face, alpha: float, into: Vector) -> N
 
 
 @kernel
-def _length(program: Program, system: System, face: Face, alpha: float, overshoot: float) -> float:
-    """The longest step up to 1 that passes no change of face by more than the overshoot."""
+def _length(
+    program: Program, system: System, face: Face, alpha: float, overshoot: float, miss: float
+) -> float:
+    """The longest step, up to 1 unless stalled, that passes no change of face by the overshoot."""
+    moved, longest = splat(0.0), 1.0
+    for i in range(program.blocks):
+        moved += abs(face.move[i])
+    if lane_sum(moved) < tuning.STALLED * miss and miss > tuning.TOLERANCE:
+        overshoot = min(overshoot, max(tuning.STALLED * miss, tuning.TOLERANCE))
+        longest = tuning.FARTHEST
     rise, force, closeness = (
         system.diagonal,
         overshoot * _force_scale(program, face, alpha),
-        splat(1.0),
+        splat(1 / longest),
     )
     for i in range(program.blocks):
         rise[i] = splat(0.0)
@@ -195,18 +200,21 @@ def _step(program: Program, system: System, face: Face, alpha: float, effort: Ef
     for i in range(program.blocks):
         # An asset that has just left a knot is still on it, and takes the slopes of its segment.
         d, low, high = face.d[i], face.low[i], face.high[i]
-        set_slopes(program, i, where(d == low, high, where(d == high, low, d)))
+        set_slopes(program, i, d, where(d < high, 1.0, 0.0) - where(d > low, 1.0, 0.0))
         face.move[i] = face.net[i] - _paid(program, face, i, turnover[i], gross[i])
     for j in range(program.limits):
         miss = (program.ceiling[j] if face.sides[j] > 0 else program.floor[j]) - face.values[j]
         # Rounding must not push the prices of limits that repeat each other.
         face.change[j] = miss if abs(miss) > tuning.ROUNDING / 4 * face.sizes[j] else 0.0
-    face.change[program.penalty] = 0.0
+    face.change[program.penalty] = worst = 0.0
+    for j in range(program.risk):
+        if face.sides[j] != 0 and program.largest[j] > 0:
+            worst = max(worst, abs(face.change[j]) / program.largest[j])
     factor_face(program, system, face, alpha, effort.flattest)
     systems.solve(program, system, face.move, face.change)
     if not dot(program.blocks, face.move, face.move) < math.inf:
         return False
-    length = _length(program, system, face, alpha, effort.overshoot)
+    length = _length(program, system, face, alpha, effort.overshoot, worst)
     combine(program.blocks, 1.0, face.d, length, face.move, face.d)
     for j in range(program.limits):
         face.prices[j] += length * face.change[j]

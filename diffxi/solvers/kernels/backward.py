@@ -50,7 +50,7 @@ def _solve(program: Program, system: System, face: Face, upstream: Numbers, top:
     alpha, rows = set_forces(program, face), program.border_rows
     for i in range(program.blocks):
         face.low[i], face.high[i] = splat(0.0), where(face.least[i] == face.most[i], 1.0, 0.0)
-        active_set.set_slopes(program, i, face.d[i])
+        active_set.set_slopes(program, i, face.d[i], splat(0.0))
     active_set.factor_face(program, system, face, alpha, tuning.FLATTEST)
     fill(program.blocks, face.move, 0.0)
     for j in range(rows):

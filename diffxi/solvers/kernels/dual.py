@@ -200,7 +200,7 @@ def _linearise(
     turnover = gross = specific = give = free = splat(0.0)
     for i in range(blocks):
         d = face.d[i]
-        set_slopes(program, i, d)
+        set_slopes(program, i, d, splat(0.0))
         border_row(program, program.risk)[i] = program.specific[i] * d + dual.common[i]
         border_row(program, program.penalty)[i] = program.xi[i] * d
         turnover, gross = turnover + abs(d - program.held[i]), gross + abs(d - program.zero[i])

@@ -158,9 +158,11 @@ def step(program: Program, point: Face) -> Face:
     at, free = optimality.forces(problem, d, prices), point.low < point.high
     free = free & ((at.alpha > 0) | (problem.xi == 0))
     # An asset that has just left a knot is still on it, and takes the slopes of its segment.
-    slopes = slopes_at(
-        program, torch.where(d == point.low, point.high, torch.where(d == point.high, point.low, d))
+    inward, slopes = (
+        (d < point.high).to(d.dtype) - (d > point.low).to(d.dtype),
+        slopes_at(program, d),
     )
+    slopes = slopes.where(slopes != 0, inward[:, None])
     system = FaceSystem(program, d, prices, at, slopes, free, point.sides != 0, point.flattest)
     paid = (
         optimality.trading_price(problem, prices) * slopes[:, 0]
@@ -174,7 +176,8 @@ def step(program: Program, point: Face) -> Face:
     miss = miss * (miss.abs() > program.precision.rounding / 4 * sizes)
     move, change = system.solve(at.net - paid, miss)
 
-    length = _length(program, point, at, move, system.times(move, change)[0], change)
+    worst = ratio(miss[:, :RISK].abs(), program.largest_entries).amax(-1, keepdim=True)
+    length = _length(program, point, at, move, system.times(move, change)[0], change, worst)
     is_finite = (move.sum(-1, keepdim=True) + change.sum(-1, keepdim=True)).isfinite()
     d = torch.where(is_finite, torch.addcmul(d, length, move), d)
     prices = torch.where(is_finite, torch.addcmul(prices, length, change), prices)
@@ -182,19 +185,30 @@ def step(program: Program, point: Face) -> Face:
 
 
 def _length(
-    program: Program, point: Face, at: Forces, move: Tensor, fall: Tensor, change: Tensor
+    program: Program,
+    point: Face,
+    at: Forces,
+    move: Tensor,
+    fall: Tensor,
+    change: Tensor,
+    miss: Tensor,
 ) -> Tensor:
-    """The longest step up to 1 that passes no change of face by more than the overshoot.
+    """The longest step, up to 1 unless stalled, that passes no change of face by the overshoot.
 
     On a wrong face the system may be singular, and its step vast. Cutting it short just past the
     first change mends the face by one asset or one limit.
     """
+    tolerance, reach = program.precision.tolerance, tuning.STALLED * miss
+    is_stalled = (move.abs().sum(-1, keepdim=True) < reach) & (miss > tolerance)
+    overshoot = point.overshoot.minimum(reach.clamp(min=tolerance)).where(
+        is_stalled, point.overshoot
+    )
     free, force = (
         point.low < point.high,
-        point.overshoot * _force_scale(program, point.d, point.prices, at),
+        overshoot * _force_scale(program, point.d, point.prices, at),
     )
     room = torch.where(move > 0, point.high - point.d, point.d - point.low)
-    primal = move.abs() / (room + point.overshoot * program.typical_weight)
+    primal = move.abs() / (room + overshoot * program.typical_weight)
     least, most = optimality.trading_range(
         program.problem, point.d, change[:, TURNOVER, None], change[:, GROSS, None]
     )
@@ -205,4 +219,5 @@ def _length(
     limits = -point.sides * change / (point.prices.abs() + force * scale)
     limits = limits * (program.floor < program.ceiling)
     closeness = torch.where(free, primal, dual).amax(-1, keepdim=True)
-    return 1 / closeness.maximum(limits.amax(-1, keepdim=True)).clamp(min=1)
+    closeness = closeness.maximum(limits.amax(-1, keepdim=True))
+    return 1 / closeness.clamp(min=1 / tuning.FARTHEST).where(is_stalled, closeness.clamp(min=1))

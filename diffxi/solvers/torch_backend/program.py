@@ -41,6 +41,11 @@ class Program(Batch):
     def upper(self) -> Tensor:
         return self.knots[:, -1]
 
+    @property
+    def largest_entries(self) -> Tensor:
+        """Of the gradient of each limit but risk."""
+        return torch.nn.functional.pad(self.matrix.abs().amax(-1), (0, 2), value=1.0)
+
     def scaled_prices(self, prices: Tensor) -> Tensor:
         prices = prices.clone()
         prices[:, BUDGET, None] -= self.centre
@@ -61,8 +66,7 @@ class Program(Batch):
 
     def force_scale(self, prices: Tensor, penalties: Tensor) -> Tensor:
         """Of the forces on the free assets. Most of a large penalty may lie in the others."""
-        entries = torch.nn.functional.pad(self.matrix.abs().amax(-1), (0, 2), value=1.0)
-        return 1 + (prices.abs() * entries).amax(-1, keepdim=True).minimum(penalties)
+        return 1 + (prices.abs() * self.largest_entries).amax(-1, keepdim=True).minimum(penalties)
 
     def limit_rows(self, slopes: Tensor, risk: Tensor, penalty: Tensor) -> Tensor:
         """The border (B, limits + 1, n) of Newton's system: each limit's gradient, then Ξ's."""
