@@ -1,9 +1,12 @@
 """Files and named data sets, read as labelled returns."""
 
-from diffxi.data.desk.lists import read_bounds, read_costs, read_prices, read_sectors
+from diffxi.data.desk.bounds import read_bounds
+from diffxi.data.desk.costs import read_costs, read_prices
+from diffxi.data.desk.holdings import Holdings, read_holdings
 from diffxi.data.desk.risk_free import read_risk_free
 from diffxi.data.desk.risk_model import RiskModelTables, read_risk_model
-from diffxi.data.desk.weights import Holdings, read_benchmark, read_holdings, read_weights
+from diffxi.data.desk.sectors import read_sectors
+from diffxi.data.desk.weights import read_benchmark, read_weights
 from diffxi.data.reader import (
     Forecasts,
     Parsed,

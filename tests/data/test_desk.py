@@ -65,8 +65,6 @@ def test_lists_in_every_form(source, field, names):
     given = pd.Series(values, pd.Index(NAMES[names], name="asset"), name=field)
     for form, save in LISTS.items():
         found = read(source(save(given))).to_dict()
-        if (field, form) == ("sector", "unknown words"):
-            found.pop("Aktie")  # a header of unknown words passes for one more asset
         assert found == given.to_dict(), form
 
 
@@ -214,19 +212,23 @@ def test_bounds(saved, text, expected):
         (data.read_benchmark, "asset,weight\nA,0.5\nA,0.2\nB,0.3\n", "'A' has two values"),
         (data.read_benchmark, "A,B\n0.5,0.5\n0.4,0.6\n", "no dates"),
         (data.read_weights, "asset,weight\nA,60000\nB,40000\n", "amounts of money"),
-        (data.read_weights, "asset,weight\nA,5\nB,-5\n", "% signs"),
+        (data.read_weights, "asset,weight\nA,5\nB,-5\n", "kind=percent"),
         (data.read_holdings, "asset,shares\nA,100\nB,50\n", "counts shares"),
         (data.read_holdings, "asset,amount\nA,5000\nB,-4990\n", "row called Cash"),
         (data.read_holdings, "asset,weight\nA,50%\nB,0.5\n", "without the % sign"),
         (data.read_holdings, "asset,weight\nA,0.5\nB,half\nC,0.1\n", "'half' in row 3"),
         (data.read_sectors, "asset,sector\nA,Tech\nA,Food\n", "'A' is in the sectors"),
-        (data.read_sectors, "asset,one,two\nA,x,y\nB,x,z\n", "'sector'"),
+        (data.read_sectors, "asset,one,two\nA,x,y\nB,x,z\n", "sectors.sector=one"),
         (data.read_costs, "asset,cost\nA,0.001\nB,0.002\n", "look like fractions"),
         (data.read_costs, "asset,cost\nA,5\nB,-2\n", "'B' is -2"),
         (data.read_bounds, "asset,max\nA,30\nB,10\n", "0.3 is 30%"),
         (data.read_bounds, "asset,min,max\nA,0.3,0.1\n", "'A' is above"),
-        (data.read_bounds, "asset,limit\nA,0.3\nB,0.1\n", "'max_weight'"),
-        (data.read_risk_free, "date,A,B\n2020-01-31,0.1,0.2\n2020-02-29,0.1,0.2\n", "'RF'"),
+        (data.read_bounds, "asset,limit\nA,0.3\nB,0.1\n", "bounds.max=limit"),
+        (
+            data.read_risk_free,
+            "date,A,B\n2020-01-31,0.1,0.2\n2020-02-29,0.1,0.2\n",
+            "risk-free.rate=A",
+        ),
     ],
 )
 def test_refusals(saved, read, text, cause):
@@ -251,6 +253,21 @@ def test_features_keep_their_scale_and_their_gaps(features, source, caplog):
     assert "no numbers: 'note'" in caplog.text
 
 
+def test_features_with_a_row_for_each(features):
+    stacked = features.rename_axis(columns="feature").stack().dropna().rename("value")
+    read = data.read_features(stacked.reset_index())
+    np.testing.assert_array_equal(read[features.columns].sort_index(), features.sort_index())
+
+
+@pytest.mark.parametrize(("scale", "unit"), [(1, "fractions"), (100, "percent")])
+def test_forecasts_are_read_once_in_trainings_unit(monthly, caplog, scale, unit):
+    caplog.set_level("INFO", "diffxi")
+    forecasts = monthly.returns / 50
+    read = data.read_forecasts(scale * forecasts, trained=(unit, 0.001))
+    np.testing.assert_allclose(read.values, forecasts)
+    assert [f"read as {unit}" in message for message in caplog.messages] == [True]
+
+
 def test_a_code_far_below_a_features_values_is_missing(features, caplog):
     assert data.read_features(features.fillna(-999)).error.isna().sum() == 1
     assert "-999" in caplog.text
@@ -267,11 +284,12 @@ def test_wide_and_undated_features(monthly, saved):
 
 
 def test_further_columns_of_forecasts_are_features_but_returns_are_not(features, saved, caplog):
-    table = features.assign(forecast=0.01, ret=0.02, broken="1.2.3")
+    table = features.assign(forecast=0.01, ret=0.02, label=0.03, broken="1.2.3")
     read = data.read_forecasts(saved(table.to_csv()))
     assert np.nanmax(read.values) == 0.01
     np.testing.assert_array_equal(read.features.sort_index(), features.sort_index())
     assert "'ret' is no feature" in caplog.text
+    assert "'label' is no feature" in caplog.text
     assert "'broken' is no feature" in caplog.text
 
 
@@ -320,6 +338,24 @@ def test_risk_free_in_each_unit(bill, saved, caplog, kind):
 def test_rates_near_zero_in_percent_are_told_by_their_rounding(bill):
     percent = (3 * bill).round(2)  # 0.00 and 0.01, as bills paid from 2009 to 2015
     np.testing.assert_allclose(data.read_risk_free(percent).values, percent / 100)
+
+
+def test_low_yields_are_percent_where_their_source_says_so_and_else_refused(bill):
+    yields = (40 * bill).round(2)
+    np.testing.assert_allclose(data.read_risk_free(yields.rename("TB3MS")).values, yields / 1200)
+    with pytest.raises(DataError, match=r"risk-free\.kind=yearly-percent"):
+        data.read_risk_free(yields.rename("Yield"))
+    settled = data.read_risk_free(yields.rename("Yield"), read="risk-free.kind=yearly-percent")
+    np.testing.assert_allclose(settled.values, yields / 1200)
+
+
+def test_an_excess_return_is_not_the_rate(bill, monthly):
+    factors = monthly.returns.rename(columns={"Food": "Mkt-RF"}).assign(RF=bill)
+    np.testing.assert_allclose(data.read_risk_free(factors).values, bill)
+    np.testing.assert_allclose(
+        data.read_risk_free(factors.assign(Bill=2 * bill), read="risk-free.rate=Bill").values,
+        2 * bill,
+    )
 
 
 def test_risk_free_among_factors_as_an_index_and_compounded(bill, monthly):

@@ -13,6 +13,7 @@ from tests.data import test_reader_shapes as shapes
 from tests.data import test_reader_values as values
 
 OFFER = re.compile(r'(Leave out |leave out )?--[a-z-]+(?: [a-z-]+)? \((\w+)=(?:"([a-z-]+)")?\)')
+CHOICE = re.compile(r"--read ([\w.-]+=\w+)")
 
 
 def dated(table, pattern):
@@ -113,6 +114,9 @@ def test_every_remedy_works(monthly, saved, case):
             read(path, **options)
         except DataError as error:
             message = str(error).removeprefix(str(path))
+            for choice in CHOICE.findall(message):
+                assert works(read, path, {"read": choice}), (message, choice)
+            message = CHOICE.sub("", message)
             assert message.count("--") == len(OFFER.findall(message)), message
             for ways in ways_to_follow(message, options):
                 assert any(works(read, path, way) for way in ways), (message, ways[0])

@@ -61,6 +61,32 @@ def test_an_asset_is_covered_only_where_it_has_both(tables, caplog):
     assert "'D'" in caplog.text
 
 
+def test_a_row_for_each_exposure_and_for_each_pair_of_factors(tables, tmp_path):
+    exposures = tables["loadings"].rename_axis(columns="factor").stack().rename("exposure")
+    pairs = (
+        tables["factor_covariance"]
+        .rename_axis(["date", "factor_i"])
+        .rename_axis(columns="factor_j")
+    )
+    triangle = pairs.stack().rename("covariance").drop([(d, "Value", "Size") for d in DATES])
+    stacked = {"loadings": exposures.drop(exposures.index[3]), "factor_covariance": triangle}
+    model = read_risk_model(saved_in(tmp_path, tables | stacked))
+    expected = LOADINGS.copy()
+    expected[0, 1, 1] = 0
+    np.testing.assert_allclose(model.loadings, expected)
+    np.testing.assert_allclose(model.factor_covariance, COVARIANCE)
+
+
+def test_volatilities_in_a_file_of_another_name(tables, tmp_path):
+    risks = np.sqrt(tables.pop("specific_variance")).rename_axis(columns="asset").stack()
+    folder = saved_in(tmp_path, tables | {"idio": risks.rename("specific_risk")})
+    read = ["risk-model.specific-variance=idio.csv", "risk-model.kind=volatilities"]
+    for given in (0, 1):
+        with pytest.raises(DataError, match=read[given]):
+            read_risk_model(folder, read=read[:given])
+    np.testing.assert_allclose(read_risk_model(folder, read=read).specific_variance, SPECIFIC)
+
+
 def test_a_singular_covariance_survives_rounding(tables):
     tables["factor_covariance"] = pd.DataFrame([[1, 0.3334], [0.3334, 0.1111]], FACTORS, FACTORS)
     found = read_risk_model(tables).factor_covariance[0]
@@ -79,7 +105,7 @@ def planted(table, row, column, value):
     [
         ("loadings", lambda t: planted(t, 5, 1, np.nan), "'007'.*2020-02-29.*none on 'Value'"),
         ("loadings", lambda t: t.rename(columns={"Size": "Beta"}), "a column for 'Beta'"),
-        ("factor_covariance", lambda t: planted(t, 2, 1, np.nan), "no number.*2020-02-29"),
+        ("factor_covariance", lambda t: planted(t, 2, 0, np.nan), "no number.*2020-02-29"),
         ("factor_covariance", lambda t: planted(t, 2, 1, 0), "not symmetric"),
         ("factor_covariance", lambda t: planted(t, 4, 0, 1e-6), "no covariance.*2020-03-31"),
         (

@@ -22,6 +22,8 @@ _OF_RATES = Subject("risk-free", ["rf", "rate", "yield", *VALUE_FIELDS], _KINDS)
 _YEARLY = re.compile(
     r"(?i)yield|annual|yearly|\bp\.?a\b|^(d?tb|d?gs)\d|sofr|libor|euribor|funds|irx"
 )
+_EXCESS = re.compile(r"(?i)\w ?[-−] ?rf\b|excess")  # Mkt-RF
+_IN_PERCENT = re.compile(r"(?i)^(d?tb|d?gs)\d|fedfunds|irx")  # as FRED and Yahoo publish them
 _HIGHEST = 0.2  # a year; no bill in a major currency has paid more for long
 _USUAL = 0.03
 
@@ -46,12 +48,17 @@ def read_risk_free(
         frequency: weekly, monthly, quarterly or yearly, to compound to.
         date_order: day-first or month-first.
         decimal: point or comma.
+        known: Accepted as every reader's is. A rate has no use for it.
+        read: What `--read` settles, as `{"risk-free.kind": "yearly-percent"}`.
     """
     request = ReadRequest.of(
-        source, _OF_RATES, date_order, decimal, known, read, kind=kind, frequency=frequency
+        source, _OF_RATES, date_order, decimal, None, read, kind=kind, frequency=frequency
     )
     layout, _ = open_layout(source, request)
-    whole = layout.read(choose_field(layout.fields, None, request))
+    # Its columns may be fields of one series, or each a series.
+    whole = layout.read(
+        choose_field(layout.fields, None, request) if layout.fields[1:] else layout.fields[0]
+    )
     whole = oldest_first(blank_missing_codes(whole, request), request)
     table = oldest_first(_rate_column(whole, request), request)
     given = infer_spacing(table)
@@ -73,13 +80,12 @@ def read_risk_free(
 
 
 def _rate_column(table: ValueTable, request: ReadRequest) -> ValueTable:
-    named = np.array([RATE_NAME.search(name) is not None for name in table.assets])
-    if len(table.assets) > 1 and named.sum() != 1:
-        raise request.refusal(
-            f"it has the columns {table.names(named | True)}. Head the risk-free rate 'RF', "
-            "or keep only that one."
-        )
-    return table.columns(named) if len(table.assets) > 1 else table
+    named = [name for name in table.assets if RATE_NAME.search(name) and not _EXCESS.search(name)]
+    possible = named or table.assets
+    chosen = request.chosen("rate", table.assets) if len(table.assets) > 1 else None
+    if not chosen and len(possible) > 1:
+        raise request.undecided("several columns could hold the rate", "rate", possible)
+    return table.columns(np.array(table.assets) == (chosen or possible[0]))
 
 
 def _divisor(kind: str, per_year: float) -> float:
@@ -93,7 +99,11 @@ def _infer_kind(table: ValueTable, whole: ValueTable, per_year: float, request: 
         return "prices"
     kinds = list(_KINDS[:4])
     # In French's files, the factors beside RF show that all are in percent.
-    if table.marked is not None or (len(whole.assets) > 1 and np.nanmin(whole.values) < -1):
+    if (
+        table.marked is not None
+        or _IN_PERCENT.search(table.assets[0])
+        or (len(whole.assets) > 1 and np.nanmin(whole.values) < -1)
+    ):
         kinds = [kind for kind in kinds if kind.endswith("percent")]
     if _YEARLY.search(table.assets[0]) or _YEARLY.search(table.field):
         kinds = [kind for kind in kinds if kind.startswith("yearly")]
@@ -110,9 +120,12 @@ def _infer_kind(table: ValueTable, whole: ValueTable, per_year: float, request: 
     ):
         kinds = ["percent"]  # as French publishes it
     kind = min(kinds, key=lambda each: abs(np.log(yearly[each].mean() / _USUAL)))
+    if kind == "yearly-fractions" and len(set(rates)) > 2 and np.allclose(rates, rates.round(2)):
+        problem = f"rates of about {rates.mean():.2g} may be a year's in percent or in fractions"
+        raise request.undecided(problem, "kind", kinds[::-1])
     request.warn(
         f"{shown(table.assets[0])} was read as {kind}, so it averages "
         f"{rates.mean() * per_year / _divisor(kind, per_year):.2%} a year. "
-        "If that is wrong, give each period's return as a fraction."
+        f"If that is wrong, use {request.offer('kind', *(k for k in _KINDS[:4] if k != kind))}."
     )
     return kind

@@ -1,6 +1,7 @@
 """A factor risk model from its three tables, each fixed or by date."""
 
 import os
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from itertools import permutations
@@ -10,20 +11,21 @@ import numpy as np
 import pandas as pd
 
 from diffxi import limits
-from diffxi.data.desk.values import read_values
+from diffxi.data.desk.values import tidied
 from diffxi.data.reader.cells import word
 from diffxi.data.reader.choices import Choices
 from diffxi.data.reader.convert import refuse_cells
-from diffxi.data.reader.long import LongLayout
+from diffxi.data.reader.fields import choose_field
+from diffxi.data.reader.long import LongLayout, unstacked
 from diffxi.data.reader.pipeline import TableSource, open_layout
 from diffxi.data.reader.request import ReadRequest, Subject, counted, shown
 from diffxi.data.reader.stages import ValueTable
 from diffxi.errors import quoted
 
 _PARTS = ("loadings", "factor_covariance", "specific_variance")
-_OF_FACTORS = Subject("risk-model", listed=True)
-_OF_VARIANCES = Subject(
-    "risk-model", ["specificvariance", "variance", "idiosyncraticvariance"], listed=True
+_OF_FACTORS = Subject("risk-model", (), ["variances", "volatilities"], listed=True)
+_OF_VARIANCES = replace(
+    _OF_FACTORS, fields=["specificvariance", "variance", "idiosyncraticvariance"]
 )
 _ROUNDING = 1e-3  # what writing a covariance to a few digits can do to a correlation
 
@@ -83,6 +85,8 @@ def read_risk_model(
             may lack dates, and then holds on every date.
         date_order: day-first or month-first.
         decimal: point or comma.
+        known: The names of the assets that have returns, as evidence of what each column is.
+        read: What `--read` settles, as `{"risk-model.asset": "ISIN"}`.
     """
     request = ReadRequest.of(source, _OF_FACTORS, date_order, decimal, known, read)
     loadings, covariance, specific = (
@@ -134,10 +138,12 @@ def _find_parts(source: object, request: ReadRequest) -> dict[str, TableSource]:
     parts = {}
     for part in _PARTS:
         found = [each for each in held if word(each[0].partition(".")[0]) == word(part)]
-        if not found:
-            raise request.refusal(f"it has no {part!r}. A risk model has {quoted(_PARTS)}.")
-        if len(found) > 1:
-            raise request.refusal(f"it has both {quoted(name for name, _ in found)}. Keep one.")
+        role, names = part.replace("_", "-"), [name for name, _ in found or held]
+        if chosen := request.chosen(role, [name for name, _ in held]):
+            found = [each for each in held if each[0] == chosen]
+        if len(found) != 1:
+            problem = f"it has {'more than one' if found else 'no'} {part!r}"
+            raise request.undecided(f"{problem}. A risk model has {quoted(_PARTS)}", role, names)
         parts[part] = found[0][1]
     return parts
 
@@ -146,16 +152,19 @@ def _read_part(part: str, source: TableSource, whole: ReadRequest) -> _Part:
     name = os.fsdecode(source) if isinstance(source, str | os.PathLike) else f"the {part}"
     subject = _OF_VARIANCES if part == "specific_variance" else _OF_FACTORS
     request = replace(whole, source=name, subject=subject)  # the notices are shared
+    if part == "factor_covariance":  # its rows are no assets
+        request = replace(request, known=frozenset(), choices={})
     layout, _ = open_layout(source, request)
     if subject is _OF_VARIANCES:
-        table = read_values(layout, request)
-        if any(each in word(table.field) for each in ("vol", "risk", "std", "sigma")):
-            raise request.refusal(
-                f"{shown(table.field)} seems to hold volatilities. "
-                "Give their squares, headed 'specific_variance'."
-            )
+        table = tidied(layout.read(choose_field(layout.fields, None, request)), request)
+        if not request.kind and re.search("vol|risk|std|sigma", word(table.field)):
+            problem = f"{shown(table.field)} seems to hold volatilities, and not their squares"
+            raise request.undecided(problem, "kind", ["volatilities", "variances"])
         refuse_cells(table, table.values < 0, ", but a variance is never negative", request)
-        return _Part(request, table, [table.field], _as_written(table, request)[..., None])
+        variances = _as_written(table, request) ** (2 if request.kind == "volatilities" else 1)
+        return _Part(request, table, [table.field], variances[..., None])
+    if isinstance(layout, LongLayout):  # with a row for each, exposures of 0 are left out
+        layout = unstacked(layout, request, absent=0 if part == "loadings" else np.nan)
     fields = layout.fields
     if not isinstance(layout, LongLayout) or len(set(fields)) < len(fields):
         owner = "asset" if part == "loadings" else "factor"
@@ -204,6 +213,7 @@ def _covariances(part: _Part, factors: list[str]) -> np.ndarray:
         request.warn(f"left out the factors {quoted(unused)}, on which there are no loadings.")
     rows, columns = ([side.index(name) for name in factors] for side in sides)
     matrices = part.values[:, rows][:, :, columns]
+    matrices = np.where(np.isnan(matrices), matrices.transpose(0, 2, 1), matrices)  # a triangle
     deviations = np.sqrt(np.abs(np.einsum("tkk->tk", matrices)))
     deviations[deviations == 0] = 1
     scales = deviations[:, :, None] * deviations[:, None, :]

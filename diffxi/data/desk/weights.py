@@ -1,43 +1,36 @@
-"""Weights: a benchmark's, a rival strategy's, and those held today."""
+"""The weights of a benchmark and of a rival strategy."""
 
+import re
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from diffxi.data.desk.values import has_percent_signs, on_last_date, read_values, says_percent
+from diffxi.data.desk.columns import PositionColumns, find_position_columns, half_unit
+from diffxi.data.desk.values import (
+    has_percent_signs,
+    is_in_percent,
+    tidied,
+    where_percent,
+    without_blanks,
+)
 from diffxi.data.reader.cells import word
 from diffxi.data.reader.choices import Choices
-from diffxi.data.reader.fields import find_field
 from diffxi.data.reader.layouts import Layout
 from diffxi.data.reader.periods import infer_spacing, one_row_a_period
 from diffxi.data.reader.pipeline import TableSource, open_layout
 from diffxi.data.reader.request import ReadRequest, Subject, shown
 from diffxi.data.reader.result import Parsed, as_parsed
 from diffxi.data.reader.stages import ValueTable
-from diffxi.data.reader.vocabulary import AMOUNTS, CASH_NAME, QUANTITIES, WEIGHTS
+from diffxi.data.reader.vocabulary import role_of
+from diffxi.errors import DataError
 
 _KINDS = ("fractions", "percent", "amounts")
-_OF_BENCHMARK = Subject("benchmark", [*WEIGHTS, *AMOUNTS, "value"], _KINDS, listed=True)
-_OF_WEIGHTS = Subject("rival", [*WEIGHTS, "value"], _KINDS[:2], listed=True)
-_OF_HOLDINGS = replace(_OF_BENCHMARK, name="holdings", snapshot=True, additive=True)
-_MOST_GROSS = 5  # times a portfolio's value; past this, weights are not fractions
-
-
-@dataclass(frozen=True)
-class Holdings(Parsed[pd.Series]):
-    """Today's weights by asset, as fractions of the portfolio's value.
-
-    Attributes:
-        total: The portfolio's value, if the file has amounts of money.
-        cash: The name of the row that holds cash, if there is one. It is among the values.
-    """
-
-    total: float | None = None
-    cash: str | None = None
-    shares: pd.Series | None = None
-    prices: pd.Series | None = None
+OF_BENCHMARK = Subject("benchmark", (), _KINDS, roles=("amount", "weight", "shares"), listed=True)
+_OF_RIVAL = replace(OF_BENCHMARK, name="rival")
+MOST_GROSS = 5  # times a portfolio's value; past this, weights are not fractions
+_ANY_UNIT = re.compile("values?|wert|waarde|valeur|valor|exposure")
 
 
 @np.errstate(all="ignore")
@@ -57,21 +50,25 @@ def read_benchmark(
         kind: fractions, percent or amounts (market values). Inferred from their sum if absent.
         date_order: day-first or month-first.
         decimal: point or comma.
+        known: The names of the assets that have returns, as evidence of what each column is.
+        read: What `--read` settles, as `{"benchmark.asset": "ISIN"}`.
 
     Returns:
         Its values are a Series by asset if there are no dates, and else dates × assets.
     """
-    request = ReadRequest.of(source, _OF_BENCHMARK, date_order, decimal, known, read, kind=kind)
-    kind = request.kind
-    table = _read(open_layout(source, request)[0], request)
+    request = ReadRequest.of(source, OF_BENCHMARK, date_order, decimal, known, read, kind=kind)
+    table, kind = _read(open_layout(source, request)[0], request)
+    cash = np.array([request.is_cash(name) and name not in request.known for name in table.assets])
+    if request.known and cash.any() and not cash.all():
+        request.warn(f"left out {table.names(cash)}, since cash has no returns here.")
+        table = table.columns(~cash)
     net, gross = np.nansum(table.values, axis=1), np.nansum(np.abs(table.values), axis=1)
     typical = float(np.median(net))
     if kind is None and has_percent_signs(table, request):
         kind = "percent"
-    elif kind is None and word(table.field) in AMOUNTS:
-        kind = "amounts"
     elif kind is None:
-        kind = "fractions" if typical < 1.5 else "percent" if 50 < typical < 150 else "amounts"
+        least = 0 if role_of(table.field) == "weight" else 50  # a part of an index, if headed so
+        kind = "fractions" if typical < 1.5 else "percent" if least < typical < 150 else "amounts"
     whole = {"fractions": 1, "percent": 100}.get(kind, net)
     off = np.abs(net / whole - 1) > 0.01
     # Short positions are believed only in weights that already add up.
@@ -84,7 +81,7 @@ def read_benchmark(
         request.warn(
             f"{_sum_on(table, off)} ({off.sum()} such in all), and were scaled to sum to 1."
         )
-    return _fixed_or_by_date(replace(table, values=table.values / net[:, None]), kind, request)
+    return fixed_or_by_date(replace(table, values=table.values / net[:, None]), kind, request)
 
 
 @np.errstate(all="ignore")
@@ -104,72 +101,92 @@ def read_weights(
 
     Args:
         source: A list of assets and weights, or a wide or long table of them by date.
-        kind: fractions or percent. Inferred from their size if absent.
+        kind: fractions or percent, inferred from their size if absent. Or amounts, which are
+            divided by their sum.
         date_order: day-first or month-first.
         decimal: point or comma.
+        known: The names of the assets that have returns, as evidence of what each column is.
+        read: What `--read` settles, as `{"rival.weight": "Target"}`.
+        name: The rival's, which messages use, and by which `read` may single it out.
 
     Returns:
         Its values are a Series by asset if there are no dates, and else dates × assets.
     """
     request = ReadRequest.of(
-        source, _OF_WEIGHTS, date_order, decimal, known, read, kind=kind, name=name
+        source, _OF_RIVAL, date_order, decimal, known, read, kind=kind, name=name
     )
-    kind = request.kind
-    table = _read(open_layout(source, request)[0], request)
-    kind = kind or _infer_kind(table, request)
-    if kind == "amounts":
+    table, kind = _read(open_layout(source, request)[0], request)
+    kind = kind or infer_kind(table, request)
+    if kind != "amounts":
+        return fixed_or_by_date(replace(table, values=in_fractions(table, kind)), kind, request)
+    if not (request.kind or "amount" in request.choices):
         raise request.refusal(
-            "its values look like amounts of money. Divide them by the portfolio's value."
+            "its values look like amounts of money. If they add up to the portfolio's value, use "
+            f"{request.offer('kind', 'amounts')}."
         )
-    values = table.values / 100 if kind == "percent" else table.values
-    return _fixed_or_by_date(replace(table, values=values), kind, request)
+    net = np.nansum(table.values, axis=1)
+    if (net <= 0).any():
+        raise request.refusal(
+            f"{_sum_on(table, net <= 0)}, which is no portfolio's value. Give weights."
+        )
+    return fixed_or_by_date(replace(table, values=table.values / net[:, None]), kind, request)
 
 
-@np.errstate(all="ignore")
-def read_holdings(
-    source: TableSource,
-    *,
-    kind: str | None = None,
-    date_order: str | None = None,
-    decimal: str | None = None,
-    known: Iterable[str] | None = None,
-    read: Choices | None = None,
-    prices: pd.Series | None = None,
-) -> Holdings:
-    """What is held today, from weights or amounts of money. Rows of the same asset add up.
+def _read(layout: Layout, request: ReadRequest) -> tuple[ValueTable, str | None]:
+    """The most exact of a file's measures of weight, and its unit if that is settled."""
+    columns, kind = find_position_columns(layout, request), request.kind
+    by_amount = columns.amount and (kind == "amounts" or "amount" in request.choices)
+    if columns.weight and not by_amount:
+        table = layout.read(columns.weight)
+        if columns.amount and kind is None and request.subject is OF_BENCHMARK:
+            table = _unrounded(table, layout, columns.amount, request)
+    elif field := columns.amount or columns.unsaid:
+        table = layout.read(field)
+        kind = kind or ("amounts" if is_money(columns) and table.marked is None else None)
+    elif columns.shares and columns.price:
+        table, kind = layout.read(columns.shares), "amounts"
+        table.values = table.values * np.abs(layout.read(columns.price).values)
+    else:
+        raise request.refusal(
+            f"{shown(columns.shares)} counts shares, whose prices differ. Give a file with "
+            "weights, market values or prices."
+        )
+    table = one_row_a_period(tidied(table, request), request)
+    if kind == "fractions":
+        table = replace(table, values=in_fractions(table, kind), marked=None)
+    return without_blanks(table, request) if len(table.values) == 1 else table, kind
 
-    Args:
-        source: A list of assets and weights or amounts. Of a table by date, the last date is read.
-        kind: fractions, percent or amounts. Inferred from the heading and the sum if absent.
-        date_order: day-first or month-first.
-        decimal: point or comma.
-    """
-    request = ReadRequest.of(source, _OF_HOLDINGS, date_order, decimal, known, read, kind=kind)
-    kind = request.kind
-    layout, _ = open_layout(source, request)
-    money = find_field(layout.fields, [*AMOUNTS, "value"])
-    table = on_last_date(_read(layout, request, money if kind == "amounts" else None), request)
-    kind = kind or _infer_kind(table, request)
-    cash = next(filter(CASH_NAME.fullmatch, table.assets), None)
-    total = _total(table, cash, request) if kind == "amounts" else None
-    table = replace(table, values=table.values / (total or (100 if kind == "percent" else 1)))
-    if total is None and money not in (None, table.field) and table.values.any():
-        # The weights may leave cash out, so they say what share of the whole the amounts are.
-        amounts = on_last_date(_read(layout, request, money), request)
-        total = float(np.abs(amounts.values).sum() / np.abs(table.values).sum())
-    return Holdings(
-        **vars(_fixed_or_by_date(table, kind, request)), total=total, cash=cash, prices=prices
+
+def _unrounded(weights: ValueTable, layout: Layout, field: str, request: ReadRequest) -> ValueTable:
+    """The weights worked out again from the amounts, if rounding has moved one by over 1%."""
+    try:
+        amounts = layout.read(field)
+    except DataError:  # the weights are sound without them
+        return weights
+    written, money = weights.values, amounts.values
+    held = ~np.isnan(written)
+    if amounts.assets != weights.assets or np.isnan(money[held]).any():
+        return weights
+    scale = np.abs(written).sum(axis=1, where=held) / np.abs(money).sum(axis=1, where=held)
+    exact = np.where(held, money * scale[:, None], np.nan)
+    if (np.abs(exact - written) > 2 * half_unit(written)).any():  # the scale is rounded too
+        return weights
+    if np.allclose(exact, written, rtol=0.01, equal_nan=True):
+        return weights
+    request.warn(f"{shown(weights.field)} is rounded, so {shown(field)} was used.")
+    return replace(weights, values=exact, marked=None if weights.marked is None else held)
+
+
+def is_money(columns: PositionColumns) -> bool:
+    """Whether the amounts are surely money. Weights too may be headed "value"."""
+    beside = columns.weight or columns.shares or columns.price
+    return columns.amount is not None and bool(
+        beside or not _ANY_UNIT.fullmatch(word(columns.amount))
     )
 
 
-def _read(layout: Layout, request: ReadRequest, field: str | None = None) -> ValueTable:
-    table = one_row_a_period(read_values(layout, request, field), request)
-    if word(table.field) in QUANTITIES:
-        raise request.refusal(
-            f"{shown(table.field)} counts shares, whose prices differ. Give a column of weights "
-            "headed 'weight', or of market values headed 'amount'."
-        )
-    return table
+def in_fractions(table: ValueTable, kind: str) -> np.ndarray:
+    return table.values / np.where(where_percent(table, kind), 100, 1)
 
 
 def _sum_on(table: ValueTable, rows: np.ndarray) -> str:
@@ -178,7 +195,7 @@ def _sum_on(table: ValueTable, rows: np.ndarray) -> str:
     return f"its values sum to {np.nansum(table.values[row]):.4g}{when}"
 
 
-def _infer_kind(table: ValueTable, request: ReadRequest) -> str:
+def infer_kind(table: ValueTable, request: ReadRequest) -> str:
     """The unit of weights that need not sum to anything."""
     gross = np.nansum(np.abs(table.values), axis=1)
     invested = gross > 0
@@ -186,41 +203,25 @@ def _infer_kind(table: ValueTable, request: ReadRequest) -> str:
     size = np.median(gross[invested]) if invested.any() else 0.0
     if has_percent_signs(table, request):
         return "percent"
-    if word(table.field) in AMOUNTS or size > 100 * _MOST_GROSS * 2:
+    if size > 100 * MOST_GROSS * 2:
         return "amounts"
-    if size <= _MOST_GROSS:
+    if size <= MOST_GROSS:
         return "fractions"
-    if abs(net - 100) < 1 or says_percent(table.field):
+    if abs(net - 100) < 1 or is_in_percent(table, request):
         return "percent"
-    if size < 4 * _MOST_GROSS:
-        raise request.refusal(
-            f"its values add up to {size:.3g} in size, which is much for fractions and little for "
-            'percent. Write them with % signs, or pass kind="fractions" or kind="percent".'
-        )
-    money = request.subject is _OF_HOLDINGS and net > 105 and word(table.field) not in WEIGHTS
-    kind = "amounts" if money else "percent"
+    if size < 4 * MOST_GROSS:
+        problem = f"its values add up to {size:.3g} in size: much for fractions, little for percent"
+        raise request.undecided(problem, "kind", ["fractions", "percent"])
+    money = request.subject.additive and net > 105 and role_of(table.field) != "weight"
+    kind, other = ("amounts", "percent") if money else ("percent", "amounts")
     request.warn(
-        f"its values sum to {net:.4g}, and were read as {kind}. If they are not, give fractions."
+        f"its values sum to {net:.4g}, and were read as {kind}. "
+        f"If they are not, use {request.offer('kind', other)}."
     )
     return kind
 
 
-def _total(amounts: ValueTable, cash: str | None, request: ReadRequest) -> float:
-    net, gross = float(amounts.values.sum()), float(np.abs(amounts.values).sum())
-    if net <= 0 or (cash is None and gross > _MOST_GROSS * net):
-        raise request.refusal(
-            f"its amounts sum to {net:,.0f} on positions of {gross:,.0f}, which cannot be the "
-            "portfolio's value. Give the rest of that value in a row called Cash."
-        )
-    if cash is None and gross > net * (1 + 1e-9):
-        request.warn(
-            f"took the sum of its long and short amounts, {net:,.0f}, for the portfolio's value. "
-            "If there is cash too, add a row called Cash."
-        )
-    return net
-
-
-def _fixed_or_by_date(
+def fixed_or_by_date(
     table: ValueTable, kind: str, request: ReadRequest
 ) -> Parsed[pd.Series | pd.DataFrame]:
     parsed = as_parsed(table, infer_spacing(table), kind, request)

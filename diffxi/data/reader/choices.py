@@ -8,7 +8,7 @@ from diffxi.errors import InputError, quoted
 Choices: TypeAlias = Mapping[str, Any] | Iterable[str] | str
 
 _ROWS = "table asset date account skip"
-_WEIGHTS = f"{_ROWS} keep kind weight amount shares price side"
+_WEIGHTS = f"{_ROWS} keep kind weight amount shares price side repeats"
 ROLES = {
     "returns": "table asset kind",
     "estimates": "table asset kind forecast",

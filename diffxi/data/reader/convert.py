@@ -16,7 +16,9 @@ _STALE_RUN = 10  # returns of zero in a row
 
 def refuse_cells(table: ValueTable, faulty: np.ndarray, reason: str, request: ReadRequest) -> None:
     if faulty.any():
-        others = request.or_leave_out(not faulty.any(axis=0).all())
+        others = request.or_leave_out(
+            not (some := faulty.any(axis=0)).all(), table.assets[some.argmax()]
+        )
         raise request.refusal(
             f"{table.first(faulty)}{reason}. Correct it or leave it blank{others}."
         )

@@ -16,6 +16,7 @@ from diffxi.data.reader.vocabulary import field_word
 from diffxi.data.reader.wide import WideLayout
 from diffxi.errors import DataError, quoted
 
+_ROLE_OF_FIELD = {"estimates": "forecast", "risk-free": "rate", "risk-model": "variance"}
 _MOST_FIELDS = 16  # with more columns of unknown names, a table is taken to be of assets
 
 
@@ -27,6 +28,9 @@ def find_field(fields: list[str], words: Sequence[str]) -> str | None:
 
 def choose_field(fields: list[str], wanted: str | None, request: ReadRequest) -> str:
     preferred = [*request.subject.fields, "value"] if wanted is None else [field_word(wanted)]
+    role = _ROLE_OF_FIELD.get(request.subject.name, "table")
+    if wanted is None and (chosen := request.chosen(role, fields)):
+        return chosen
     if (found := find_field(fields, preferred)) is not None:
         return found
     returns = [] if request.subject.listed else list(filter(vocabulary.SAYS_RETURN.search, fields))
@@ -35,10 +39,10 @@ def choose_field(fields: list[str], wanted: str | None, request: ReadRequest) ->
         if wanted is None and len(sole) == 1:
             return sole[0]
     problem = "several columns of values" if wanted is None else f"no {shown(wanted)}"
-    remedy = f"Head the one to read {shown(preferred[0])}"
-    if request.of_returns:
-        remedy = f"Name one with {request.option('table')}"
-    raise request.refusal(f"it has {problem}: there are {quoted(dict.fromkeys(fields))}. {remedy}.")
+    remedy = request.option("table") if request.of_returns else request.offer(role, *fields)
+    raise request.refusal(
+        f"it has {problem}: there are {quoted(dict.fromkeys(fields))}. Name one with {remedy}."
+    )
 
 
 def read_field(layout: Layout, field: str, request: ReadRequest) -> ValueTable:

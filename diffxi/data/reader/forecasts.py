@@ -11,12 +11,12 @@ from diffxi.data.reader.choices import Choices
 from diffxi.data.reader.fields import choose_field, read_field
 from diffxi.data.reader.kinds import infer_forecasts_kind
 from diffxi.data.reader.layouts import Layout
-from diffxi.data.reader.long import LongLayout
+from diffxi.data.reader.long import LongLayout, unstacked
 from diffxi.data.reader.pipeline import TableSource, in_time_order, open_layout, stem
 from diffxi.data.reader.request import OF_FORECASTS, ReadRequest, Subject, counted, shown
 from diffxi.data.reader.result import Parsed
 from diffxi.data.reader.stages import ValueTable
-from diffxi.data.reader.vocabulary import RETURNS, field_word
+from diffxi.data.reader.vocabulary import OUTCOME, RETURNS, field_word
 from diffxi.errors import DataError, quoted
 
 _OF_FEATURES = Subject("features", listed=True)
@@ -39,6 +39,7 @@ def read_estimates(
     kind: str | None = None,
     date_order: str | None = None,
     decimal: str | None = None,
+    read: Choices | None = None,
 ) -> pd.DataFrame:
     """Forecasts of returns: dates × assets, in the form that `read_returns` gives.
 
@@ -48,8 +49,9 @@ def read_estimates(
             percent. Percent becomes fractions, and scores stay as they are written.
         date_order: day-first or month-first.
         decimal: point or comma.
+        read: What `--read` settles, as `{"estimates.forecast": "alpha"}`.
     """
-    return read_forecasts(path, kind=kind, date_order=date_order, decimal=decimal).values
+    return read_forecasts(path, kind=kind, date_order=date_order, decimal=decimal, read=read).values
 
 
 @np.errstate(all="ignore")
@@ -108,6 +110,8 @@ def read_features(
             feature, named after its file. Without dates, each asset has one row.
         date_order: day-first or month-first.
         decimal: point or comma.
+        known: The names of the assets that have returns, as evidence of what each column is.
+        read: What `--read` settles, as `{"features.asset": "ISIN"}`.
 
     Returns:
         A float64 column for each feature, NaN where missing. The index is (date, asset), oldest
@@ -115,8 +119,15 @@ def read_features(
     """
     request = ReadRequest.of(source, _OF_FEATURES, date_order, decimal, known, read)
     layout, _ = open_layout(source, request)
+    layout = unstacked(layout, request) if isinstance(layout, LongLayout) else layout
     lone = stem(source) or "feature"
-    tables = {field or lone: _feature(layout, field, request) for field in layout.fields}
+    fields = [field for field in layout.fields if field not in request.listed_in("skip")]
+    tables = {field or lone: _feature(layout, field, request) for field in fields or layout.fields}
+    if outcomes := [field for field in tables if OUTCOME.fullmatch(field_word(field))]:
+        request.warn(
+            f"{quoted(outcomes)} may not have been known in advance. If not, use "
+            f"{request.offer('skip', ','.join(outcomes))}."
+        )
     if isinstance(layout, LongLayout) and layout.unread:
         request.warn(f"left out columns that hold no numbers: {quoted(layout.unread)}.")
     features = _stacked(tables, request)
@@ -146,7 +157,7 @@ def _as_trained(
 def _further_fields(layout: Layout, taken: str, request: ReadRequest) -> pd.DataFrame | None:
     tables = {}
     for field in (field for field in layout.fields if field != taken):
-        if field_word(field) in RETURNS:
+        if field_word(field) in RETURNS or OUTCOME.fullmatch(field_word(field)):
             request.warn(f"{shown(field)} is no feature, since a return is not known in advance.")
             continue
         try:

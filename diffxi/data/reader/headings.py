@@ -51,7 +51,8 @@ def name_columns(
             "its columns are months, not assets. "
             "Give a column for each asset and a row for each date."
         )
-    return [ColumnName(name or f"asset_{number}") for number, name in enumerate(names, 1)]
+    field = "value" if request.subject.roles else ""
+    return [ColumnName(name or f"asset_{number}", field) for number, name in enumerate(names, 1)]
 
 
 def _distinct(names: Iterable[object]) -> bool:

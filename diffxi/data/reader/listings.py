@@ -1,58 +1,84 @@
-"""Find a list with a row for each asset, such as holdings or sectors. It may hold no figures."""
+"""Find the lists with a row for each asset, of which a statement may stack several.
+
+A list may hold no figures, as one of sectors does.
+"""
 
 import re
+from itertools import pairwise
 
 import numpy as np
 
-from diffxi import limits
-from diffxi.data.reader.cells import is_date, is_number, word
-from diffxi.data.reader.regions import CellRange
-from diffxi.data.reader.request import Subject
+from diffxi.data.reader.cells import is_date, is_missing, is_number
+from diffxi.data.reader.regions import CellRange, has_figures
+from diffxi.data.reader.request import ReadRequest
 from diffxi.data.reader.stages import Grid, spread
-from diffxi.data.reader.vocabulary import ASSET_HEADINGS
+from diffxi.data.reader.vocabulary import asset_rank, role_of
 
 _LONGEST_PREAMBLE = 30
+_NOTE = re.compile(r"(?i)#\s|\*|(sources?|notes?|generated|exported|copyright)\b[: ]")
 
 
-def find_listing(grid: Grid, subject: Subject) -> CellRange | None:
+def find_listings(grid: Grid, request: ReadRequest) -> list[CellRange]:
     rows = np.flatnonzero(grid.filled)
-    if not len(rows):
-        return None
-    top = [grid.row(index) for index in rows[:_LONGEST_PREAMBLE]]
-    width = int(np.quantile(grid.filled[rows[spread(len(rows), 200)]], 0.6, method="higher"))
-    first = _first_row_of_data(top, width, subject)
-    above, body = rows[:first].tolist(), rows[first:]
-    if above:  # printed pages repeat the header
-        starts = grid.column(0, body).to_numpy(zero_copy_only=False)
-        alike = body[starts == top[first - 1][0]]
-        body = np.setdiff1d(body, [i for i in alike if grid.row(i) == top[first - 1]])
-    bare = (grid.filled[body] == 1) & (width > 1)
-    skipped, body = body[bare].tolist(), body[~bare]
-    while len(body) > 1 and _is_note(grid.row(body[-1])):
-        skipped, body = [*skipped, body[-1]], body[:-1]
-    return CellRange(grid, above, body, sorted(skipped), dated=False) if len(body) else None
+    headers = _headers(grid, rows, request)
+    listings: list[CellRange] = []
+    titles: list[int] = []
+    for start, end in pairwise([0, *np.searchsorted(rows, headers), len(rows)]):
+        part = rows[start:end]
+        if not len(part):
+            continue
+        width = int(np.quantile(grid.filled[part[spread(len(part), 200)]], 0.6, method="higher"))
+        headed = part[0] in headers
+        if headers and not headed and width < 3:  # a preamble
+            titles = [i for i in part if not _has_value(grid.row(i))]
+            continue
+        first = _header_height(grid, part, width, headed)
+        above, body = part[:first].tolist(), part[first:]
+        if headed and part[0] - 1 in titles and _repeats_a_heading(grid.row(part[0])):
+            above.insert(0, titles.pop())
+        title = " ".join(filter(None, grid.row(titles[-1]))) if titles else ""
+        # A lone cell is a title or a note, but a restricted name needs nothing beside it.
+        valued = any(_has_value(grid.row(i)) for i in body[:_LONGEST_PREAMBLE])
+        names = (grid.filled[body - 1] > 0) & (request.subject.name == "bounds" and not valued)
+        kept = _without_notes(grid, body, width, names)
+        body, titles = body[:kept], body[kept:].tolist()
+        bare = (grid.filled[body] == 1) & (width > 1) & ~names[:kept]
+        skipped = [*body[bare], *(titles if end == len(rows) else titles[:-1])]
+        if not bare.all():
+            listings.append(CellRange(grid, above, body[~bare], skipped, False, title))
+    return listings
 
 
-def names_each_asset_once(listing: CellRange) -> bool:
-    """Whether a column that is headed as assets has no name twice."""
-    if not listing.above or len(listing.body) > limits.MAX_ASSETS:
-        return False
-    words = [word(name) for name in listing.grid.row(listing.above[-1])]
-    position = next((words.index(name) for name in ASSET_HEADINGS if name in words), None)
-    if position is None:
-        return False
-    names = [name for name in listing.grid.column(position, listing.body).to_pylist() if name]
-    return len(set(names)) == len(names) and not any(
-        re.fullmatch(r"-?\d*[.,]\d+%?", n) for n in names
-    )
+def _headers(grid: Grid, rows: np.ndarray, request: ReadRequest) -> list[int]:
+    """The rows without figures that show at least three signs of heading a table."""
+    wide = rows[grid.filled[rows] > 1]
+    figures = has_figures(grid, wide)
+    headers: list[int] = []
+    seen: list[list[str]] = []
+    for at in np.flatnonzero(~figures[wide]):
+        index, row = wide[at], grid.row(wide[at])
+        if request.known.intersection(row):
+            continue
+        below = next((grid.row(i) for i in wide[at + 1 : at + 3] if figures[i]), [])
+        pairs = zip(row, below, strict=False)
+        over_numbers = sum(is_number(under) and not is_missing(cell) for cell, under in pairs)
+        after_break = index == 0 or grid.filled[index - 1] < 2 or index == wide[0]
+        names_assets = any(asset_rank(cell) is not None for cell in row)
+        signs = min(over_numbers, 2) + after_break + names_assets + any(map(role_of, row))
+        if headers[-1:] == [index - 1]:  # the lower of two, unless it only gives units
+            headers[-1] = index if names_assets and signs >= 3 else headers[-1]
+        elif signs >= 3 or row in seen:
+            headers.append(index)
+            seen.append(row)
+    return headers
 
 
-def _first_row_of_data(top: list[list[str]], width: int, subject: Subject) -> int:
-    """The place among the top rows at which titles and the header end."""
-    known = {*ASSET_HEADINGS, *subject.fields}
-    scores = [0 if _has_value(row) else sum(word(cell) in known for cell in row) for row in top]
-    if max(scores) >= min(width, 2):
-        end = scores.index(max(scores)) + 1
+def _header_height(grid: Grid, part: np.ndarray, width: int, headed: bool) -> int:
+    """How many of a list's first rows are titles, headings and units."""
+    top = [grid.row(index) for index in part[:_LONGEST_PREAMBLE]]
+    scores = [0 if _has_value(row) else sum(map(_is_heading, row)) for row in top]
+    if headed or max(scores) >= min(width, 2):
+        end = 1 if headed else scores.index(max(scores)) + 1
         units = end < len(top) and top[end - 1][0] and not (top[end][0] or _has_value(top[end]))
         return end + 1 if units else end
     # A title fills one cell. A header is as wide as the data, though its corner may be blank.
@@ -64,12 +90,26 @@ def _first_row_of_data(top: list[list[str]], width: int, subject: Subject) -> in
     return next(valued, start + (not top[start][0] and any(row[0] for row in top[start:])))
 
 
+def _without_notes(grid: Grid, body: np.ndarray, width: int, names: np.ndarray) -> int:
+    """How many rows come before the list's notes, or the next list's title."""
+    end = len(body)
+    while end:
+        row, filled = grid.row(body[end - 1]), grid.filled[body[end - 1]]
+        narrow = (filled == 1 < width or 2 * filled < width) and not _has_value(row)
+        if not ((narrow and not names[end - 1]) or (end > 1 and _NOTE.match(row[0]))):
+            break
+        end -= 1
+    return end
+
+
+def _is_heading(cell: str) -> bool:
+    return asset_rank(cell) is not None or role_of(cell) not in (None, "other")
+
+
+def _repeats_a_heading(row: list[str]) -> bool:
+    names = list(filter(None, row))
+    return len(set(names)) < len(names)
+
+
 def _has_value(row: list[str]) -> bool:
     return any(is_number(cell) and not is_date(cell) for cell in row[1:])
-
-
-def _is_note(row: list[str]) -> bool:
-    return (
-        re.match(r"(?i)#\s|\*|(sources?|notes?|generated|exported|copyright)\b[: ]", row[0])
-        is not None
-    )

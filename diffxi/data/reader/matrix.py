@@ -6,10 +6,10 @@ import pandas as pd
 from diffxi import limits
 from diffxi.data.reader.cells import as_text, is_number
 from diffxi.data.reader.containers import Sheet
+from diffxi.data.reader.cutting import frame_table
 from diffxi.data.reader.numbers import read_numbers
 from diffxi.data.reader.request import ReadRequest, shown
 from diffxi.data.reader.stages import Grid, SourceTable, text_column, texts
-from diffxi.data.reader.tables import frame_table
 from diffxi.errors import quoted
 
 _LAYOUT = "Put the assets' names in the first row and the first column."

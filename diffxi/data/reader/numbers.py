@@ -20,6 +20,7 @@ from diffxi.data.reader.stages import (
     texts,
 )
 from diffxi.data.reader.threads import mapped
+from diffxi.errors import quoted
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -58,6 +59,9 @@ def read_numbers(
         if percent is not None:
             marked = np.zeros(values.shape, bool, order="F") if marked is None else marked
             marked[:, j] = percent
+    is_history = len(table.lines) > (1 if owners is None else len(assets))
+    if "weight" in request.subject.roles and is_history:  # a list's blanks are named anyway
+        _warn_of_errors(columns, assets, owners, request)
     if faults:
         j, bad = next(iter(faults.items()))
         cell = texts(columns[j][bad[0] : bad[0] + 1])[0]
@@ -66,9 +70,32 @@ def read_numbers(
         raise request.refusal(
             f"{shown(cell)} in row {table.lines[bad[0]]}, for {shown(assets[faulty[0]])}, is "
             f"not a number{mark}. Correct it or leave it blank"
-            f"{request.or_leave_out(len(faulty) < len(assets))}."
+            f"{request.or_leave_out(len(faulty) < len(assets), assets[faulty[0]])}."
         )
     return values, marked
+
+
+def _warn_of_errors(
+    columns: list[Column], assets: list[str], owners: np.ndarray | None, request: ReadRequest
+) -> None:
+    """A weight that a formula failed to give passes for none, and the asset would be sold."""
+    failed: dict[str, str] = {}
+    for j, column in enumerate(columns):
+        if not isinstance(column, np.ndarray) and b"#" in bytes_of(column):
+            rows = [(i, cell) for i, cell in enumerate(texts(column)) if cell.startswith("#")]
+            failed |= {assets[j if owners is None else owners[i]]: cell for i, cell in rows}
+    if failed:
+        error = shown(next(iter(failed.values())))
+        request.warn(f"where {quoted(failed)} have errors such as {error}, they count as not held.")
+
+
+def glance(table: SourceTable, position: int, request: ReadRequest) -> np.ndarray:
+    """A column's numbers as evidence, with NaN for any other cell. It may not be the one read."""
+    column = table.columns[position]
+    if isinstance(column, np.ndarray):
+        return column.astype(float)
+    decimal = request.decimal or _decimal_mark([column], table, request)
+    return _parse(column, decimal, table.separator is None)[0]
 
 
 def _decimal_mark(columns: list[Column], table: SourceTable, request: ReadRequest) -> str:
@@ -149,6 +176,7 @@ def _parse_decorated(
         return pc.match_substring_regex(array, f"^(?:{pattern})$").to_numpy(zero_copy_only=False)
 
     text = pc.replace_substring_regex(column, f"^'|{cells.CURRENCY}|[%％]", "")
+    text = pc.replace_substring_regex(text, r"^< ?0[.,]0*[15] ?$", "0")  # a weight of <0.01%
     text = pc.replace_substring_regex(pc.utf8_trim_whitespace(text), cells.MINUS, "-")
     text = pc.replace_substring_regex(text, r"^(?:\(\s*(.*?)\s*\)|(.*\d)-|-\s+(.*))$", r"-\1\2\3")
     mark, group = (r"\.", ",") if decimal == "point" else (",", r"\.")
@@ -162,8 +190,10 @@ def _parse_decorated(
     rest = np.flatnonzero(~valid)
     codes, others = distinct(column.take(rest))
     coded = [cells.is_missing(c) or bool(re.fullmatch(cells.LETTER_CODE, c)) for c in others]
-    if not all(coded):
-        return np.full(len(column), np.nan), None, rest[~np.array(coded)[codes]]
     values = pc.cast(pc.if_else(valid, text, None), pa.float64()).to_numpy(zero_copy_only=False)
     percent = valid & pc.match_substring_regex(column, "[%％]").to_numpy(zero_copy_only=False)
-    return values, percent if percent.any() else None, None
+    return (
+        values,
+        percent if percent.any() else None,
+        None if all(coded) else rest[~np.array(coded)[codes]],
+    )

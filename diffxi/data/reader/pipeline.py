@@ -2,7 +2,10 @@
 
 containers, text, workbooks   a file or an object in memory -> sheets of cells
 regions, listings, tables     sheets -> one table, without its titles and notes
-layouts, wide, long           a table -> fields, each dates × assets (with dates, roles, headings)
+cutting                       that table -> a header and columns
+keys, dates, roles, headings  which columns hold the assets, the dates and the values
+positions, totals             in a desk's lists, which rows are positions
+layouts, wide, long           columns -> fields, each dates × assets
 fields, numbers               the field to read -> its values
 periods, calendars            rows in order of time, on one calendar
 kinds, convert                fractions, percent, gross returns or prices -> simple returns
@@ -20,6 +23,7 @@ import pandas as pd
 
 from diffxi.data import datasets
 from diffxi.data.reader import calendars, convert, kinds, periods, result
+from diffxi.data.reader.choices import Choices
 from diffxi.data.reader.containers import open_sheets
 from diffxi.data.reader.fields import read_best_field
 from diffxi.data.reader.layouts import Layout, find_layout
@@ -46,6 +50,7 @@ def read_returns(
     periods_per_year: float | None = None,
     date_order: str | None = None,
     decimal: str | None = None,
+    read: Choices | None = None,
 ) -> pd.DataFrame:
     """Simple returns as fractions: dates × assets, oldest first, NaN where missing.
 
@@ -60,6 +65,7 @@ def read_returns(
         periods_per_year: Of the result, in place of what its dates imply.
         date_order: day-first or month-first.
         decimal: point or comma.
+        read: What `--read` settles, as `{"returns.asset": "TICKER"}`.
 
     Returns:
         A float64 frame with a DatetimeIndex named "date", or a RangeIndex if undated.
@@ -79,6 +85,7 @@ def read_returns(
         periods_per_year=periods_per_year,
         date_order=date_order,
         decimal=decimal,
+        read=read,
     ).values
 
 

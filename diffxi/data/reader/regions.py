@@ -20,22 +20,25 @@ class CellRange:
     body: np.ndarray
     skipped: list[int]  # rows of figures, or rows within the body, that are not data
     dated: bool
+    title: str = ""
 
 
 def find_regions(grid: Grid) -> list[CellRange]:
     rows = np.flatnonzero(grid.filled)
-    has_figures = _has_figures(grid, rows)
+    figures = has_figures(grid, rows)
     regions: list[CellRange] = []
     previous_end = -1
-    for run in _runs(grid, rows, has_figures):
-        if (region := _trim(grid, run, has_figures)) is not None:
+    for run in _runs(grid, rows, figures):
+        if (region := _trim(grid, run, figures)) is not None:
             region.above = rows[(rows > previous_end) & (rows < region.body[0])][-30:].tolist()
+            titles = [i for i in region.above if grid.filled[i] == 1]
+            region.title = "".join(grid.row(titles[-1])) if titles else ""
             regions.append(region)
             previous_end = region.body[-1]
     return _join_pages(regions)
 
 
-def _has_figures(grid: Grid, rows: np.ndarray) -> np.ndarray:
+def has_figures(grid: Grid, rows: np.ndarray) -> np.ndarray:
     """For each row of the grid, whether any cell is a number or a date."""
     found = np.zeros(len(grid.lines), bool)
     for position in range(8):  # nearly every row is settled here, without Python objects
@@ -54,13 +57,13 @@ def _plainly_figures(grid: Grid, position: int, rows: np.ndarray) -> np.ndarray:
     return plain.to_numpy(zero_copy_only=False)[cells.indices.to_numpy()]
 
 
-def _runs(grid: Grid, rows: np.ndarray, has_figures: np.ndarray) -> list[np.ndarray]:
+def _runs(grid: Grid, rows: np.ndarray, figures: np.ndarray) -> list[np.ndarray]:
     """Stretches of rows that start with figures and that no header interrupts."""
-    wordy = rows[~has_figures[rows] & (grid.filled[rows] > 1)]
+    wordy = rows[~figures[rows] & (grid.filled[rows] > 1)]
     headers = [index for index in wordy if any(map(_is_words, grid.row(index)[1:]))]
     runs = []
     for run in np.split(rows, np.searchsorted(rows, headers)):
-        with_figures = np.flatnonzero(has_figures[run])
+        with_figures = np.flatnonzero(figures[run])
         if len(with_figures):
             runs.append(run[with_figures[0] : with_figures[-1] + 1])
     return runs
@@ -78,7 +81,7 @@ def _is_period(cell: str) -> bool:
     return is_date(cell) or bool(re.fullmatch(rf"{_YEAR}(0[1-9]|1[012])([0-3]\d)?", cell))
 
 
-def _trim(grid: Grid, run: np.ndarray, has_figures: np.ndarray) -> CellRange | None:
+def _trim(grid: Grid, run: np.ndarray, figures: np.ndarray) -> CellRange | None:
     """A run without the titles, headers and totals that happen to hold figures."""
     inner = run[1:] if len(run) > 1 else run
     places = spread(len(inner), 11)
@@ -106,9 +109,9 @@ def _trim(grid: Grid, run: np.ndarray, has_figures: np.ndarray) -> CellRange | N
     while last > first and not is_data(last - 1, at_top=False):
         last -= 1
     body = run[first:last]
-    remarks = [i for i in body[~has_figures[body]] if _is_remark(grid, i, key is not None)]
+    remarks = [i for i in body[~figures[body]] if _is_remark(grid, i, key is not None)]
     body = body[~np.isin(body, remarks)]
-    if not has_figures[body].any() or not _holds_values(grid, body, key):
+    if not figures[body].any() or not _holds_values(grid, body, key):
         return None
     edges = [*run[:first], *run[last:]]
     totals = [i for i in edges if is_row_of_values(grid.row(i))]

@@ -3,6 +3,8 @@
 import logging
 import math
 import os
+import re
+import shlex
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
@@ -10,9 +12,16 @@ from typing import Any, Self
 
 from diffxi import limits
 from diffxi.data import notices
-from diffxi.data.reader.cells import as_text
+from diffxi.data.reader.cells import as_text, word
 from diffxi.data.reader.choices import Choices, parse_choices
-from diffxi.data.reader.vocabulary import FORECASTS, RETURNS, VALUE_FIELDS
+from diffxi.data.reader.vocabulary import (
+    CASH_NAME,
+    CURRENCY_NAME,
+    FORECASTS,
+    RETURNS,
+    VALUE_FIELDS,
+    role_of,
+)
 from diffxi.errors import DataError, InputError, printable, quoted
 
 log = logging.getLogger(__name__)
@@ -33,15 +42,19 @@ class Subject:
     fields: Sequence[str] = ()  # the headings of its values, in order of preference
     kinds: Sequence[str] = ()  # the units that it may be in
     kind_flag: str = ""  # the flag that names the unit, if the commands have one
+    roles: Sequence[str] = ()  # of the columns that can hold its values, as `role_of` has them
     listed: bool = False  # without dates, its rows are assets and never periods
-    dated: bool = True  # whether dates in it mean anything
     snapshot: bool = False  # it is wanted on one date only
+    lasting: bool = False  # a row holds until its asset's next, and not only on its date
     additive: bool = False  # rows that name the same asset add up
+
+    def heads_values(self, heading: str) -> bool:
+        return word(heading) in self.fields or role_of(heading) in self.roles
 
     @property
     def advice(self) -> str:
         if self.listed:
-            return "Give a row for each asset, with its name in a column headed 'asset'."
+            return "Give a file with a row for each asset."
         return "Give a column for each asset and a row for each date."
 
 
@@ -57,6 +70,12 @@ def shown(text: object, most: int = 60) -> str:
     """A user's cell or name, quoted and cut short."""
     whole = str(text)
     return repr(whole if len(whole) <= most else whole[:most] + "…")
+
+
+def _for_shell(text: str) -> str:
+    if re.fullmatch(r"[\w.,%/+-]+", text):
+        return text
+    return shlex.quote(text) if re.search(r'[$`"\\!]', text) else f'"{text}"'
 
 
 def counted(number: int, noun: str) -> str:
@@ -163,14 +182,49 @@ class ReadRequest:
     def option(self, name: str, *values: str) -> str:
         """An option as both a flag and a keyword: --kind percent (kind="percent")."""
         flag = self.subject.kind_flag if name == "kind" else name.replace("_", "-")
+        if not flag or (name == "table" and not self.of_returns):
+            return self.offer(name, *values)
         if not values:
-            return f"--{flag} ({name}=)" if flag else name
+            return f"--{flag} ({name}=)"
         return " or ".join(f'--{flag} {value} ({name}="{value}")' for value in values)
 
-    def or_leave_out(self, others_are_sound: bool) -> str:
+    def offer(self, role: str, *values: object) -> str:
+        """The ways to settle a role, ready for a shell: --read holdings.amount="Current Value"."""
+        flag = f"--read {_for_shell(self.name)}.{role}"
+        return " or ".join(f"{flag}={_for_shell(str(value))}" for value in values[:12]) or flag
+
+    def chosen(self, role: str, among: Sequence[str]) -> str | None:
+        """What --read gives for a role, as it is spelled `among` those possible."""
+        if (given := self.choices.get(role)) is None:
+            return None
+        alike = [each for each in among if word(each) == word(given)]
+        if given not in among and len(alike) != 1:
+            raise self.refusal(f"it has no {shown(given)}. Use {self.offer(role, *among)}.")
+        return given if given in among else alike[0]
+
+    def undecided(self, problem: str, role: str, readings: Iterable[object]) -> DataError:
+        return self.refusal(f"{problem}. Say which with {self.offer(role, *readings)}.")
+
+    def listed_in(self, role: str) -> set[str]:
+        """The names, or rows as "row 7", that --read lists for a role."""
+        given = self.choices.get(role, "")
+        return {given, *map(str.strip, given.split(","))} - {""}
+
+    @property
+    def adds_repeats(self) -> bool:
+        return self.subject.additive or self.chosen("repeats", ["add"]) is not None
+
+    def is_cash(self, name: str) -> bool:
+        """USD is also a fund's ticker, so only the known assets can show it to be cash."""
+        is_stranger = bool(self.known) and name not in self.known
+        return bool(CASH_NAME.fullmatch(name) or (is_stranger and CURRENCY_NAME.fullmatch(name)))
+
+    def or_leave_out(self, others_are_sound: bool, name: str = "NAME") -> str:
         """The remedy of dropping a faulty asset, where that would leave something to read."""
         if self.of_returns and others_are_sound:
             return f", or leave the asset out with {self.option('assets')}"
+        if self.subject.listed and others_are_sound:
+            return f", or leave it out with {self.offer('skip', name)}"
         return ""
 
     def refusal(self, message: str) -> DataError:

@@ -52,7 +52,8 @@ def as_parsed(
         size,
         "" if table.dates is None else f"{table.when(0)} to {table.when(-1)}",
         spacing.name + (f" ({per_year:g} a year)" if per_year else ""),
-        f"read as {_KIND_NAMES.get(kind, kind)}" + (f" from {table.field}" if table.field else ""),
+        f"read as {_KIND_NAMES.get(kind, kind)}"
+        + (f" from {table.field}" if table.field not in ("", "value") else ""),
         counted(missing, "missing value") if missing else "",
     )
     frame = pd.DataFrame(table.values, index=table.dates, columns=table.assets, copy=False)

@@ -6,13 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from diffxi import limits
 from diffxi.data.reader.cells import LETTER_CODE, is_missing, is_number, word
 from diffxi.data.reader.headings import kind_hint
+from diffxi.data.reader.keys import headed_as_assets, vary_as_values
 from diffxi.data.reader.request import OF_FORECASTS, ReadRequest, Subject
 from diffxi.data.reader.stages import SourceTable, distinct, spread, texts
 from diffxi.data.reader.vocabulary import (
-    ASSET_HEADINGS,
     COUNTER_HEADING,
     FORECASTS,
     is_date_heading,
@@ -34,24 +33,27 @@ class Roles:
 
 
 def assign_roles(
-    table: SourceTable, dated: list[int], dates: np.ndarray | None, request: ReadRequest
+    table: SourceTable,
+    dated: list[int],
+    dates: np.ndarray | None,
+    key: int | None,
+    request: ReadRequest,
 ) -> Roles:
+    """`key` is the column of the assets' names, if evidence has shown it already."""
     rest = [j for j in range(len(table.columns)) if j not in dated]
     if dates is not None and len(rest) <= _FEW_COLUMNS:
         rest = [j for j in rest if not _restates_dates(table, j, dates)]
     numeric = [j for j in rest if _holds_numbers(table, j)]
     labels = [j for j in sorted(set(rest) - set(numeric)) if holds_labels(table, j)]
-    fields = {j for j in numeric if word(table.heading(j)) in request.subject.fields}
+    fields = {j for j in numeric if request.subject.heads_values(table.heading(j))}
     if request.subject.listed:  # costs may well be 1, 2 and 3
         fields.add(len(table.columns) - 1)
     counters = [j for j in numeric if j < table.indexed or _counts_rows(table, j, dated)]
     counters = [j for j in counters if j not in fields]
-    roles = Roles(dated, sorted(set(numeric) - set(counters)), counters, labels)
-    if dates is not None:
-        roles.key = _key_beside_dates(table, dates, roles, request.subject.listed)
-    elif request.subject.listed:
-        roles.key = key_of_listing(table, dated, request.subject)
-    elif request.subject is OF_FORECASTS:
+    roles = Roles(dated, sorted(set(numeric) - set(counters)), counters, labels, key)
+    if key is None and dates is not None:
+        roles.key = _key_beside_dates(table, dates, roles)
+    elif key is None and request.subject is OF_FORECASTS:
         roles.key = _key_of_forecasts(table, roles)
     roles.values = [j for j in roles.values if j != roles.key]
     return roles
@@ -66,29 +68,14 @@ def _restates_dates(table: SourceTable, position: int, dates: np.ndarray) -> boo
     return np.allclose([float(cell.replace(",", ".")) for cell in cells], years, rtol=0, atol=0.1)
 
 
-def dates_describe_assets(table: SourceTable, position: int, subject: Subject) -> bool:
-    """Whether dates in a list say something of each asset, such as when it was bought."""
-    heading = table.heading(position)
-    by_date = not subject.snapshot and (is_date_heading(heading) or not heading)
-    if not subject.listed or by_date:
-        return False
-    named = _headed_as_assets(table)
-    if not named or len(table.lines) > limits.MAX_ASSETS:
-        return False
-    names = [name for name in texts(table.columns[named[0]]) if name]
-    return len(set(names)) == len(names) and len(distinct(table.columns[position])[1]) > 1
-
-
 def key_of_listing(table: SourceTable, dated: list[int], subject: Subject) -> int | None:
-    """The column of names in an undated list, or None if its names run across the top."""
+    """The column of names in a list that does not head it, or None if they run across the top."""
     last, rows = len(table.columns) - 1, len(table.lines)
-    if named := _headed_as_assets(table):
-        return named[0]
     possible = [
         j
         for j in range(last)
-        if j not in dated and word(table.heading(j)) not in subject.fields
-        if holds_labels(table, j) and not _vary_as_values(table, j)
+        if j not in dated and not subject.heads_values(table.heading(j))
+        if holds_labels(table, j) and not vary_as_values(table, j)
     ]
     numbering = [
         j for j in possible if table.sample(j, 1) in (["0"], ["1"]) and steps(table, j) <= {1}
@@ -96,9 +83,9 @@ def key_of_listing(table: SourceTable, dated: list[int], subject: Subject) -> in
     possible = [j for j in possible if j not in numbering] or possible
     if not possible:
         return None
-    fields = [word(table.heading(j)) for j in range(possible[0] + 1, last + 1)]
+    fields = [table.heading(j) for j in range(possible[0] + 1, last + 1)]
     across = rows == 1 and (len(fields) > 1 or possible[0] in numbering)
-    return None if across and not set(fields) & set(subject.fields) else possible[0]
+    return None if across and not any(map(subject.heads_values, fields)) else possible[0]
 
 
 def _holds_numbers(table: SourceTable, position: int) -> bool:
@@ -157,27 +144,12 @@ def _counts_rows(table: SourceTable, position: int, dated: list[int]) -> bool:
     return by_ones and enough and (from_start or position < min(dated, default=0))
 
 
-def _headed_as_assets(table: SourceTable) -> list[int]:
-    """Columns headed as names are, apart from those of an asset that is called ID or FUND."""
-    headed = {word(name): j for j in range(len(table.columns)) for name in table.headings(j)}
-    named = [headed[name] for name in ASSET_HEADINGS if name in headed]
-    return [j for j in named if not _vary_as_values(table, j)]
-
-
-def _vary_as_values(table: SourceTable, position: int) -> bool:
-    cells = table.sample(position, 50)
-    decimals = {cell for cell in cells if is_number(cell) and re.search(r"[.,]\d*[1-9]", cell)}
-    return 2 * len(decimals) > len(cells)
-
-
-def _key_beside_dates(
-    table: SourceTable, dates: np.ndarray, roles: Roles, listed: bool
-) -> int | None:
-    named = _headed_as_assets(table)
+def _key_beside_dates(table: SourceTable, dates: np.ndarray, roles: Roles) -> int | None:
+    named = headed_as_assets(table)
     stamps = dates.view(np.int64)  # integers are compared much faster
     known = stamps[~np.isnat(dates)]
     if len(pd.unique(known)) >= 0.9 * len(known):
-        return next((j for j in named if listed or _names_successive_assets(table, j, roles)), None)
+        return next((j for j in named if _names_successive_assets(table, j, roles)), None)
     codes = [j for j in roles.values if len(roles.values) <= 3 and _whole_numbers(table, j)]
     # A few whole dates show whether a column tells a date's rows apart, as a sector does not.
     rows = np.flatnonzero(np.isin(stamps, known[spread(len(known), 8)]))
@@ -209,7 +181,7 @@ def _key_of_forecasts(table: SourceTable, roles: Roles) -> int | None:
     codes = [j for j in roles.counters if not {"0", "1"} & set(table.sample(j, 2))]
     if table.header and not table.heading(0) and 0 in roles.values:
         codes.append(0)
-    for position in _headed_as_assets(table) + roles.labels + codes:
+    for position in headed_as_assets(table) + roles.labels + codes:
         fields = [word(table.heading(j)) for j in roles.values if j != position]
         if len(fields) == 1 or set(fields) & set(FORECASTS):
             return position

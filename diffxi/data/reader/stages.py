@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -133,6 +134,16 @@ class SourceTable:
         """The heading nearest to the values, or "" if there is none."""
         return "".join(self.headings(position)[-1:])
 
+    @cached_property
+    def names(self) -> list[str]:
+        """What messages and --read call each column: its top heading, or more if it shares that."""
+        names = ["".join(self.headings(j)[:1]) for j in range(len(self.columns))]
+        whole = [" ".join(self.headings(j)) for j in range(len(names))]
+        for longer in (whole, [f"{name} column {j}".strip() for j, name in enumerate(whole, 1)]):
+            counts = Counter(names)
+            names = [n if n and counts[n] == 1 else longer[j] for j, n in enumerate(names)]
+        return names
+
     def sample(self, position: int, most: int = 12) -> list[str]:
         return texts(self.columns[position].take(spread(len(self.lines), most)))
 
@@ -151,6 +162,7 @@ class ValueTable:
     hint: str | None = None  # what the headings say: prices, returns, percent or log
     field: str = ""  # the one that was taken, such as Adj Close
     top: int = 1  # as in SourceTable
+    listed: bool = False  # whether it was a list on one date
     kind: str | None = None  # once the table itself has shown it
 
     def rows(self, chosen: np.ndarray | slice) -> ValueTable:
@@ -163,6 +175,8 @@ class ValueTable:
         )
 
     def columns(self, chosen: np.ndarray) -> ValueTable:
+        if chosen.dtype == bool and chosen.all():
+            return replace(self)
         return replace(
             self,
             values=self.values[:, chosen],

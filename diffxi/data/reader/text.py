@@ -103,7 +103,7 @@ def _find_separator(text: str, subject: Subject) -> str:
         top = [line for line in text[:20_000].split("\n")[:50] if line.strip()]
         counts = {separator: sum(separator in line for line in top) for separator in _SEPARATORS}
         usual = [each for each in _SEPARATORS if 2 * counts[each] > len(top)]
-        if usual or not subject.dated:
+        if usual or subject.name in ("sectors", "bounds"):
             best = max((scores[each] for each in usual), default=0)
             return next((each for each in usual if scores[each] >= 0.9 * best), ",")
     heading = text.lstrip()[:300].partition("\n")[0]

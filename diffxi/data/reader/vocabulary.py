@@ -4,6 +4,7 @@ Words are the first resort. Where they fail, `fields.py` tells the fields from t
 """
 
 import re
+from functools import lru_cache
 
 from diffxi.data.reader.cells import word
 
@@ -47,26 +48,69 @@ LEVEL_FIELDS = frozenset(
 )
 FIELDS = LEVEL_FIELDS | {*VALUE_FIELDS, "change", "dlret", "dlretx"}
 
+# What a forecast is judged against: Qlib's label, say.
+OUTCOME = re.compile(
+    r"label\d*|y|ytrue|actual|reali[sz]ed(ret\w*)?|(fwd|forward|next|future)ret\w*"
+)
+
 # In order of preference, over the column that names the assets of a long table.
 ASSET_CODES = _words("permno asset assetid ticker symbol tic ric isin sedol cusip gvkey secid")
-ASSET_HEADINGS = ASSET_CODES + _words(
-    "security instrument stock fund code id name assets tickers factor series variable"
-)
-WEIGHTS = _words(
-    "weight weights weightpct weightpercent wgt wt w indexweight benchmarkweight portfolioweight "
-    "targetweight benchmark ofnav ofnetassets allocation gewicht gewichtung poids peso"
-)
-AMOUNTS = _words(
-    "amount amounts marketvalue mv mktval marketcap mcap mktcap me notional marktwert betrag"
-)
-QUANTITIES = _words("shares quantity qty units contracts")
-SECTORS = _words("sector sectors gicssector gsector sektor secteur industry group assetclass")
-COSTS = _words("costbps cost costs bps tradingcost halfspread")
-LOWER_BOUNDS = _words("minweight min minimum lower lowerbound lb floor")
-UPPER_BOUNDS = _words("maxweight max maximum upper upperbound ub cap")
+_OF_ASSET = "(holding|constituent|component|security|sec|stock|asset|instrument|investment|company"
+_OF_ASSET += "|issuer|emittenten|bloomberg|bbg|local|product|wertpapier)"
+_CODE_HEADINGS = [
+    *ASSET_CODES,
+    rf"{_OF_ASSET}?(ticker|symbol|symbool)(symbol|code|cusip|isin)?",
+    rf"{_OF_ASSET}?(isin|cusip|sedol|ric|wkn|figi)(code|no|number)?|{_OF_ASSET}(code|id|identifier)",
+]
+_ASSET_HEADINGS = [
+    *_CODE_HEADINGS,
+    *_words("security instrument stock fund code id identifier name assets tickers factor"),
+    *_words("factor[i1] series variable (fund|etf|index)(ticker|symbol|isin) holdings?"),
+    rf"({_OF_ASSET}|fund)(name|description)?|description|bezeichnung",
+]
+_ASSET_HEADING = re.compile("|".join(f"(?P<rank{i}>{h})" for i, h in enumerate(_ASSET_HEADINGS)))
+LAST_CODE_RANK = len(_CODE_HEADINGS) - 1
 
-CASH_NAME = re.compile(r"(?i)\W*(\w{3} )?cash(\W+(\w{3}|balance|(and )?(cash )?equivalents))?\W*")
-TOTAL_NAME = re.compile(r"(?i)(grand |portfolio )?totals?:?|sum(me)?|gesamt")
+# The roles of a desk's columns. A heading has the first role whose pattern it holds.
+_BOUND = r"(weight|wt|bound|limit)?(pct|percent)?$"
+_ROLES = {
+    "min": f"^(min|minimum|lower|lb|floor){_BOUND}",
+    "max": f"^(max|maximum|upper|ub|cap){_BOUND}",
+    "cost": r"^((trading|transaction)?costs?|halfspread)?(in)?bps?$"
+    r"|^((trading|transaction)?costs?|halfspread)(in)?(pct|percent)?$",
+    "account": r"^(account|acct|portfolio|konto|depot|fund|index)(no|number|name|id|code|ticker)?$",
+    "sector": r"sector|sektor|secteur|^(gics|sub)?industry|^group$|^assetclass$",
+    "side": r"^(side|direction|longshort|ls)$",
+    # Figures that stand beside a position, and are not it.
+    "other": r"cost|basis|gain|loss|unreal|pl$|pnl|change|chg|begin|opening|start|previous|prior"
+    r"|yield|income|dividend|accrued|return|trade|purchase|paid|einstand|charge$|outstanding|class",
+    "shares": r"^(numberof|noof|num|total|current)?(shares|sharecount|quantity|qty|units"
+    r"|contracts|aantal|anzahl|stuck|quantite|cantidad)(?!.*(price|pct))",
+    "price": r"price|kurs(?!wert)|koers(?!waarde)|cours|precio|^(px)?last$|^close$|^nav$|^prc$",
+    "weight": r"weight|wgt|^wt?$|gewicht|poids|peso|weging|allocation|(pct|percent)of"
+    r"|^(benchmark|current|actual|target|model|active)(pct)?$"
+    r"|^(pct)?(portfolio|account|nav|(net)?assets|marketvalue)pct$|^pct(portfolio|nav|(net)?assets)",
+    "amount": r"value|mktval|^mv|amount|marketcap|mcap|mktcap|^me$|notional|wert|waarde|valeur"
+    r"|valor|betrag|balance|exposure",
+}
+SECTORS = _words("sector sectors gicssector gsector sektor secteur industry group assetclass")
+# Of a column of dates that tell of each row, and of a table of trades and not of positions.
+EVENT_DATE = re.compile(r"acqui|purchase|bought|open|matur|expir|exdiv|exdate|pay|settle|kauf")
+OF_TRADES = re.compile(r"transaction(type|date)|^action$|proceeds|comm(ission|fee)|settle|buysell")
+
+_CASH_WORDS = r"cash|money market|liquidit\w+|barbestand|pending activity"
+_BESIDE_CASH = r"(?-i:[A-Z]{3})|usd|eur|gbp|and|total|net|free|balances?|equivalents?|investments?"
+_BESIDE_CASH += r"|funds?|sweep|account|position|other|reserves?"
+SAYS_CASH = re.compile(rf"(?i)\b({_CASH_WORDS})\b")
+CASH_NAME = re.compile(
+    rf"(?i)[\W_]*(({_BESIDE_CASH})[\W_]+)*({_CASH_WORDS})([\W_]+({_CASH_WORDS}|{_BESIDE_CASH}))*\W*"
+)
+CURRENCY_NAME = re.compile(r"USD|EUR|GBP|JPY|CHF|CAD|AUD|(?i:u\.?s\.? dollars?|euros?)")
+_TOTAL_WORDS = r"(sub|grand)?-?totaa?l[es]?|\w*summe|sum|gesamt\w*|合计|合計"
+SAYS_TOTAL = re.compile(
+    rf"(?i)\b({_TOTAL_WORDS}|net (assets?|liquidation)|portfolio|account|nav)\b"
+)
+TOTAL_NAME = re.compile(rf"(?i)(\w+ ){{0,3}}({_TOTAL_WORDS})( (of|for) .*| value)?:?")
 COUNTER_HEADING = re.compile(r"index|idx|id|no|nr|n|t|x|obs|row\w*|level\d")
 SUMMARY_ROW = re.compile(
     r"(grand)?totals?|sum(me)?|mean|average|avg|median|std\w*|stdev|vol(atility)?|min|max|count"
@@ -84,6 +128,18 @@ _DATE_HEADING = re.compile(
 
 def is_date_heading(name: str) -> bool:
     return _DATE_HEADING.fullmatch(word(name)) is not None
+
+
+def asset_rank(name: str) -> int | None:
+    """How surely a heading is that of the assets' names, from 0, or None if it is not."""
+    found = _ASSET_HEADING.fullmatch(word(name))
+    return int(str(found.lastgroup).removeprefix("rank")) if found else None
+
+
+@lru_cache(maxsize=2**12)
+def role_of(name: str) -> str | None:
+    spelled = word(name[:100].replace("%", "pct"))
+    return next((role for role, pattern in _ROLES.items() if re.search(pattern, spelled)), None)
 
 
 def field_word(name: str) -> str:

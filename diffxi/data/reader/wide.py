@@ -58,7 +58,7 @@ class WideLayout:
 
     @property
     def fields(self) -> list[str]:
-        """A table that names only assets has the one field ""."""
+        """A table that names only assets has one field: "", or "value" in a desk's file."""
         return list(dict.fromkeys(name.field for name in self.names.values()))
 
     def swapped(self) -> Self:

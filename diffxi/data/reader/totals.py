@@ -1,0 +1,82 @@
+"""Tell totals from assets: a total names no known asset, and equals the sum of others."""
+
+from collections.abc import Collection, Sequence
+
+import numpy as np
+
+from diffxi.data.reader.request import ReadRequest, shown
+from diffxi.data.reader.vocabulary import SAYS_TOTAL, TOTAL_NAME
+
+_ALSO_TICKERS = ("TOTAL", "SUM", "NAV")
+
+
+def find_totals(
+    values: np.ndarray,
+    names: Sequence[str],
+    request: ReadRequest,
+    breaks: Collection[int] = (),
+    priced: Collection[int] = (),
+) -> np.ndarray:
+    """Which of the columns of `values` are totals or subtotals, on its dates or in its fields.
+
+    A subtotal may begin at any of the `breaks`. An item that is `priced` has a price of its own.
+    """
+    sound = request.known | request.listed_in("keep")
+    is_cash = np.array([request.is_cash(name) for name in names])
+    # Any stranger is suspect among known assets or priced rows, where there are weights to add up.
+    has_evidence = bool(priced) or not request.known.isdisjoint(names)
+    strangers = "weight" in request.subject.roles and has_evidence
+    worded = [SAYS_TOTAL.search(name) is not None or name.startswith("row ") for name in names]
+    suspects = [
+        j
+        for j, name in enumerate(names)
+        if name not in sound and j not in priced and (worded[j] or (strangers and not is_cash[j]))
+    ]
+    named = {j for j in suspects if TOTAL_NAME.fullmatch(names[j]) and not is_cash[j]}
+    named -= {j for j in named if names[j] in _ALSO_TICKERS}
+    edges = {0, len(names), *breaks, *(np.flatnonzero(np.diff(is_cash)) + 1)}
+    edges |= {j + 1 for j in named}
+    parts, totals = np.nan_to_num(values), np.zeros(len(names), bool)
+    parts[:, list(named)] = 0
+    sums = _running(parts)
+    for j in suspects:
+        if j not in named and np.isclose(sums[:, -1:], [1, 100], rtol=0.002).any():
+            continue  # the weights add up with it
+        end = min(each for each in (*edges, *suspects) if each > j)
+        spans = [(start, j) for start in edges if start < j] + [(j + 1, end)]
+        fewest = 1 if worded[j] and (names[j] not in _ALSO_TICKERS or end == j + 1) else 2
+        others = [sums[:, b] - sums[:, a] for a, b in spans if b - a >= fewest]
+        others += [sums[:, -1] - parts[:, j]] if len(names) > fewest else []
+        or_keep = f" If it is an asset, use {request.offer('keep', names[j])}."
+        if _equals_one_of(values[:, j], others, worded[j]):
+            or_keep = "" if j in named else or_keep
+            request.warn(f"left out {shown(names[j])}, which is the sum of others.{or_keep}")
+        elif j not in named or not (request.known or " " in names[j] or _is_largest(values, j)):
+            continue
+        elif np.nan_to_num(values[:, j]).any():
+            request.warn(
+                f"left out {shown(names[j])} as a total, but the rows do not add up to it. "
+                f"Check that the file is whole.{or_keep}"
+            )
+        totals[j], parts[:, j] = True, 0
+        edges.add(j + 1)
+        sums = _running(parts)
+    return totals
+
+
+def _equals_one_of(stated: np.ndarray, sums: list[np.ndarray], is_worded: bool) -> bool:
+    """Less agreement is asked of a row whose name speaks of a total."""
+    given = np.nan_to_num(stated) != 0
+    if not (given.any() and sums):
+        return False
+    gaps = np.abs(np.array(sums)[:, given] / stated[given] - 1)
+    tolerance, share = (0.01, 0.5) if is_worded else (0.001, 1)
+    return bool((gaps < tolerance).mean(axis=1).max() >= share)
+
+
+def _running(parts: np.ndarray) -> np.ndarray:
+    return np.pad(parts.cumsum(axis=1), [(0, 0), (1, 0)])
+
+
+def _is_largest(values: np.ndarray, position: int) -> bool:
+    return not (values[:, [position]] < values).any()
