@@ -24,17 +24,18 @@ import torch
 from peers import Layer, Terms
 
 import diffxi
+from diffxi.checking import cases
 from diffxi.problem import Route
 
 # Each case's problem, and the rows that the peer gets. A peer's time is linear in its rows.
 CASES: dict[str, tuple[Callable[[], Terms], int]] = {
-    "Desk, 100 assets, 5 factors": (partial(problems.desk, 100, 5, 1024), 64),
-    "Desk, 500 assets, 20 factors": (partial(problems.desk, 500, 20, 256), 8),
+    "Desk, 100 assets, 5 factors": (partial(cases.desk, 100, 5, 1024), 64),
+    "Desk, 500 assets, 20 factors": (partial(cases.desk, 500, 20, 256), 8),
     "Paper, 11 sectors": (partial(problems.paper, "sectors", 11, 4096), 1024),
     "Paper, 31 assets": (partial(problems.paper, "hangseng31", 31, 4096), 256),
     "Paper, 98 assets": (partial(problems.paper, "sp98", 98, 1024), 64),
     "Paper, 225 assets": (partial(problems.paper, "nikkei225", 225, 1024), 8),
-    "Desk, 100 assets, one row": (partial(problems.desk, 100, 5, 1), 1),
+    "Desk, 100 assets, one row": (partial(cases.desk, 100, 5, 1), 1),
     "Paper, 11 sectors, one row": (partial(problems.paper, "sectors", 11, 1), 1),
 }
 # The sweep's numbers of assets, each with its batches and the most rows that the peer gets.
@@ -110,9 +111,9 @@ def compare_cases(device: str) -> None:
     for name, (build, peer_rows) in CASES.items():
         terms = build()
         moreau = peers.cone_layer(terms, "MOREAU")
-        errors = errors_of([ours("auto", device), moreau], problems.first_rows(terms, 2))
+        errors = errors_of([ours("auto", device), moreau], cases.first_rows(terms, 2))
         entrants = [(ours(backend, device), terms) for backend in ("auto", "torch")]
-        entrants.append((moreau, problems.first_rows(terms, peer_rows)))
+        entrants.append((moreau, cases.first_rows(terms, peer_rows)))
         auto, on_torch, peer = medians_a_row(entrants, 3, 0.3)
         times = " | ".join(f"{1e6 * each:,.2f}" for each in (auto, on_torch, peer))
         print(
@@ -120,13 +121,13 @@ def compare_cases(device: str) -> None:
             f"| {peer / on_torch:,.1f} | {errors[0]} | {errors[1]} |",
             flush=True,
         )
-    terms = problems.desk(3000, 50, 16)
+    terms = cases.desk(3000, 50, 16)
     theirs = [peers.clarabel(terms, row) for row in range(5)]
     peer = statistics.median(seconds for seconds, _ in theirs)
     error = np.abs(ours()(terms)[:5].numpy() - [weights for _, weights in theirs]).max()
     print(f"\n3,000 assets, 50 factors, forward: Clarabel {1e3 * peer:.0f} ms, {error:.0e} apart.")
     for rows in (16, 1):
-        own = statistics.median(calls(partial(ours(), problems.first_rows(terms, rows)), 1)) / rows
+        own = statistics.median(calls(partial(ours(), cases.first_rows(terms, rows)), 1)) / rows
         print(f"{rows} rows: {1e3 * own:.2f} ms a row, {peer / own:.0f} times as fast.")
 
 
@@ -141,8 +142,8 @@ def sweep() -> None:
             whole = problems.swept(assets, max(batches), **choice)
             moreau = peers.cone_layer(whole, "MOREAU")
             counts = sorted({min(rows, peer_rows) for rows in batches})
-            entrants = [(moreau, problems.first_rows(whole, rows)) for rows in counts]
-            entrants += [(ours(), problems.first_rows(whole, rows)) for rows in batches]
+            entrants = [(moreau, cases.first_rows(whole, rows)) for rows in counts]
+            entrants += [(ours(), cases.first_rows(whole, rows)) for rows in batches]
             times = medians_a_row(entrants, SWEEP_ROUNDS[assets], 0.02)
             routes = diffxi.solve(**whole).route
             label = ", ".join(f"{name} {value}" for name, value in choice.items())
@@ -171,11 +172,12 @@ def wide() -> None:
 
 
 _PEAK = """
-import layer, problems
+import layer
+from diffxi.checking import cases
 peak = lambda: int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) / 1024
-layer.both_passes(layer.ours({backend!r}), problems.desk(100, 50, 16))
+layer.both_passes(layer.ours({backend!r}), cases.desk(100, 50, 16))
 before = peak()
-layer.both_passes(layer.ours({backend!r}), problems.desk({assets}, 50, 16))
+layer.both_passes(layer.ours({backend!r}), cases.desk({assets}, 50, 16))
 print(round(peak() - before))
 """
 

@@ -76,38 +76,3 @@ def wide(assets: int) -> dict[str, Terms]:
         "Shorts to −2%, half that variance": terms
         | {"max_variance": sigma.mean() / 2, "min_weight": -0.02},
     }
-
-
-def desk(assets: int, factors: int, rows: int) -> Terms:
-    """Long-only against a benchmark, under a factor model.
-
-    Tracking error is at most 3% a year, each of eleven sectors within 3 points of the benchmark,
-    and each asset within 2. Trades cost 10 basis points.
-    """
-    rng = np.random.default_rng(0)
-    loadings = rng.normal(0, 0.3, (assets, factors)) + np.eye(1, factors)
-    volatility = np.r_[0.04, rng.uniform(0.01, 0.03, factors - 1)]
-    parts = loadings, np.diag(volatility**2), rng.uniform(0.04, 0.12, assets) ** 2
-    benchmark = rng.lognormal(0, 1, assets)
-    benchmark /= benchmark.sum()
-    holdings = benchmark * rng.lognormal(0, 0.5, (rows, assets))
-    sectors = np.eye(11)[np.arange(assets) % 11].T
-    ends = sectors, sectors @ benchmark - 0.03, sectors @ benchmark + 0.03
-    arrays = {
-        "mu_hat": rng.normal(0.005, 0.005, (rows, assets)),
-        "xi": assets * (0.005 / 10) ** 2 * rng.lognormal(0, 0.5, assets),
-        "benchmark": benchmark,
-        "min_weight": np.maximum(benchmark - 0.02, 0),
-        "max_weight": benchmark + 0.02,
-        "holdings": holdings / holdings.sum(-1, keepdims=True),
-    }
-    return {name: torch.tensor(each) for name, each in arrays.items()} | {
-        "sigma": diffxi.FactorCovariance(*map(torch.tensor, parts)),
-        "exposures": diffxi.Exposures(*map(torch.tensor, ends)),
-        "max_variance": 0.03**2 / 12,
-        "cost": 0.001,
-    }
-
-
-def first_rows(terms: Terms, rows: int) -> Terms:
-    return terms | {name: terms[name][:rows] for name in ("mu_hat", "holdings") if name in terms}

@@ -64,7 +64,7 @@ def run_backtest(settings: BacktestSettings, progress: Progress = silent) -> Bac
         distributed.require_same(
             lambda: job.shared_by_ranks() | {"the data differ": _digest(job, plan, fixed)}
         )
-        held.enter_context(cores_for(engine.backend))
+        held.enter_context(cores_for(engine.solver))
         progress("Checking the solver", 0, None)
         checked = _check(plan, settings)
         writes = settings.out is not None and distributed.is_leader()

@@ -63,7 +63,7 @@ def train(
     engine = job.policy.engine
     with distributed.process_group(engine.device), contextlib.ExitStack() as held:
         distributed.require_same(job.shared_by_ranks)
-        held.enter_context(cores_for(engine.backend))
+        held.enter_context(cores_for(engine.solver))
         kind = HistoricalRun(job) if settings.is_historical else SimulatedRun(job)
         folder = _folder(job)
         if finished := distributed.from_leader(_stored_result(folder)):

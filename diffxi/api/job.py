@@ -21,15 +21,18 @@ from diffxi.data.gaps import without_gaps
 from diffxi.data.panel import Panel
 from diffxi.errors import DataError, InputError, quoted
 from diffxi.paper.experiment import Experiment
+from diffxi.paper.simulated import SimulatedTrainer
 from diffxi.policy.engine import Engine
 from diffxi.policy.mandate import Costs, Group, Mandate
 from diffxi.policy.policy import Policy
 from diffxi.solvers.backends import choose_backend
 from diffxi.storage.folder import RunFolder, RunIdentity
 from diffxi.storage.origin import Origin
+from diffxi.training.descent import Descent
 from diffxi.training.devices import choose_devices
-from diffxi.training.learner import Recipe
+from diffxi.training.learner import Learner, Recipe
 from diffxi.training.objectives import Objective
+from diffxi.training.trials import FEWEST_TRIALS, trial_rows
 
 logger = logging.getLogger(__name__)
 
@@ -73,6 +76,18 @@ class Job(Generic[S]):
         return Experiment(
             job.panel, job.policy, job.recipe, settings.held_out_trials, settings.fixed_trials
         )
+
+    def descent_on(self, engine: Engine) -> Descent:
+        """The job's own descent, but on no more than its latest batch of dates."""
+        job = replace(self, policy=replace(self.policy, engine=engine))
+        if not self.settings.is_historical:
+            panel = without_gaps(job.panel, self.settings.missing)[0]  # the run itself will say so
+            job = replace(job, inputs=replace(job.inputs, panel=panel))
+            return SimulatedTrainer(job.experiment()).descent
+        rows = trial_rows(job.policy, job.panel)[-max(self.recipe.batch_size, FEWEST_TRIALS) :]
+        needed = len(job.panel) - rows.min(initial=len(job.panel)) + job.policy.estimators.window
+        recent = job.panel.past(len(job.panel), min(int(needed), len(job.panel)))
+        return Learner(job.policy, recent, self.recipe).descent()
 
     def digest(self) -> str:
         """A SHA-256 of all the data that was read."""
@@ -167,9 +182,10 @@ def prepare(settings: S) -> Job[S]:
         settings.cost_aversion == "learn",
     )
     policy = Policy(mandate, estimators)
-    engine = fastest(engines, policy, panel, sizes["batch_size"], settings.is_historical)
+    job = Job(settings.model_copy(update=sizes), inputs, policy, recipe)
+    engine = fastest(engines, job.descent_on)
     why = ", since only it takes these constraints" if _is_constrained(settings, mandate) else ""
-    logger.info("Solving with the %s backend on %s%s.", engine.backend, engine.device, why)
+    logger.info("Solving with the %s backend on %s%s.", engine.solver, engine.device, why)
     resolved: dict[str, Any] = {
         "device": engine.device.type,
         "trials": "historical" if settings.is_historical else "simulated",
@@ -255,13 +271,15 @@ def _engines(settings: Settings, mandate: Mandate) -> list[Engine]:
     needs_cvxpy = _is_constrained(settings, mandate) or settings.cone_solver is not None
     backend, solver = settings.backend, settings.cone_solver
     places = choose_devices(settings.device, settings.precision, backend, needs_cvxpy)
-    return [Engine(choose_backend(backend, at[0], needs_cvxpy).name, solver, *at) for at in places]
+    if needs_cvxpy:
+        backend = choose_backend(backend, places[0][0], needs_cvxpy).name
+    return [Engine(backend, solver, *at) for at in places]
 
 
 def _sizes(settings: Settings, panel: Panel, engine: Engine, mandate: Mandate) -> dict[str, Any]:
     """Defaults that keep a run to seconds or minutes. A cone solver is a thousand times slower."""
     assets, per_year = len(panel.assets), panel.periods_per_year
-    slow = engine.backend == "cvxpylayers"
+    slow = engine.solver.takes_cvxpy
     if settings.is_historical:
         steps, batch = 20, 16 if slow else min(max(2**17 // assets, 32), 2048)
     else:

@@ -286,11 +286,11 @@ class Training(Section):
 class Computing(Section):
     """Computing"""
 
-    backend: Literal["auto", "numba", "torch", "cvxpylayers"] = setting(
+    backend: Literal["auto", "numba", "cuda", "torch", "cvxpylayers"] = setting(
         "auto", "The solver. auto is the fastest that can do the job."
     )
     device: Literal["auto", "cpu", "cuda", "mps"] = setting(
-        "auto", "Where to train. auto times a few steps on the CPU and on any CUDA device."
+        "auto", "Where to train. auto times the job's own calls on the CPU and on any CUDA device."
     )
     precision: Literal["float64", "float32"] | None = setting(
         None, "Of the torch backend. Default: float64, or float32 on mps."

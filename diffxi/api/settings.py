@@ -120,7 +120,7 @@ class Settings(
             ),
             (
                 "precision",
-                self.backend in ("numba", "cvxpylayers"),
+                self.backend in ("numba", "cuda", "cvxpylayers"),
                 f"on the {self.backend} backend",
             ),
         ]

@@ -12,7 +12,7 @@ from typing import NoReturn
 
 import typer
 
-from diffxi.cli import allocate, console, example, export, frontier, inspect, learn, paper
+from diffxi.cli import allocate, console, devices, example, export, frontier, inspect, learn, paper
 from diffxi.cli.options import Version
 from diffxi.errors import DiffxiError
 from diffxi.limits import memory_explained
@@ -26,6 +26,8 @@ COMMANDS: list[Callable[..., None]] = [
     inspect.inspect,
     frontier.frontier,
     paper.paper,
+    devices.compile,
+    devices.check,
 ]
 
 

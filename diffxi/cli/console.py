@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 from diffxi.errors import printable
-from diffxi.progress import Progress, silent
+from diffxi.progress import Progress, aside_listeners, silent
 
 if TYPE_CHECKING:
     from diffxi.report.tables import Table
@@ -82,8 +82,22 @@ def progress_bar(shown: bool = True) -> Iterator[Progress]:
     if not shown:
         yield silent
         return
-    with _bar() if sys.stderr.isatty() else _lines() as progress:
-        yield progress
+    with _bar() if sys.stderr.isatty() else _lines() as draw:
+        latest: tuple[str, int, int | None] = STARTING, 0, None
+
+        def update(stage: str, done: int, total: int | None) -> None:
+            nonlocal latest
+            latest = stage, done, total
+            draw(*latest)
+
+        def interrupt(wait: str | None) -> None:
+            draw(*(latest if wait is None else (wait, 0, None)))
+
+        aside_listeners.append(interrupt)
+        try:
+            yield update
+        finally:
+            aside_listeners.remove(interrupt)
 
 
 @contextmanager

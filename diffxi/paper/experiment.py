@@ -15,6 +15,7 @@ from diffxi.policy.engine import Engine
 from diffxi.policy.mandate import Mandate
 from diffxi.policy.policy import Policy
 from diffxi.policy.problems import CAP_RATIO
+from diffxi.solvers.backends import CVXPYLAYERS, NUMBA
 from diffxi.solvers.solver import RobustSolver
 from diffxi.training.learner import Recipe
 
@@ -53,7 +54,9 @@ class FixedProblem:
 
 def exact_engine(mandate: Mandate, engine: Engine) -> Engine:
     """For scoring: in float64, on the CPU, by the fastest backend that takes the mandate."""
-    return Engine("cvxpylayers", engine.cone_solver) if mandate.needs_cvxpy else Engine("numba")
+    return (
+        Engine(CVXPYLAYERS.name, engine.cone_solver) if mandate.needs_cvxpy else Engine(NUMBA.name)
+    )
 
 
 @dataclass(frozen=True)

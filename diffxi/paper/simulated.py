@@ -1,6 +1,7 @@
 """The paper's bilevel problem (10): estimates drawn from Normal(μ, Σ/N), and judged by μ."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -10,6 +11,8 @@ from diffxi.models import rules
 from diffxi.paper.experiment import Experiment, FixedProblem
 from diffxi.paper.scoreboard import Scoreboard, Standings
 from diffxi.policy.engine import Engine
+from diffxi.problem.tensors import moved
+from diffxi.solvers.backends import CVXPYLAYERS
 from diffxi.training import crosscheck, distributed
 from diffxi.training.descent import Descent, generator
 
@@ -48,19 +51,21 @@ class SimulatedTrainer:
 
     def cross_check(self, choice: str) -> str | None:
         """At the starting ξ, which may leave every limit slack, and at one that does not."""
-        fast, rows = self.problem, self._examples[: crosscheck.ROWS]
+        problem, rows = self.problem, self._examples[: crosscheck.ROWS]
+        mandate, assets = self.experiment.policy.mandate, self.experiment.panel.assets
 
-        def slow(xi: Tensor) -> Tensor:
-            mandate, assets = self.experiment.policy.mandate, self.experiment.panel.assets
-            reference = FixedProblem.of(
-                fast.sigma, fast.cap, mandate, assets, Engine("cvxpylayers")
-            )
-            return reference.weights(rows.cpu(), xi.cpu())
+        def solver_on(engine: Engine) -> crosscheck.Solver:
+            def weights(xi: Tensor) -> Tensor:
+                own = FixedProblem.of(problem.sigma, problem.cap, mandate, assets, engine)
+                return own.weights(rows.to(engine.device), xi.to(engine.device))
 
+            return weights
+
+        # Asked for by name, or so few rows would be left to the CPU.
+        fast = solver_on(replace(problem.engine, backend=problem.engine.solver.name))
+        slow = solver_on(Engine(CVXPYLAYERS.name))
         xi = torch.stack([self.descent.start.exp(), torch.full_like(self._mu, self._spread**2)])
-        return crosscheck.cross_check(
-            choice, fast.engine, lambda xi: fast.weights(rows, xi), slow, xi[:, None]
-        )
+        return crosscheck.cross_check(choice, problem.engine, fast, slow, xi[:, None])
 
     def xi(self, parameters: Tensor) -> Tensor:
         return parameters.cpu().double().exp()
@@ -84,12 +89,10 @@ class SimulatedTrainer:
         )
 
     def _draw(self, count: int, *stream: int) -> Tensor:
-        source = generator(self._mu.device, self.recipe.seed, *stream)
+        source, shape = generator(self.recipe.seed, *stream), (count, len(self._mu))
         # Drawn in single precision, which is several times faster and as random.
-        noise = torch.randn(
-            count, len(self._mu), generator=source, device=self._mu.device, dtype=torch.float32
-        )
-        return torch.addmm(self._mu, noise.to(self._mu.dtype), self._root)
+        noise = torch.randn(shape, generator=source, device=source.device, dtype=torch.float32)
+        return torch.addmm(self._mu, moved(noise, self._mu.device, self._mu.dtype), self._root)
 
     def _batch(self, step: int) -> Tensor:
         size = self.recipe.batch_size
@@ -97,8 +100,8 @@ class SimulatedTrainer:
             return self._draw(size, _TRAINING, step)
         if len(self._fixed) <= size:
             return self._fixed
-        source = generator(self._mu.device, self.recipe.seed, _TRAINING, step)
-        rows = torch.randint(len(self._fixed), (size,), generator=source, device=self._mu.device)
+        source = generator(self.recipe.seed, _TRAINING, step)
+        rows = torch.randint(len(self._fixed), (size,), generator=source, device=source.device)
         return self._fixed[rows]
 
     def _loss(self, log_xi: Tensor, step: int) -> Tensor:

@@ -52,8 +52,8 @@ def moved(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
     """`Tensor.to`, ordered so that float64 never lands on a device that lacks it."""
     if tensor.dtype == dtype and tensor.device == device:
         return tensor
-    # A GPU need not be waited for to take a copy. The host must wait to read one.
-    queued = device.type == "cuda" and tensor.is_cpu
+    # CUDA need not be waited for to take a copy. The host must wait to read one.
+    queued = tensor.is_cpu and device.type != "mps"
     if tensor.dtype == torch.float64:
         return tensor.to(dtype).to(device, non_blocking=queued)
     return tensor.to(device, non_blocking=queued).to(dtype)

@@ -23,6 +23,8 @@ from diffxi.solvers.routes import Outcome
 _ANSWER_RANKS = (1, 1, 0, 0, 0)
 # A backward pass gets the upstream gradient, the answer's tensors, and from here on the terms.
 FIRST_TERM = 1 + len(_ANSWER_RANKS)
+# A private name. Should torch drop it, the slower path for `torch.func` is right for all calls.
+_is_transformed = getattr(torch._C, "_are_functorch_transforms_active", lambda: True)
 
 
 @dataclass
@@ -82,7 +84,7 @@ class Solve(torch.autograd.Function):
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple, output: tuple[Tensor, ...]) -> None:
-        ctx.call, ctx.is_transformed = inputs[0], torch._C._are_functorch_transforms_active()
+        ctx.call, ctx.is_transformed = inputs[0], _is_transformed()
         # Saving every term makes torch refuse a backward pass after one has changed in place.
         ctx.save_for_backward(*output, *inputs[1:])
         ctx.mark_non_differentiable(*output[1:])
@@ -99,7 +101,7 @@ class Solve(torch.autograd.Function):
         wanted = tuple(
             name for name, is_needed in zip(call.names, needed, strict=True) if is_needed
         )
-        if ctx.is_transformed or torch._C._are_functorch_transforms_active():
+        if ctx.is_transformed or _is_transformed():
             found = iter(_Differentiate.apply(call, wanted, upstream, *ctx.saved_tensors))
         else:
             found = iter(backward(call, wanted, (upstream, *ctx.saved_tensors)))

@@ -10,7 +10,7 @@ TOLERANCE = 1e-11  # on `optimality.residual`
 ROUNDING = 2.0**-47  # the error of a sum, relative to the sum of its terms' sizes
 
 # The interior-point method stops at each of these errors in turn, to try for an exact finish.
-TARGETS = (1e-4, 1e-6, 1e-8, 1e-10, 1e-12, 1e-15)
+TARGETS = (1e-2, 1e-4, 1e-6, 1e-8, 1e-10, 1e-12, 1e-15)
 INTERIOR_STEPS = 50  # the most toward one target
 MARGIN = 1.0  # of the first point from each end of a box, in typical weights
 FIRST_PRODUCT = 1.0  # of a slack and its dual, in typical weights

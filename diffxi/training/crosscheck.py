@@ -11,6 +11,7 @@ from diffxi.errors import SolverError
 from diffxi.models.xi import cancelling_size
 from diffxi.policy.engine import Engine
 from diffxi.policy.problems import Problems
+from diffxi.solvers.backends import CVXPYLAYERS
 
 logger = logging.getLogger(__name__)
 
@@ -28,7 +29,7 @@ def cross_check(choice: str, engine: Engine, fast: Solver, slow: Solver, xi: Ten
 
     `choice` is "always", "never", or "auto" for up to `MOST_ASSETS` assets.
     """
-    if engine.backend == "cvxpylayers" or choice == "never":
+    if engine.solver is CVXPYLAYERS or choice == "never":
         return None
     if choice == "auto" and xi.shape[-1] > MOST_ASSETS:
         return f"Not checked against cvxpylayers above {MOST_ASSETS} assets: --cross-check always."
@@ -37,7 +38,7 @@ def cross_check(choice: str, engine: Engine, fast: Solver, slow: Solver, xi: Ten
     # In log ξ a gradient is a change of weight, so one far below 1 is as good as zero.
     gradients = float((ours[1] - theirs[1]).norm() / theirs[1].norm().clamp(min=1e-4))
     line = (
-        f"{engine.backend} against cvxpylayers on {ours[0][..., 0].numel()} problems: weights "
+        f"{engine.solver} against cvxpylayers on {ours[0][..., 0].numel()} problems: weights "
         f"differ by {weights:.1e}, gradients by {gradients:.1e} (relative)."
     )
     in_weights, in_gradients = TOLERANCES[engine.dtype]
@@ -58,13 +59,22 @@ def cross_check(choice: str, engine: Engine, fast: Solver, slow: Solver, xi: Ten
 def cross_check_date(choice: str, problems: Problems) -> str | None:
     """The check on one date's problem, from a ξ near Markowitz's to one that leaves few bets."""
     engine, signals = problems.engine, problems.signals
-    reference = replace(problems, engine=replace(engine, backend="cvxpylayers"))
+    reference = replace(problems, engine=replace(engine, backend=CVXPYLAYERS.name))
     uneven = 1 + engine.tensor(range(len(problems.assets))).cos() / 2
     size = cancelling_size(signals, uneven) * uneven * signals.uncertain
     if not bool(size.any()):
         return None  # all estimates are equal, so any portfolio is as good as another
     xi = engine.tensor(_RESTRAINTS)[:, None, None] ** 2 * size
-    fast, slow = (lambda xi, own=own: own.solve(xi).weights for own in (problems, reference))
+    holdings = None
+    if problems.mandate.links_dates:
+        # The portfolio of other estimates meets every limit, and leaves trades worth making.
+        others = replace(signals, estimates=signals.estimates.roll(1, -1))
+        holdings = replace(problems, signals=others).solve(xi[1]).weights
+    # Asked for by name, or so few rows would be left to the CPU.
+    checked = replace(problems, engine=replace(engine, backend=engine.solver.name))
+    fast, slow = (
+        lambda xi, own=own: own.solve(xi, holdings).weights for own in (checked, reference)
+    )
     return cross_check(choice, engine, fast, slow, xi)
 
 

@@ -76,7 +76,10 @@ class Descent:
         return gradient
 
 
-def generator(device: torch.device, *keys: int) -> torch.Generator:
-    """Random numbers that depend on the keys alone, and not on what was drawn before."""
+def generator(*keys: int) -> torch.Generator:
+    """Random numbers that depend on the keys alone, and not on what was drawn before.
+
+    They are the CPU's, so that every device trains on the same trials.
+    """
     seed = int(np.random.SeedSequence(keys).generate_state(1)[0])
-    return torch.Generator(device).manual_seed(seed)
+    return torch.Generator("cpu").manual_seed(seed)

@@ -46,7 +46,7 @@ def process_group(device: torch.device) -> Iterator[None]:
         dist.init_process_group("cpu:gloo,cuda:nccl" if has_nccl else "gloo")
         # Kept for later runs: a second group would find the first one's stale addresses.
         atexit.register(_leave)
-    if device.type != "cuda" and dist.get_backend() == "nccl":
+    if device.type != "cuda" and "cpu:" not in dist.get_backend_config():
         raise InputError(
             "Your process group has only NCCL, which cannot serve a run on the CPU. Make it with "
             'backend="cpu:gloo,cuda:nccl", or pass device="cuda".'

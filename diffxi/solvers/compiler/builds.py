@@ -30,8 +30,8 @@ SIMD, WARP = "simd", "warp"
 FORWARD, BACKWARD, SIMPLEX = "forward", "backward", "simplex.batch"
 UNITS = {
     FORWARD: "the general method",
-    BACKWARD: "its gradient",
-    SIMPLEX: "the kernels for the paper's problem",
+    BACKWARD: "its backward pass",
+    SIMPLEX: "the paper's kernels",
 }
 _SOLVERS = Path(__file__).parent.parent
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
@@ -122,7 +122,7 @@ def _one_process_at_a_time(target: str) -> Iterator[None]:
 
 def _compile(target: str, units: Sequence[str]) -> None:
     processor = "this processor" if target == SIMD else "CUDA"
-    logger.warning("Compiling %s for %s.", " and ".join(map(UNITS.get, units, units)), processor)
+    logger.warning("Compiling for %s: %s.", processor, ", ".join(UNITS[unit] for unit in units))
     with contextlib.ExitStack() as held:
         running = {unit: held.enter_context(_compiler(target, unit)) for unit in units}
         for unit, process in running.items():

@@ -1,5 +1,6 @@
 """Teaching numba the language of `kernels/lanes.py`, for one target."""
 
+import math
 import operator
 from collections.abc import Callable
 from functools import partial
@@ -10,7 +11,7 @@ from numba import types
 from numba.core.typing.templates import AbstractTemplate, infer_global, signature
 from numba.extending import lower_builtin, models, register_model
 
-from diffxi.solvers.compiler.target import DOUBLE, INT64, Builder, Target, Value
+from diffxi.solvers.compiler.target import DOUBLE, INT64, Builder, Target, Value, intrinsic
 from diffxi.solvers.kernels.lanes import OPERATIONS
 
 
@@ -52,6 +53,11 @@ def define_language(target: Target) -> None:
         _define(target, function, result, tuple(wanted), getattr(target, function.__name__))
     _define_arithmetic(target)
     _define_pointers(target)
+
+    @lower_builtin(math.sqrt, types.float64)
+    def _(context: Any, builder: Builder, called: Any, values: Any) -> Value:
+        """numba would call the C library, which a GPU lacks."""
+        return intrinsic(builder, "llvm.sqrt.f64", DOUBLE, *values)
 
 
 def _fits(given: Any, wanted: Any) -> bool:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from diffxi.problem.covariance import Covariance, DenseOperator
-from diffxi.problem.tensors import times
+from diffxi.problem.tensors import dot, times
 from diffxi.solvers.torch_backend.precision import PRECISIONS
 
 
@@ -56,19 +56,36 @@ class NewtonSystem:
         own.add_((own == 0) * precision.dual_ridge)
         self._scale = own.abs().maximum(size).rsqrt()
         schur.mul_(self._scale[:, :, None]).mul_(self._scale[:, None])
-        self._factors, self._pivots, _ = torch.linalg.lu_factor_ex(schur)
+        # Only Ξ's row can be negative. Taken last, it leaves the rest to Cholesky's method, which
+        # Apple's GPUs have, and for which CUDA need not be waited.
+        last = self._limits - 1
+        self._column, corner = schur[:, last].clone(), own[:, last, None].clone()
+        for part in (schur[:, last], schur[:, :, last], self._column[:, last]):
+            part.zero_()
+        own[:, last].fill_(1.0)
+        self._lower = torch.linalg.cholesky_ex(schur).L
+        self._response = self._without_xi(self._column)
+        self._pivot = corner - dot(self._column, self._response)
 
     def solve(self, top: Tensor, bottom: Tensor) -> tuple[Tensor, Tensor]:
         half = self._divided(top[:, None])[:, 0]
         right = times(self._border, half)
         right[:, : self._limits] -= bottom
-        right = (right * self._scale)[:, :, None]
-        change = torch.linalg.lu_solve(self._factors, self._pivots, right)[:, :, 0] * self._scale
+        right, last = right * self._scale, self._limits - 1
+        change = self._without_xi(right)
+        of_xi = (right[:, last, None] - dot(self._column, change)) / self._pivot
+        change = change - self._response * of_xi
+        change[:, last] = of_xi[:, 0]
+        change = change * self._scale
         half = half - times(self._border.mT, change)
         if self._root.ndim == 2:
             return half * self._root, change[:, : self._limits]
         step = torch.linalg.solve_triangular(self._root.mT, half[:, :, None], upper=True)
         return step[:, :, 0] * self._movable, change
+
+    def _without_xi(self, right: Tensor) -> Tensor:
+        half = torch.linalg.solve_triangular(self._lower, right[:, :, None], upper=False)
+        return torch.linalg.solve_triangular(self._lower.mT, half, upper=True)[:, :, 0]
 
     def _divided(self, rows: Tensor) -> Tensor:
         """Rows (B, r, n), each divided by the square root of the assets' block."""
