@@ -1,6 +1,6 @@
 """A finished walk, with its figures and its verdict."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -135,7 +135,23 @@ class Backtest(Accounts):
             sentences = [verdict.NO_BET, *map(self._against, others)]
         else:
             sentences = [*map(self._against, self.rivals), self._on_risk()]
+        sentences += self._on_rules()
         return " ".join([*sentences, verdict.DOUBT] if self.doubts else sentences)
+
+    def _on_rules(self) -> Iterator[str]:
+        """Of a published rule that led every other strategy, in the objective or in the table."""
+        ratio = {"sharpe": "Sharpe ratio"}
+        if "benchmark" in self.returns:
+            ratio = {"information_ratio": "information ratio"}
+        for measure, name in ({"objective": "score"} | ratio).items():
+            scores = pd.Series(self._bootstrap(measure).values).drop(list(self.ruined))
+            is_rule = scores.index.isin(self.plan.rules)
+            if scores[is_rule].max() > scores[~is_rule].max() + 1e-9:
+                best = str(scores.idxmax())
+                yield f"A published rule had the best {name} of all: {verdict.NAMES[best]}."
+                if "learned" not in self.ruined:
+                    yield self._against(best)
+                return
 
     def _abstained(self, name: str) -> bool:
         idle = references(self.mandate)[0]

@@ -42,9 +42,15 @@ def caveats(accounts: Accounts) -> Iterator[str]:
 def _of_limits(accounts: Accounts) -> Iterator[str]:
     dates, limit = len(accounts.returns), accounts.mandate.max_turnover
     if count := int(accounts.fell_back.sum()):
+        remedy = "Raise the cap."
+        if not accounts.mandate.can_abstain:
+            remedy = (
+                "Raise the cap, or let the portfolio hold cash: add its returns as an asset, and "
+                "name that with --risk-free."
+            )
         yield (
             f"The cap was infeasible on {count} of {dates} dates. There the capped strategies fell "
-            "back to minimum variance."
+            f"back to minimum variance, which ignores forecasts and costs. {remedy}"
         )
     gross = {name: x.abs().sum(axis=1).mean() for name, x in accounts.weights.items()}
     if wild := [name for name in gross if gross[name] > WILD_GROSS]:

@@ -14,6 +14,9 @@ NAMES = {
     "equal_weight": "equal weight",
     "benchmark": "the benchmark",
     "cash": "cash",
+    "paper_rule": "κ = 0.5/N (paper_rule)",
+    "inverse_variance": "ξ ∝ 1/σ² (inverse_variance)",
+    "chi_square": "the χ² ellipsoid (chi_square)",
     "fixed": "the fixed export",
 }
 
