@@ -1,7 +1,7 @@
 """One period's weights, with the trades that reach them and the reason for each."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,9 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from diffxi.policy import explanation, ledger
+from diffxi.data.notices import warn
+from diffxi.errors import DataError, quoted
+from diffxi.policy import explanation, ledger, lots
 from diffxi.policy.explanation import NO_ESTIMATE, SAME_WEIGHT
 from diffxi.policy.problems import Problems
 from diffxi.problem import Status
@@ -24,6 +26,8 @@ class Book:
     weights: pd.Series
     rates: pd.Series
     value: float | None = None  # in money, if it is known
+    prices: pd.Series | None = None  # of a share, if the trades are wanted in shares
+    lot_size: int = 1
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,6 +55,12 @@ class Allocation:
         turnover: Bought plus sold. None without holdings.
         cost: What the trades cost. None without holdings.
         value: The portfolio's value in money, if it is known.
+        prices: Of a share, if the trades were asked for in shares.
+        trade_shares: With prices: the shares to buy, or if negative to sell, in whole lots.
+        rounded_weights: The weights that those shares reach.
+        cash_left: The money that remains once they and their costs are paid for.
+        broken_limits: In words, each limit that `rounded_weights` break.
+        warnings: Of the data, and of any limit that gave way.
     """
 
     weights: pd.Series
@@ -69,6 +79,12 @@ class Allocation:
     turnover: float | None = None
     cost: float | None = None
     value: float | None = None
+    prices: pd.Series | None = None
+    trade_shares: pd.Series | None = None
+    rounded_weights: pd.Series | None = None
+    cash_left: float | None = None
+    broken_limits: tuple[str, ...] = ()
+    warnings: list[str] = field(default_factory=list)
 
     @classmethod
     def of(
@@ -81,6 +97,7 @@ class Allocation:
         held = None if book is None else book.weights.reindex(problem.assets, fill_value=0.0)
         # A name outside the problem is sold whatever else happens, and uses up turnover.
         gone = pd.Series() if book is None else book.weights.drop(problem.assets, errors="ignore")
+        whole = problem
         if (limit := problem.mandate.max_turnover) is not None:
             left = max(limit - float(gone.abs().sum()), 0.0)
             problem = replace(problem, mandate=replace(problem.mandate, max_turnover=left))
@@ -120,7 +137,9 @@ class Allocation:
         if book is None:
             return result
         rates = pd.Series(problem.rates.flatten().numpy(), problem.assets).combine_first(book.rates)
-        return result._traded_from(book, rates.reindex(assets, fill_value=0.0))
+        rates = rates.reindex(assets, fill_value=0.0)
+        result = result._traded_from(book, rates)
+        return result if book.prices is None else result._in_shares(book, rates, whole)
 
     def _traded_from(self, book: Book, rates: pd.Series) -> "Allocation":
         holdings = book.weights.reindex(self.weights.index, fill_value=0.0).rename("holding")
@@ -135,6 +154,48 @@ class Allocation:
             turnover=float(entries.turnover),
             cost=float(entries.cost),
             value=book.value,
+        )
+
+    def _in_shares(self, book: Book, rates: pd.Series, problem: Problems) -> "Allocation":
+        held, trades, value, assets = self.holdings, self.trades, book.value, self.weights.index
+        assert held is not None
+        assert trades is not None
+        assert value is not None
+        prices = pd.Series(book.prices, dtype=float, name="price").reindex(assets)
+        priced = prices.notna()
+        is_money = ~priced & (assets == problem.mandate.cash)
+        unpriced = assets[~priced & ~is_money & (trades != 0)]
+        if len(needed := unpriced.intersection(pd.Index(problem.assets))):
+            raise DataError(
+                f"There is no price for {quoted(needed)}, which are to be traded. Give --prices "
+                "one for each, or keep them out with --bounds."
+            )
+        if len(unpriced):
+            warn(
+                f"{quoted(unpriced)} have no price, so get no order, and their money is not spent."
+            )
+        lower, upper = lots.weight_bounds(problem, assets)
+        terms = book.lot_size * prices, rates, value * (lower - held), value * (upper - held)
+        market = lots.Market(*(each[priced].to_numpy() for each in terms))
+        cash = value * (1 - held[~is_money].sum())
+        borrowed = value * max(self.weights[~is_money].sum() - 1, 0)  # as the budget asks
+        counts = lots.whole_lots(value * trades[priced].to_numpy(), cash + borrowed, market)
+        shares = pd.Series(book.lot_size * counts, assets[priced]).reindex(assets, fill_value=0)
+        cash_left = cash - market.spent(counts * market.lots)
+        rounded = held + (shares * prices / value).fillna(0)
+        rounded[is_money] += self.weights.sum() - rounded.sum()
+        broken = list(lots.broken_limits(problem, rounded, self.weights, held, value))
+        if cash_left < -borrowed - lots.CENT:
+            broken.append(f"the cash is overdrawn by {-borrowed - cash_left:,.2f}")
+        if broken:
+            warn(f"In whole lots, {'; '.join(broken)}.")
+        return replace(
+            self,
+            prices=prices,
+            trade_shares=shares.rename("trade_shares"),
+            rounded_weights=rounded.rename("rounded_weight"),
+            cash_left=cash_left,
+            broken_limits=tuple(broken),
         )
 
     @property
@@ -154,6 +215,8 @@ class Allocation:
         if self.value is not None:
             money = {"amount": self.weights, "trade_amount": self.trades}
             columns |= {name: x * self.value for name, x in money.items() if x is not None}
+        columns |= {"price": self.prices, "trade_shares": self.trade_shares}
+        columns |= {"rounded_weight": self.rounded_weights}
         columns |= {"benchmark": self.benchmark, "held_by": self.held_by}
         columns |= {"xi": self.xi, "estimate": self.estimate}
         table = pd.DataFrame({name: x for name, x in columns.items() if x is not None})
@@ -162,9 +225,9 @@ class Allocation:
     def renamed(self, names: pd.Index) -> "Allocation":
         """A copy with other labels for the same assets."""
         tables: dict[str, Any] = {
-            field: value.set_axis(names)
-            for field, value in vars(self).items()
-            if isinstance(value, pd.Series) or field == "charges"
+            name: value.set_axis(names)
+            for name, value in vars(self).items()
+            if isinstance(value, pd.Series) or name == "charges"
         }
         return replace(self, **tables)
 

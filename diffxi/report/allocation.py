@@ -39,18 +39,19 @@ def trades_table(result: Allocation) -> Table:
     table = result.table.sort_values("trade", ascending=False, kind="stable")
     shown = {"Held %": "holding", "Trade %": "trade", "Weight %": "weight"}
     shown |= {"Benchmark %": "benchmark"} if "benchmark" in table else {}
-    money = ["Trade amount"] if "trade_amount" in table else []
+    counted = {"Trade amount": "trade_amount", "Shares": "trade_shares"}
+    counted = {heading: name for heading, name in counted.items() if name in table}
     rows = [
         [
             str(asset),
             *(number(100 * row[c], "+.3f" if c == "trade" else ".3f") for c in shown.values()),
-            *(number(row["trade_amount"], "+,.0f") for _ in money),
+            *(number(row[name], "+,.0f") for name in counted.values()),
             row["held_by"],
         ]
-        for asset, row in table[table["trade"] != 0].iterrows()
+        for asset, row in table[table.filter(["trade", "trade_shares"]).any(axis=1)].iterrows()
     ]
     title = f"Trades in {len(rows)} of {len(table)} names, from {result.source}"
-    return Table(title, ["Asset", *shown, *money, "Held by"], rows, ends_in_text=True)
+    return Table(title, ["Asset", *shown, *counted, "Held by"], rows, ends_in_text=True)
 
 
 def charges_table(result: Allocation) -> Table:
@@ -96,3 +97,11 @@ def summary(result: Allocation, periods_per_year: float | None) -> Iterator[str]
             f"Turnover is {result.turnover:.2%} of wealth, bought plus sold. It costs "
             f"{1e4 * result.cost:.2f} basis points of wealth{money}."
         )
+    if result.trade_shares is not None:
+        broken = len(result.broken_limits)
+        yield (
+            f"In whole lots there are {(result.trade_shares != 0).sum()} orders, which leave "
+            f"{result.cash_left:z,.2f} in cash after costs."
+            + ("" if broken else " They break no limit.")
+        )
+        yield from (f"Rounding breaks a limit: {each}." for each in result.broken_limits)

@@ -1,0 +1,111 @@
+"""Trades in whole lots that the cash can pay for, and the limits that such rounding breaks."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from diffxi.errors import quoted
+from diffxi.policy.problems import Problems
+
+CENT = 0.01  # amounts in a file are rounded to this
+
+
+@dataclass(frozen=True)
+class Market:
+    """What can be traded, in money. Each array is (n,)."""
+
+    lots: np.ndarray  # the value of one
+    rates: np.ndarray  # the cost of trading
+    least: np.ndarray  # the trades that reach the bounds on each weight
+    most: np.ndarray
+
+    def spent(self, trades: np.ndarray) -> float:
+        return float(trades.sum() + self.rates @ np.abs(trades))
+
+
+def whole_lots(trades: np.ndarray, cash: float, market: Market) -> np.ndarray:
+    """The lots (n,) to buy or sell that come near these trades, and spend at most `cash`.
+
+    Each is the nearest number within its bounds. While that is too dear, the lot that is missed
+    least is given up. Only if nothing is left to give up is the cash overdrawn.
+    """
+    wanted = _affordable(trades, cash, market) / market.lots
+    slack = np.minimum(CENT / market.lots, 0.01) + 1e-9
+    fewest, most = np.ceil(market.least / market.lots - slack), market.most / market.lots + slack
+    short_of_it = np.trunc(wanted + np.sign(wanted) * slack)
+    lots = np.where(fewest <= most, np.clip(wanted.round(), fewest, np.floor(most)), short_of_it)
+    lots[trades == 0] = 0
+    while (lacking := market.spent(lots * market.lots) - cash) > 1e-6:
+        choices = ((lots > fewest) & (trades != 0), lots > 0, lots > fewest)
+        if (free := next((each for each in choices if each.any()), None)) is None:
+            break
+        error = market.lots**2 * (1 - 2 * (lots - wanted))  # how its square would grow
+        lots[np.where(free, error / np.minimum(market.lots, lacking), np.inf).argmin()] -= 1
+    return lots.astype(np.int64)
+
+
+def _affordable(trades: np.ndarray, cash: float, market: Market) -> np.ndarray:
+    """The trades less what pays for their costs: taken from purchases, or else added to sales."""
+    if (lacking := market.spent(trades) - cash) <= 0:
+        return trades
+    above_bound, bought = (trades - market.least).clip(0), trades.clip(0)
+    freed = 1 + np.sign(trades) * market.rates
+    for room in (np.minimum(bought, above_bound), np.minimum(abs(trades), above_bound), bought):
+        if room @ freed >= lacking:
+            return trades - room * lacking / (room @ freed)
+    return trades - bought
+
+
+def broken_limits(
+    problem: Problems, rounded: pd.Series, optimal: pd.Series, held: pd.Series, value: float
+) -> Iterator[str]:
+    """Each limit that the rounded weights pass by more than the optimal ones do, in words."""
+    region, mandate, tolerance = problem.region, problem.mandate, max(1e-7, 2 * CENT / value)
+    pair = pd.DataFrame([optimal, rounded])
+    own = problem.engine.tensor(pair[problem.assets].to_numpy())
+    lower, upper = weight_bounds(problem, rounded.index)
+    beyond = np.maximum(lower - rounded, rounded - upper)
+    if (outside := beyond > tolerance).any():
+        yield (
+            f"{quoted(rounded.index[outside])} end outside their bounds, by up to "
+            f"{beyond.max():.4%} of wealth"
+        )
+    risk = problem.risks.variance(problem.active(own[:, None]))[:, 0].clamp(min=0).sqrt()
+    # Each limit's name, its measure before and after rounding, and its two ends.
+    measured: list[tuple[str, Any, float, float]] = []
+    measured.append(("the risk per period", risk.numpy(), 0.0, float(problem.caps[0]) ** 0.5))
+    if (limits := region.exposures) is not None:
+        rows = limits.names or (), (limits.matrix @ own.T).numpy()
+        ends = limits.lower[0].tolist(), limits.upper[0].tolist()
+        measured += zip(*rows, *ends, strict=True)
+    if mandate.max_gross is not None:
+        measured.append(("the gross weight", pair.abs().sum(axis=1), 0.0, mandate.max_gross))
+    if mandate.max_turnover is not None and held.any():
+        turnover = (pair - held).abs().sum(axis=1)
+        measured.append(("the turnover", turnover, 0.0, mandate.max_turnover))
+    if mandate.budget is not None:  # what a long book leaves unspent is cash, and breaks nothing
+        least = -np.inf if mandate.budget else 0.0
+        measured.append(("the net weight", pair.sum(axis=1), least, mandate.budget))
+    for name, (before, after), least, most in measured:
+        if after > max(most, before) + tolerance:
+            yield f"{name} is {after:.4%}, above its limit of {most:.4%}"
+        elif after < min(least, before) - tolerance:
+            yield f"{name} is {after:.4%}, below its limit of {least:.4%}"
+    if region.constraints is not None:
+        import cvxpy as cp
+
+        weights = cp.Variable(len(problem.assets), value=own[1].numpy())
+        if (worst := max(np.max(c.violation()) for c in region.constraints(weights))) > tolerance:
+            yield f"your constraints are missed by {worst:.2g}"
+
+
+def weight_bounds(problem: Problems, assets: pd.Index) -> tuple[pd.Series, pd.Series]:
+    """Of a problem of one row. A name outside it cannot be held."""
+    lower, upper = (
+        pd.Series(each[0].numpy(), problem.assets).reindex(assets, fill_value=0.0)
+        for each in (problem.region.lower, problem.region.upper)
+    )
+    return lower, upper
