@@ -15,6 +15,7 @@ from diffxi.api.fixed import fixed_policy, fixed_warnings
 from diffxi.api.job import Job, prepare
 from diffxi.api.settings import BacktestSettings
 from diffxi.data.doubts import cash_like, closing_weights
+from diffxi.data.notices import kept_warnings
 from diffxi.data.panel import digest_of
 from diffxi.errors import DataError, InputError, quoted
 from diffxi.evaluation.backtest import Backtest
@@ -76,18 +77,16 @@ def run_backtest(settings: BacktestSettings, progress: Progress = silent) -> Bac
             held.enter_context(unfinished.writing())
         stretches = _walked(plan, folder if settings.resume else None, unfinished, progress)
         result = Backtest.of(plan, stretches, job.inputs.doubts)
+        found = result.warnings[len(result.doubts) :]  # reading has given those
+        found += [*_warnings(plan), *(fixed_warnings(fixed, plan) if fixed else ())]
+        for warning in found:
+            logger.warning("%s", warning)
         result = replace(
             result,
-            warnings=[
-                *result.warnings,
-                *_warnings(plan),
-                *(fixed_warnings(fixed, plan) if fixed else ()),
-            ],
+            warnings=[*result.doubts, *found, *job.data_warnings],
             notes=[*job.inputs.notes, *filter(None, [checked])],
             settings=config.shown(job.settings),
         )
-        for warning in result.warnings[len(result.doubts) :]:  # reading has given those
-            logger.warning("%s", warning)
         if unfinished:
             progress("Writing the report", 0, None)
             _write(result, unfinished)
@@ -120,8 +119,14 @@ def _planned(job: Job[BacktestSettings], fixed: LearnedXi | None) -> tuple[Job, 
     names = [*RESERVED, *(name.casefold() for name in settings.rival)]
     if taken := [name for name in settings.rival if names.count(name.casefold()) > 1]:
         raise InputError(f"There is already a strategy called {quoted(taken)}. Rename the rival.")
-    formats = {"date_order": settings.date_order, "decimal": settings.decimal}
     timeline = replace(job.inputs.timeline, labels=panel.dates)
+    trades = job.policy.rebalances(panel, first) & (np.arange(len(panel)) >= first)
+    formats = settings.formats(panel.assets)
+    with kept_warnings() as warnings:
+        rivals = {
+            name: desk.rival_weights(name, source, panel, timeline, trades, formats)
+            for name, source in settings.rival.items()
+        }
     plan = Plan(
         panel,
         job.policy,
@@ -131,13 +136,10 @@ def _planned(job: Job[BacktestSettings], fixed: LearnedXi | None) -> tuple[Job, 
         refit_every,
         settings.missing,
         fixed=fixed_policy(fixed, job.policy, panel) if fixed else None,
-        own_rivals={
-            name: desk.rival_weights(name, source, panel, timeline, first, formats)
-            for name, source in settings.rival.items()
-        },
+        own_rivals=rivals,
     )
     resolved = settings.model_copy(update={"history": history, "refit_every": refit_every})
-    return replace(job, settings=resolved), plan
+    return replace(job, settings=resolved, warnings=job.warnings + warnings), plan
 
 
 def _within_forecasts(job: Job) -> Job:

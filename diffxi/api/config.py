@@ -9,11 +9,11 @@ from typing import Any, TypeVar
 import tomli_w
 
 from diffxi._version import __version__
-from diffxi.api.sections import Walking
-from diffxi.api.settings import Settings
+from diffxi.api.sections import Portfolio, Reading
+from diffxi.api.settings import CAPS, BacktestSettings, ProblemSettings, Settings
 from diffxi.errors import InputError, quoted
 
-S = TypeVar("S", bound=Settings)
+S = TypeVar("S", bound=ProblemSettings)
 
 CONFIG_NAME = "config.toml"
 # The settings that may name a file or a folder, as each of `rival` does too.
@@ -28,6 +28,9 @@ SOURCES = (
     "cost_bps",
     "risk_free",
     "xi",
+    "holdings",
+    "prices",
+    "bounds",
 )
 # Where and whether to write has no bearing on the result, so a stored config leaves it out.
 _NOT_STORED = ("out", "resume", "overwrite")
@@ -35,7 +38,6 @@ _NOT_STORED = ("out", "resume", "overwrite")
 _FROM_PYTHON = "from_python"
 # Where each relative path led when the config was written, for a run that is moved on its own.
 _FOUND_AT = "found_at"
-_CAPS = ("max_variance", "max_volatility", "max_tracking_error")
 
 
 def gather(kind: type[S], given: Mapping[str, Any]) -> S:
@@ -45,17 +47,24 @@ def gather(kind: type[S], given: Mapping[str, Any]) -> S:
     if not isinstance(config, str | os.PathLike | None):
         raise InputError("config must be the path of a TOML file. Pass settings as keywords.")
     values = _overridden(read(Path(config).expanduser()) if config else {}, given)
-    if values.get("resume") is True and isinstance(values.get("out"), str | os.PathLike):
+    # One config serves every command, each of which takes the settings that it has.
+    others = {*BacktestSettings.model_fields, *Portfolio.model_fields} - kind.model_fields.keys()
+    if (
+        "resume" not in others
+        and values.get("resume") is True
+        and isinstance(values.get("out"), str | os.PathLike)
+    ):
         stored = Path(values["out"]).expanduser() / CONFIG_NAME
         if stored.exists():
             # Random draws differ by device, so a run ends on the one that it chose.
             chosen = {k: v for k, v in values.items() if k != "device" or v != "auto"}
             values = _overridden(read(stored), chosen)
-    # A backtest's config serves for training too.
-    unused = Walking.model_fields.keys() - kind.model_fields.keys() - given.keys()
-    values = {key: value for key, value in values.items() if key not in unused}
+    if "rival" in others and values.get("read") and isinstance(values.get("rival"), dict):
+        choices = _choices(values).items()
+        values["read"] = {k: v for k, v in choices if k.rpartition(".")[0] not in values["rival"]}
+    values = {key: value for key, value in values.items() if key in given or key not in others}
     awaited = values.pop(_FROM_PYTHON, [])
-    if lacking := [name for name in awaited if name not in values]:
+    if lacking := [name for name in awaited if name not in values and name not in others]:
         raise InputError(
             f"That config's run was given {quoted(lacking)} from Python, which a config cannot "
             "hold. Pass the same again beside it."
@@ -64,9 +73,15 @@ def gather(kind: type[S], given: Mapping[str, Any]) -> S:
 
 
 def _overridden(base: dict[str, Any], top: dict[str, Any]) -> dict[str, Any]:
-    if any(name in top for name in _CAPS):
-        base = {key: value for key, value in base.items() if key not in _CAPS}
+    if any(name in top for name in CAPS):
+        base = {key: value for key, value in base.items() if key not in CAPS}
+    if "read" in base and "read" in top:
+        top = top | {"read": _choices(base) | _choices(top)}
     return base | top
+
+
+def _choices(values: dict[str, Any]) -> dict[str, str]:
+    return Reading.of({"read": values["read"]}).read or {}
 
 
 def read(path: Path) -> dict[str, Any]:
@@ -162,6 +177,27 @@ def input_paths(settings: Settings) -> list[Path]:
 def shown(settings: Settings) -> dict[str, Any]:
     """The settings for a page that gets forwarded, which names a file without its folders."""
     return with_paths(storable(settings), lambda source: Path(source).name)
+
+
+def without_folders(text: str, settings: Settings) -> str:
+    """A message for such a page."""
+    sources: list[str] = []
+    with_paths(dict(settings), sources.append)
+    for source in sorted(sources, key=len, reverse=True):
+        text = text.replace(source, Path(source).name)
+    return text
+
+
+def file_digests(settings: Settings) -> dict[str, str]:
+    """Of each file that the settings name, to tell later whether it has changed."""
+    from diffxi.storage import files
+
+    return {name: files.digest(path) for name, path in named_files(dict(settings)).items()}
+
+
+def named_files(values: Mapping[str, Any]) -> dict[str, Path]:
+    paths = with_paths({name: values.get(name) for name in SOURCES}, Path)
+    return {name: path for name, path in paths.items() if isinstance(path, Path)}
 
 
 def as_toml(settings: Settings) -> str:

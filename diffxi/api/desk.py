@@ -1,51 +1,107 @@
-"""A desk's files on a panel's rows: its benchmark, risk model, risk-free rate and rivals."""
+"""A desk's files on a panel's rows: its benchmark, risk model, rate, costs and rivals."""
 
-import logging
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import torch
 
-from diffxi.data import read_benchmark, read_matrix, read_risk_free, read_risk_model, read_weights
+from diffxi import data
 from diffxi.data.matching import Timeline, by_name, is_unnamed, matching_rows, taken
+from diffxi.data.notices import warn
 from diffxi.data.panel import Panel, survived
 from diffxi.data.risk import Factors, RiskModel
 from diffxi.errors import DataError, quoted
 from diffxi.policy import ledger
+from diffxi.storage.learned import LearnedXi
 
-logger = logging.getLogger(__name__)
+Formats = dict[str, Any]  # the options that every reader takes
+_FEWEST_DATES = 8  # on which a benchmark must be known, to train and to hold some out
 
-Formats = dict[str, Any]  # the reader's date_order and decimal
+
+class Benchmark(NamedTuple):
+    kind: str | None = None  # "equal", "fixed" or "dated"
+    unit: str = "fractions"  # of its file
+    weights: tuple[tuple[str, float], ...] = ()  # if they are fixed
 
 
 def with_benchmark(
-    panel: Panel, timeline: Timeline, source: Any, formats: Formats
-) -> tuple[Panel, str, str]:
-    """The panel, whether the benchmark is "equal", "fixed" or "dated", and its file's unit."""
+    panel: Panel, timeline: Timeline, source: Any, formats: Formats, learned: LearnedXi | None
+) -> tuple[Panel, Benchmark]:
     if isinstance(source, str) and source == "equal":
-        return panel, "equal", "fractions"
-    parsed = read_benchmark(source, **formats)
+        return panel, Benchmark("equal")
+    parsed = data.read_benchmark(source, **formats)
     given = parsed.values
+    if isinstance(given, pd.DataFrame) and len(given) == 1:
+        given = _lone_date(given, timeline, learned)
     if isinstance(given, pd.Series):
-        weights = _on_assets(given.to_frame().T, panel, "The benchmark")[0]
-        return replace(panel, benchmark=_among_the_traded(weights, panel)), "fixed", parsed.kind
-    rows = matching_rows(Timeline(given.index), timeline, "benchmark's weights")
-    if (rows < 0).all():
-        raise DataError("No row of the benchmark is dated as any return is. Check their dates.")
+        if is_unnamed(row := given.to_frame().T) and len(given) == len(panel.assets):
+            given = by_name(row, panel.assets, "the benchmark").iloc[0]
+        panel = with_fixed_benchmark(panel, given, learned.left_out if learned else [])
+        members = tuple((str(name), float(x)) for name, x in given.dropna().items() if x)
+        return panel, Benchmark("fixed", parsed.kind, members)
+    rows = _rows_of(given.index, timeline, "benchmark")
     table = pd.DataFrame(taken(given.to_numpy(float), rows), columns=given.columns).fillna(0)
     newcomers = (table.iloc[-1] != 0) & (table.iloc[:-1] == 0).all() & bool((rows[:-1] >= 0).any())
     if joining := [name for name in table.columns[newcomers] if name not in panel.assets]:
         # A name that only joins next period has had no time to earn a return.
         blank = np.full((len(panel), len(joining)), np.nan)
         panel = replace(panel, assets=panel.assets + joining, returns=np.c_[panel.returns, blank])
-    weights = _on_assets(table, panel, "The benchmark")
-    return replace(panel, benchmark=_drifted(weights, rows >= 0, panel)), "dated", parsed.kind
+    weights = _drifted(_on_assets(table, panel, "The benchmark", "benchmark"), rows >= 0, panel)
+    return replace(panel, benchmark=weights), Benchmark("dated", parsed.kind)
 
 
-def _on_assets(table: pd.DataFrame, panel: Panel, what: str) -> np.ndarray:
+def _rows_of(dates: pd.Index, timeline: Timeline, what: str) -> np.ndarray:
+    """The matching rows of a table that must apply to some period."""
+    own = Timeline(dates)
+    rows = matching_rows(own, timeline.resumed_by(own, what), f"{what}'s rows")
+    if (rows >= 0).any():
+        return rows
+    if timeline.stands_for:
+        raise DataError(
+            f"The {what} has nothing for {timeline.next_period}. Give one that has, or give the "
+            "returns too, and its last row is carried on."
+        )
+    raise DataError(f"No row of the {what} is dated as any return is. Check their dates.")
+
+
+def _lone_date(
+    given: pd.DataFrame, timeline: Timeline, learned: LearnedXi | None
+) -> pd.DataFrame | pd.Series:
+    """A fund's download has today's weights alone, which leave no dates to train on."""
+    if learned:
+        return given.iloc[0] if learned.mandate.benchmark == "fixed" else given
+    rows = matching_rows(Timeline(given.index), timeline, "benchmark's rows", lasting=True)
+    if (rows >= 0).sum() > _FEWEST_DATES:
+        return given
+    warn(
+        f"The benchmark has weights for {given.index[0]:%Y-%m-%d} alone, so they are taken as "
+        "fixed. They were not known on earlier dates: for a fair test, give its weights by date."
+    )
+    return given.iloc[0]
+
+
+def with_fixed_benchmark(panel: Panel, weights: pd.Series, gone: list[str]) -> Panel:
+    """On every row, they are shared among the members that had a return the period before.
+
+    Members that are known to be `gone` need no returns.
+    """
+    absent = [name for name in gone if name not in panel.assets and weights.get(name, 0) > 0]
+    whole = _on_assets(weights.drop(absent).to_frame().T, panel, "The benchmark", "benchmark")[0]
+    members = whole * np.r_[~np.isnan(panel.returns[:1]), survived(panel.returns)]
+    if absent := absent + panel.names((members != whole).any(0)):
+        warn(
+            f"The benchmark's weights are fixed, but {quoted(absent)} are not trading "
+            "on some dates. The other members then share their weight. A benchmark by date avoids "
+            "this."
+        )
+    total = members.sum(1, keepdims=True)
+    return replace(panel, benchmark=members / np.where(total > 0, total, np.nan))
+
+
+def _on_assets(table: pd.DataFrame, panel: Panel, what: str, file: str) -> np.ndarray:
     """Weights (rows, n), with zero for a blank. Every name that has a weight must have returns."""
     table = table.fillna(0)
     if is_unnamed(table) and table.shape[1] == len(panel.assets):
@@ -53,23 +109,10 @@ def _on_assets(table: pd.DataFrame, panel: Panel, what: str) -> np.ndarray:
     held = table.columns[(table != 0).any()]
     if len(unknown := held.difference(pd.Index(panel.assets), sort=False)):
         raise DataError(
-            f"{what} holds {quoted(unknown)}, which have no returns. Add their returns, spell "
-            "them as the returns do, or take them out."
+            f"{what} holds {quoted(unknown)}, which have no returns. Give their returns, under "
+            f"the same names, or leave them out with --read {file}.skip=NAME,NAME."
         )
     return table.reindex(columns=panel.assets, fill_value=0.0).to_numpy(float, copy=True)
-
-
-def _among_the_traded(weights: np.ndarray, panel: Panel) -> np.ndarray:
-    """Fixed weights on every row, shared among the members that had a return the period before."""
-    members = weights * np.r_[~np.isnan(panel.returns[:1]), survived(panel.returns)]
-    if (absent := (members != weights).any(0)).any():
-        logger.warning(
-            "The benchmark's weights are fixed, but %s are not trading on some dates. The other "
-            "members then share their weight. A benchmark by date avoids this.",
-            quoted(panel.names(absent)),
-        )
-    total = members.sum(1, keepdims=True)
-    return members / np.where(total > 0, total, np.nan)
 
 
 def _drifted(weights: np.ndarray, known: np.ndarray, panel: Panel) -> np.ndarray:
@@ -82,9 +125,9 @@ def _drifted(weights: np.ndarray, known: np.ndarray, panel: Panel) -> np.ndarray
         earned = torch.tensor(panel.returns[row - 1]).nan_to_num(-1)
         weights[row] = ledger.drift(torch.tensor(weights[row - 1]), earned).numpy()
     if len(missing):
-        logger.warning(
-            "The benchmark has no row for %s, so its last weights were drifted with the returns.",
-            _some_periods(panel, missing),
+        warn(
+            f"The benchmark has no row for {_some_periods(panel, missing)}, so its last weights "
+            "were drifted with the returns."
         )
     return weights
 
@@ -94,52 +137,72 @@ def _some_periods(panel: Panel, rows: np.ndarray) -> str:
     return first if len(rows) == 1 else f"{len(rows)} periods, from {first}"
 
 
-def with_sigma(panel: Panel, source: Any, decimal: str | None) -> Panel:
+def with_sigma(panel: Panel, source: Any, decimal: str | None, cash: str | None) -> Panel:
     count = len(panel.assets)
     if isinstance(source, np.ndarray) and source.shape == (count, count):
         sigma, covered = source.astype(float), panel.assets
     else:
-        table = read_matrix(source, decimal=decimal)
-        table = by_name(by_name(table, panel.assets, "sigma", True).T, panel.assets, "sigma", True)
-        if (lacking := np.isnan(np.diag(table))).any():
+        table = data.read_matrix(source, decimal=decimal)
+        covered = [name for name in panel.assets if name != cash or len(table) >= count]
+        table = by_name(by_name(table, covered, "sigma", True).T, covered, "sigma", True)
+        is_lacking = np.isnan(np.diag(table))
+        if lacking := [name for name in table.columns[is_lacking] if name != cash]:
             raise DataError(
-                f"sigma lacks {quoted(panel.names(lacking))}. Add them, or leave them out with "
-                "--assets."
+                f"sigma lacks {quoted(lacking)}. Add them, or leave them out with --assets."
             )
-        sigma, covered = table.to_numpy(float).T, panel.assets
+        sigma = table.fillna(0).to_numpy(float).T
     return replace(panel, risk_model=RiskModel.fixed(sigma, covered, panel.assets, len(panel)))
 
 
-def with_risk_model(panel: Panel, timeline: Timeline, source: Any, formats: Formats) -> Panel:
-    tables = read_risk_model(source, **formats)
+def with_risk_model(
+    panel: Panel, timeline: Timeline, source: Any, formats: Formats, cash: str | None
+) -> Panel:
+    tables = data.read_risk_model(source, **formats)
     by_name(pd.DataFrame(columns=tables.assets), panel.assets, "the risk model", quiet=True)
     values, vectors = np.linalg.eigh(tables.factor_covariance)
     loadings = tables.loadings @ (vectors * np.sqrt(values.clip(0))[:, None])
     version = np.zeros(len(panel) + 1, int)
     if tables.dates is not None:
-        rows = matching_rows(Timeline(tables.dates), timeline, "risk model's tables")
-        if (rows < 0).all():
-            raise DataError("No date of the risk model is that of any return. Check their dates.")
+        rows = _rows_of(tables.dates, timeline, "risk model")
         version = np.maximum.accumulate(rows)
-        if (first := int((rows >= 0).argmax())) > 0:
-            logger.warning(
-                "The risk model begins with %s. Training on earlier dates uses a statistical "
-                "factor model.",
-                panel.when(first),
+        if (first := int((rows >= 0).argmax())) > 0 and not timeline.stands_for:
+            warn(
+                f"The risk model begins with {panel.when(first)}. Training on earlier dates uses a "
+                "statistical factor model."
             )
         if len(stale := np.flatnonzero(version != rows)):
-            logger.warning(
-                "The risk model has nothing for %s, so the last one before is used.",
-                _some_periods(panel, stale),
+            warn(
+                f"The risk model has nothing for {_some_periods(panel, stale)}, so the last one "
+                "before is used."
             )
     place = pd.Index(tables.assets).get_indexer(pd.Index(panel.assets))
     model = RiskModel(tables.assets, Factors(loadings, tables.specific_variance), version, place)
-    never = np.flatnonzero(~model.covers(np.arange(len(panel) + 1)).any(0))
-    if len(never):
-        logger.warning(
-            "The risk model lacks %s, so no bet is taken on them.", quoted(panel.names(never))
-        )
+    never = panel.names(~model.covers(np.arange(len(panel) + 1)).any(0))
+    if never := [name for name in never if name != cash]:
+        warn(f"The risk model lacks {quoted(never)}, so no bet is taken on them.")
     return replace(panel, risk_model=model)
+
+
+def with_costs(
+    panel: Panel, timeline: Timeline, source: Any, formats: Formats, cash: str | None
+) -> tuple[Panel, pd.Series]:
+    """The panel with any costs by date, each in force until the next. And next period's costs."""
+    given = data.read_costs(source, by_date=timeline.dated, **formats) / 1e4
+    if isinstance(given, pd.Series) or len(given) == 1:
+        return panel, given if isinstance(given, pd.Series) else given.iloc[0].dropna()
+    own, given = Timeline(given.index), given.dropna(axis=1, how="all").ffill()
+    rows = matching_rows(own, timeline.resumed_by(own, "costs"), "costs", lasting=True)
+    table = pd.DataFrame(taken(given.to_numpy(), rows), columns=given.columns)
+    traded = pd.DataFrame(~np.isnan(panel.returns), columns=panel.assets)
+    early = (table.isna().shift(-1, fill_value=False) & traded).reindex_like(traded).eq(True)
+    if early.any(axis=None) and not timeline.stands_for:
+        warn(
+            f"The costs of {quoted(early.columns[early.any()])} begin after their returns, so "
+            "their first cost is used on the dates before."
+        )
+    table = table.fillna(given.bfill().iloc[0])
+    rates = table.assign(**{cash: 0.0} if cash else {}).reindex(columns=panel.assets)
+    return replace(panel, costs=rates.to_numpy(float)), table.iloc[-1]
 
 
 def with_risk_free(
@@ -153,7 +216,7 @@ def with_risk_free(
             "Correct the name."
         )
     else:
-        given = read_risk_free(source, frequency=frequency, **formats).values
+        given = data.read_risk_free(source, frequency=frequency, **formats).values
         own = Timeline(given.index)
         if own.dated and timeline.dated and len(given) > 2 and own.period != timeline.period:
             raise DataError(
@@ -171,22 +234,32 @@ def with_risk_free(
 
 
 def rival_weights(
-    name: str, source: Any, panel: Panel, timeline: Timeline, first: int, formats: Formats
+    name: str, source: Any, panel: Panel, timeline: Timeline, trades: np.ndarray, formats: Formats
 ) -> np.ndarray:
-    """As `Plan.own_rivals` has them, for a walk that begins on row `first`."""
-    given, what = read_weights(source, **formats).values, f"The rival {name!r}"
+    """As `Plan.own_rivals` has them, for a walk that `trades` on some of the rows (T,)."""
+    given, what = data.read_weights(source, name=name, **formats).values, f"The rival {name!r}"
+    first = int(trades.argmax())
     if isinstance(given, pd.Series):
-        return _on_assets(given.to_frame().T, panel, what)[0]
-    rows = matching_rows(Timeline(given.index), timeline, f"weights of {name!r}")[:-1]
-    if rows[first] < 0:
-        raise DataError(
-            f"{what} has no weights for {panel.when(first)}, the first date traded. Add that "
-            "row, or begin on a date that it has, with --history or --start."
-        )
-    rows[:first] = -1
-    table = pd.DataFrame(taken(given.to_numpy(float), rows), columns=given.columns)
-    if len(missing := first + np.flatnonzero(rows[first:] < 0)):
-        logger.warning(
-            "%s has no row for %s, where it drifts.", what, _some_periods(panel, missing)
-        )
-    return np.where(rows[:, None] >= 0, _on_assets(table, panel, what), np.nan)
+        weights = _on_assets(given.to_frame().T, panel, what, name)[0]
+        by_row = np.where(trades[:, None], weights, np.nan)
+    else:
+        rows = matching_rows(Timeline(given.index), timeline, f"weights of {name!r}")[:-1]
+        if rows[first] < 0:
+            raise DataError(
+                f"{what} has no weights for {panel.when(first)}, the first date traded. Add that "
+                "row, or begin on a date that it has, with --history or --start."
+            )
+        rows[:first] = -1
+        table = pd.DataFrame(taken(given.to_numpy(float), rows), columns=given.columns)
+        if len(missing := first + np.flatnonzero(rows[first:] < 0)):
+            warn(f"{what} has no row for {_some_periods(panel, missing)}, where it drifts.")
+        weights = np.where(rows[:, None] >= 0, _on_assets(table, panel, what, name), np.nan)
+        by_row = weights
+    premature = (np.nan_to_num(by_row) != 0) & np.logical_and.accumulate(np.isnan(panel.returns))
+    if not premature.any():
+        return weights
+    warn(
+        f"{what} holds {quoted(panel.names(premature.any(0)))} while they are not yet listed, so "
+        "it keeps that money in cash until their first return."
+    )
+    return np.where(premature, 0, by_row)

@@ -80,6 +80,23 @@ def _rivals(value: Any) -> Any:
     return {name: _table(source) for name, source in value.items()}
 
 
+def _export(value: Any) -> Any:
+    if isinstance(value, os.PathLike | str) or hasattr(value, "mandate"):
+        return _source(value)
+    raise ValueError(
+        "it must be the result of fit, or the path of an export or a run folder. Ξ = κ²I needs "
+        "none, since every backtest has it as tuned_identity"
+    )
+
+
+def _choices(value: Any) -> Any:
+    from diffxi.data.reader.choices import parse_choices
+
+    if not isinstance(value, str | list | tuple | Mapping):
+        raise ValueError("each choice must be FILE.ROLE=VALUE")
+    return parse_choices(value, None)
+
+
 def _number_or(*words: str) -> BeforeValidator:
     """For a setting that is a number or one of some words, so that its error names them all."""
 
@@ -107,6 +124,8 @@ Folder = Annotated[str | None, BeforeValidator(_source)]
 Table = Annotated[Any, BeforeValidator(_table)]
 Cost = Annotated[Any, BeforeValidator(_cost)]
 Rivals = Annotated[dict[str, Any], BeforeValidator(_rivals)]
+Export = Annotated[Any, BeforeValidator(_export)]
+Choices = Annotated[dict[str, str] | None, BeforeValidator(_choices)]
 Names = Annotated[list[str], BeforeValidator(_names), Field(min_length=1)]
 Selection = Annotated[str | list[str] | None, BeforeValidator(_names)]
 Finite = Annotated[float, Field(allow_inf_nan=False)]
@@ -145,7 +164,7 @@ class Section(BaseModel):
     @classmethod
     def _complaint(cls, fault: Any) -> str:
         cause = fault["msg"].removeprefix("Value error, ")
-        if not fault["loc"]:
+        if not fault["loc"] or isinstance(fault.get("ctx", {}).get("error"), InputError):
             return cause
         name = fault["loc"][0]
         place = ".".join(map(str, fault["loc"])) if name in ("groups", "exposures") else name

@@ -66,7 +66,7 @@ def train(
         held.enter_context(cores_for(engine.backend))
         kind = HistoricalRun(job) if settings.is_historical else SimulatedRun(job)
         folder = _folder(job)
-        if finished := distributed.from_leader(_stored_result(folder)):
+        if finished := distributed.from_leader(_stored_result(folder, settings.is_historical)):
             constraints = settings.constraints
             return finished.with_constraints(constraints) if constraints else finished
         if folder:
@@ -88,7 +88,7 @@ def train(
             logger.warning("%s", warning)
         if folder:
             progress("Writing the report", 0, None)
-            _write(run, folder)
+            run = _written(run, folder)
         return run
 
 
@@ -103,11 +103,20 @@ def _folder(job: Job) -> RunFolder | None:
     return job.folder("train", job.digest(), earlier_hash=without_gaps_hash)
 
 
-def _stored_result(folder: RunFolder | None) -> LearnedXi | None:
-    if folder is None or not folder.is_finished():
+def _stored_result(folder: RunFolder | None, needs_model: bool) -> LearnedXi | None:
+    if folder is None:
         return None
-    logger.info("The run in %s had already finished, so nothing was changed.", folder.path)
-    return load(folder.path)
+    if folder.is_finished():
+        logger.info("The run in %s had already finished, so nothing was changed.", folder.path)
+        return load(folder.path)
+    if needs_model and (learned := folder.whole_export()) and learned.model is None:
+        logger.warning(
+            "An earlier release finished the run in %s, and its export is left as it is. Only "
+            "that release can write its report. To train again, choose another --out.",
+            folder.path,
+        )
+        return learned
+    return None
 
 
 def _newest_checkpoint(folder: RunFolder | None, needs_model: bool) -> Checkpoint | None:
@@ -155,12 +164,20 @@ def _descend(
     return replace(latest, state=state)
 
 
-def _write(run: Run, folder: RunFolder) -> None:
+def _written(run: Run, folder: RunFolder) -> Run:
     from diffxi.report.pages import run_page
 
     files.write_csv(folder.path / "checkpoints.csv", run.checkpoints)
-    files.write_atomically(folder.path / "xi.json", export_bytes(run.learned.record(), ".json"))
-    files.write_csv(folder.path / "xi.csv", vector_table(run.learned.xi))
+    learned, earlier = run.learned, folder.whole_export()
+    if earlier is None:
+        files.write_atomically(folder.path / "xi.json", export_bytes(learned.record(), ".json"))
+    elif not earlier.xi.equals(learned.xi):
+        learned = (
+            earlier.with_constraints(custom) if (custom := learned.mandate.custom) else earlier
+        )
+        logger.info("The export that the run had already written is left as it is.")
+    files.write_csv(folder.path / "xi.csv", vector_table(learned.xi))
     files.write_atomically(folder.path / REPORT, run_page(run))
     if UNSTORED in run.learned.caveats:
         logger.warning("%s", UNSTORED)
+    return replace(run, learned=replace(learned, folder=folder.path.absolute()))

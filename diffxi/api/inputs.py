@@ -1,6 +1,7 @@
 """Reading all that the settings name into one panel, matched by asset and by period."""
 
 import logging
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -9,15 +10,18 @@ import pandas as pd
 
 from diffxi.api import desk
 from diffxi.api.sections import Reading
-from diffxi.api.settings import Settings
+from diffxi.api.settings import ProblemSettings
+from diffxi.api.stand_in import stand_in
 from diffxi.data import Forecasts, Parsed, datasets, parse_returns, read_features, read_forecasts
 from diffxi.data.doubts import doubts
 from diffxi.data.market import synthetic_market
 from diffxi.data.matching import Timeline, by_name, is_unnamed, matching_rows, taken
+from diffxi.data.notices import warn
 from diffxi.data.panel import Panel
 from diffxi.errors import DataError, quoted
 from diffxi.models.features import BUILT_IN, is_positive
 from diffxi.storage.learned import LearnedXi
+from diffxi.storage.origin import Origin
 
 logger = logging.getLogger(__name__)
 
@@ -29,60 +33,105 @@ class Inputs:
     panel: Panel
     timeline: Timeline  # of the returns, to match other tables with
     frequency: str  # how the rows are spaced: monthly, intraday, undated and so on
-    benchmark: str | None  # "equal", "fixed" or "dated"
     units: dict[str, str]  # of each input, as given or as inferred
     notes: list[str]  # what was read
     doubts: list[str]  # warnings of inputs that look wrong
+    benchmark: str | None  # "equal", "fixed" or "dated"
+    benchmark_weights: tuple[tuple[str, float], ...]  # of a fixed one
+    costs: pd.Series | None  # next period's by asset, if they come from a table
+
+    @property
+    def why_no_year(self) -> str:
+        return f"are {self.frequency}" if self.panel.dated else "have no dates"
 
 
-def read_inputs(settings: Settings, learned: LearnedXi | None = None) -> Inputs:
+def read_inputs(settings: ProblemSettings, learned: LearnedXi | None = None) -> Inputs:
     """`learned` is the Ξ that the inputs are to allocate with, if they are not for training."""
-    formats: desk.Formats = {"date_order": settings.date_order, "decimal": settings.decimal}
-    returns = _read_returns(settings)
-    if learned and is_unnamed(returns.values):
-        returns = replace(returns, values=_named_as_in_training(returns.values, learned))
+    trained_on = learned.mandate.assets if learned else ()
+    if learned and settings.returns is None:
+        forecasts = _read_forecasts(settings, trained_on, learned)
+        returns, timeline = stand_in(learned, forecasts, settings.shift_estimates)
+    else:
+        returns = _read_returns(settings, learned)
+        forecasts = _read_forecasts(settings, [*returns.values, *trained_on], learned)
+        timeline = Timeline.of(returns.values)
     panel = _without_holidays(Panel.of(returns.values, returns.periods_per_year))
-    units, notes = {"returns": returns.kind}, _provenance(settings.returns, returns.summary)
-    timeline = replace(Timeline.of(returns.values), labels=panel.dates)
-    panel, benchmark = replace(panel, next_period=timeline.next_period), None
-    if settings.benchmark is not None:
-        panel, benchmark, units["benchmark"] = desk.with_benchmark(
-            panel, timeline, settings.benchmark, formats
+    timeline, formats = replace(timeline, labels=panel.dates), settings.formats(panel.assets)
+    if forecasts and not settings.shift_estimates:
+        timeline = timeline.resumed_by(
+            Timeline(forecasts.values.dropna(how="all").index), "forecasts"
         )
-    if settings.estimates is not None:
-        forecasts = read_forecasts(settings.estimates, kind=settings.estimates_kind, **formats)
+    panel, units = replace(panel, next_period=timeline.next_period), {"returns": returns.kind}
+    benchmark, cash = desk.Benchmark(), learned.mandate.cash if learned else None
+    if isinstance(settings.risk_free, str) and settings.risk_free in panel.assets:
+        cash = settings.risk_free
+    if settings.benchmark is not None:
+        panel, benchmark = desk.with_benchmark(
+            panel, timeline, settings.benchmark, formats, learned
+        )
+        units["benchmark"] = benchmark.unit
+    if forecasts:
         panel = _with_forecasts(panel, timeline, forecasts, settings, learned is not None)
         units["estimates"] = forecasts.kind
+        if not timeline.stands_for:
+            _note_coverage(panel, cash, benchmark.kind is not None)
     if settings.features is not None:
         features = read_features(settings.features, **formats)
         if settings.shift_estimates and isinstance(features.index, pd.MultiIndex):
-            logger.warning(
+            warn(
                 "--shift-estimates does not move --features. A feature dated t must be known "
                 "before period t begins. To shift it too, make it a column of the forecasts' file."
             )
-        panel = _with_features(panel, timeline, features)
+        panel = _with_features(panel, timeline, features, False, learned is not None)
     if settings.sigma is not None:
-        panel = desk.with_sigma(panel, settings.sigma, settings.decimal)
+        panel = desk.with_sigma(panel, settings.sigma, settings.decimal, cash)
     if settings.risk_model is not None:
-        panel = desk.with_risk_model(panel, timeline, settings.risk_model, formats)
-    if settings.risk_free is not None:
+        panel = desk.with_risk_model(panel, timeline, settings.risk_model, formats, cash)
+    if settings.risk_free is not None and not learned:  # no portfolio depends on the rate
         panel = desk.with_risk_free(
             panel, timeline, settings.risk_free, settings.frequency, formats
         )
-    found = list(doubts(panel, settings.estimates_kind == "scores"))
+    costs = None
+    if not isinstance(settings.cost_bps, float):
+        panel, costs = desk.with_costs(panel, timeline, settings.cost_bps, formats, cash)
+    found = [] if timeline.stands_for else list(doubts(panel, units.get("estimates") == "scores"))
     for doubt in found:
-        logger.warning("%s", doubt)
-    return Inputs(panel, timeline, returns.frequency, benchmark, units, notes, found)
+        warn(doubt)
+    notes = _provenance(settings.returns, returns.summary)
+    return Inputs(
+        panel,
+        timeline,
+        returns.frequency,
+        units,
+        notes,
+        found,
+        benchmark.kind,
+        benchmark.weights,
+        costs,
+    )
 
 
-def _read_returns(settings: Settings) -> Parsed[pd.DataFrame]:
+def _read_returns(settings: ProblemSettings, learned: LearnedXi | None) -> Parsed[pd.DataFrame]:
     options = settings.model_dump(include=set(Reading.model_fields), exclude_none=True)
-    if settings.returns is not None:
-        return parse_returns(settings.returns, **options)
-    logger.info("%s", MADE_UP)
-    if options:
-        return parse_returns(synthetic_market(), **options)
-    return Parsed(synthetic_market(), "fractions", 12.0, "undated", MADE_UP)
+    if settings.returns is None:
+        logger.info("%s", MADE_UP)
+        made_up = Parsed(synthetic_market(), "fractions", 12.0, "undated", MADE_UP)
+        return parse_returns(made_up.values, **options) if options else made_up
+    returns = parse_returns(settings.returns, **options)
+    if learned and is_unnamed(returns.values):
+        return replace(returns, values=_named_as_in_training(returns.values, learned))
+    return returns
+
+
+def _read_forecasts(
+    settings: ProblemSettings, known: Iterable[str], learned: LearnedXi | None
+) -> Forecasts | None:
+    if settings.estimates is None:
+        return None
+    origin = learned.origin if learned else Origin()
+    trained = origin.input_units.get("estimates"), origin.estimate_size
+    kind, formats = settings.estimates_kind, settings.formats(known)
+    return read_forecasts(settings.estimates, kind=kind, trained=trained, **formats)
 
 
 def _named_as_in_training(returns: pd.DataFrame, learned: LearnedXi) -> pd.DataFrame:
@@ -112,40 +161,45 @@ def _without_holidays(panel: Panel) -> Panel:
     if traded.all():
         return panel
     first = panel.when(int(traded.argmin()))
-    logger.warning(
-        "%d dates have no return at all and are passed over, from %s.", (~traded).sum(), first
-    )
+    warn(f"{(~traded).sum()} dates have no return at all and are passed over, from {first}.")
     return panel.on_dates(traded)
 
 
 def _with_forecasts(
-    panel: Panel, timeline: Timeline, given: Forecasts, settings: Settings, is_for_next_period: bool
+    panel: Panel, timeline: Timeline, given: Forecasts, settings: ProblemSettings, allocating: bool
 ) -> Panel:
     table = by_name(given.values, panel.assets, "the forecasts", settings.assets is not None)
     own = Timeline.of(given.values)
     if own.dated and timeline.dated:
         # A blank row, as for a holiday, must not pass for the next period's.
         table = table.dropna(how="all")
-        if len(table) > 2 and len(panel) > 2 and Timeline(table.index).period != timeline.period:
-            raise DataError(
-                "The forecasts and the returns have different frequencies. Give one forecast for "
-                "each return, repeating it if need be, or compound the returns with --frequency."
-            )
         own = Timeline(table.index)
+        if len(table) > 2 and len(panel) > 2 and own.period != timeline.period:
+            raise DataError(
+                "The forecasts and the returns have different frequencies. Compound the returns "
+                "with --frequency, or give one forecast for each return, of that period alone: a "
+                "month's forecast on each of its days must be divided by their number."
+            )
     try:
         rows = matching_rows(own, timeline, "forecasts", settings.shift_estimates)
     except DataError:
-        if not is_for_next_period:
+        if not allocating:
             raise
         rows = np.r_[np.full(len(panel), -1), len(table) - 1]
         if own.dated or len(table) > 1:
-            logger.warning(
+            warn(
                 "The forecasts cannot be lined up with the returns, so their last row is taken to "
-                "be for %s. Date both to have that checked.",
-                timeline.next_period,
+                f"be for {timeline.next_period}. Date both to have that checked."
             )
-    forecasts = taken(table.to_numpy(float), rows)
-    known = ~np.isnan(forecasts)
+    panel = replace(panel, forecasts=taken(table.to_numpy(float), rows))
+    if given.features is None:
+        return panel
+    logger.info("The forecasts' further columns serve as features: %s.", quoted(given.features))
+    return _with_features(panel, timeline, given.features, settings.shift_estimates, allocating)
+
+
+def _note_coverage(panel: Panel, cash: str | None, benchmarked: bool) -> None:
+    known = pd.notna(np.asarray(panel.forecasts))
     if not known.any():
         raise DataError(
             "No forecast is dated as any return is. A forecast dated t is for the return dated t: "
@@ -154,21 +208,16 @@ def _with_forecasts(
     logger.info(
         "Forecasts cover %d of the %d dates with returns.", known[:-1].any(1).sum(), len(panel)
     )
-    cash = settings.risk_free if isinstance(settings.risk_free, str) else None
     if never := [name for name in panel.names(~known.any(0)) if name != cash]:
-        fate = "not bought" if settings.benchmark is None else "held at their benchmark weight"
-        logger.warning("There is never a forecast for %s, so they are %s.", quoted(never), fate)
-    panel = replace(panel, forecasts=forecasts)
-    if given.features is None:
-        return panel
-    logger.info("The forecasts' further columns serve as features: %s.", quoted(given.features))
-    return _with_features(panel, timeline, given.features, settings.shift_estimates)
+        fate = "held at their benchmark weight" if benchmarked else "not bought"
+        warn(f"There is never a forecast for {quoted(never)}, so they are {fate}.")
 
 
 def _with_features(
-    panel: Panel, timeline: Timeline, table: pd.DataFrame, shift: bool = False
+    panel: Panel, timeline: Timeline, table: pd.DataFrame, shift: bool, allocating: bool
 ) -> Panel:
-    if taken_names := [name for name in table if name in (*BUILT_IN, *panel.features)]:
+    reserved = BUILT_IN if allocating else (*BUILT_IN, *panel.features)
+    if taken_names := [name for name in table if name in reserved]:
         raise DataError(f"There is already a feature called {quoted(taken_names)}. Rename it.")
     dated = isinstance(table.index, pd.MultiIndex)
     wide = {
@@ -183,24 +232,25 @@ def _with_features(
     features = {
         k: taken(each.reindex(columns=assets).to_numpy(float), rows) for k, each in wide.items()
     }
+    if not allocating:  # which asks only what the model makes of the next period's
+        _note_gaps(features, panel)
+    return replace(panel, features={**panel.features, **features})
+
+
+def _note_gaps(features: dict[str, np.ndarray], panel: Panel) -> None:
     known = np.any([~np.isnan(values) for values in features.values()], axis=0)
     if not known.any():
         raise DataError("No feature is dated as any return is. Check the two files' dates.")
     if (absent := ~known[:-1].any(1)).any():
-        logger.warning(
-            "%d of the %d dates have no features, from %s. Every asset counts as typical on them.",
-            absent.sum(),
-            len(panel),
-            panel.when(int(absent.argmax())),
+        warn(
+            f"{absent.sum()} of the {len(panel)} dates have no features, from "
+            f"{panel.when(int(absent.argmax()))}. Every asset counts as typical on them."
         )
     if (never := ~known.any(0)).any():
-        logger.warning("%s have no features, and count as typical.", quoted(panel.names(never)))
+        warn(f"{quoted(panel.names(never))} have no features, and count as typical.")
     for name, values in features.items():
         if is_positive(values) and (strays := values <= 0).any():
-            logger.warning(
-                "The feature %r is positive but for %d values, of %s, which count as missing.",
-                name,
-                strays.sum(),
-                quoted(panel.names(np.flatnonzero(strays.any(0)))),
+            warn(
+                f"The feature {name!r} is positive but for {strays.sum()} values, of "
+                f"{quoted(panel.names(strays.any(0)))}, which count as missing."
             )
-    return replace(panel, features={**panel.features, **features})

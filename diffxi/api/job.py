@@ -11,18 +11,19 @@ from diffxi import limits
 from diffxi.api import config
 from diffxi.api.fields import flag
 from diffxi.api.inputs import Inputs, read_inputs
+from diffxi.api.mandate import new_mandate
 from diffxi.api.placement import fastest
 from diffxi.api.sections import Reading
 from diffxi.api.settings import BacktestSettings, Settings
-from diffxi.data import read_costs, read_sectors
 from diffxi.data.doubts import cash_like
 from diffxi.data.estimators import Estimators
 from diffxi.data.gaps import without_gaps
+from diffxi.data.notices import kept_warnings
 from diffxi.data.panel import Panel
 from diffxi.errors import DataError, InputError, quoted
 from diffxi.paper.experiment import Experiment
 from diffxi.policy.engine import Engine
-from diffxi.policy.mandate import Costs, Group, Mandate
+from diffxi.policy.mandate import Mandate
 from diffxi.policy.policy import Policy
 from diffxi.solvers.backends import choose_backend
 from diffxi.storage.folder import RunFolder, RunIdentity
@@ -45,10 +46,17 @@ class Job(Generic[S]):
     inputs: Inputs
     policy: Policy
     recipe: Recipe
+    warnings: list[str]  # that reading gave
 
     @property
     def panel(self) -> Panel:
         return self.inputs.panel
+
+    @property
+    def data_warnings(self) -> list[str]:
+        """Those that are no doubts, for a page that gets forwarded and so names no folder."""
+        texts = [text for text in dict.fromkeys(self.warnings) if text not in self.inputs.doubts]
+        return [config.without_folders(text, self.settings) for text in texts]
 
     def without_gaps(self) -> "Job[S]":
         """With the assets or the dates left out that --missing says, and a notice of them."""
@@ -109,6 +117,9 @@ class Job(Generic[S]):
             reading=settings.model_dump(include=_LASTING_OPTIONS, exclude_defaults=True),
             input_units=self.inputs.units,
             warnings=self.inputs.doubts,
+            data_warnings=self.data_warnings,
+            history=settings.history,
+            file_digests=config.file_digests(settings),
         )
 
     def folder(
@@ -135,13 +146,16 @@ class Job(Generic[S]):
 
 
 def prepare(settings: S) -> Job[S]:
-    inputs = read_inputs(settings)
-    panel, mandate = inputs.panel, _mandate(settings, inputs)
-    per_year = panel.periods_per_year
-    if per_year is None:
+    with kept_warnings() as warnings:
+        inputs = read_inputs(settings)
+        mandate = new_mandate(settings, inputs)
+    if settings.history and not isinstance(settings, BacktestSettings):
+        inputs = replace(inputs, panel=inputs.panel.past(len(inputs.panel), settings.history))
+    panel = inputs.panel
+    if panel.periods_per_year is None:
         logger.warning(
             "The returns %s, so figures are per period. --periods-per-year gives them a year.",
-            _why_no_year(inputs),
+            inputs.why_no_year,
         )
     engines = _engines(settings, mandate)
     sizes = _sizes(settings, panel, engines[0], mandate)
@@ -177,11 +191,7 @@ def prepare(settings: S) -> Job[S]:
         "checkpoint_every": settings.checkpoint_every or max(sizes["steps"] // 10, 1),
     }
     policy = replace(policy, engine=engine)
-    return Job(settings.model_copy(update=resolved | sizes), inputs, policy, recipe)
-
-
-def _why_no_year(inputs: Inputs) -> str:
-    return f"are {inputs.frequency}" if inputs.panel.dated else "have no dates"
+    return Job(settings.model_copy(update=resolved | sizes), inputs, policy, recipe, warnings)
 
 
 def _refuse_cash(panel: Panel) -> None:
@@ -190,61 +200,6 @@ def _refuse_cash(panel: Panel) -> None:
             f"{quoted(cash)} is almost riskless, and without a risk-free rate the best Sharpe "
             "ratio holds nothing else. Give --risk-free, or use another --objective."
         )
-
-
-def _mandate(settings: Settings, inputs: Inputs) -> Mandate:
-    panel = inputs.panel
-    formats: dict[str, Any] = {"date_order": settings.date_order, "decimal": settings.decimal}
-    cap, yearly = settings.max_variance, settings.max_volatility or settings.max_tracking_error
-    if yearly and not panel.periods_per_year:
-        raise InputError(
-            f"{settings.given('max_volatility', 'max_tracking_error')} is yearly, but these "
-            f"returns {_why_no_year(inputs)}. Give --periods-per-year, or use --max-variance."
-        )
-    if yearly and panel.periods_per_year:
-        cap = yearly**2 / panel.periods_per_year
-    if isinstance(settings.rebalance_every, str) and not panel.dated:
-        raise InputError("These returns have no dates, so give --rebalance-every a number of rows.")
-    aversion = 1.0 if isinstance(settings.cost_aversion, str) else settings.cost_aversion
-    if isinstance(settings.cost_bps, float):
-        costs = Costs(settings.cost_bps / 1e4, (), aversion)
-    else:
-        named = read_costs(settings.cost_bps, **formats) / 1e4
-        costs = Costs(None, tuple(zip(named.index, named.tolist(), strict=True)), aversion)
-    sectors = (
-        {} if settings.sectors is None else read_sectors(settings.sectors, **formats).to_dict()
-    )
-    groups = [
-        Group(k, tuple(g.assets), g.min, g.max, None, g.active) for k, g in settings.groups.items()
-    ]
-    groups += [
-        Group(name, tuple(e.loadings), e.min, e.max, tuple(e.loadings.values()), e.active)
-        for name, e in settings.exposures.items()
-    ]
-    is_asset = isinstance(settings.risk_free, str) and settings.risk_free in panel.assets
-    mandate = Mandate.of(
-        panel.assets,
-        settings.min_weight,
-        settings.max_weight,
-        groups,
-        settings.constraints,
-        budget=None if settings.budget == "free" else settings.budget,
-        max_variance=cap,
-        benchmark=inputs.benchmark,
-        max_active_weight=settings.max_active_weight,
-        sectors=tuple(sectors.items()),
-        max_sector_active=settings.max_sector_active,
-        max_gross=settings.max_gross,
-        max_turnover=settings.max_turnover,
-        cash=settings.risk_free if is_asset else None,
-        costs=costs,
-        rebalance_every=settings.rebalance_every,
-    )
-    # An asset without a cost or a sector is refused now, not on the date when it lists.
-    mandate.cost_rates(panel.assets)
-    if settings.sectors is not None:
-        mandate.sectors_of(panel.assets)
-    return mandate
 
 
 def _is_constrained(settings: Settings, mandate: Mandate) -> bool:

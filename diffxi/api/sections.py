@@ -9,9 +9,11 @@ from diffxi.api.fields import (
     Aversion,
     Bound,
     Budget,
+    Choices,
     Cost,
     Count,
     Date,
+    Export,
     Finite,
     Folder,
     Loadings,
@@ -81,6 +83,11 @@ class Reading(Section):
     decimal: Literal["point", "comma"] | None = setting(
         None, "The decimal mark, where the file does not settle it."
     )
+    read: Choices = setting(
+        None,
+        "Settles what a file leaves open, as in benchmark.asset=ISIN or holdings.table=2. May be "
+        "repeated.",
+    )
 
 
 class Forecasting(Section):
@@ -97,7 +104,7 @@ class Forecasting(Section):
         "which their information coefficient turns into returns.",
     )
     shift_estimates: bool = setting(
-        False, "The forecasts are dated when made: one dated t is for the return after t."
+        False, "The forecasts are dated when made: each is for the first period that begins later."
     )
     features: Source = setting(
         None,
@@ -107,7 +114,11 @@ class Forecasting(Section):
     )
 
 
-class Estimating(Section):
+class OwnSigma(Section):
+    sigma: Source = setting(None, "A file with your own labelled Σ, per period, in fractions.")
+
+
+class Estimating(OwnSigma):
     """Estimating μ and Σ"""
 
     window: Count | None = setting(
@@ -126,7 +137,6 @@ class Estimating(Section):
     covariance_half_life: Positive | None = setting(
         None, "Of the exponential Σ, in periods. Default: a quarter of the dates."
     )
-    sigma: Source = setting(None, "A file with your own labelled Σ, per period, in fractions.")
     missing: Literal["auto", "drop-assets", "drop-dates"] = setting(
         "auto",
         "What training leaves out where values are missing. auto leaves out nothing, except on "
@@ -161,7 +171,7 @@ class Limits(Section):
 
     @model_validator(mode="after")
     def _limits_agree(self) -> Self:
-        if self.max_variance and self.max_volatility:
+        if self.max_variance is not None and self.max_volatility:
             raise ValueError("Give --max-variance or --max-volatility, not both.")
         if self.max_volatility and self.max_volatility > 3:
             raise ValueError(
@@ -226,7 +236,8 @@ class Trading(Section):
 
     cost_bps: Cost = setting(
         10.0,
-        "The cost of trading, in basis points of the value traded, or a file of them by asset.",
+        "The cost of trading, in basis points of the value traded, or a file of them by asset "
+        "and perhaps by date.",
     )
     cost_aversion: Aversion = setting(
         0.0, "The multiple of the costs that the optimiser charges, or learn to fit it beside ξ."
@@ -316,16 +327,38 @@ class Output(Section):
     overwrite: bool = setting(False, "Replace the run in that folder.")
 
 
+class Portfolio(Section):
+    """What is held today"""
+
+    holdings: Table = setting(
+        None, "A file of today's weights, amounts of money or shares. The trades are then listed."
+    )
+    portfolio_value: Positive | None = setting(
+        None, "The portfolio's value in money, to give amounts where the holdings are weights."
+    )
+    prices: Table = setting(
+        None, "A file of today's price of each share. The trades are then also given in shares."
+    )
+    lot_size: Count | None = setting(None, "Shares are traded in multiples of this. Default: 1.")
+
+
+class Remembering(Section):
+    """How far back to look"""
+
+    history: Count | None = setting(
+        None,
+        "H, the latest periods that are seen at each date. Default: all in training, training's "
+        "in allocate, and in a backtest twenty years, or half the data if less.",
+    )
+
+
 class Walking(Section):
     """Walking forward"""
 
-    history: Count | None = setting(
-        None, "H, the periods seen at each date. Default: twenty years, or half the data if less."
-    )
     refit_every: Count | None = setting(
         None, "K, the periods between retrainings. Default: a year, or 12 undated rows."
     )
-    xi: Source = setting(None, "An export or run folder, to hold fixed as one more strategy.")
+    xi: Export = setting(None, "An export or run folder, to hold fixed as one more strategy.")
     rival: Rivals = setting(
         {},
         "NAME=FILE: your own weights, fixed or dated by the period that they open, as one more "

@@ -1,11 +1,11 @@
 """All the settings of a run, and those that do not go together."""
 
-from collections.abc import Iterator, Mapping
-from typing import Self
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Annotated, Any, Self
 
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
-from diffxi.api.fields import Source, flag, setting
+from diffxi.api.fields import Source, Table, flag, setting
 from diffxi.api.sections import (
     Computing,
     Desk,
@@ -13,12 +13,16 @@ from diffxi.api.sections import (
     Forecasting,
     Limits,
     Output,
+    OwnSigma,
+    Portfolio,
     Reading,
+    Remembering,
     Trading,
     Training,
     Walking,
 )
 
+CAPS = ("max_variance", "max_volatility", "max_tracking_error")
 # Simulated trials are the paper's problem, on one Σ, with no dates to trade between.
 _HISTORICAL_ONLY = (
     "estimates",
@@ -30,12 +34,36 @@ _HISTORICAL_ONLY = (
 )
 
 
-class Settings(
-    Output, Computing, Training, Trading, Desk, Limits, Estimating, Forecasting, Reading
-):
-    """All that a training run needs."""
+class ProblemSettings(Remembering, Trading, Desk, Limits, OwnSigma, Forecasting, Reading):
+    """The data and the mandate, from which every command builds a date's problem."""
 
     returns: Source = setting(None, "A file of returns or prices, or a named data set.")
+
+    @model_validator(mode="after")
+    def _choices_name_files(self) -> Self:
+        if self.read:
+            from diffxi.data.reader.choices import parse_choices
+
+            parse_choices(self.read, getattr(self, "rival", ()))
+        return self
+
+    def given(self, *names: str) -> str | None:
+        """The flag of the first of these settings that differs from its default."""
+        for name in names:
+            value, default = getattr(self, name), type(self).model_fields[name].default
+            if value is not default and not (
+                isinstance(value, str | float | int | dict) and value == default
+            ):
+                return flag(name)
+        return None
+
+    def formats(self, known: Iterable[str]) -> dict[str, Any]:
+        """The options of every reader but that of the returns, which make the assets `known`."""
+        return self.model_dump(include={"date_order", "decimal", "read"}) | {"known": list(known)}
+
+
+class Settings(Output, Computing, Training, Estimating, ProblemSettings):
+    """All that a training run needs."""
 
     @model_validator(mode="after")
     def _settings_agree(self) -> Self:
@@ -73,16 +101,6 @@ class Settings(
     @property
     def is_historical(self) -> bool:
         return self.trials == "historical" or (self.trials is None and self.returns is not None)
-
-    def given(self, *names: str) -> str | None:
-        """The flag of the first of these settings that differs from its default."""
-        for name in names:
-            value, default = getattr(self, name), type(self).model_fields[name].default
-            if value is not default and not (
-                isinstance(value, str | float | int | dict) and value == default
-            ):
-                return flag(name)
-        return None
 
     def idle(self, defaults: Mapping[str, object]) -> Iterator[str]:
         """A notice for each setting that was given and has no effect.
@@ -147,3 +165,30 @@ class BacktestSettings(Settings, Walking):
             "in a backtest, where every date traded is held out",
         )
         return [*super()._idle_cases(), held_out]
+
+
+class AllocationSettings(Portfolio, ProblemSettings):
+    """All that an allocation needs beside the export. What is not given is as stored."""
+
+    max_variance: Annotated[float, Field(ge=0)] | None = setting(
+        None, "The risk cap, a variance per period. inf lifts it."
+    )
+    bounds: Table = setting(
+        None, "A file of asset, min_weight and max_weight. Names alone are a restricted list."
+    )
+    refresh_sigma: bool = setting(False, "Estimate Σ from RETURNS, as --config does anyway.")
+
+    @model_validator(mode="after")
+    def _settings_agree(self) -> Self:
+        for names, what in ((CAPS, "the cap"), (("refresh_sigma", "sigma", "risk_model"), "Σ")):
+            if len(given := list(filter(None, map(self.given, names)))) > 1:
+                raise ValueError(f"{' and '.join(given)} each set {what}. Give one.")
+        if self.refresh_sigma and self.returns is None:
+            raise ValueError("--refresh-sigma estimates Σ from returns. Give a file of them.")
+        can_trade = self.holdings is not None or (self.prices is not None and self.portfolio_value)
+        if not can_trade and (asked := self.given("prices", "lot_size")):
+            raise ValueError(
+                f"{asked} is for trades, which need --holdings or, for a first purchase, --prices "
+                "and --portfolio-value."
+            )
+        return self

@@ -5,18 +5,25 @@ from typing import Annotated, Any
 
 import typer
 
-from diffxi.api.allocate.settings import Overriding, Portfolio, Refreshing
-from diffxi.api.sections import Forecasting, Reading
+from diffxi.api.settings import AllocationSettings
 from diffxi.cli import console
 from diffxi.cli.export import Overwrite, Stored, note_caveats
 from diffxi.cli.options import Returns, flags_of
 from diffxi.errors import StorageError
 
 
-@flags_of(Portfolio, Forecasting, Refreshing, Overriding, Reading)
+@flags_of(AllocationSettings, without=("returns",), defaults=False)
 def allocate(
     export: Stored,
     returns: Returns = None,
+    config: Annotated[
+        str | None,
+        typer.Option(
+            metavar="FILE",
+            help="Training's config. Its files are read again, and the portfolio is the one that "
+            "a backtest would hold. What neither it nor a flag gives is as training stored it.",
+        ),
+    ] = None,
     explain: Annotated[
         bool, typer.Option("--explain", help="Split each estimate among the terms that offset it.")
     ] = False,
@@ -43,7 +50,7 @@ def allocate(
 
         learned = load(export)
         note_caveats(learned)
-        result = allocated(learned, returns, **flags)
+        result = allocated(learned, returns, config=config, **flags)
     trading = result.holdings is not None
     if out is not None:
         files.write_csv(out, result.table if trading or explain else result.table[["weight"]])

@@ -18,12 +18,12 @@ def inspect(file: Annotated[str, typer.Argument(help=RETURNS_HELP)], **flags: An
     """Show how a file is read, and the risk caps that make sense for it."""
     reading = Reading.of(flags)
 
-    from diffxi.data import read_returns
+    from diffxi.data import parse_returns
     from diffxi.report.tables import Table, number
 
     # The table is headed by the summary that reading would log.
     logging.getLogger("diffxi").setLevel(logging.WARNING)
-    returns = read_returns(file, **reading.model_dump())
+    returns = parse_returns(file, **reading.model_dump()).values
     per_year = returns.attrs["periods_per_year"]
     figures = zip(
         returns.columns,

@@ -24,6 +24,7 @@ _SHARED = (
     sections.Limits,
     sections.Desk,
     sections.Trading,
+    sections.Remembering,
     sections.Estimating,
     sections.Forecasting,
     sections.Reading,
@@ -61,7 +62,6 @@ def train(
 @flags_of(sections.Walking, *_SHARED, without=_TRAIN_ONLY)
 def backtest(returns: Returns = None, config: Config = None, **flags: Any) -> None:
     """Walk forward through history, retraining as you go, beside the simple rules."""
-    flags["rival"] = flags["rival"] or None
     settings = _gathered(
         BacktestSettings, {"returns": returns, "config": config, **flags}, "-backtest"
     )

@@ -1,6 +1,7 @@
 """Flags made from the settings' own definitions, so that the two cannot drift apart."""
 
 import inspect
+import re
 from collections.abc import Callable, Iterator
 from typing import Annotated, Any, Literal, TypeVar, get_args, get_origin
 
@@ -18,6 +19,8 @@ Returns = Annotated[str | None, typer.Argument(help=RETURNS_HELP, show_default=F
 _METAVARS = {
     **dict.fromkeys(("estimates", "features", "sigma", "xi"), "FILE"),
     **dict.fromkeys(("benchmark", "sectors", "risk_free", "holdings", "bounds"), "FILE"),
+    "prices": "FILE",
+    "read": "FILE.ROLE=VALUE",
     **dict.fromkeys(("start", "end"), "DATE"),
     **dict.fromkeys(("min_weight", "max_weight"), "WEIGHT"),
     **dict.fromkeys(("out", "risk_model"), "DIR"),
@@ -40,17 +43,18 @@ Version = Annotated[
 
 
 def flags_of(
-    *sections: type[BaseModel], without: tuple[str, ...] = ()
+    *sections: type[BaseModel], without: tuple[str, ...] = (), defaults: bool = True
 ) -> Callable[[Command], Command]:
     """Give a command with `**settings` a flag for each setting. One not given arrives as None.
 
     Values arrive as text, and the settings check them, so that every route gets the same errors.
+    Without `defaults` the help names none.
     """
 
     def decorate(command: Command) -> Command:
         own = inspect.signature(command).parameters.values()
         named = [each for each in own if each.kind is not each.VAR_KEYWORD]
-        added = [each for section in sections for each in _parameters(section)]
+        added = [each for section in sections for each in _parameters(section, defaults)]
         signature = inspect.Signature(named + [each for each in added if each.name not in without])
         command.__signature__ = signature  # type: ignore[attr-defined]
         command.__annotations__ = {name: p.annotation for name, p in signature.parameters.items()}
@@ -59,7 +63,7 @@ def flags_of(
     return decorate
 
 
-def _parameters(section: type[BaseModel]) -> Iterator[inspect.Parameter]:
+def _parameters(section: type[BaseModel], defaults: bool) -> Iterator[inspect.Parameter]:
     for name, field in section.model_fields.items():
         if name in WITHOUT_FLAG:
             continue
@@ -69,6 +73,7 @@ def _parameters(section: type[BaseModel]) -> Iterator[inspect.Parameter]:
         text = str(field.description)
         text += f" One of {', '.join(choices)}." if choices else ""
         text += "" if switch or field.default in (None, {}) else f" Default: {field.default}."
+        text = text if defaults else re.sub(r" Default: .*", "", text)
         option = typer.Option(
             flag(name),
             help=text,
@@ -79,7 +84,7 @@ def _parameters(section: type[BaseModel]) -> Iterator[inspect.Parameter]:
         annotation: Any = (
             Annotated[bool | None, option] if switch else Annotated[str | None, option]
         )
-        if name == "rival":
+        if name in ("rival", "read"):
             annotation = Annotated[list[str] | None, option]
         yield inspect.Parameter(
             name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation

@@ -9,11 +9,15 @@ from diffxi.data import averages
 from diffxi.data.panel import Panel
 from diffxi.data.risk import Factors
 
+_BOLDEST_SHARPE = 1.2  # a year: more than an honest forecast expects of a typical asset
+
 
 def doubts(panel: Panel, scores: bool = False) -> Iterator[str]:
     """`scores` says that the forecasts are ranks or z-scores, and so have no unit."""
     if panel.forecasts is not None:
-        yield from _forecasts(panel.frame(panel.forecasts), panel.frame(panel.returns), scores)
+        yield from _forecasts(
+            panel.frame(panel.forecasts), panel.frame(panel.returns), scores, panel.periods_per_year
+        )
     for name, values in panel.features.items():
         yield from _feature(name, values[:-1], panel.returns)
     if panel.benchmark is not None:
@@ -42,7 +46,9 @@ def cash_like(returns: pd.DataFrame) -> list[str]:
     return list(returns.columns[calm & (returns.mean() > 0.7 * volatility)])
 
 
-def _forecasts(forecasts: pd.DataFrame, returns: pd.DataFrame, scores: bool) -> Iterator[str]:
+def _forecasts(
+    forecasts: pd.DataFrame, returns: pd.DataFrame, scores: bool, year: float | None
+) -> Iterator[str]:
     paired = forecasts.notna() & returns.notna()
     # The rate on cash is rightly known in advance.
     counts = paired.sum()
@@ -64,12 +70,29 @@ def _forecasts(forecasts: pd.DataFrame, returns: pd.DataFrame, scores: bool) -> 
         )
     size = float(((forecasts**2).mean() / (returns**2).mean()).median()) ** 0.5
     level = float((forecasts.mean().abs() / returns.std()).median())
-    if not scores and (size > 3 or level > 1 or size < 0.005):
+    if not scores and (repeated := _repeated(forecasts, size, year)):
+        yield repeated
+    elif not scores and (size > 3 or level > 1 or size < 0.005):
         yield (
             f"The forecasts are {size:.3g} times the size of the returns, so they look to be in "
             "other units. They must be per period, not yearly; --estimates-kind says whether "
             "they are fractions, percent or scores."
         )
+
+
+def _repeated(forecasts: pd.DataFrame, size: float, year: float | None) -> str | None:
+    """Forecasts that stand for several periods, and are too large to be for each of them."""
+    steps = forecasts.diff()
+    changes = (steps.abs() > 0).sum()
+    periods = float(((steps.count() + 1) / (changes + 1))[changes > 0].median())
+    if not (year and periods > 2.5 and size * year**0.5 > _BOLDEST_SHARPE):
+        return None
+    return (
+        f"The forecasts change only every {periods:.0f} periods, and expect about "
+        f"{year * (forecasts**2).mean().median() ** 0.5:.0%} a year, so they look to be for all of "
+        f"those periods together. Each is taken to be for one: divide them by {periods:.0f}, or "
+        "compound the returns with --frequency."
+    )
 
 
 def _feature(name: str, values: np.ndarray, returns: np.ndarray) -> Iterator[str]:

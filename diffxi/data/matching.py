@@ -1,18 +1,21 @@
-"""Lining up a table's rows with the returns that they are for, period by period."""
+"""Lining up a table with the returns: its rows by period, and its columns by name.
 
-import logging
+One rule dates every table: a row applies to the first period that begins after it was known.
+"""
+
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
+from diffxi.data.notices import warn
+from diffxi.data.reader.periods import LONGEST_HOLIDAY
+from diffxi.data.spans import DAY, months_in, next_date, spacing, spans, working_week
 from diffxi.errors import DataError, quoted
 from diffxi.labels import bare
 
-logger = logging.getLogger(__name__)
-
-# The least typical spacing of dates, in days, for each calendar period.
+# The least usual spacing of dates, in days, for each calendar period.
 _PERIODS = {"Y": 360, "Q": 88, "M": 27, "W": 6}
 
 
@@ -23,6 +26,9 @@ class Timeline:
     labels: pd.Index  # dates, or positions if it has none
     # Undated: the empty rows that reading dropped from the top, or None if its order was lost.
     rows_above: int | None = 0
+    resuming: pd.Timestamp | None = None  # the next period's date, if another table has shown it
+    # Set where no returns were given. It names the next period, and the labels only lead up to it.
+    stands_for: str | None = None
 
     @classmethod
     def of(cls, table: pd.DataFrame) -> "Timeline":
@@ -34,21 +40,26 @@ class Timeline:
         return isinstance(self.labels, pd.DatetimeIndex)
 
     @property
+    def dates(self) -> pd.DatetimeIndex:
+        """As the local clock showed them."""
+        return pd.DatetimeIndex(self.labels).tz_localize(None).as_unit("us")
+
+    @property
     def period(self) -> str | None:
         """The calendar period of a row, or None if rows are days or shorter."""
-        spacing = self.labels.to_series().diff().median() / pd.Timedelta(days=1)
-        return next((period for period, least in _PERIODS.items() if spacing >= least), None)
+        gap = spacing(self.dates)
+        return next((period for period, least in _PERIODS.items() if gap >= least * DAY), None)
 
     @property
     def next_period(self) -> str:
         """What messages call the period after the last row."""
-        if not self.dated:
-            return f"row {self.labels[-1] + 2}"
-        after = f"the period after {str(self.labels[-1]).removesuffix(' 00:00:00')}"
-        if len(self.labels) < 2 or self.period in (None, "W"):
-            return after
-        keys = pd.DatetimeIndex(self.labels).tz_localize(None).to_period(self.period)
-        return f"{after} ({keys[-1] + _step(keys)})"
+        if self.stands_for or not self.dated:
+            return self.stands_for or f"row {self.labels[-1] + 2}"
+        after = f"the period after {shown(self.labels[-1])}"
+        if months := months_in(spacing(self.dates)):
+            following = self.dates[-1] + pd.DateOffset(months=months)
+            return f"{after} ({following.to_period(self.period)})"
+        return f"{after} ({shown(self.resuming)})" if self.resuming else after
 
     def positions(self, what: str) -> np.ndarray:
         if self.rows_above is None:
@@ -58,73 +69,94 @@ class Timeline:
             )
         return self.rows_above + self.labels.to_numpy()
 
+    def dates_of(self, table: "Timeline") -> pd.DatetimeIndex:
+        """Another table's dates, on this one's clock."""
+        theirs, zone = pd.DatetimeIndex(table.labels), pd.DatetimeIndex(self.labels).tz
+        return Timeline(theirs.tz_convert(zone) if zone and theirs.tz else theirs).dates
 
-def matching_rows(table: Timeline, returns: Timeline, what: str, shift: bool = False) -> np.ndarray:
+    def resumed_by(self, table: "Timeline", what: str) -> "Timeline":
+        """With the next period dated by a table's next row, since returns cannot show a holiday."""
+        if self.resuming or not (self.dated and table.dated) or self.period or table.period:
+            return self
+        own, theirs, gap = self.dates, self.dates_of(table), spacing(self.dates)
+        if gap >= DAY:
+            own, theirs = own.normalize(), theirs.normalize()
+        longest_pause = LONGEST_HOLIDAY * DAY if gap == DAY else (own[1:] - own[:-1]).max()
+        later = theirs[(theirs > own[-1]) & (theirs <= own[-1] + longest_pause)]
+        if later.empty:
+            return self
+        date = next_date(own, later[0])
+        closed = np.busday_count((own[-1] + DAY).date(), date.date(), working_week(own))
+        if gap == DAY and closed:
+            warn(
+                f"The returns end on {shown(own[-1])}, and the next row of the {what} is for "
+                f"{shown(date)}, which is taken as the next period. Working days lie between "
+                f"({closed}): unless the market was closed, a return or a row is missing."
+            )
+        return replace(self, resuming=date)
+
+
+def shown(date: object) -> str:
+    return str(date).removesuffix(" 00:00:00")
+
+
+def matching_rows(
+    table: Timeline, returns: Timeline, what: str, shift: bool = False, lasting: bool = False
+) -> np.ndarray:
     """For each return and then for the next period, (T + 1,): the table's row, or −1 if none.
 
-    1 March and 31 March are the same month. Of several rows in one period the first is taken,
-    since only it was known when the period began. With `shift`, a row dated t is for the return
-    after the one dated t.
+    Of several rows that apply to one period, the last is taken.
+
+    Args:
+        table: Its first row in each period was known before that period began. Any other row
+            was known by the end of its date.
+        returns: Whose periods they are.
+        what: The table, for messages.
+        shift: The rows are dated when made, so every one was known by the end of its date.
+        lasting: A row stays in force until another replaces it.
     """
-    if table.dated != returns.dated:
+    if table.dated and returns.dated:
+        rows = _by_date(table, returns, shift, lasting)
+    elif returns.stands_for:
+        rows = np.full(len(returns.labels) + 1, len(table.labels) - 1)
+    elif table.dated or returns.dated:
         has, lacks = (what, "returns") if table.dated else ("returns", what)
         raise DataError(f"The {has} have dates and the {lacks} have none. Date both, or neither.")
-    if table.dated:
-        own, wanted = _keys(table, returns, shift)
     else:
-        own, theirs = table.positions(what), returns.positions("returns")
-        if own[-1] - theirs[-1] not in (0, 1):
-            raise DataError(
-                f"There are {own[-1] + 1} undated {what} for {theirs[-1] + 1} returns. "
-                "Date both, or give one row a return, and at most one more for today."
-            )
-        wanted = np.r_[theirs, theirs[-1] + 1]
-    found = np.searchsorted(own, wanted).clip(max=len(own) - 1)
-    rows = np.where(own[found] == wanted, found, -1)
-    return np.r_[-1, rows[:-1]] if shift else rows
+        rows = _by_position(table, returns, what, shift)
+    if shift:
+        rows[0] = -1  # no return shows when the first period began
+    if returns.stands_for:
+        rows[:-1] = -1
+    return rows
+
+
+def _by_date(table: Timeline, returns: Timeline, shift: bool, lasting: bool) -> np.ndarray:
+    begins, ends, places = spans(returns.dates, returns.resuming)
+    dates = returns.dates_of(table)
+    known = dates if spacing(returns.dates) < DAY else dates.normalize() + DAY
+    applies = begins.searchsorted(known)
+    if not shift:
+        within = (applies > 0) & (known <= ends[applies - 1])
+        applies = applies - (within & np.r_[True, applies[1:] != applies[:-1]])
+    rows = np.searchsorted(applies, places, "right") - 1
+    return rows if lasting else np.where(applies[rows] == places, rows, -1)
+
+
+def _by_position(table: Timeline, returns: Timeline, what: str, shift: bool) -> np.ndarray:
+    own, theirs = table.positions(what), returns.positions("returns")
+    if own[-1] - theirs[-1] not in (0, 1):
+        raise DataError(
+            f"There are {own[-1] + 1} undated {what} for {theirs[-1] + 1} returns. "
+            "Date both, or give one row a return, and at most one more for today."
+        )
+    rows = pd.Index(own).get_indexer(pd.Index(np.r_[theirs, theirs[-1] + 1]))
+    return np.roll(rows, 1) if shift else rows
 
 
 def taken(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """These rows of a table, with NaN for −1."""
     return np.where(rows[:, None] >= 0, values[rows], np.nan)
-
-
-def _keys(table: Timeline, returns: Timeline, shift: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Rising whole numbers that agree for the same period: the table's, and those wanted."""
-    own, theirs = pd.DatetimeIndex(table.labels), pd.DatetimeIndex(returns.labels)
-    if own.tz and theirs.tz:
-        own = own.tz_convert(theirs.tz)
-    own, theirs = own.tz_localize(None), theirs.tz_localize(None)
-    period = returns.period if len(theirs) > 1 else None
-    if period == "W" and not shift:
-        # A week ends when its return does, or a Sunday's forecast would go to the Friday before.
-        period = f"W-{str(theirs.day_name().value_counts().idxmax())[:3].upper()}"
-    if period and (periods := theirs.to_period(period)).is_unique:
-        return _numbers(own.to_period(period)), np.r_[
-            _numbers(periods), periods[-1].ordinal + _step(periods)
-        ]
-    later = own[own > theirs[-1]][:1]
-    follows = len(later) > 0 and _follows(later[0], theirs)
-    own_keys, their_keys = (each.as_unit("us").to_numpy().view(np.int64) for each in (own, theirs))
-    return own_keys, np.r_[
-        their_keys, own_keys[own > theirs[-1]][0] if follows else own_keys[0] - 1
-    ]
-
-
-def _follows(date: pd.Timestamp, dates: pd.DatetimeIndex) -> bool:
-    """Whether a date can be the very next one: past a weekend and a holiday, or a usual pause."""
-    gaps = dates.to_series().diff()
-    if gaps.median() == pd.Timedelta(days=1):
-        return bool(np.busday_count(dates[-1].date(), date.date()) <= 2)
-    return not date - dates[-1] > gaps.max()
-
-
-def _numbers(periods: pd.PeriodIndex) -> np.ndarray:
-    return periods.astype("int64").to_numpy()
-
-
-def _step(periods: pd.PeriodIndex) -> int:
-    return max(int(np.median(np.diff(_numbers(periods)))), 1)
 
 
 def is_unnamed(table: pd.DataFrame) -> bool:
@@ -141,7 +173,7 @@ def by_name(
     unless `quiet`. Names that look misspelt are refused.
     """
     if is_unnamed(table) and table.shape[1] == len(assets) and set(table.columns) != set(assets):
-        logger.warning("No asset is named in %s, so the columns are taken in order.", what)
+        warn(f"No asset is named in {what}, so the columns are taken in order.")
         return table.set_axis(list(assets), axis=1)
     lacking = pd.Index(assets).difference(table.columns, sort=False)
     unknown = table.columns.difference(pd.Index(assets), sort=False)
@@ -152,5 +184,16 @@ def by_name(
             f"{quoted(unknown)}. Assets are matched by name, so spell them as the returns do."
         )
     if len(unknown) and not quiet:
-        logger.warning("%s in %s have no returns, and are passed over.", quoted(unknown), what)
+        warn(f"{quoted(unknown)} in {what} have no returns, and are passed over.")
     return table.reindex(columns=list(assets))
+
+
+def unknown_names(names: pd.Index, assets: list[str], what: str) -> list[str]:
+    """The names that are none of the assets. One that is an asset respelt is refused."""
+    unknown, spellings = list(names.difference(pd.Index(assets))), {bare(a): a for a in assets}
+    if respelt := [name for name in unknown if bare(name) in spellings]:
+        raise DataError(
+            f"In {what}, {quoted(respelt)} must be spelled as in the returns: "
+            f"{quoted(spellings[bare(name)] for name in respelt)}. Assets are matched by name."
+        )
+    return unknown

@@ -7,12 +7,12 @@ from contextvars import ContextVar
 
 logger = logging.getLogger(__name__)
 
-_kept: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
+_lists: ContextVar[tuple[list[str], ...]] = ContextVar("warnings", default=())
 
 
 def warn(text: str) -> None:
     logger.warning("%s", text)
-    if (kept := _kept.get()) is not None:
+    for kept in _lists.get():
         kept.append(text)
 
 
@@ -20,8 +20,8 @@ def warn(text: str) -> None:
 def kept_warnings() -> Iterator[list[str]]:
     """A list that gains each warning given within, whether or not logging shows it."""
     kept: list[str] = []
-    token = _kept.set(kept)
+    token = _lists.set((*_lists.get(), kept))
     try:
         yield kept
     finally:
-        _kept.reset(token)
+        _lists.reset(token)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from diffxi.data.risk import RiskModel
 
@@ -49,9 +50,9 @@ class Panel:
         label = self.dates[row]
         return str(label).removesuffix(" 00:00:00") if self.dated else f"row {label + 1}"
 
-    def names(self, chosen: np.ndarray) -> list[str]:
+    def names(self, chosen: ArrayLike) -> list[str]:
         """The assets that a mask, or a list of positions, picks out."""
-        return np.array(self.assets, object)[chosen].tolist()
+        return np.array(self.assets, object)[np.asarray(chosen)].tolist()
 
     def columns(self, names: list[str]) -> np.ndarray:
         """Where each of these assets stands."""

@@ -29,6 +29,7 @@ def hold_out_plan(policy: Policy, panel: Panel, recipe: Recipe, share: float) ->
         estimated, source = rows[~np.isnan(panel.forecasts[:-1]).all(1)], "and their forecasts"
     if panel.benchmark is not None:
         estimated = estimated[~np.isnan(panel.benchmark[estimated, 0])]
+        source += ", and the benchmark's weights,"
     seen = len(estimated) - max(round(share * len(estimated)), FEWEST_HELD_OUT)
     if seen <= 0 or len(trial_rows(policy, panel.past(estimated[seen]))) < FEWEST_TRIALS:
         raise DataError(

@@ -65,10 +65,10 @@ def is_positive(values: np.ndarray) -> bool:
 def feature_values(
     names: Sequence[str], panel: Panel, rows: np.ndarray, estimators: Estimators
 ) -> dict[str, np.ndarray]:
-    """The values (R, n) of those of the named features that are built in or in the panel."""
+    """The values (R, n) of those of the named features that are in the panel, or else built in."""
     year, past = panel.periods_per_year or 12, panel.returns[: rows[-1]]
     usual_life, recent_life = max(_USUAL * year, 6), max(_RECENT * year, 2)
-    values = {name: own[rows] for name, own in panel.features.items()}
+    values = {}
     if {RETURN_VARIANCE, RECENT_VARIANCE, TOTAL_VARIANCE} & set(names):
         own = averages.relative(past)
         usual, total = np.hsplit(
@@ -85,4 +85,5 @@ def feature_values(
         values[FORECAST_VARIANCE] = averages.past_variances(means, rows, _FULL_HISTORY * year)
     if HISTORY in names:
         values[HISTORY] = averages.past_sums(~np.isnan(past), rows).clip(1, _FULL_HISTORY * year)
+    values |= {name: own[rows] for name, own in panel.features.items()}
     return {name: values[name] for name in names if name in values}

@@ -60,6 +60,7 @@ class Mandate:
     costs: Costs = Costs()
     rebalance_every: int | str = 1  # periods, "monthly" or "quarterly"
     bounds_prevail: bool = False  # over `max_active_weight`, where the two conflict. Not stored
+    benchmark_weights: tuple[tuple[str, float], ...] = ()  # of a fixed one, before any member left
 
     @classmethod
     def of(
@@ -73,7 +74,7 @@ class Mandate:
     ) -> "Mandate":
         """Each bound is a number, one number for each asset, or a table by name."""
         for group in groups:
-            _require_known(group.assets, assets, f"The limit {group.name!r}")
+            require_known(group.assets, assets, f"The limit {group.name!r}")
         floor = -math.inf if terms.get("budget", 1) == 0 else 0.0
         *lower, other_lower = _by_asset(min_weight, assets, floor, "min_weight")
         *upper, other_upper = _by_asset(max_weight, assets, math.inf, "max_weight")
@@ -210,7 +211,7 @@ def _listed(constraints: Any) -> list[Any]:
     return list(constraints) if isinstance(constraints, list | tuple) else [constraints]
 
 
-def _require_known(names: Sequence[str], assets: Sequence[str], what: str) -> None:
+def require_known(names: Sequence[str], assets: Sequence[str], what: str) -> None:
     known = set(assets)
     if unknown := [name for name in names if name not in known]:
         raise InputError(
@@ -222,7 +223,7 @@ def _require_known(names: Sequence[str], assets: Sequence[str], what: str) -> No
 def _by_asset(bound: Any, assets: Sequence[str], default: float, what: str) -> list[float]:
     """A bound for each asset, and last the one for any other."""
     if isinstance(bound, Mapping):
-        _require_known([name for name in bound if name != OTHERS], assets, what)
+        require_known([name for name in bound if name != OTHERS], assets, what)
         return [float(bound.get(name, bound.get(OTHERS, default))) for name in (*assets, OTHERS)]
     if not isinstance(bound, Sequence):
         return [default if bound is None else float(bound)] * (len(assets) + 1)

@@ -36,7 +36,7 @@ def run_page(run: Run) -> str:
             run.settings,
             run=run,
             verdict=run.learned.verdict,
-            warnings=run.warnings + run.learned.caveats,
+            warnings=run.warnings + run.learned.caveats + run.learned.origin.data_warnings,
             notes=run.notes,
             tables=run_tables(run),
             walk_views=run.held_out and _walk_views(run.held_out.walk),

@@ -2,6 +2,7 @@
 
 import logging
 import os
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -35,6 +36,8 @@ def load(path: str | os.PathLike[str], *, constraints: Constraints | None = None
     if path.is_dir():
         path = _result_of(path)
     learned = _load_csv(path) if path.suffix.lower() == ".csv" else _load_record(path)
+    if path.name in ("xi.json", "xi.csv") and (path.parent / "run.json").exists():
+        learned = replace(learned, folder=path.parent.absolute())
     if constraints is not None:
         return learned.with_constraints(constraints)
     if learned.lacks_constraints:

@@ -32,6 +32,7 @@ def mandate_fields(mandate: Mandate) -> dict[str, Any]:
         "other_bounds": finite(mandate.other_bounds),
         "groups": [asdict(group) for group in mandate.groups],
         "sectors": mandate.sectors,
+        "benchmark_weights": mandate.benchmark_weights,
         "costs": asdict(mandate.costs),
         **{name: getattr(mandate, name) for name in _PLAIN},
     }
@@ -51,6 +52,7 @@ def mandate_from(fields: dict[str, Any]) -> Mandate:
         tuple(Group(**_frozen(group)) for group in fields["groups"]),
         other_bounds=(bounds(other, -math.inf)[0], bounds(other, math.inf)[1]),
         sectors=_frozen(fields.get("sectors", [])),
+        benchmark_weights=_frozen(fields.get("benchmark_weights", [])),
         costs=Costs(**_frozen(fields.get("costs", {}))),
         **{name: fields[name] for name in _PLAIN if name in fields},
     )

@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import hashlib
 import os
 import time
 import uuid
@@ -77,6 +78,16 @@ def write_failure(path: Path, error: OSError) -> StorageError:
     return StorageError(
         f"Cannot write {path}: {error.strerror}. Choose a place that you may write to with --out."
     )
+
+
+def digest(path: Path) -> str:
+    """A SHA-256 of a file, or of the files in a folder. What cannot be read counts as empty."""
+    whole, path = hashlib.sha256(), path.expanduser()
+    for each in sorted(path.glob("[!.~]*")) if path.is_dir() else [path]:
+        if each.is_file():  # a pipe cannot be read twice
+            with contextlib.suppress(OSError), each.open("rb") as file:
+                whole.update(hashlib.file_digest(file, "sha256").digest())
+    return whole.hexdigest()
 
 
 def as_cell(value: object) -> object:

@@ -13,6 +13,7 @@ from diffxi.errors import InputError, StorageError
 from diffxi.evaluation.plan import RESERVED
 from diffxi.storage import files, records
 from diffxi.storage.exports import checkpoint_path, checkpoint_paths, load
+from diffxi.storage.learned import LearnedXi
 
 logger = logging.getLogger(__name__)
 T = TypeVar("T")
@@ -90,6 +91,13 @@ class RunFolder:
         except StorageError:
             return False
         return True
+
+    def whole_export(self) -> LearnedXi | None:
+        """What a run being resumed has already exported, which is never replaced."""
+        if self.resume and (self.path / MANIFEST).exists():
+            with contextlib.suppress(StorageError):
+                return load(self.path / "xi.json")
+        return None
 
     @contextlib.contextmanager
     def writing(self) -> Iterator[None]:

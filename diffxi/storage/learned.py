@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from diffxi import labels
+from diffxi.data.notices import warn
 from diffxi.data.risk import Factors
 from diffxi.errors import InputError, StorageError
 from diffxi.layer import robust_weights
@@ -60,6 +61,7 @@ class LearnedXi:
         features: The values from which the model worked out `xi`.
         effects: By feature, the `factor` on an asset's ξ of a `change` in it, with a 95% interval
             from `low` to `high`. Above 1 means less trust in the estimate.
+        folder: The run folder that it was written to or loaded from, if any.
     """
 
     xi: pd.Series
@@ -75,6 +77,7 @@ class LearnedXi:
     passive: tuple[str, ...] = ()
     features: pd.DataFrame | None = None
     effects: pd.DataFrame | None = None
+    folder: Path | None = None
 
     @property
     def assets(self) -> list[str]:
@@ -88,6 +91,11 @@ class LearnedXi:
     @property
     def verdict(self) -> str | None:
         return self.origin.verdict
+
+    @property
+    def warnings(self) -> list[str]:
+        """Every warning that training gave of its data."""
+        return [*self.origin.warnings, *self.origin.data_warnings]
 
     @property
     def caveats(self) -> list[str]:
@@ -130,6 +138,7 @@ class LearnedXi:
             sigma: In place of the stored Σ.
             max_variance: In place of the stored cap.
             holdings: The weights held now. Without them, costs and the turnover limit are off.
+                A first purchase, from none at all, is free of that limit.
         """
         self.require_constraints()
         if sigma is None and (stored := self.covariance) is not None:
@@ -143,9 +152,13 @@ class LearnedXi:
         mu_hat = pd.Series(mu_hat) if isinstance(mu_hat, dict) else mu_hat
         terms, mandate = self.region.keywords(), self.mandate
         if holdings is not None:
-            terms["holdings"] = labels.in_order(holdings, self.assets, "holdings")
+            is_empty = not len(holdings)
+            held = np.zeros(len(self.xi)) if is_empty else holdings
+            terms["holdings"] = held = labels.in_order(held, self.assets, "holdings")
             terms["cost"] = mandate.costs.aversion * mandate.cost_rates(self.assets)
-            terms["max_turnover"] = mandate.max_turnover
+            if mandate.max_turnover is not None:
+                invested = np.array(_plain(held), bool).any(-1)
+                terms["max_turnover"] = np.where(invested, mandate.max_turnover, np.inf)
         solved = robust_weights(
             labels.in_order(mu_hat, self.assets, "mu_hat"),
             self.xi,
@@ -158,9 +171,7 @@ class LearnedXi:
 
     def check_units(self, estimates: Any) -> None:
         """Warn of estimates whose size is far from that of training's, or from any volatility."""
-        values = np.asarray(
-            estimates.tolist() if hasattr(estimates, "detach") else estimates, float
-        )
+        values = np.asarray(_plain(estimates), float)
         size, usual = float(np.sqrt(np.nanmean(values**2))), self.origin.estimate_size
         if usual and size and not 1 / 30 < size / usual < 10:
             comparison = f"{size / usual:.3g} times the size of training's"
@@ -168,10 +179,9 @@ class LearnedXi:
             comparison = "several times the assets' volatility"
         else:
             return
-        logger.warning(
-            "The estimates are %s, so they look to be in other units. They must be per period, "
-            "in fractions.",
-            comparison,
+        warn(
+            f"The estimates are {comparison}, so they look to be in other units. They must be per "
+            "period, in fractions."
         )
 
     def require_constraints(self) -> None:
@@ -282,6 +292,10 @@ class LearnedXi:
             f"LearnedXi({len(self.xi)} assets, trials={origin.trials!r}, "
             f"candidate={origin.candidate!r}, last_date={origin.last_date!r})"
         )
+
+
+def _plain(values: Any) -> Any:
+    return values.tolist() if hasattr(values, "detach") else values
 
 
 def _labelled(weights: np.ndarray, assets: list[str], like: Any) -> pd.Series | pd.DataFrame:

@@ -36,6 +36,14 @@ class Origin:
     estimate_size: float | None = None  # the root mean square of training's estimates
     input_units: dict[str, str] = field(default_factory=dict)  # by input, as given or as inferred
     restraint: str | None = None  # in words: how its portfolios compare with Markowitz's
+    history: int | None = None  # the latest periods that are seen at each date; None for all
+    data_warnings: list[str] = field(default_factory=list)  # the others that reading gave
+    file_digests: dict[str, str] = field(default_factory=dict, compare=False)  # by setting
+
+    @property
+    def next_period(self) -> str:
+        """What messages call the period that the stored terms are for."""
+        return f"the period after {self.last_date or 'the last training row'}"
 
     @property
     def period(self) -> str | None:

@@ -50,7 +50,7 @@ def test_the_folder_is_as_documented_and_its_config_repeats_the_run(returns_file
     np.testing.assert_allclose(table["sqrt_xi"] ** 2, table["xi"])
     record = json.loads((out / "xi.json").read_text())
     facts = [record[key] for key in ("format_version", "period", "window", "trials", "last_date")]
-    assert facts == [2, "month", 24, "simulated", "2009-12-31"]
+    assert facts == [3, "month", 24, "simulated", "2009-12-31"]
     scores = pd.read_csv(out / "checkpoints.csv")
     assert scores["step"].tolist() == [0, 4, 8, 10]
     assert list(scores)[1:5] == ["loss", "gap_closed", "theorem3_loss", "theorem3_distance"]

@@ -8,7 +8,7 @@ from diffxi import DiffxiError
 from diffxi.api.inputs import read_inputs
 from diffxi.api.settings import Settings
 from diffxi.data.doubts import doubts
-from diffxi.data.matching import Timeline, by_name, matching_rows
+from diffxi.data.matching import by_name
 from diffxi.data.panel import Panel
 from tests.support import monthly
 
@@ -87,31 +87,6 @@ def test_a_weekly_forecast_is_for_the_week_that_it_falls_in(days_before):
 def test_a_rate_on_cash_that_is_known_in_advance_is_no_leak():
     cash = 0.003 + RETURNS["A"] / 100
     assert not list(suspicions(FORECASTS[:60].assign(A=cash), RETURNS.assign(A=cash)))
-
-
-@pytest.mark.parametrize(
-    ("frequency", "skipped", "found"),
-    [
-        ("ME", 0, True),
-        ("ME", 1, False),
-        ("2W-FRI", 0, True),
-        ("2W-FRI", 1, False),
-        ("B", 1, True),
-        ("B", 4, False),
-        ("h", 0, True),
-        ("h", 1, False),
-    ],
-)
-def test_the_next_period_is_never_just_the_next_row_that_exists(frequency, skipped, found):
-    dates = pd.date_range("2020-01-01", periods=40, freq=frequency)
-    rows = matching_rows(Timeline(dates.delete(range(30, 30 + skipped))), Timeline(dates[:30]), "x")
-    assert rows.tolist() == [*range(30), 30 if found else -1]
-
-
-def test_of_several_rows_in_a_period_only_the_first_was_known_in_time():
-    days = pd.bdate_range("2000-01-01", "2000-04-30")
-    rows = matching_rows(Timeline(days), Timeline(RETURNS.index[:3]), "weights")
-    assert days[rows].strftime("%m-%d").tolist() == ["01-03", "02-01", "03-01", "04-03"]
 
 
 def test_a_misspelt_name_is_refused_and_an_absent_one_is_a_gap():

@@ -34,3 +34,16 @@ def test_an_unfinished_backtest_keeps_the_refits_that_it_has(samples):
     assert result.xi.isna().all(axis=1).tolist() == [True, True, False, False]
     assert "An earlier release walked 2 of these dates" in " ".join(result.warnings)
     assert diffxi.backtest(out=folder, resume=True).returns.equals(result.returns)
+
+
+@pytest.mark.parametrize(
+    ("version", "run"), [("v1", "unfinished/run"), ("v1", "run"), ("v2", "run")]
+)
+def test_resuming_a_finished_run_for_its_report_leaves_its_export(tmp_path, version, run):
+    folder = shutil.copytree(ROOT / "tests/learned/samples" / version, tmp_path / "copy") / run
+    if not (folder / "xi.json").exists():  # a historical run, finished with any export of its time
+        shutil.copy(folder.parent.parent / "run/xi.json", folder)
+    before = (folder / "xi.json").read_bytes()
+    resumed = diffxi.fit(out=folder, resume=True)
+    assert (folder / "xi.json").read_bytes() == before
+    assert resumed.xi.equals(diffxi.load(folder).xi)

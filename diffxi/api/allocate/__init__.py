@@ -1,6 +1,5 @@
 """The next period's weights and trades, from a learned Ξ and whatever is fresh. Start at `run`.
 
-`from_returns` and `from_export` each build the period's problem: the first from a panel, as
-training does, and the second from what the export stored.
-`book` reads today's holdings, and `mandate` today's limits.
+Fresh inputs are read into a panel as training's were, and `stored` fills in the rest. The policy
+then builds the period's problem, as it does on each date of a backtest.
 """

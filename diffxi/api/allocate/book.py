@@ -1,33 +1,36 @@
 """Today's holdings."""
 
-import logging
 from dataclasses import replace
 
 import pandas as pd
 
-from diffxi.api.allocate.mandate import unknown_names
-from diffxi.api.allocate.settings import AllocationSettings
-from diffxi.data import read_holdings
-from diffxi.errors import DataError, quoted
+from diffxi.api.settings import AllocationSettings
+from diffxi.data import read_holdings, read_prices
+from diffxi.data.matching import unknown_names
+from diffxi.data.notices import warn
+from diffxi.errors import DataError, InputError, quoted
 from diffxi.policy.allocation import Book
 from diffxi.policy.mandate import Mandate
-
-logger = logging.getLogger(__name__)
 
 
 def read_book(
     settings: AllocationSettings, mandate: Mandate, assets: list[str], earlier: list[str]
 ) -> Book | None:
     """The holdings. `assets` can be held next period, and `earlier` were known to training."""
-    if settings.holdings is None:
+    holdings = settings.holdings
+    if holdings is None and settings.prices is not None:
+        holdings = {}  # a first purchase
+    if holdings is None:
         if mandate.links_dates:
-            logger.warning(
+            warn(
                 "No --holdings were given, so the weights take no account of costs or of any "
                 "turnover limit."
             )
         return None
-    is_empty = hasattr(settings.holdings, "keys") and not len(settings.holdings)
-    parsed = read_holdings({"Cash": 1.0} if is_empty else settings.holdings, **settings.formats)
+    is_empty = hasattr(holdings, "keys") and not len(holdings)
+    formats = settings.formats(dict.fromkeys([*assets, *earlier]))
+    prices = None if settings.prices is None else read_prices(settings.prices, **formats)
+    parsed = read_holdings({"Cash": 1.0} if is_empty else holdings, prices=prices, **formats)
     weights, value = parsed.values, settings.portfolio_value or parsed.total
     if parsed.total and value:
         weights = weights * (parsed.total / value)
@@ -36,11 +39,9 @@ def read_book(
     if parsed.cash and parsed.cash not in assets:
         weights = _with_money_placed(weights, parsed.cash, mandate)
     elif mandate.budget is not None and abs(weights.sum() - mandate.budget) > 0.05:
-        logger.warning(
-            "The holdings sum to %.1f%% of wealth, and the new weights to %g%%. The difference "
-            "is traded against cash.",
-            100 * weights.sum(),
-            100 * mandate.budget,
+        warn(
+            f"The holdings sum to {weights.sum():.1%} of wealth, and the new weights to "
+            f"{100 * mandate.budget:g}%. The difference is traded against cash."
         )
     weights = weights[weights.fillna(0) != 0]
     if 0 < len(unknown_names(weights.index, [*assets, *earlier], "the holdings")) == len(weights):
@@ -50,12 +51,21 @@ def read_book(
         )
     gone = weights.drop(assets, errors="ignore")
     if len(gone):
-        logger.warning(
-            "%s cannot be held next period, so the position is closed: %.2f%% of wealth.",
-            quoted(gone.index),
-            100 * gone.abs().sum(),
+        warn(
+            f"{quoted(gone.index)} cannot be held next period, so the position is closed: "
+            f"{gone.abs().sum():.2%} of wealth."
         )
-    return Book(weights, _rates(mandate, list(gone.index)), value)
+    book = Book(weights, _rates(mandate, list(gone.index)), value)
+    if not (asked := settings.given("prices", "lot_size")):
+        return book
+    if parsed.prices is None:
+        raise InputError("--lot-size needs the price of each share. Give --prices.")
+    if value is None:
+        raise InputError(
+            f"{asked} needs the portfolio's value, and the holdings are weights. Give "
+            "--portfolio-value."
+        )
+    return replace(book, prices=parsed.prices, lot_size=settings.lot_size or 1)
 
 
 def _with_money_placed(weights: pd.Series, row: str, mandate: Mandate) -> pd.Series:
@@ -72,5 +82,5 @@ def _rates(mandate: Mandate, names: list[str]) -> pd.Series:
     named = dict(costs.named)
     if costs.flat is None and (lacking := [name for name in names if name not in named]):
         costs = replace(costs, flat=max(named.values()))
-        logger.warning("%s have no cost, so the highest of the others is used.", quoted(lacking))
+        warn(f"{quoted(lacking)} have no cost, so the highest of the others is used.")
     return pd.Series(replace(mandate, costs=costs).cost_rates(names), names)

@@ -1,27 +1,31 @@
 """A whole allocation: read, solve, and say what gave way."""
 
-import logging
 import os
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from diffxi import labels
-from diffxi.api.allocate import from_export, from_returns
+from diffxi.api import config as configs
+from diffxi.api.allocate import checks
 from diffxi.api.allocate.book import read_book
 from diffxi.api.allocate.reading import as_in_training
-from diffxi.api.allocate.settings import AllocationSettings
-from diffxi.errors import InputError, quoted
+from diffxi.api.allocate.stored import Stored, for_a_fixed_xi
+from diffxi.api.inputs import read_inputs
+from diffxi.api.mandate import todays_mandate
+from diffxi.api.settings import AllocationSettings
+from diffxi.data.notices import kept_warnings, warn
+from diffxi.errors import quoted
 from diffxi.limits import memory_explained
 from diffxi.paper.experiment import check_cap
 from diffxi.policy.allocation import Allocation
 from diffxi.policy.mandate import Mandate
+from diffxi.policy.problems import Problems
 from diffxi.storage.exports import opened
 from diffxi.storage.learned import LearnedXi
-
-logger = logging.getLogger(__name__)
 
 
 @memory_explained()
@@ -31,6 +35,7 @@ def allocate(
     estimates: Any = None,
     *,
     holdings: Any = None,
+    config: str | os.PathLike[str] | None = None,
     refresh_sigma: bool = False,
     max_variance: float | None = None,
     estimates_kind: str | None = None,
@@ -47,90 +52,115 @@ def allocate(
         returns: A file or a table of them. The weights are for the period after its last row.
         estimates: Your forecasts. Without `returns`, the weights are for their last row. With
             neither, they are for the period after the last that training saw.
-        holdings: Today's weights or amounts of money, by asset: a file, a Series or a dict.
+        holdings: Today's weights, amounts of money or shares: a file, a Series or a dict.
+        config: Training's config, whose files are read again. Σ and the default cap then follow
+            the data too, so that the portfolio is the one that a backtest would hold.
         refresh_sigma: Estimate Σ from `returns`.
         max_variance: A cap in place of the stored one, per period.
         estimates_kind: The forecasts' unit, where it is not that of training's.
-        **settings: The command's other flags. `features`, `benchmark`, `risk_model`, `sectors`
-            and `cost_bps` bring fresh data. `bounds`, `min_weight`, `max_weight`, `max_turnover`
-            and the like override the mandate. The rest are the options of `read_returns`.
+        **settings: The command's other flags: `prices` and `lot_size` for trades in shares, fresh
+            files such as `benchmark`, any setting of the mandate, and the options of reading.
 
     Returns:
         The weights, the trades, and what holds each weight where it is.
     """
     learned = opened(learned)
-    learned.require_constraints()
     estimates = pd.Series(estimates) if isinstance(estimates, dict) else estimates
     settings |= {"returns": returns, "estimates": estimates, "estimates_kind": estimates_kind}
     settings |= {"holdings": holdings, "refresh_sigma": refresh_sigma, "max_variance": max_variance}
-    checked = AllocationSettings.of(settings)
-    _check(learned, checked)
-    checked = as_in_training(checked, learned.origin)
-    outlook = (from_export if returns is None else from_returns).outlook(learned, checked)
-    problem, mandate = outlook.problem, outlook.problem.mandate
-    book = read_book(checked, mandate, problem.assets, list(learned.mandate.assets))
-    result = Allocation.of(problem, outlook.xi, outlook.source, book, learned.assets)
+    checked = configs.gather(AllocationSettings, settings | {"config": config})
+    if checked.constraints:
+        learned = learned.with_constraints(checked.constraints)
+    learned.require_constraints()
+    with kept_warnings() as warnings:
+        if config is not None:
+            checks.check_config(learned, configs.read(Path(config).expanduser()), settings)
+        checks.note_changed_files(learned, checked)
+        result = _allocated(learned, checked, config is not None and checked.returns is not None)
+    names = labels.as_given(result.weights.index, returns if estimates is None else estimates)
+    return replace(result, warnings=warnings).renamed(names)
+
+
+def _allocated(learned: LearnedXi, settings: AllocationSettings, as_backtest: bool) -> Allocation:
+    checks.check_settings(learned, settings, settings.refresh_sigma or as_backtest)
+    settings = as_in_training(settings, learned.origin)
+    problem, source = _next_problem(learned, settings, as_backtest)
+    if settings.given("returns", "estimates", "features"):
+        checks.check_features(learned, problem)
+        xi = learned.policy.xi(problem)
+    else:
+        xi = problem.engine.tensor(
+            learned.xi.reindex(problem.assets, fill_value=0).to_numpy()[None]
+        )
+    book = read_book(settings, problem.mandate, problem.assets, list(learned.mandate.assets))
+    result = Allocation.of(problem, xi, source, book, learned.assets)
     if result.cap_relaxed:
         check_cap(
             result.max_variance, result.volatility**2, np.inf, learned.origin.periods_per_year
         )
     learned.check_units(result.estimate[problem.assets][problem.listed[0]])
-    _note_what_gave_way(result, mandate)
+    _note_what_gave_way(result, problem.mandate)
     _note_passive_purchases(result, np.array(problem.assets)[~problem.listed[0]])
-    result = replace(result, value=result.value or checked.portfolio_value)
-    given = returns if estimates is None else estimates
-    return result.renamed(labels.as_given(result.weights.index, given))
+    return replace(result, value=result.value or settings.portfolio_value)
 
 
-def _check(learned: LearnedXi, settings: AllocationSettings) -> None:
-    has_cap = learned.max_variance is not None or settings.max_variance is not None
-    has_sigma = learned.sigma is not None or settings.refresh_sigma
-    if not (has_cap and (has_sigma or settings.risk_model is not None)):
-        raise InputError(
-            "This Ξ came from a CSV without its JSON record, so it has no Σ and no cap. Use the "
-            "JSON export, or give returns with --refresh-sigma and --max-variance."
-        )
-    if settings.estimates is not None and learned.origin.estimates == "trailing mean":
-        logger.warning("This Ξ was trained on trailing means, whose errors differ from forecasts'.")
-    if settings.features is not None and not (learned.model and learned.model.features):
-        logger.warning("--features has no effect, since this Ξ is no function of features.")
-    if settings.estimates is None and settings.estimates_kind:
-        logger.warning("--estimates-kind has no effect without --estimates.")
+def _next_problem(
+    learned: LearnedXi, settings: AllocationSettings, as_backtest: bool
+) -> tuple[Problems, str]:
+    """The problem of one row, and where its estimates came from."""
+    origin, inputs = learned.origin, read_inputs(settings, learned)
+    panel = inputs.panel.past(len(inputs.panel), settings.history)
+    ahead = checks.periods_ahead(learned, panel)
+    checks.check_data(learned, replace(inputs, panel=panel), ahead[-1])
+    # The model's features count time in training's years.
+    panel = replace(panel, periods_per_year=origin.periods_per_year or panel.periods_per_year)
+    policy, mandate, has_returns = learned.policy, learned.mandate, settings.returns is not None
+    if has_returns and learned.model is None:
+        policy, panel = for_a_fixed_xi(learned, panel)
+    if not as_backtest:
+        mandate = replace(mandate, max_variance=learned.max_variance)
+    mandate = todays_mandate(mandate, settings, replace(inputs, panel=panel))
+    is_current = ahead[-1] == 0 or not settings.given("returns", "estimates")
+    policy, panel = Stored(learned, has_returns, ahead > 0, is_current).filled(
+        replace(policy, mandate=mandate), panel, settings.refresh_sigma or as_backtest
+    )
+    problem = policy.problems(panel)
+    has_own_risk = not has_returns and bool(settings.given("sigma", "risk_model"))
+    checks.check_problem(learned, problem, has_own_risk)
+    if settings.estimates is not None:
+        return problem, f"the forecasts of {panel.next_period}"
+    if has_returns:
+        return problem, f"the mean of the {origin.window} periods up to {panel.when(-1)}"
+    return problem, f"the stored estimate for {panel.next_period}"
 
 
 def _note_passive_purchases(result: Allocation, unlisted: np.ndarray) -> None:
     bought = (result.weights if result.trades is None else result.trades)[unlisted]
     if (bought := bought[bought > 1e-6]).any():
-        logger.warning(
-            "%s have no recent return or no estimate, and %.2f%% of wealth is put in them only to "
-            "match the benchmark. If they have left, take them out of it.",
-            quoted(bought.index),
-            100 * bought.sum(),
+        warn(
+            f"{quoted(bought.index)} have no recent return or no estimate, and {bought.sum():.2%} "
+            "of wealth is put in them only to match the benchmark. If they have left, take them "
+            "out of it."
         )
 
 
 def _note_what_gave_way(result: Allocation, mandate: Mandate) -> None:
     limit = mandate.max_turnover
     if limit is not None and result.turnover is not None and result.turnover > limit + 1e-7:
-        opening = result.holdings is not None and not result.holdings.any()
-        logger.warning(
-            "The turnover is %.2f%%, above the limit of %g%%, %s.",
-            100 * result.turnover,
-            100 * limit,
-            "which a first purchase is exempt from"
-            if opening
-            else "since nothing less meets the other limits",
+        reason = "since nothing less meets the other limits"
+        if result.holdings is not None and not result.holdings.any():
+            reason = "which a first purchase is exempt from"
+        warn(
+            f"The turnover is {result.turnover:.2%}, above the limit of {100 * limit:g}%, {reason}."
         )
-    if mandate.max_active_weight is not None and result.benchmark is not None:
-        beyond = (result.weights - result.benchmark).abs() > mandate.max_active_weight + 1e-7
+    if (reach := mandate.max_active_weight) is not None and result.benchmark is not None:
+        beyond = (result.weights - result.benchmark).abs() > reach + 1e-7
         if beyond.any():
-            logger.warning(
-                "The bounds of %s keep them further than %g from the benchmark.",
-                quoted(beyond.index[beyond]),
-                mandate.max_active_weight,
+            warn(
+                f"The bounds of {quoted(beyond.index[beyond])} keep them further than {reach:g} "
+                "from the benchmark."
             )
     if (rest := (mandate.budget or 0) - result.weights.sum()) > 1e-6 and mandate.budget:
-        logger.warning(
-            "The assets cannot fill the budget under their bounds, so %.1f%% is left in cash.",
-            100 * rest,
+        warn(
+            f"The assets cannot fill the budget under their bounds, so {rest:.1%} is left in cash."
         )

@@ -1,0 +1,186 @@
+"""Fresh inputs against what training saw: refusing what cannot fit, and warning of the doubtful."""
+
+import shlex
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from diffxi.api import config
+from diffxi.api.inputs import Inputs
+from diffxi.api.settings import AllocationSettings
+from diffxi.data.matching import Timeline
+from diffxi.data.notices import warn
+from diffxi.data.panel import Panel
+from diffxi.errors import DataError, InputError, quoted
+from diffxi.models.features import BUILT_IN, Feature
+from diffxi.policy.problems import Problems
+from diffxi.storage import files
+from diffxi.storage.learned import LearnedXi
+
+_YEARS_SEEN = 10  # by the built-in features
+_ESTIMATORS = ("window", "mean_half_life", "factors", "covariance_half_life")
+
+
+def check_settings(learned: LearnedXi, settings: AllocationSettings, refresh_sigma: bool) -> None:
+    origin = learned.origin
+    has_cap = learned.max_variance is not None or settings.max_variance is not None
+    has_sigma = learned.sigma is not None or refresh_sigma or settings.given("sigma", "risk_model")
+    if not (has_cap and has_sigma):
+        raise InputError(
+            "This Ξ came from a CSV without its JSON record, so it has no Σ and no cap. Use the "
+            "JSON export, or give returns with --refresh-sigma and --max-variance."
+        )
+    if settings.returns is not None and settings.estimates is None and origin.window is None:
+        raise InputError(
+            "This Ξ has no window for a trailing mean: it was trained on forecasts, or came from "
+            "a CSV alone. Give the next period's forecasts with --estimates."
+        )
+    if settings.estimates is not None and origin.estimates == "trailing mean":
+        warn("This Ξ was trained on trailing means, whose errors differ from forecasts'.")
+    if settings.features is not None and not (learned.model and learned.model.features):
+        warn("--features has no effect, since this Ξ is no function of features.")
+    if settings.estimates is None and settings.estimates_kind:
+        warn("--estimates-kind has no effect without --estimates.")
+    if settings.returns is None and settings.history:
+        warn("--history has no effect without returns.")
+
+
+def check_config(learned: LearnedXi, values: dict[str, Any], given: dict[str, Any]) -> None:
+    if "end" in values and given.get("end") is None:
+        warn(f"The config keeps the returns to those up to {values['end']}. --end moves that.")
+    trained = {name: getattr(learned.origin, name) for name in _ESTIMATORS}
+    if learned.origin.covariance != "given" and values.get("covariance") != "auto":
+        trained["covariance"] = learned.origin.covariance
+    if changed := [k for k, own in trained.items() if own and values.get(k, own) != own]:
+        warn(f"The config's {quoted(changed)} differ from training's, which are used. Train again.")
+
+
+def note_changed_files(learned: LearnedXi, settings: AllocationSettings) -> None:
+    """Of those that the run's config names, and that were not given again."""
+    if learned.folder is None or not (path := learned.folder / config.CONFIG_NAME).is_file():
+        return
+    digests, exported, changed = learned.origin.file_digests, path.with_name("xi.json"), []
+    for name, source in config.named_files(config.read(path)).items():
+        if name in settings.model_fields_set or name == "risk_free" or not source.exists():
+            continue
+        if name in digests:
+            differs = files.digest(source) != digests[name]
+        else:  # format 2 stored no digests. Copying a whole desk takes a moment.
+            newest = max(each.stat().st_mtime for each in [source, *source.glob("*")])
+            differs = exported.exists() and newest > exported.stat().st_mtime + 60
+        changed += [source.name] if differs else []
+    if changed:
+        warn(
+            f"{quoted(changed)} have changed since training, and were not read. For trades from "
+            f"the files as they are now, add --config {shlex.quote(str(path))}"
+        )
+
+
+def check_data(learned: LearnedXi, inputs: Inputs, ahead: float) -> None:
+    """The next period comes so far `ahead` of the stored one."""
+    panel, origin, upcoming = inputs.panel, learned.origin, inputs.timeline.next_period
+    if inputs.timeline.stands_for:
+        if ahead < 0:
+            warn(f"The last forecasts ({upcoming}) are for a period that training had seen.")
+        elif ahead > 0:
+            warn(
+                "No returns were given, so the assets, and all that comes from their returns, are "
+                f"as stored for {origin.next_period}."
+            )
+        return
+    learned.require_period(panel.periods_per_year)
+    if inputs.frequency == "intraday" and origin.period and not panel.periods_per_year:
+        raise InputError(
+            f"This Ξ is for periods of a {origin.period}, and these returns are intraday. "
+            "Compound them with --frequency."
+        )
+    if panel.forecasts is not None and np.isnan(panel.forecasts[-1]).all():
+        raise DataError(f"There is no forecast for {upcoming}. Add that row.")
+    if panel.forecasts is None and len(panel) < (origin.window or 0):
+        raise DataError(
+            f"The trailing mean needs {origin.window} returns, not {len(panel)}. Give more."
+        )
+    if ahead < 0:
+        warn(
+            f"These returns end on {panel.when(-1)}, and training saw dates up to "
+            f"{origin.last_date}. The weights are for a period that is past, and that this Ξ was "
+            "fitted to."
+        )
+    needed = min(_YEARS_SEEN * (panel.periods_per_year or 12), origin.history or np.inf)
+    looks_back = learned.model and set(learned.model.slopes) & set(BUILT_IN)
+    # Compared by month, since the same month may be dated by its first day or its last.
+    begins_later = panel.dated and origin.first_date and panel.when(0)[:7] > origin.first_date[:7]
+    if looks_back and begins_later and len(panel) < needed:
+        warn(
+            f"These returns begin on {panel.when(0)}, and training's on {origin.first_date}. ξ "
+            f"depends on up to {needed:g} periods, so it differs from what they all would give."
+        )
+
+
+def periods_ahead(learned: LearnedXi, panel: Panel) -> np.ndarray:
+    """Of training's last, for each row: in months or longer periods, or days. NaN if undated."""
+    if not (panel.dated and learned.origin.last_date):
+        return np.full(len(panel), np.nan)
+    unit = {"year": "Y", "quarter": "Q", "month": "M"}.get(str(learned.origin.period), "D")
+    last = pd.Timestamp(learned.origin.last_date).tz_localize(None).to_period(unit)
+    return Timeline(panel.dates).dates.to_period(unit).astype("int64").to_numpy() - last.ordinal
+
+
+def check_problem(learned: LearnedXi, problem: Problems, has_own_risk: bool) -> None:
+    listed = np.array(problem.assets, object)[problem.listed[0]]
+    if len(gone := learned.xi.index.difference([*learned.passive, *listed], sort=False)):
+        warn(
+            f"{quoted(gone)} have no recent return, or too few, or no forecast, so no bet is "
+            "taken on them."
+        )
+    if has_own_risk and learned.sigma is not None:
+        ratio = np.median(problem.risks.diagonal().numpy()) / np.median(np.diag(learned.sigma))
+        if not 1 / 8 < ratio < 8:
+            warn(
+                f"The variances given are {ratio:.3g} times training's, so they look to be in "
+                "other units. Σ must be per period, in fractions."
+            )
+
+
+def check_features(learned: LearnedXi, problem: Problems) -> None:
+    """Warn of a feature that is missing, or that no longer looks as it did in training."""
+    uncertain = problem.signals.uncertain[0].numpy()
+    for feature in learned.model.features if learned.model else ():
+        if (name := feature.name) in BUILT_IN:
+            continue
+        given = problem.signals.features.get(name, np.full((1, len(uncertain)), np.nan))[0]
+        if np.isnan(given[uncertain]).all():
+            warn(
+                f"The feature {name!r} has no value for {problem.dates[0]}, so ξ takes every "
+                "asset as typical in it. Give it with --features."
+            )
+            continue
+        if (lacking := uncertain & np.isnan(given)).any():
+            names = np.array(problem.assets)[lacking]
+            warn(f"{quoted(names)} have no {name!r}, and count as typical.")
+        stored = np.nan if learned.features is None else learned.features[name].median()
+        if change := _change_in(feature, given[uncertain & ~lacking], stored):
+            warn(f"The feature {name!r} {change}. Give it as training had it.")
+
+
+def _change_in(feature: Feature, values: np.ndarray, stored_median: float) -> str | None:
+    if feature.logged and (values <= 0).any():
+        return (
+            f"was positive in training, and {(values <= 0).sum()} of its values now are not, as "
+            "logarithms might not be. They count as missing"
+        )
+    if feature.logged and stored_median > 1:
+        median = np.median(values)
+        if abs(median - np.log(stored_median)) < min(
+            feature.spread, abs(median - stored_median) / 4
+        ):
+            return "is now about the logarithm of what it was in training"
+    # A change of unit moves no logarithm's distance from the median, but scales any other.
+    spread = 1.4826 * np.nanmedian(np.abs(feature.centred(values[None]))) / feature.spread
+    if spread > 10 or 0 < spread < 0.03:
+        return (
+            f"differs between assets {spread:.3g} times as much as in training, so it looks to be "
+            "in other units"
+        )
+    return None
