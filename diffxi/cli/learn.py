@@ -2,6 +2,7 @@
 
 import itertools
 import re
+import shlex
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
@@ -76,6 +77,8 @@ def backtest(returns: Returns = None, config: Config = None, **flags: Any) -> No
             console.show(table)
         console.conclude(result.verdict)
         console.notify(f"The returns, weights and report.html are in {settings.out}.")
+        config = shlex.quote(str(Path(str(settings.out), configs.CONFIG_NAME)))
+        console.notify(f"To trade what was tested, give train and allocate --config {config}")
 
 
 def _gathered(kind: type[S], given: dict[str, Any], suffix: str) -> S:

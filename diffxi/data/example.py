@@ -98,6 +98,7 @@ def example_desk(
         "benchmark.csv": benchmark.round(9),
         "sectors.csv": by_asset(sector=sectors),
         "holdings.csv": amounts.rename_axis("asset").to_frame("amount"),
+        "prices.csv": by_asset(price=(40 * sizes[-1]).round(2).clip(0.01)),
         "rival.csv": _shares(wide(sizes) * np.where(best_half, 1.5, 0.5))[:-1].round(9),
         "costs.csv": by_asset(cost_bps=(10 * (np.median(sizes[0]) / sizes[0]) ** 0.5).round(1)),
         "risk_free.csv": pd.DataFrame({"RF": bill.round(6)}, dates)[:-1],
