@@ -6,10 +6,10 @@ import sys
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING
 
-from diffxi.errors import printable
+from diffxi.errors import StorageError, printable
 from diffxi.progress import Progress, silent
 
 if TYPE_CHECKING:
@@ -25,7 +25,25 @@ def is_speaker() -> bool:
 
 
 def say(text: str = "") -> None:
-    print(printable(text))
+    with _delivery():
+        print(printable(text), flush=True)
+
+
+@contextmanager
+def _delivery() -> Iterator[None]:
+    """Standard output may be a file on a full disk. A closed pipe is no error of ours."""
+    try:
+        yield
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        # What is still buffered would fail again as the process ends.
+        with suppress(OSError):
+            sys.stdout.close()
+        raise StorageError(
+            f"Cannot write to standard output: {error.strerror}. If the disk is full, free some "
+            "space, or send the output elsewhere."
+        ) from None
 
 
 def conclude(verdict: str) -> None:
@@ -42,8 +60,10 @@ def write(content: bytes) -> None:
         for line in content.decode().splitlines():
             say(line)
     else:
-        sys.stdout.flush()
-        sys.stdout.buffer.write(content)
+        with _delivery():
+            sys.stdout.flush()
+            sys.stdout.buffer.write(content)
+            sys.stdout.buffer.flush()
 
 
 def notify(text: str) -> None:

@@ -1,7 +1,9 @@
 """A desk's month on the command line, from `diffxi example` to the trade list."""
 
 import shlex
+import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -82,3 +84,14 @@ def test_a_quiet_job_says_where_it_is(capsys, monkeypatch):
                 break
             time.sleep(0.01)
     assert "Walking forward: 1/1000" in said
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="there is no device that is always full")
+@pytest.mark.parametrize("command", ["export", "allocate"])
+def test_standard_output_on_a_full_disk_gives_the_usual_message(cli, monkeypatch, command):
+    desk.trained().save("xi.json")
+    with monkeypatch.context() as patched, Path("/dev/full").open("w") as full:
+        patched.setattr(sys, "stdout", full)
+        result = cli(command, "xi.json")
+    assert result.code == 2
+    assert "Error: Cannot write to standard output: No space left" in result.err
