@@ -1,3 +1,4 @@
+import logging
 import os
 from pathlib import Path
 from types import SimpleNamespace
@@ -5,8 +6,9 @@ from types import SimpleNamespace
 import pytest
 from hypothesis import HealthCheck, settings
 
+import diffxi
 from diffxi.cli.app import execute
-from tests.support import monthly
+from tests.support import BRIEF, monthly
 
 NAMED_DATA_SETS = (
     "GICS_returns.csv",
@@ -65,3 +67,32 @@ def cli(capsys, tmp_path, monkeypatch):
         return SimpleNamespace(code=code, out=out, err=err)
 
     return run
+
+
+@pytest.fixture
+def notices(caplog):
+    """The warnings logged since this was last called, as one text."""
+
+    def since_last_call():
+        text = "\n".join(r.getMessage() for r in caplog.records if r.levelno >= logging.WARNING)
+        caplog.clear()
+        return text
+
+    return since_last_call
+
+
+@pytest.fixture(scope="session")
+def learned():
+    """A Ξ trained on trailing means of the months from 2000 to 2009."""
+    return diffxi.fit(monthly(), window=12, **BRIEF)
+
+
+@pytest.fixture(scope="session")
+def forecasts():
+    """Forecasts from January 2000 to December 2014."""
+    return monthly(periods=180, seed=1) / 5
+
+
+@pytest.fixture(scope="session")
+def learned_on_forecasts(forecasts):
+    return diffxi.fit(monthly(), forecasts[:121], **BRIEF)

@@ -9,9 +9,15 @@ from sklearn.model_selection import TimeSeriesSplit, cross_val_score
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import diffxi
-from tests.support import BRIEF
+from tests.support import BRIEF, monthly
 
 FOLDS = TimeSeriesSplit(2)
+
+
+@pytest.fixture
+def returns():
+    """Under the names that the forecasts have."""
+    return monthly()
 
 
 @pytest.fixture
