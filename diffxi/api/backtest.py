@@ -137,6 +137,7 @@ def _planned(job: Job[BacktestSettings], fixed: LearnedXi | None) -> tuple[Job, 
         settings.missing,
         fixed=fixed_policy(fixed, job.policy, panel) if fixed else None,
         own_rivals=rivals,
+        sizes_batches=settings.batch_size is None,
     )
     resolved = settings.model_copy(update={"history": history, "refit_every": refit_every})
     return replace(job, settings=resolved, warnings=job.warnings + warnings), plan

@@ -184,7 +184,7 @@ def without_folders(text: str, settings: Settings) -> str:
     sources: list[str] = []
     with_paths(dict(settings), sources.append)
     for source in sorted(sources, key=len, reverse=True):
-        text = text.replace(source, Path(source).name)
+        text = text.replace(source, Path(source).name or source)
     return text
 
 

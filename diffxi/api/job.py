@@ -21,6 +21,7 @@ from diffxi.data.gaps import without_gaps
 from diffxi.data.notices import kept_warnings
 from diffxi.data.panel import Panel
 from diffxi.errors import DataError, InputError, quoted
+from diffxi.evaluation.plan import usual_batch_size
 from diffxi.paper.experiment import Experiment
 from diffxi.policy.engine import Engine
 from diffxi.policy.mandate import Mandate
@@ -190,6 +191,8 @@ def prepare(settings: S) -> Job[S]:
         "objective": objective,
         "checkpoint_every": settings.checkpoint_every or max(sizes["steps"] // 10, 1),
     }
+    if isinstance(settings, BacktestSettings) and engine.backend != "cvxpylayers":
+        del sizes["batch_size"]  # each refit works out its own
     policy = replace(policy, engine=engine)
     return Job(settings.model_copy(update=resolved | sizes), inputs, policy, recipe, warnings)
 
@@ -218,7 +221,7 @@ def _sizes(settings: Settings, panel: Panel, engine: Engine, mandate: Mandate) -
     assets, per_year = len(panel.assets), panel.periods_per_year
     slow = engine.backend == "cvxpylayers"
     if settings.is_historical:
-        steps, batch = 20, 16 if slow else min(max(2**17 // assets, 32), 2048)
+        steps, batch = 20, 16 if slow else usual_batch_size(panel)
     else:
         steps, batch = (100, 32) if slow else (300, min(max(2**15 // assets, 64), 1024))
     held_out = 200 if mandate.needs_cvxpy else min(max(500_000 // assets, 200), 10_000)

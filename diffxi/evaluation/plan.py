@@ -1,7 +1,7 @@
 """Which dates a walk trades on, and the strategies that take part."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -23,6 +23,12 @@ def references(mandate: Mandate) -> tuple[str, ...]:
     return ("equal_weight", "min_variance") if mandate.budget else ("cash",)
 
 
+def usual_batch_size(panel: Panel) -> int:
+    """Trials a step: fewer for many assets, of which those with no return yet do not count."""
+    assets = int((~np.isnan(panel.returns)).any(0).sum())
+    return min(max(2**17 // assets, 32), 2048)
+
+
 @dataclass(frozen=True, eq=False)
 class Plan:
     panel: Panel
@@ -36,6 +42,7 @@ class Plan:
     fixed: Policy | None = None  # an export's, which is never refitted
     # The user's own weights: (n,) on every rebalance, or (T, n) with NaN rows where they drift.
     own_rivals: Mapping[str, np.ndarray] = field(default_factory=dict)
+    sizes_batches: bool = False  # at each refit, as training on that past would
 
     @property
     def strategies(self) -> list[str]:
@@ -50,6 +57,10 @@ class Plan:
         due = np.r_[np.arange(self.first, end, self.refit_every), end]
         edges = np.unique(rebalances[np.searchsorted(rebalances, due)]).tolist()
         return list(map(range, edges, edges[1:]))
+
+    def recipe_for(self, past: Panel) -> Recipe:
+        size = usual_batch_size(past) if self.sizes_batches else self.recipe.batch_size
+        return replace(self.recipe, batch_size=size)
 
     def past(self, row: int) -> Panel:
         """All that any strategy is told on that row."""

@@ -40,10 +40,11 @@ class Target:
 def refit(plan: Plan, row: int, progress: Progress = silent) -> Refit:
     """Learn ξ, and tune the rivals that have a level, on the past of that row."""
     past, left_out = plan.past(row), None
+    recipe = plan.recipe_for(past)
     try:
         if plan.missing != "auto":
             past, left_out = without_gaps(past, plan.missing)
-        learner = Learner(plan.policy, past, plan.recipe)
+        learner = Learner(plan.policy, past, recipe)
         descent = learner.descent()
         parameters = descent.start
         for state in descent.states_after(descent.first_state()):
@@ -57,7 +58,7 @@ def refit(plan: Plan, row: int, progress: Progress = silent) -> Refit:
     inverse = 0.0
     if "inverse_variance" in plan.rules:
         # Of thousands of names, the latest batch of dates says enough for this lesser rival.
-        trials = learner.trials_under(policy)[-max(plan.recipe.batch_size, FEWEST_DATES) :]
+        trials = learner.trials_under(policy)[-max(recipe.batch_size, FEWEST_DATES) :]
         shape = trials.problems.by_rule(partial(rules.inverse_variance_xi, kappa=1.0))
         inverse = tune_kappa(trials, learner.objective, shape).best
     facts: dict[str, str | float | bool] = {

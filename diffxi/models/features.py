@@ -55,6 +55,28 @@ class Feature:
         """As the model reads them. A gap counts as typical."""
         return np.nan_to_num(self.centred(values) / self.spread).clip(-_OUTLIER, _OUTLIER)
 
+    def change_in(self, values: np.ndarray, stored_median: float) -> str | None:
+        """In words, how one date's values (n,) look unlike those of training, if they do."""
+        if self.logged and (values <= 0).any():
+            return (
+                f"was positive in training, and {(values <= 0).sum()} of its values now are not, "
+                "as logarithms might not be. They count as missing"
+            )
+        if self.logged and stored_median > 1:
+            median = np.median(values)
+            if abs(median - np.log(stored_median)) < min(
+                self.spread, abs(median - stored_median) / 4
+            ):
+                return "is now about the logarithm of what it was in training"
+        # A change of unit moves no logarithm's distance from the median, but scales any other.
+        spread = 1.4826 * np.nanmedian(np.abs(self.centred(values[None]))) / self.spread
+        if spread > 10 or 0 < spread < 0.03:
+            return (
+                f"differs between assets {spread:.3g} times as much as in training, so it looks "
+                "to be in other units"
+            )
+        return None
+
 
 def is_positive(values: np.ndarray) -> bool:
     """Whether a feature is, apart from a stray zero or a code such as −999, which are gaps."""

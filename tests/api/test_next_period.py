@@ -154,3 +154,14 @@ def test_forecasts_alone_pick_the_benchmark_s_row_that_returns_would(frequency, 
     learned = diffxi.fit(returns[:40], forecasts[:41], **given, **BRIEF)
     result = diffxi.allocate(learned, estimates=forecasts[:50], **given)
     np.testing.assert_allclose(result.benchmark, benchmark.iloc[49 + shift])
+
+
+@pytest.mark.slow
+def test_names_that_list_later_change_no_refit_of_a_long_history():
+    days = pd.bdate_range("2010-01-01", periods=1205)
+    returns = pd.DataFrame(np.random.default_rng(0).normal(3e-4, 0.01, (1205, 160)), days)
+    returns.iloc[:1201, 120:] = np.nan
+    given = {"history": 1200, "window": 20, "steps": 2, "cross_check": "never"}
+    expected = diffxi.backtest(returns, **given).weights["learned"].iloc[0]
+    weights = diffxi.allocate(diffxi.fit(returns[:1200], **given)).weights
+    np.testing.assert_allclose(weights, expected[:120], atol=1e-8, rtol=0)

@@ -13,7 +13,7 @@ from diffxi.data.matching import Timeline
 from diffxi.data.notices import warn
 from diffxi.data.panel import Panel
 from diffxi.errors import DataError, InputError, quoted
-from diffxi.models.features import BUILT_IN, Feature
+from diffxi.models.features import BUILT_IN
 from diffxi.policy.problems import Problems
 from diffxi.storage import files
 from diffxi.storage.learned import LearnedXi
@@ -61,7 +61,11 @@ def note_changed_files(learned: LearnedXi, settings: AllocationSettings) -> None
     if learned.folder is None or not (path := learned.folder / config.CONFIG_NAME).is_file():
         return
     digests, exported, changed = learned.origin.file_digests, path.with_name("xi.json"), []
-    for name, source in config.named_files(config.read(path)).items():
+    try:
+        sources = config.named_files(config.read(path))
+    except InputError:  # the export is whole without its config
+        return
+    for name, source in sources.items():
         if name in settings.model_fields_set or name == "risk_free" or not source.exists():
             continue
         if name in digests:
@@ -160,27 +164,5 @@ def check_features(learned: LearnedXi, problem: Problems) -> None:
             names = np.array(problem.assets)[lacking]
             warn(f"{quoted(names)} have no {name!r}, and count as typical.")
         stored = np.nan if learned.features is None else learned.features[name].median()
-        if change := _change_in(feature, given[uncertain & ~lacking], stored):
+        if change := feature.change_in(given[uncertain & ~lacking], stored):
             warn(f"The feature {name!r} {change}. Give it as training had it.")
-
-
-def _change_in(feature: Feature, values: np.ndarray, stored_median: float) -> str | None:
-    if feature.logged and (values <= 0).any():
-        return (
-            f"was positive in training, and {(values <= 0).sum()} of its values now are not, as "
-            "logarithms might not be. They count as missing"
-        )
-    if feature.logged and stored_median > 1:
-        median = np.median(values)
-        if abs(median - np.log(stored_median)) < min(
-            feature.spread, abs(median - stored_median) / 4
-        ):
-            return "is now about the logarithm of what it was in training"
-    # A change of unit moves no logarithm's distance from the median, but scales any other.
-    spread = 1.4826 * np.nanmedian(np.abs(feature.centred(values[None]))) / feature.spread
-    if spread > 10 or 0 < spread < 0.03:
-        return (
-            f"differs between assets {spread:.3g} times as much as in training, so it looks to be "
-            "in other units"
-        )
-    return None
