@@ -28,6 +28,7 @@ class Book:
     value: float | None = None  # in money, if it is known
     prices: pd.Series | None = None  # of a share, if the trades are wanted in shares
     lot_size: int = 1
+    placed: float = 0.0  # money that is counted in the cash asset, and is no shares of it
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -157,10 +158,11 @@ class Allocation:
         )
 
     def _in_shares(self, book: Book, rates: pd.Series, problem: Problems) -> "Allocation":
-        held, trades, value, assets = self.holdings, self.trades, book.value, self.weights.index
-        assert held is not None
-        assert trades is not None
+        value, assets = book.value, self.weights.index
+        assert self.holdings is not None
         assert value is not None
+        held = self.holdings - book.placed * (assets == problem.mandate.cash)
+        trades = self.weights - held
         prices = pd.Series(book.prices, dtype=float, name="price").reindex(assets)
         priced = prices.notna()
         is_money = ~priced & (assets == problem.mandate.cash)
@@ -184,7 +186,7 @@ class Allocation:
         cash_left = cash - market.spent(counts * market.lots)
         rounded = held + (shares * prices / value).fillna(0)
         rounded[is_money] += self.weights.sum() - rounded.sum()
-        broken = list(lots.broken_limits(problem, rounded, self.weights, held, value))
+        broken = list(lots.broken_limits(problem, rounded, self.weights, self.holdings, value))
         if cash_left < -borrowed - lots.CENT:
             broken.append(f"the cash is overdrawn by {-borrowed - cash_left:,.2f}")
         if broken:

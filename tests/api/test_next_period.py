@@ -10,6 +10,7 @@ import pytest
 import tomli_w
 
 import diffxi
+from diffxi import DiffxiError
 from tests import desk
 from tests.support import BRIEF, ROOT, monthly
 
@@ -165,3 +166,21 @@ def test_names_that_list_later_change_no_refit_of_a_long_history():
     expected = diffxi.backtest(returns, **given).weights["learned"].iloc[0]
     weights = diffxi.allocate(diffxi.fit(returns[:1200], **given)).weights
     np.testing.assert_allclose(weights, expected[:120], atol=1e-8, rtol=0)
+
+
+def test_choices_of_reading_reach_every_command_and_are_stored(returns, returns_file, tmp_path):
+    index = pd.DataFrame({"asset": list("ABCD"), "old": [0.25] * 4, "new": list(FIXED.values())})
+    index.to_csv(path := tmp_path / "index.csv", index=False)
+    given = {"benchmark": path, "window": 12} | BRIEF
+    learned = diffxi.fit(returns_file, read="benchmark.weight=new", out=tmp_path / "run", **given)
+    assert diffxi.allocate(learned, benchmark=path).benchmark.to_dict() == pytest.approx(FIXED)
+    other = diffxi.allocate(learned, benchmark=path, read={"benchmark.weight": "old"})
+    assert other.benchmark.tolist() == pytest.approx([0.25] * 4)
+    rival = {"rival": {"own": path}, "read": ["own.weight=old"], "history": 116}
+    walk = diffxi.backtest(config=tmp_path / "run/config.toml", out=tmp_path / "walk", **rival)
+    first = [walk.weights[name]["A"].iloc[0] for name in ("benchmark", "own")]
+    assert first == pytest.approx([0.4, 0.25])
+    again = diffxi.allocate(learned, config=tmp_path / "walk/config.toml")
+    assert again.benchmark.to_dict() == pytest.approx(FIXED)
+    with pytest.raises(DiffxiError, match="names the file 'holding'"):
+        diffxi.allocate(learned, read="holding.amount=Value")

@@ -10,6 +10,7 @@ import diffxi
 from diffxi import DiffxiError
 from diffxi.policy.lots import Market, whole_lots
 from tests import desk
+from tests.support import BRIEF
 
 NAMES = desk.table("sectors").index
 PRICES = pd.Series(np.linspace(7.13, 412.5, len(NAMES)).round(2), NAMES, name="price")
@@ -36,9 +37,7 @@ def test_lots_are_paid_for_and_never_sell_more_than_is_held(seed):
 
 @pytest.mark.parametrize("lot_size", [None, 100])
 def test_the_orders_are_whole_lots_that_the_cash_pays_for(shares, lot_size):
-    result = diffxi.allocate(
-        desk.trained(), holdings=(shares * PRICES).dropna(), prices=PRICES, lot_size=lot_size
-    )
+    result = diffxi.allocate(desk.trained(), holdings=shares, prices=PRICES, lot_size=lot_size)
     orders, value = result.table["trade_shares"], (shares * PRICES).sum()
     assert result.value == pytest.approx(value)
     assert orders.dtype == np.int64
@@ -55,9 +54,7 @@ def test_the_orders_are_whole_lots_that_the_cash_pays_for(shares, lot_size):
 @pytest.mark.parametrize("lot_size", [1, 100])
 def test_every_limit_that_rounding_breaks_is_reported(shares, lot_size):
     learned = desk.trained()
-    result = diffxi.allocate(
-        learned, holdings=(shares * PRICES).dropna(), prices=PRICES, lot_size=lot_size
-    )
+    result = diffxi.allocate(learned, holdings=shares, prices=PRICES, lot_size=lot_size)
     weights = (result.trade_shares.add(shares, fill_value=0) * PRICES).fillna(0) / result.value
     active = weights.sub(learned.benchmark, fill_value=0)
     by_sector = active.groupby(desk.table("sectors")["sector"]).sum()
@@ -88,9 +85,21 @@ def test_a_name_that_has_left_needs_no_price(amounts):
     assert f"{gone!r} have no price" in " ".join(result.warnings)
 
 
+@pytest.mark.parametrize("bills", [{}, {"Bill": 91.5}], ids=["as money", "as shares"])
+def test_money_is_no_shares_of_the_cash_asset(returns, bills):
+    learned = diffxi.fit(returns.assign(Bill=0.002), risk_free="Bill", max_volatility=0.05, **BRIEF)
+    prices = pd.Series(dict.fromkeys("ABCD", 37.0) | bills)
+    result = diffxi.allocate(learned, holdings={"A": 1000.5, "Cash": 99_000}, prices=prices)
+    assert result.trades["Bill"] < 0
+    assert (result.trade_shares["Bill"] > 0) == bool(bills)
+    money = (result.trade_shares * prices).dropna()
+    costs = 0.001 * money[list("ABCD")].abs().sum()
+    assert 0 <= result.cash_left == pytest.approx(99_000 - money.sum() - costs)
+
+
 def test_the_command_writes_and_prints_the_shares(cli, shares):
     desk.trained().save("xi.json")
-    (shares * PRICES).dropna().to_csv("held.csv")
+    shares.to_csv("held.csv")
     PRICES.to_csv("prices.csv")
     flags = "--holdings held.csv --prices prices.csv --lot-size 10 --out trades.csv"
     result = cli("allocate", "xi.json", *flags.split())
@@ -103,9 +112,9 @@ def test_the_command_writes_and_prints_the_shares(cli, shares):
     ("settings", "cause"),
     [
         ({"prices": PRICES}, "need --holdings"),
-        ({"holdings": {"TEC01": 1e6}, "lot_size": 10}, "Give --prices"),
+        ({"holdings": {"TEC01": 1234.5}, "lot_size": 10}, "Give --prices"),
         ({"holdings": {"TEC01": 1.0}, "prices": PRICES}, "Give --portfolio-value"),
-        ({"holdings": {"TEC01": 1e6}, "prices": PRICES[:12]}, "no price for"),
+        ({"holdings": {"TEC01": 1234.5}, "prices": PRICES[:12]}, "no price for"),
     ],
 )
 def test_what_is_missing_is_named(settings, cause):

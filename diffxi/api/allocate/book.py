@@ -30,10 +30,11 @@ def read_book(
     is_empty = hasattr(holdings, "keys") and not len(holdings)
     formats = settings.formats(dict.fromkeys([*assets, *earlier]))
     prices = None if settings.prices is None else read_prices(settings.prices, **formats)
-    parsed = read_holdings({"Cash": 1.0} if is_empty else holdings, prices=prices, **formats)
-    weights, value = parsed.values, settings.portfolio_value or parsed.total
-    if parsed.total and value:
-        weights = weights * (parsed.total / value)
+    value = settings.portfolio_value
+    parsed = read_holdings(
+        {"Cash": 1.0} if is_empty else holdings, prices=prices, value=value, **formats
+    )
+    weights, value = parsed.values, value or parsed.total
     if mandate.cash in weights and not mandate.holds_cash:
         weights = weights.drop(mandate.cash)  # it is collateral
     if parsed.cash and parsed.cash not in assets:
@@ -65,7 +66,10 @@ def read_book(
             f"{asked} needs the portfolio's value, and the holdings are weights. Give "
             "--portfolio-value."
         )
-    return replace(book, prices=parsed.prices, lot_size=settings.lot_size or 1)
+    placed = weights.get(mandate.cash, 0.0) - parsed.values.get(mandate.cash, 0.0)
+    return replace(
+        book, prices=parsed.prices, lot_size=settings.lot_size or 1, placed=max(placed, 0)
+    )
 
 
 def _with_money_placed(weights: pd.Series, row: str, mandate: Mandate) -> pd.Series:
