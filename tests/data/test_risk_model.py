@@ -37,7 +37,9 @@ def saved_in(folder, tables):
 @pytest.mark.parametrize("in_files", [True, False])
 @pytest.mark.parametrize("fixed", [(), ("factor_covariance",), ("loadings",), "all"])
 def test_each_table_is_fixed_or_by_date_and_matched_by_name(tables, tmp_path, fixed, in_files):
-    tables["factor_covariance"] = tables["factor_covariance"].iloc[::-1, ::-1]
+    tables["factor_covariance"] = (
+        tables["factor_covariance"].iloc[::-1, ::-1].rename(columns=str.upper)
+    )
     tables["specific_variance"] = tables["specific_variance"].iloc[:, ::-1]
     arrays = dict(zip(tables, (LOADINGS, COVARIANCE, SPECIFIC), strict=True))
     count = 1 if fixed == "all" else 3

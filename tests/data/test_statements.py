@@ -1,5 +1,6 @@
 """Brokers' and funds' files, in which evidence must tell what each row and column is."""
 
+import contextlib
 import io
 import re
 import shlex
@@ -119,6 +120,10 @@ HOLDINGS = {
         "Subtotal,1000",
         BOOK,
     ),
+    "a total of every column": (
+        "asset,price,shares / ALD,120,50 / BIR,30,100 / Total,150,150",
+        INVESTED,
+    ),
     "a total without a name": ("asset,amount / ALD,6000 / BIR,3000 / ,9000", INVESTED),
     "a total in other words": ("asset,amount / ALD,6000 / BIR,3000 / Net Assets,9000", INVESTED),
     "in Dutch, with two currencies": (
@@ -217,6 +222,7 @@ def test_holdings(saved, case, known):
         ("asset,amount / ALD,6000 / BIR,3000 / Bestand,9000", INVESTED),
         ("asset,amount / Trees,9000 / ALD,6000 / BIR,3000 / Cash,1000", BOOK),
         ("asset,amount / ALD,6000 / BIR,3000 / USD,1000", BOOK),
+        ("Name,Value / Trees,9000 /  / Kennung,Anzahl,Kurs / ALD,50,120 / BIR,100,30", INVESTED),
         ("Ticker,Kennung,amount / A1,ALD,6000 / B1,BIR,3000", INVESTED),
         (
             "Name,Kennung,Kauf,Wert / Alder,ALD,14.03.2019,6000 / Birch,BIR,19.10.2020,3000",
@@ -546,6 +552,22 @@ def test_a_warning_offers_the_other_reading(saved, caplog, text, known, expected
     assert data.read_holdings(path, known=known, read=offer).values["ALD"] == pytest.approx(
         expected
     )
+
+
+@pytest.mark.filterwarnings("error")
+def test_mangled_statements_give_a_result_or_a_diffxi_error(saved):
+    random = np.random.default_rng(0)
+    texts = [lines(text) for text in [*MEMBERS.values(), *(text for text, _ in HOLDINGS.values())]]
+    scraps = [*',;\n" %-(.0#', "\n\n", "1e999", "Total", "Cash", "Short", "date", "2015-13-01"]
+    readers = [data.read_holdings, data.read_benchmark, data.read_sectors, data.read_bounds]
+    for trial in range(150):
+        text = texts[trial % len(texts)]
+        for at in random.integers(len(text), size=2):
+            text = text[:at] + random.choice(scraps) + text[at + random.choice([0, 1, 5, 300]) :]
+        with contextlib.suppress(DataError):
+            read = readers[random.integers(4)](saved(text), known=KNOWN[: trial % 4])
+            assert values_of(read).index.is_unique
+            assert values_of(read).notna().all()
 
 
 def test_choices_in_each_form():

@@ -11,7 +11,7 @@ from diffxi.data.reader.layouts import Layout
 from diffxi.data.reader.long import LongLayout
 from diffxi.data.reader.request import ReadRequest, shown
 from diffxi.data.reader.stages import distinct
-from diffxi.data.reader.vocabulary import role_of
+from diffxi.data.reader.vocabulary import PORTFOLIOS, role_of
 from diffxi.errors import quoted
 
 _RELATIVE = "active|relative|diff|overweight|underweight|excess"
@@ -93,7 +93,7 @@ def _unlike(fields: list[str], pattern: str) -> list[str]:
 
 def _lone_field(layout: Layout, fields: list[str], request: ReadRequest) -> str:
     """The column of values, where none is headed as the file's own weights or amounts are."""
-    portfolios = [field for field in fields if word(field) in ("portfolio", "fund", "index")]
+    portfolios = [field for field in fields if word(field) in PORTFOLIOS]
     possible = _own(portfolios, request) or [f for f in fields if role_of(f) != "other"]
     if len(possible) == 1:
         return possible[0]

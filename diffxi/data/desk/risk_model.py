@@ -21,6 +21,7 @@ from diffxi.data.reader.pipeline import TableSource, open_layout
 from diffxi.data.reader.request import ReadRequest, Subject, counted, shown
 from diffxi.data.reader.stages import ValueTable
 from diffxi.errors import quoted
+from diffxi.labels import bare
 
 _PARTS = ("loadings", "factor_covariance", "specific_variance")
 _OF_FACTORS = Subject("risk-model", (), ["variances", "volatilities"], listed=True)
@@ -204,14 +205,18 @@ def _on_each_date(values: np.ndarray, count: int) -> np.ndarray:
 def _covariances(part: _Part, factors: list[str]) -> np.ndarray:
     """The factors' covariance matrices, in the loadings' order, and with rounding mended."""
     request, sides = part.request, (part.labels.assets, part.columns)
-    if lacking := [name for name in factors if not all(name in side for side in sides)]:
+    places = [
+        {bare(name): i for i, name in enumerate(side)} | {name: i for i, name in enumerate(side)}
+        for side in sides
+    ]
+    if lacking := [name for name in factors if not all(bare(name) in side for side in places)]:
         raise request.refusal(
             f"it needs a row and a column for {quoted(lacking)}, which the loadings have. Its "
             f"columns are {quoted(part.columns)}. Name the factors alike in both."
         )
-    if unused := [name for name in part.columns if name not in factors]:
+    if unused := [name for name in part.columns if bare(name) not in map(bare, factors)]:
         request.warn(f"left out the factors {quoted(unused)}, on which there are no loadings.")
-    rows, columns = ([side.index(name) for name in factors] for side in sides)
+    rows, columns = ([side.get(name, side[bare(name)]) for name in factors] for side in places)
     matrices = part.values[:, rows][:, :, columns]
     matrices = np.where(np.isnan(matrices), matrices.transpose(0, 2, 1), matrices)  # a triangle
     deviations = np.sqrt(np.abs(np.einsum("tkk->tk", matrices)))

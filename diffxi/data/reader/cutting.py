@@ -8,13 +8,10 @@ import pandas as pd
 from diffxi.data.reader.cells import as_text, is_date, is_number, written_date
 from diffxi.data.reader.regions import CellRange, is_row_of_values
 from diffxi.data.reader.request import ReadRequest
+from diffxi.data.reader.sides import sides_by_title
 from diffxi.data.reader.stages import Column, Grid, SourceTable, bytes_of, text_column
 from diffxi.data.reader.vocabulary import is_date_heading
 from diffxi.errors import quoted
-
-_SIDE_TITLE = re.compile(
-    r"(?i)(?:\w+ (?:sold )?)?(long|short)s?(?: (?:positions?|stocks?|equit\w+|sales?|book))?:?"
-)
 
 
 def region_table(region: CellRange, request: ReadRequest) -> SourceTable:
@@ -24,7 +21,7 @@ def region_table(region: CellRange, request: ReadRequest) -> SourceTable:
     request.require_size(len(body), width)
     columns = grid.columns(width, body)
     header = [(row + [""] * width)[:width] for row in _header_rows(region, _usual_width(region))]
-    if "weight" in request.subject.roles and (sides := _sides_by_title(region)):
+    if "weight" in request.subject.roles and (sides := sides_by_title(region)):
         header, columns = [[*row, "Side"] for row in header], [*columns, text_column(sides)]
     above = np.flatnonzero(grid.filled[: body[0]])
     top = int(grid.lines[above[-1]] + 1 if len(above) else grid.lines[0])
@@ -36,14 +33,6 @@ def _usual_width(region: CellRange) -> int:
     width = int(np.median(region.grid.lengths[region.body]))
     is_blank = not bytes_of(region.grid.column(width - 1, region.body))
     return width - is_blank
-
-
-def _sides_by_title(region: CellRange) -> list[str]:
-    """Each row's side, if it stands under a title such as "Short positions"."""
-    titles = {0: region.title} | {i: "".join(region.grid.row(i)) for i in sorted(region.skipped)}
-    sides = {i: found[1] for i, title in titles.items() if (found := _SIDE_TITLE.fullmatch(title))}
-    above = np.searchsorted(list(sides), region.body)
-    return [["", *sides.values()][at] for at in above] if sides and region.above else []
 
 
 def check_rows(region: CellRange, request: ReadRequest) -> None:

@@ -17,13 +17,13 @@ from diffxi.data.reader.vocabulary import (
     role_of,
 )
 
-_SAMPLE = 5_000
-_FEW_COLUMNS = 100
+SAMPLE = 5_000  # so many cells are enough to show what a column holds
+FEW_COLUMNS = 100  # a table with more has a column for each asset
 
 
 def evident_key(table: SourceTable, request: ReadRequest) -> int | None:
     """The column that --read names, or else the one with the most known assets."""
-    positions = range(min(len(table.columns), _FEW_COLUMNS))
+    positions = range(min(len(table.columns), FEW_COLUMNS))
     if "asset" in request.choices:
         named = {table.names[j]: j for j in positions if not vary_as_values(table, j)}
         return named[str(request.chosen("asset", list(named)))]
@@ -42,7 +42,7 @@ def evident_key(table: SourceTable, request: ReadRequest) -> int | None:
 
 
 def known_in(table: SourceTable, position: int, request: ReadRequest) -> int:
-    cells = distinct(table.columns[position].take(spread(len(table.lines), _SAMPLE)))[1]
+    cells = distinct(table.columns[position].take(spread(len(table.lines), SAMPLE)))[1]
     return len(request.known.intersection(cells))
 
 

@@ -17,6 +17,7 @@ from diffxi.data.reader.keys import date_of_rows, evident_key, headed_as_assets
 from diffxi.data.reader.long import LongLayout
 from diffxi.data.reader.request import ReadRequest
 from diffxi.data.reader.roles import Roles, assign_roles, key_of_listing
+from diffxi.data.reader.sides import with_sides_netted
 from diffxi.data.reader.stages import SourceTable, distinct
 from diffxi.data.reader.vocabulary import is_date_heading
 from diffxi.data.reader.wide import WideLayout
@@ -46,7 +47,7 @@ def find_roles(
 ) -> tuple[SourceTable, Roles, np.ndarray | None]:
     """The rows to read, what each column is for, and each row's date."""
     table = join_date_parts(table)
-    table = positions.with_sides_netted(table, request)
+    table = with_sides_netted(table, request)
     key, listed = evident_key(table, request), request.subject.listed
     dated = [j for j in find_date_columns(table) if j != key]
     pairs = listed and len(table.columns) == 2

@@ -10,9 +10,10 @@ from diffxi.data.reader.cells import word
 from diffxi.data.reader.headings import kind_hint
 from diffxi.data.reader.keys import headed_as_assets
 from diffxi.data.reader.numbers import glance, read_numbers
-from diffxi.data.reader.positions import accounts_in, short_rows
+from diffxi.data.reader.positions import accounts_in
 from diffxi.data.reader.request import ReadRequest, shown
 from diffxi.data.reader.roles import Roles
+from diffxi.data.reader.sides import short_rows
 from diffxi.data.reader.stages import SourceTable, ValueTable, distinct, text_column, texts
 from diffxi.errors import quoted
 

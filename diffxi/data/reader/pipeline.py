@@ -4,7 +4,7 @@ containers, text, workbooks   a file or an object in memory -> sheets of cells
 regions, listings, tables     sheets -> one table, without its titles and notes
 cutting                       that table -> a header and columns
 keys, dates, roles, headings  which columns hold the assets, the dates and the values
-positions, totals             in a desk's lists, which rows are positions
+positions, totals, sides      in a desk's lists, which rows are positions, and which are short
 layouts, wide, long           columns -> fields, each dates × assets
 fields, numbers               the field to read -> its values
 periods, calendars            rows in order of time, on one calendar

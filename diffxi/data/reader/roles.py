@@ -8,7 +8,7 @@ import pandas as pd
 
 from diffxi.data.reader.cells import LETTER_CODE, is_missing, is_number, word
 from diffxi.data.reader.headings import kind_hint
-from diffxi.data.reader.keys import headed_as_assets, vary_as_values
+from diffxi.data.reader.keys import FEW_COLUMNS, SAMPLE, headed_as_assets, vary_as_values
 from diffxi.data.reader.request import OF_FORECASTS, ReadRequest, Subject
 from diffxi.data.reader.stages import SourceTable, distinct, spread, texts
 from diffxi.data.reader.vocabulary import (
@@ -16,9 +16,6 @@ from diffxi.data.reader.vocabulary import (
     FORECASTS,
     is_date_heading,
 )
-
-_SAMPLE = 5_000  # so many cells are enough to show what a column holds
-_FEW_COLUMNS = 100
 
 
 @dataclass
@@ -41,7 +38,7 @@ def assign_roles(
 ) -> Roles:
     """`key` is the column of the assets' names, if evidence has shown it already."""
     rest = [j for j in range(len(table.columns)) if j not in dated]
-    if dates is not None and len(rest) <= _FEW_COLUMNS:
+    if dates is not None and len(rest) <= FEW_COLUMNS:
         rest = [j for j in rest if not _restates_dates(table, j, dates)]
     numeric = [j for j in rest if _holds_numbers(table, j)]
     labels = [j for j in sorted(set(rest) - set(numeric)) if holds_labels(table, j)]
@@ -108,9 +105,9 @@ def holds_labels(table: SourceTable, position: int) -> bool:
 def _some_cells(table: SourceTable, position: int) -> list[str]:
     """Distinct cells that are not missing. Only a sparse column is searched whole."""
     column = table.columns[position]
-    for part in (column.take(spread(len(column), _SAMPLE)), column):
+    for part in (column.take(spread(len(column), SAMPLE)), column):
         cells = [cell for cell in distinct(part)[1][:300] if not is_missing(cell)]
-        if len(cells) > 10 or len(column) <= _SAMPLE:
+        if len(cells) > 10 or len(column) <= SAMPLE:
             break
     return cells
 

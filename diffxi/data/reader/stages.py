@@ -105,7 +105,9 @@ class Grid:
         import pyarrow as pa
 
         places, short = self.starts.take(rows) + position, self.lengths.take(rows) <= position
-        return self.cells.take(pa.array(places, mask=short if short.any() else None)).fill_null("")
+        if short.any():
+            return self.cells.take(pa.array(places, mask=short)).fill_null("")
+        return self.cells.take(places)
 
     def columns(self, width: int, rows: np.ndarray) -> list[Column]:
         """The first `width` columns. A band of rows at a time stays in the processor's cache."""

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from diffxi import limits
-from diffxi.data.reader import cutting, keys
+from diffxi.data.reader import cutting, keys, positions
 from diffxi.data.reader.cells import word
 from diffxi.data.reader.containers import Sheet
 from diffxi.data.reader.listings import find_listings
@@ -16,7 +16,6 @@ from diffxi.data.reader.regions import CellRange, find_regions
 from diffxi.data.reader.request import ReadRequest, shown
 from diffxi.data.reader.stages import Grid, SourceTable, text_column, texts
 from diffxi.data.reader.vocabulary import (
-    CASH_NAME,
     OF_TRADES,
     SAYS_TOTAL,
     role_of,
@@ -60,8 +59,8 @@ class _Candidate:
         return self.table.header[0] if self.table.header else []
 
     @property
-    def headings_above(self) -> list[str]:
-        return [heading for row in self.table.header for heading in row]
+    def words(self) -> list[str]:
+        return list(map(word, self.headings))
 
     @cached_property
     def key(self) -> int | None:
@@ -83,10 +82,13 @@ class _Candidate:
         return {h for h in wanted if role_of(h) != "shares"} or wanted
 
     @property
+    def is_of_positions(self) -> bool:
+        return bool(self.names) and not any(map(OF_TRADES.search, self.words))
+
+    @property
     def merit(self) -> tuple[bool, ...]:
-        of_trades = any(OF_TRADES.search(word(heading)) for heading in self.headings)
         valued = any(role_of(heading) != "shares" for heading in self.values)
-        return bool(self.names), bool(self.values) and not of_trades, valued
+        return self.is_of_positions, bool(self.values), valued
 
 
 def choose_table(sheets: list[Sheet], request: ReadRequest) -> tuple[SourceTable, str | None]:
@@ -104,7 +106,9 @@ def choose_table(sheets: list[Sheet], request: ReadRequest) -> tuple[SourceTable
         candidates = [c for i, c in enumerate(candidates) if i >= after or c.size >= enough]
     chosen = _named(candidates, wanted) if wanted else None
     joins = of_lists and wanted == "all"
-    of_field = default and (len(candidates) == 1 or wanted in default.headings_above)
+    of_field = default and (
+        len(candidates) == 1 or any(wanted in row for row in default.table.header)
+    )
     if wanted and not (chosen or joins or (of_field and not request.subject.listed)):
         raise request.refusal(
             f"no table is called {shown(wanted)}. "
@@ -123,10 +127,8 @@ def choose_table(sheets: list[Sheet], request: ReadRequest) -> tuple[SourceTable
         if isinstance(part.content, CellRange):
             cutting.check_rows(part.content, request)
     table = parts[0].table if len(parts) == 1 else _joined(parts)
-    if skipped := [
-        int(each[4:]) for each in request.listed_in("skip") if re.fullmatch(r"row \d+", each)
-    ]:
-        table = table.rows(np.flatnonzero(~np.isin(table.lines, skipped)))
+    if "skip" in request.choices:
+        table = positions.without_skipped(table, [f"row {line}" for line in table.lines], request)
     return table, None if chosen or joins else wanted
 
 
@@ -136,7 +138,8 @@ def _candidates(sheet: str, content: Grid | pd.DataFrame, request: ReadRequest) 
     grid = cutting.upright(content, request)
     regions = [_Candidate(sheet, region, request) for region in find_regions(grid)]
     dated = any(region.dated for region in regions) and grid.filled.max() > 2
-    if not request.subject.listed or (dated and len(grid.lines) > limits.MAX_ASSETS):
+    is_large = len(grid.lines) > limits.MAX_ASSETS or grid.filled.max(initial=0) > keys.FEW_COLUMNS
+    if not request.subject.listed or (dated and is_large):
         return regions
     lists = [_Candidate(sheet, listing, request) for listing in find_listings(grid, request)]
     return lists if lists and (not dated or any(each.names for each in lists)) else regions
@@ -150,26 +153,33 @@ def _first_large(candidates: list[_Candidate]) -> _Candidate:
 
 def _parts(candidates: list[_Candidate], request: ReadRequest) -> list[_Candidate]:
     """The lists that make up the one that is wanted: its pages, asset classes or accounts."""
-    merit = max(each.merit for each in candidates)
-    fit = [each for each in candidates if each.merit == merit]
-    best = max(fit, key=lambda each: (len(each.names & request.known), _is_coded(each), each.size))
+
+    def preference(each: _Candidate) -> tuple[object, ...]:
+        known = len(each.names & request.known)
+        return each.is_of_positions, known > 0, each.merit, known, _is_coded(each), each.size
+
+    best = max(candidates, key=preference)
+    fit = [each for each in candidates if each.merit == best.merit]
     alike = [each for each in fit if _is_alike(each, best)]
     rivals = [each for each in fit if each in alike or each.names & best.names]
-    names = [name for each in rivals for name in each.names]
-    names = [name for name in names if not (CASH_NAME.fullmatch(name) or SAYS_TOTAL.search(name))]
-    pages = all(each.headings == best.headings and not each.title for each in rivals[1:])
-    accounts = request.subject.additive and all(_ACCOUNT.search(each.title) for each in rivals)
-    one_sheet = len({each.sheet for each in rivals}) == 1
-    # Lots may run over from one page to the next, and a history repeats its assets on each.
-    repeats = len(names) - len(set(names))
-    apart = not repeats or (
-        pages and (repeats < len(rivals) < len(set(names)) or not request.subject.snapshot)
-    )
-    if request.table == "all" or (rivals == alike and (accounts or (one_sheet and apart))):
+    if request.table == "all" or (rivals == alike and _add_up(alike, request)):
         return alike
     numbers = [candidates.index(each) + 1 for each in rivals]
     problem = f"several of its tables could be meant: {_numbered(candidates)}"
     raise request.undecided(problem, "table", numbers + ["all"] * (len(alike) > 1))
+
+
+def _add_up(parts: list[_Candidate], request: ReadRequest) -> bool:
+    """Lists that share assets, or are on different sheets, may be versions of one another."""
+    if request.subject.additive and all(_ACCOUNT.search(each.title) for each in parts):
+        return True
+    names = [name for each in parts for name in each.names]
+    names = [name for name in names if not (request.is_cash(name) or SAYS_TOTAL.search(name))]
+    repeats = len(names) - len(set(names))
+    # Lots may run over from one page to the next, and a history repeats its assets on each.
+    are_pages = all(each.words == parts[0].words and not each.title for each in parts[1:])
+    run_over = repeats < len(parts) < len(set(names)) or not request.subject.snapshot
+    return len({each.sheet for each in parts}) == 1 and (not repeats or (are_pages and run_over))
 
 
 def _is_coded(candidate: _Candidate) -> bool:
@@ -178,7 +188,7 @@ def _is_coded(candidate: _Candidate) -> bool:
 
 def _is_alike(one: _Candidate, other: _Candidate) -> bool:
     """Whether two lists can be parts of one. A summary names its rows too, but not by codes."""
-    if one.headings == other.headings:
+    if one.words == other.words:
         return True
     keyed = {each.table.heading(each.key or 0) for each in (one, other)}
     return len(keyed) == 1 and _is_coded(one) and bool(one.values & other.values)
@@ -187,7 +197,13 @@ def _is_alike(one: _Candidate, other: _Candidate) -> bool:
 def _joined(parts: list[_Candidate]) -> SourceTable:
     """One table, whose columns are matched by name. Accounts' titles become one more."""
     tables = [part.table for part in parts]
-    frames = [pd.DataFrame(dict(zip(t.names, map(texts, t.columns), strict=True))) for t in tables]
+    spellings = {name.casefold(): name for table in reversed(tables) for name in table.names}
+    frames = [
+        pd.DataFrame(
+            {spellings[n.casefold()]: texts(c) for n, c in zip(t.names, t.columns, strict=True)}
+        )
+        for t in tables
+    ]
     if all(_ACCOUNT.search(part.title) for part in parts):
         frames = [each.assign(Account=p.title) for each, p in zip(frames, parts, strict=True)]
     whole = pd.concat(frames).fillna("")

@@ -19,7 +19,7 @@ def find_totals(
 ) -> np.ndarray:
     """Which of the columns of `values` are totals or subtotals, on its dates or in its fields.
 
-    A subtotal may begin at any of the `breaks`. An item that is `priced` has a price of its own.
+    A subtotal may begin at any of the `breaks`. One that is `priced` is a total only by name.
     """
     sound = request.known | request.listed_in("keep")
     is_cash = np.array([request.is_cash(name) for name in names])
@@ -30,7 +30,8 @@ def find_totals(
     suspects = [
         j
         for j, name in enumerate(names)
-        if name not in sound and j not in priced and (worded[j] or (strangers and not is_cash[j]))
+        if name not in sound and (j not in priced or TOTAL_NAME.fullmatch(name))
+        if worded[j] or (strangers and not is_cash[j])
     ]
     named = {j for j in suspects if TOTAL_NAME.fullmatch(names[j]) and not is_cash[j]}
     named -= {j for j in named if names[j] in _ALSO_TICKERS}

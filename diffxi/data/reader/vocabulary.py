@@ -93,10 +93,11 @@ _ROLES = {
     "amount": r"value|mktval|^mv|amount|marketcap|mcap|mktcap|^me$|notional|wert|waarde|valeur"
     r"|valor|betrag|balance|exposure",
 }
+PORTFOLIOS = _words("portfolio fund index")  # each heads either accounts or weights
 SECTORS = _words("sector sectors gicssector gsector sektor secteur industry group assetclass")
 # Of a column of dates that tell of each row, and of a table of trades and not of positions.
 EVENT_DATE = re.compile(r"acqui|purchase|bought|open|matur|expir|exdiv|exdate|pay|settle|kauf")
-OF_TRADES = re.compile(r"transaction(type|date)|^action$|proceeds|comm(ission|fee)|settle|buysell")
+OF_TRADES = re.compile(r"transaction(type|date)|proceeds|comm(ission|fee)|buysell")
 
 _CASH_WORDS = r"cash|money market|liquidit\w+|barbestand|pending activity"
 _BESIDE_CASH = r"(?-i:[A-Z]{3})|usd|eur|gbp|and|total|net|free|balances?|equivalents?|investments?"
