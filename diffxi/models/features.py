@@ -55,6 +55,28 @@ class Feature:
         """As the model reads them. A gap counts as typical."""
         return np.nan_to_num(self.centred(values) / self.spread).clip(-_OUTLIER, _OUTLIER)
 
+    def change_in(self, values: np.ndarray, stored_median: float) -> str | None:
+        """In words, how one date's values (n,) look unlike those of training, if they do."""
+        if self.logged and (values <= 0).any():
+            return (
+                f"was positive in training, and {(values <= 0).sum()} of its values now are not, "
+                "as logarithms might not be. They count as missing"
+            )
+        if self.logged and stored_median > 1:
+            median = np.median(values)
+            if abs(median - np.log(stored_median)) < min(
+                self.spread, abs(median - stored_median) / 4
+            ):
+                return "is now about the logarithm of what it was in training"
+        # A change of unit moves no logarithm's distance from the median, but scales any other.
+        spread = 1.4826 * np.nanmedian(np.abs(self.centred(values[None]))) / self.spread
+        if spread > 10 or 0 < spread < 0.03:
+            return (
+                f"differs between assets {spread:.3g} times as much as in training, so it looks "
+                "to be in other units"
+            )
+        return None
+
 
 def is_positive(values: np.ndarray) -> bool:
     """Whether a feature is, apart from a stray zero or a code such as −999, which are gaps."""
@@ -65,10 +87,10 @@ def is_positive(values: np.ndarray) -> bool:
 def feature_values(
     names: Sequence[str], panel: Panel, rows: np.ndarray, estimators: Estimators
 ) -> dict[str, np.ndarray]:
-    """The values (R, n) of those of the named features that are built in or in the panel."""
+    """The values (R, n) of those of the named features that are in the panel, or else built in."""
     year, past = panel.periods_per_year or 12, panel.returns[: rows[-1]]
     usual_life, recent_life = max(_USUAL * year, 6), max(_RECENT * year, 2)
-    values = {name: own[rows] for name, own in panel.features.items()}
+    values = {}
     if {RETURN_VARIANCE, RECENT_VARIANCE, TOTAL_VARIANCE} & set(names):
         own = averages.relative(past)
         usual, total = np.hsplit(
@@ -85,4 +107,5 @@ def feature_values(
         values[FORECAST_VARIANCE] = averages.past_variances(means, rows, _FULL_HISTORY * year)
     if HISTORY in names:
         values[HISTORY] = averages.past_sums(~np.isnan(past), rows).clip(1, _FULL_HISTORY * year)
+    values |= {name: own[rows] for name, own in panel.features.items()}
     return {name: values[name] for name in names if name in values}
