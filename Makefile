@@ -50,7 +50,8 @@ docs: $(VENV)/installed-dev
 
 # Fill the solver's cache once, and not in each test process.
 compiled: $(VENV)/installed-dev
-	$(BIN)/python -c "import diffxi; diffxi.fit(steps=1, cross_check='never')"
+	$(BIN)/python -m diffxi compile
+	$(BIN)/python -m diffxi compile --arch sm_80 --arch sm_90
 
 %/pyvenv.cfg:
 	$(PYTHON) -m venv $*

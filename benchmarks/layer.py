@@ -1,6 +1,6 @@
 """The layer beside cvxpylayers and Clarabel, on the same problems, in one run.
 
-    DIFFXI_DATA=FOLDER python benchmarks/layer.py [cases] [sweep] [wide] [memory] [--device cuda]
+    DIFFXI_DATA=FOLDER python benchmarks/layer.py [PART ...] [--device cuda]
 
 Every time is the median of ordinary calls of `robust_weights`, with default threads and no warm
 start. FOLDER holds GICS_returns.csv and orlib/. Without it, made-up markets stand in for those.
@@ -131,6 +131,20 @@ def compare_cases(device: str) -> None:
         print(f"{rows} rows: {1e3 * own:.2f} ms a row, {peer / own:.0f} times as fast.")
 
 
+def module() -> None:
+    """One desk row through `RobustLayer`, which like the peer is built once."""
+    terms = cases.desk(100, 5, 1)
+    own = diffxi.RobustLayer(**{k: v for k, v in terms.items() if k not in ("mu_hat", "holdings")})
+    entrants: list[tuple[Layer, Terms]] = [
+        (lambda row: own(row["mu_hat"], row["xi"], holdings=row["holdings"]), terms),
+        (peers.cone_layer(terms, "MOREAU"), terms),
+    ]
+    ours, peer = medians_a_row(entrants, 9, 0.2)
+    print(
+        f"One desk row: {1e6 * ours:,.0f} µs, Moreau {1e6 * peer:,.0f} µs, {peer / ours:.1f} times."
+    )
+
+
 def sweep() -> None:
     """For each size of market and batch: the median cell, the worst, and the fallback's share."""
     print("| Assets | Rows | Median ÷ | Worst ÷ | The worst cell | Rows that fell back |")
@@ -197,12 +211,14 @@ def memory() -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help="cases, sweep, wide or memory; by default all")
+    parser.add_argument(
+        "parts", nargs="*", help="cases, module, sweep, wide or memory; by default all"
+    )
     parser.add_argument("--device", default="cpu", help="for diffxi; the peers stay on the CPU")
     arguments = parser.parse_args()
     warnings.filterwarnings("ignore", "Sparse")
     both_passes(ours(), problems.swept(11, 64, True, False, "tight", 2))  # loads the solver
-    parts = {"cases": partial(compare_cases, arguments.device), "sweep": sweep}
+    parts = {"cases": partial(compare_cases, arguments.device), "module": module, "sweep": sweep}
     parts |= {"wide": wide, "memory": memory}
     for name in arguments.parts or parts:
         parts[name]()

@@ -44,6 +44,11 @@ def data(name: str) -> Path:
 
 
 def time_fit(part: str, case: str) -> None:
+    print(json.dumps(fit_figures(part, case)))
+
+
+def fit_figures(part: str, case: str) -> list:
+    """Seconds, CPU seconds, peak kilobytes, and the gap that was closed."""
     import diffxi
     from diffxi.data.market import synthetic_market
 
@@ -61,7 +66,7 @@ def time_fit(part: str, case: str) -> None:
     verdict = diffxi.fit(returns, **settings).verdict
     seconds = time.perf_counter() - start, time.process_time() - work
     gap = verdict.split(";")[0] if part == "simulated" else ""
-    print(json.dumps([*seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, gap]))
+    return [*seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, gap]
 
 
 def time_command(*arguments: object) -> tuple[float, float, int]:

@@ -10,7 +10,10 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import diffxi
 from diffxi import DiffxiError, Exposures, FactorCovariance, RobustLayer, robust_weights, solve
+from diffxi.errors import InputError
+from diffxi.solvers.call import Placement
 from tests.solvers import cases, mandates
 from tests.solvers.test_mandates import parts_of
 
@@ -365,3 +368,10 @@ def test_a_covariance_changed_in_place_between_calls_is_read_afresh():
     assert robust_weights(MU_HAT, XI, sigma, CAP).numpy() == pytest.approx(
         np.array(expected), abs=1e-6
     )
+
+
+def test_a_float32_batch_that_is_too_large_is_refused_before_it_is_widened(monkeypatch):
+    monkeypatch.setattr(Placement, "working", lambda *_: pytest.fail("it was copied"))
+    for function in (diffxi.robust_weights, diffxi.solve):
+        with pytest.raises(InputError, match="Split the batch"):
+            function(torch.zeros(1, 3).expand(200_000_000, 3), 1e-4, torch.eye(3), 1.0)

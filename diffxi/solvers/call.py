@@ -182,7 +182,7 @@ def _with_full_xi(terms: Terms) -> Terms:
 
 
 def _placed(terms: Terms, place: Placement) -> Terms:
-    if terms["mu_hat"].dtype != torch.float64:
+    if any(each.dtype != torch.float64 for each in terms.values()):
         batch_of(terms)  # which refuses a batch that is too large, before it is widened
     return place.working(terms)
 

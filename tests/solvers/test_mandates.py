@@ -7,6 +7,11 @@ import torch
 from diffxi import Exposures, FactorCovariance, Status, robust_weights, solve
 from diffxi.data import read_risk_model
 from diffxi.problem import Route
+from diffxi.problem.terms import gathered, shaped
+from diffxi.solvers import preparation, routes
+from diffxi.solvers.backends import NUMBA
+from diffxi.solvers.request import Request
+from diffxi.solvers.simplex import PAPER_TERMS
 from tests.solvers import cases, mandates
 
 FAST = ("numba", "torch")
@@ -118,6 +123,56 @@ def test_random_rows_with_every_edge_are_solved(backend, count):
 )
 def test_hundreds_of_thousands_of_random_rows_are_solved(backend, batches, rows):
     assert_all_solved(backend, range(5000, 5000 + batches), rows)
+
+
+@pytest.mark.parametrize("backend", FAST)
+def test_the_row_that_ended_a_real_backtest(real_data, backend):
+    terms = dict(np.load(real_data / "unsolved_row.npz"))
+    found = solve(**terms, backend=backend)
+    assert (found.route, found.status) == (Route.INTERIOR_POINT, Status.BINDING)
+    assert found.residual < 1e-10
+    problem, x = mandates.stated(mandates.row_of(terms, 0))
+    problem.solve("CLARABEL")
+    assert np.abs(found.weights.numpy() - x.value).max() < 1e-6
+
+
+@pytest.mark.parametrize("batches", [8, pytest.param(400, marks=pytest.mark.slow)])
+def test_rows_whose_holdings_are_the_drifted_answer_are_solved(batches):
+    taken = []
+    for seed in range(batches):
+        rng = np.random.default_rng(seed)
+        terms = mandates.random_mandate(rng, 100) if seed % 4 else mandates.leveraged(40, 100, seed)
+        terms = mandates.drifted(rng, terms, robust_weights(**terms).numpy())
+        found = solve(**terms)
+        assert found.solved.all(), seed
+        assert mandates.breach(found.weights.numpy(), terms).max() < 1e-7, seed
+        taken.append(found.route)
+    assert (torch.cat(taken) == Route.CONE_SOLVER).double().mean() < 1e-3
+
+
+@pytest.mark.parametrize("value", [np.nan, np.inf, -np.inf, -1e-3])
+@pytest.mark.parametrize("form", ["paper", "desk"])
+def test_the_kernels_refuse_the_values_that_the_checks_do(form, value):
+    given = mandates.desk(9, 2, 2) | {"budget": 1.0, "max_turnover": 2.0, "max_gross": 2.0}
+    terms = shaped(
+        gathered(given | {"sigma": mandates.dense(given["sigma"]), "risk_aversion": 0.0})[1]
+    )
+    terms = {name: each for name, each in terms.items() if form == "desk" or name in PAPER_TERMS}
+    request = Request(NUMBA, 1e-9, raises=False)
+    for name in terms:
+        spoiled = terms | {name: terms[name].clone(memory_format=torch.contiguous_format)}
+        spoiled[name].view(-1)[-1] = value
+        expected = preparation.checked(spoiled, request).is_invalid
+        found = routes.solve(spoiled, request, None).answer.status == Status.INVALID
+        assert found.tolist() == ([False] * 2 if expected is None else expected.tolist()), name
+
+
+def test_terms_may_vary_along_any_axes_of_the_batch():
+    terms, rng = mandates.row_of(mandates.desk(9, 2, 1), 0), np.random.default_rng(0)
+    shapes = {"xi": (2, 1, 4, 1), "mu_hat": (3, 1, 1), "cost": (2, 1, 1, 1), "max_variance": (4,)}
+    terms |= {name: terms[name] * rng.uniform(0.5, 1, shape) for name, shape in shapes.items()}
+    found, expected = (robust_weights(**terms, backend=backend) for backend in FAST)
+    torch.testing.assert_close(found, expected, atol=1e-9, rtol=0)
 
 
 @pytest.mark.parametrize("seed", range(8))

@@ -77,7 +77,10 @@ def test_float32_has_the_documented_accuracy(device, n, upper, level):
     assert_agree(both_passes(smooth, device, torch.float32), both_passes(smooth), 1e-4, 1e-3)
 
 
-@pytest.mark.parametrize("seed", [0, 1, 4, 7, 8, 58, 98, 153, 172, 195])
+@pytest.mark.parametrize(
+    "seed",
+    [0, 4, 8, 58, 98, 153, 195, *(pytest.param(k, marks=pytest.mark.slow) for k in (1, 7, 172))],
+)
 def test_every_regime_is_solved(seed):
     cases.assert_batch_is_optimal("torch", *cases.random_batch(np.random.default_rng(seed), 500))
 
@@ -195,13 +198,13 @@ class PeakMemory(TorchDispatchMode):
 
 @in_float64
 def test_a_large_batch_is_split_to_the_budget(device, monkeypatch):
-    batch = ordinary_batch(60, rows=300)
+    batch = ordinary_batch(60, rows=48)
     with PeakMemory() as whole:
         expected = both_passes(batch, device)
-    monkeypatch.setenv(MEMORY_VARIABLE, "6")
+    monkeypatch.setenv(MEMORY_VARIABLE, "3")
     with PeakMemory() as split:
         found = both_passes(batch, device)
-    assert split.peak < 6 * 2**20 < whole.peak / 2
+    assert split.peak < 3 * 2**20 < whole.peak / 2
     assert_agree(found, expected, 1e-9, 1e-7)
 
 

@@ -19,12 +19,12 @@ static int thread, block, diverged;
 static int32_t posted[2][THREADS];
 static int turn[THREADS];
 
-static __attribute__((noinline)) void resume(int other) {
+static __attribute__((noipa)) void resume(int other) {
     thread = other;
     __builtin_longjmp(resume_at[other], 1);
 }
 
-static __attribute__((noinline)) void yield_to(int other) {
+static __attribute__((noipa)) void yield_to(int other) {
     if (!__builtin_setjmp(resume_at[thread])) resume(other);
 }
 
@@ -71,7 +71,7 @@ static void run_thread(void) {
     resume(HOST);
 }
 
-static __attribute__((noinline)) void start_thread(int index) {
+static __attribute__((noipa)) void start_thread(int index) {
     static char *stacks;
     static ucontext_t context;
     if (!stacks) stacks = malloc((size_t)THREADS * STACK_BYTES);

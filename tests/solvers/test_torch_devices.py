@@ -7,25 +7,22 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
-from diffxi.solvers.torch_backend.simplex import backward, face, newton, uncapped
 from torch._subclasses.fake_tensor import FakeTensor, FakeTensorMode
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from diffxi import RobustLayer, robust_weights
+from diffxi import RobustLayer, Status, robust_weights
 from diffxi.errors import InputError
-from diffxi.problem.statement import Answer
+from diffxi.problem.statement import Answer, Summary
 from diffxi.problem.terms import DIFFERENTIABLE, gathered, shaped
-from diffxi.solvers import autograd, gradients, routes, tuning
+from diffxi.solvers import autograd, backends, gradients, preparation, tuning
 from diffxi.solvers.call import Options, Placement
 from diffxi.solvers.request import Request
-from diffxi.solvers.simplex import SimplexProblem, SimplexRisk
-from diffxi.solvers.solver import RobustSolver
-from diffxi.solvers.torch_backend import active_set, general, interior, precision, simplex
+from diffxi.solvers.torch_backend import active_set, general, interior, precision
 from tests.solvers import cases, mandates
 
-METHODS = (uncapped, newton, backward, interior, active_set)
+METHODS = (interior, active_set)
 MU, SIGMA = cases.market(11)
 CAP = cases.usual_cap(SIGMA)
 
@@ -37,16 +34,12 @@ def desk_of(rows, dense):
 
 def problems_of(rows, dtype=torch.float64, copies=1):
     """The paper's problem, and a desk's under a factor Σ and under a dense one."""
-    risk = RobustSolver(SIGMA, backend="torch", max_weight=0.3, dtype=dtype).risk
-    assert float(risk.least_variance) < CAP
-    mu_hat = np.tile(cases.estimates(MU, SIGMA, rows), (copies, 1))
-    values = mu_hat, np.full((1, 11), 1e-4), [CAP]
-    problems = [SimplexProblem(*(torch.tensor(each, dtype=dtype) for each in values), risk)]
-    for dense in (False, True):
-        terms = {
-            name: each.to(dtype) for name, each in shaped(gathered(desk_of(rows, dense))[1]).items()
-        }
-        problem = routes.prepare(terms, Request("torch", 1e-6)).problem
+    paper = {"mu_hat": cases.estimates(MU, SIGMA, rows), "xi": 1e-4, "sigma": SIGMA, "budget": 1.0}
+    paper |= {"max_variance": CAP, "min_weight": 0.0, "max_weight": 0.3}
+    problems = []
+    for given in (paper, desk_of(rows, False), desk_of(rows, True)):
+        terms = {name: each.to(dtype) for name, each in shaped(gathered(given)[1]).items()}
+        problem = preparation.checked(terms, Request(backends.TORCH, 1e-6)).problem
         problems.append(problem.select(torch.arange(rows).repeat(copies)))
     return problems
 
@@ -54,9 +47,8 @@ def problems_of(rows, dtype=torch.float64, copies=1):
 def both_passes(problems):
     results = []
     for problem in problems:
-        method = simplex if isinstance(problem, SimplexProblem) else general
-        answer = method.solve(problem)
-        results += [*answer, *method.adjoint(problem, answer, answer.weights)[:2]]
+        answer = general.solve(problem)
+        results += [*answer, *general.adjoint(problem, answer, answer.weights)[:2]]
     return results
 
 
@@ -154,32 +146,25 @@ def test_float32_needs_nothing_that_apple_lacks(steps):
         both_passes(problems)
     assert set(steps) == set(METHODS)
     assert {dtype for dtype in operations.dtypes if dtype.is_floating_point} == {torch.float32}
-    assert not [name for name in operations.names if "eig" in name]
+    assert not [name for name in operations.names if "eig" in name or "lu_" in name]
 
 
 def run_on_a_fake_device(monkeypatch):
     """Every result of the backend and of the gradient rule. Mixing in a CPU tensor raises."""
     desks = problems_of(5)[1:]
-    for module, name in [
-        (uncapped, "MAX_PASSES"),
-        (newton, "MAX_STEPS"),
-        (backward, "MAX_RIDGES"),
-        *((tuning, name) for name in ("INTERIOR_STEPS", "FINISHING_STEPS", "WARM_STEPS")),
-    ]:
-        monkeypatch.setattr(module, name, 1)
+    for name in ("INTERIOR_STEPS", "FINISHING_STEPS", "WARM_STEPS"):
+        monkeypatch.setattr(tuning, name, 1)
     once = replace(precision.PRECISIONS[torch.float32], targets=(1e-3,))
     monkeypatch.setitem(precision.PRECISIONS, torch.float32, once)
-    # Fake tensors hold no values, so the host is told that 3 rows of 4 free assets are unsolved.
-    for read, answer in {"tolist": [3, 4], "__int__": 3, "__bool__": True}.items():
+    # Fake tensors hold no values, so the host is told that 3 rows are unsolved.
+    for read, answer in {"__int__": 3, "__bool__": True}.items():
         monkeypatch.setattr(FakeTensor, read, lambda _, answer=answer: answer)
-    monkeypatch.setattr(gradients, "require_gradients_exist", lambda *_, **__: None)
     with FakeTensorMode():
 
         def empty(*shape):
             return torch.empty(shape, device="meta")
 
-        risk = SimplexRisk(empty(1, 7, 7), empty(7), empty(7), lambda: empty(1, 7))
-        results = both_passes([SimplexProblem(empty(5, 7), empty(1, 7), empty(1), risk)])
+        results, summary = [], Summary(Status.BINDING, 0, False)
         for desk in desks:
             problem = desk.converted(lambda term: empty(*term.shape))
             answer = general.solve(problem, Answer.unsolved(problem))
@@ -187,7 +172,9 @@ def run_on_a_fake_device(monkeypatch):
             terms = {name: getattr(problem, name) for name in problem.given}
             terms["sigma"] = empty(24, 24)
             wanted = set(DIFFERENTIABLE) & set(terms)
-            found = gradients.in_terms(problem, terms, answer, answer.weights, adjoint, wanted)
+            found = gradients.in_terms(
+                problem, terms, answer, summary, answer.weights, adjoint, wanted
+            )
             results += [*answer, *found.values()]
         return results
 
@@ -199,7 +186,7 @@ def test_every_tensor_stays_on_the_device(steps, monkeypatch):
 
 
 def test_the_fake_device_catches_a_stray_cpu_tensor(monkeypatch):
-    monkeypatch.setattr(face, "first_ridge", lambda rows: torch.zeros(len(rows.mu), 1))
+    monkeypatch.setattr(active_set, "_force_scale", lambda _, d, *__: torch.ones(len(d), 1))
     with pytest.raises(RuntimeError, match="device"):
         run_on_a_fake_device(monkeypatch)
 
@@ -231,19 +218,21 @@ def test_cuda_itself_reports_no_wait_inside_a_step(steps, monkeypatch):
 
         monkeypatch.setattr(method, "step", strict)
     mu_hat = torch.tensor(cases.estimates(MU, SIGMA, 64), device="cuda", requires_grad=True)
-    robust_weights(mu_hat, 1e-4, SIGMA, CAP)[:, 0].sum().backward()
+    robust_weights(mu_hat, 1e-4, SIGMA, CAP, backend="torch")[:, 0].sum().backward()
     desk = desk_of(4, False)
-    robust_weights(**desk | {"mu_hat": torch.tensor(desk["mu_hat"], device="cuda")})
+    robust_weights(
+        **desk | {"mu_hat": torch.tensor(desk["mu_hat"], device="cuda")}, backend="torch"
+    )
     assert set(steps) == set(METHODS)
 
 
 def test_autocast_is_refused_in_float32_and_harmless_in_float64():
     single, double = problems_of(4, torch.float32)[0], problems_of(4)[0]
-    expected = simplex.solve(double).weights
+    expected = general.solve(double).weights
     with torch.autocast("cpu"):
-        assert torch.equal(simplex.solve(double).weights, expected)
+        assert torch.equal(general.solve(double).weights, expected)
         with pytest.raises(InputError, match="autocast is on"):
-            simplex.solve(single)
+            general.solve(single)
 
 
 def test_tf32_is_refused_on_cuda(monkeypatch):
@@ -261,7 +250,7 @@ def test_on_apple_an_array_does_not_widen_the_call_to_float64():
     terms = {"mu_hat": torch.zeros(3), "sigma": torch.eye(3, dtype=torch.float64)}
     assert Placement.of(terms, Options()).dtype == torch.float64
     place = Placement.of(terms, Options(), torch.device("mps"))
-    assert (place.dtype, place.backend) == (torch.float32, "torch")
+    assert (place.dtype, place.backend) == (torch.float32, backends.TORCH)
 
 
 def test_estimates_on_a_device_take_a_cpu_layer_there(monkeypatch):
@@ -273,4 +262,4 @@ def test_estimates_on_a_device_take_a_cpu_layer_there(monkeypatch):
 
     monkeypatch.setattr(autograd.Solve, "apply", record)
     assert layer(torch.zeros(2, 11, device="meta")).device.type == "meta"
-    assert seen == [("torch", {"meta"})]
+    assert seen == [(backends.TORCH, {"meta"})]

@@ -5,10 +5,14 @@ import tomllib
 import pytest
 import torch
 import torch.distributed as dist
+from torch.distributed.distributed_c10d import BackendConfig
 
 import diffxi
 from diffxi import DiffxiError
 from diffxi.api import job, placement
+from diffxi.paper import experiment
+from diffxi.solvers.compiled import KernelSolver
+from diffxi.solvers.solver import RobustSolver
 from diffxi.training import distributed
 from tests.support import BRIEF, QUICK, torchrun
 
@@ -59,19 +63,38 @@ def gpu(monkeypatch):
 def test_auto_takes_the_device_whose_steps_are_faster(
     gpu, returns, monkeypatch, trials, seconds, winner
 ):
-    gradients, clock = [], iter(seconds)
+    ends, clock, on_cpu = [], iter(seconds), {"device": None}
 
     def tensor_on_cpu(engine, values, make=job.Engine.tensor):
         return make(job.Engine(dtype=engine.dtype), values)
 
     monkeypatch.setattr(job.Engine, "tensor", tensor_on_cpu)
-    monkeypatch.setattr(placement, "_timed", lambda step: gradients.append(step()) or next(clock))
-    given = {"returns": returns[:40], "trials": trials, "batch_size": 8}
+    monkeypatch.setattr(experiment, "RobustSolver", lambda *a, **k: RobustSolver(*a, **k | on_cpu))
+
+    def timed(prepare, seconds_a_fit=placement._seconds_a_fit):
+        assert seconds_a_fit(prepare) > 0
+        ends.append(prepare().finish())
+        return next(clock)
+
+    monkeypatch.setattr(placement, "_seconds_a_fit", timed)
+    given = {"returns": returns[:40], "trials": trials, "batch_size": 8, "steps": 4}
     prepared = job.prepare(job.Settings.of(given))
     assert prepared.settings.device == prepared.policy.engine.device.type == winner
-    on_numba, on_torch = gradients
-    assert on_numba == pytest.approx(on_torch, rel=1e-5)
-    assert on_numba != 0
+    torch.testing.assert_close(*ends)
+
+
+def test_auto_times_the_walks_and_the_holdings_that_a_desk_has(returns, monkeypatch):
+    given = {"benchmark": "equal", "max_turnover": 0.2, "batch_size": 8, "device": "cpu"}
+    prepared, calls = job.prepare(job.Settings.of({"returns": returns} | given)), []
+    for name, method in (("walk", KernelSolver.walk), ("adjoint", KernelSolver.adjoint)):
+
+        def recorded(solver, problem, *others, name=name, call=method):
+            calls.append((name, problem.batch[-1], "max_turnover" in problem.given))
+            return call(solver, problem, *others)
+
+        monkeypatch.setattr(KernelSolver, name, recorded)
+    placement.fastest([prepared.policy.engine] * 2, prepared.descent_on)
+    assert set(calls) == {("walk", 8, True), ("adjoint", 8, True)}
 
 
 @pytest.fixture
@@ -82,7 +105,7 @@ def launched(monkeypatch):
         monkeypatch.setenv(name, value)
     monkeypatch.setattr(dist, "init_process_group", backends.append)
     monkeypatch.setattr(dist, "is_initialized", lambda: bool(backends))
-    monkeypatch.setattr(dist, "get_backend", lambda: backends[0])
+    monkeypatch.setattr(dist, "get_backend_config", lambda: str(BackendConfig(backends[0])))
     monkeypatch.setattr(distributed.atexit, "register", lambda cleanup: None)
     return backends
 
@@ -101,7 +124,10 @@ def test_a_rank_takes_its_gpu_in_a_group_that_the_user_made(gpu, launched):
         assert gpu == [torch.device("cuda:0")]
 
 
-def test_a_cpu_run_in_a_group_with_only_nccl_is_refused(launched, returns):
-    launched.append("nccl")
+@pytest.mark.parametrize("backend", ["nccl", "cuda:nccl", "undefined"])
+def test_a_cpu_run_in_a_group_with_only_nccl_is_refused(launched, returns, monkeypatch, backend):
+    launched.append(backend)
+    if backend == "undefined":  # what a plain `init_process_group()` makes beside a GPU
+        monkeypatch.setattr(dist, "get_backend_config", lambda: "cuda:nccl")
     with pytest.raises(DiffxiError, match="cpu:gloo,cuda:nccl"):
         diffxi.fit(returns, device="cpu", **BRIEF)

@@ -1,0 +1,96 @@
+"""The CUDA kernels on an emulated warp, against the CPU's, and as PTX."""
+
+import shutil
+import subprocess
+
+import numpy as np
+import pytest
+import torch
+
+from diffxi import Status, robust_weights, solve
+from diffxi.checking import cases as checked
+from diffxi.checking.__main__ import fault_on
+from diffxi.problem import Route
+from diffxi.solvers.compiler import builds
+from diffxi.solvers.cuda_backend import solver
+from tests.solvers import cases, mandates
+from tests.solvers.gpu.stand_in import DEVICE
+from tests.solvers.test_mandates import parts_of
+
+
+def seeds(quick, count):
+    return [pytest.param(k, marks=() if k < quick else pytest.mark.slow) for k in range(count)]
+
+
+def assert_matches_the_cpu(terms, gpu):
+    (parts, assembled), results = parts_of(terms), []
+    upstream = torch.tensor(np.random.default_rng(0).normal(size=terms["mu_hat"].shape))
+    for backend, device in (("numba", "cpu"), ("cuda", DEVICE)):
+        leaves = {name: torch.tensor(x).to(device).requires_grad_() for name, x in parts.items()}
+        found = solve(**assembled(leaves), backend=backend)
+        gradients = torch.autograd.grad(found.weights, list(leaves.values()), upstream.to(device))
+        results.append([each.detach().cpu() for each in (found.route, found.weights, *gradients)])
+    (routes, weights, *gradients), expected = results[1], results[0]
+    assert {name for name, *_ in gpu.launches} >= {"adjoint_rows"}
+    assert (routes < Route.RECOVERY).all()
+    assert (weights - expected[1]).abs().max() < 1e-10
+    for name, ours, theirs in zip(parts, gradients, expected[2:], strict=True):
+        assert (ours - theirs).abs().max() <= 1e-8 * max(theirs.abs().max(), 1), name
+
+
+@pytest.mark.parametrize("seed", seeds(16, 150))
+def test_random_mandates(gpu, seed):
+    rng = np.random.default_rng(seed)
+    assert_matches_the_cpu(mandates.random_mandate(rng, 3, (5, 12, 32, 40, 70), True, 12), gpu)
+
+
+@pytest.mark.parametrize("seed", seeds(4, 60))
+def test_random_rows_with_every_edge_reach_the_cpus_objective(gpu, seed):
+    terms = mandates.random_mandate(np.random.default_rng(seed), 8)
+    on_device = terms | {"mu_hat": torch.tensor(terms["mu_hat"]).to(DEVICE)}
+    x = robust_weights(**on_device, backend="cuda").cpu().numpy()
+    assert mandates.breach(x, terms).max() < 1e-8
+    best = mandates.objective(robust_weights(**terms).numpy(), terms)
+    assert mandates.objective(x, terms) == pytest.approx(best, abs=1e-10)
+
+
+@pytest.mark.parametrize(("assets", "rows"), [(3, 1), (11, 70), (33, 33)])
+def test_the_papers_problem(gpu, assets, rows):
+    mu, sigma = cases.market(assets)
+    terms = {"mu_hat": cases.estimates(mu, sigma, rows), "xi": np.full(assets, 2e-4)}
+    assert_matches_the_cpu(terms | {"sigma": sigma, "max_variance": 1.1 * sigma.mean()}, gpu)
+    assert "solve_without_cap" in {name for name, *_ in gpu.launches}
+
+
+@pytest.mark.slow
+def test_wide_supports_and_a_large_desk(gpu):
+    mu, sigma = cases.market(200)
+    terms = {"mu_hat": cases.estimates(mu, sigma, 4), "xi": np.full(200, 0.02), "sigma": sigma}
+    assert_matches_the_cpu(terms | {"max_variance": 0.6 * sigma.mean()}, gpu)
+    assert_matches_the_cpu(mandates.desk(500, 20, 2), gpu)
+
+
+def test_the_trials_own_cases_pass(gpu):
+    assert fault_on(DEVICE, rows=2) is None
+
+
+def test_a_bad_row_is_found_on_the_device_and_an_infeasible_one_is_named(gpu):
+    terms = checked.desk(20, 2, 3) | {"max_turnover": torch.tensor([2, 2, 1e-3]).double()}
+    terms["mu_hat"][1, 3] = torch.nan
+    found = solve(**terms | {"mu_hat": terms["mu_hat"].to(DEVICE)}, backend="cuda")
+    assert found.status.tolist()[1:] == [Status.INVALID, Status.INFEASIBLE]
+    assert "max_turnover" in found.reason(2)
+    assert (found.weights[0].cpu() - solve(**terms).weights[0]).abs().max() < 1e-10
+
+
+@pytest.mark.skipif(not shutil.which("ptxas"), reason="NVIDIA's assembler is not installed")
+@pytest.mark.parametrize("level", ["-O0", pytest.param("-O3", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("architecture", ["sm_80", "sm_90"])
+@pytest.mark.parametrize("unit", builds.UNITS)
+def test_the_ptx_assembles_and_needs_no_library(unit, architecture, level, tmp_path):
+    ptx = solver.ptx(unit, architecture)
+    assert b".extern" not in ptx
+    assert b"bar.warp.sync" in ptx
+    (tmp_path / "kernel.ptx").write_bytes(ptx)
+    command = ["ptxas", level, f"-arch={architecture}", "--warning-as-error", "kernel.ptx"]
+    subprocess.run(command, cwd=tmp_path, check=True)
