@@ -51,7 +51,7 @@ docs: $(VENV)/installed-dev
 # Fill the solver's cache once, and not in each test process.
 compiled: $(VENV)/installed-dev
 	$(BIN)/python -m diffxi compile
-	$(BIN)/python -m diffxi compile --arch sm_80 --arch sm_90
+	$(BIN)/python -m diffxi compile --arch sm_90
 
 %/pyvenv.cfg:
 	$(PYTHON) -m venv $*

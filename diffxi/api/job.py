@@ -197,7 +197,7 @@ def prepare(settings: S) -> Job[S]:
         settings.cost_aversion == "learn",
     )
     policy = Policy(mandate, estimators)
-    job = Job(settings.model_copy(update=sizes), inputs, policy, recipe)
+    job = Job(settings.model_copy(update=sizes), inputs, policy, recipe, [])
     engine = fastest(engines, job.descent_on)
     why = ", since only it takes these constraints" if _is_constrained(settings, mandate) else ""
     logger.info("Solving with the %s backend on %s%s.", engine.solver, engine.device, why)

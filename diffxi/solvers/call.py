@@ -294,7 +294,7 @@ class _Details:
 
     def reason(self, row: int) -> str:
         answer, problem = autograd.flat(self.parts), self._problem
-        index = torch.tensor([row], device=answer.status.device)
+        index = answer.status.new_full((1,), row)
         if answer.status[row] != Status.INVALID:
             alone = problem.select(index), self.call.request, answer.select(index)
             return str(reasons.error_of(*alone, 0))

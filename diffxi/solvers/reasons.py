@@ -2,8 +2,6 @@
 
 import math
 
-import torch
-
 from diffxi.constants import FAR, RISK, Status
 from diffxi.errors import DiffxiError, InfeasibleError, InputError, SolverError
 from diffxi.problem.conflicts import conflict
@@ -19,7 +17,7 @@ def error_of(
 ) -> DiffxiError:
     """For the row at this index of the flattened batch, or else for the first bad one."""
     index = int((~answer.solved).nonzero()[0]) if index is None else index
-    row = problem.select(torch.tensor([index], device=answer.status.device)).forgiving()
+    row = problem.select(answer.status.new_full((1,), index)).forgiving()
     status, count = Status(int(answer.status[index])), int((~answer.solved).sum())
     where = f"Row {index} of the flattened batch ({count} in all)"
     where = "The portfolio" if problem.rows == 1 else where

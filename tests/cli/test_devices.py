@@ -12,6 +12,7 @@ def test_compile_writes_each_kernels_ptx_without_a_gpu(cli, tmp_path):
     written = {path.name: path.read_text() for path in (tmp_path / "ptx").iterdir()}
     assert set(written) == {f"{unit}.sm_90.ptx" for unit in ("forward", "backward", "simplex")}
     assert all(".target sm_90" in text and ".entry" in text for text in written.values())
+    assert not any(".extern" in text for text in written.values())
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="there is a GPU")

@@ -64,7 +64,10 @@ def test_both_passes_match_numba(device, n, upper, level):
 
 
 @in_float32
-@pytest.mark.parametrize(("n", "upper"), [(11, np.inf), (11, 0.2), (31, np.inf), (225, 0.05)])
+@pytest.mark.parametrize(
+    ("n", "upper"),
+    [(11, np.inf), (11, 0.2), (31, np.inf), pytest.param(225, 0.05, marks=pytest.mark.slow)],
+)
 @pytest.mark.parametrize("level", [1e-3, 1.0])
 def test_float32_has_the_documented_accuracy(device, n, upper, level):
     batch = ordinary_batch(n, 128, upper, level)

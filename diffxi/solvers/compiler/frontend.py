@@ -89,7 +89,10 @@ class _Compiler:
 
     def define_entry(self, function: Callable[..., None], target: Target) -> None:
         *given, _ = function.__annotations__.values()
-        found, context = self.compiled(function, tuple(map(_type_of, given))), _context()
+        found, context = (
+            self.compiled(function, tuple(map(_type_of, given))),
+            cpu_target.target_context,
+        )
         module = context.create_module(function.__name__)
         callee = context.declare_function(module, found.fndesc)
         # numba passes a place for the result and one for an exception, and then flattens tuples.
@@ -103,10 +106,6 @@ class _Compiler:
 
         target.define_entry(module, function.__name__, len(parameters) - 2, call)
         self.library.add_ir_module(module)
-
-
-def _context() -> Any:
-    return cpu_target.target_context
 
 
 def _type_of(annotation: Any) -> Any:
@@ -133,7 +132,11 @@ def compiled(unit: str, target: Target) -> bytes:
     for symbol in (*whole.functions, *whole.global_variables):
         if not symbol.is_declaration and symbol.name not in (each.__name__ for each in entries):
             symbol.linkage = "internal"
-    builder = binding.create_pass_builder(machine, binding.create_pipeline_tuning_options(3))
+    options = binding.create_pipeline_tuning_options(3)
+    options.loop_unrolling = target.unrolls_loops
+    # Kernels are vectorised by hand.
+    options.loop_vectorization = options.slp_vectorization = False
+    builder = binding.create_pass_builder(machine, options)
     builder.getModulePassManager().run(whole, builder)
     whole.verify()
     return target.emit(whole)

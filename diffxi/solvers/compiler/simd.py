@@ -26,6 +26,7 @@ def host_processor() -> tuple[str, str]:
 class Simd(Target):
     width, suffix = SIMD_WIDTH, f"v{SIMD_WIDTH}f64"
     lanes, mask = ir.VectorType(DOUBLE, width), ir.VectorType(BIT, width)
+    unrolls_loops = True
 
     def machine(self) -> binding.TargetMachine:
         binding.initialize_native_target()

@@ -26,6 +26,7 @@ class Target(ABC):
     lanes: ir.Type
     mask: ir.Type
     suffix: str  # of LLVM's intrinsics on Lanes
+    unrolls_loops: bool
     attributes: tuple[str, ...] = ()  # of every function
 
     @abstractmethod

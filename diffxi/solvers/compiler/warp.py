@@ -45,6 +45,7 @@ def _machine(architecture: str) -> binding.TargetMachine:
 class Warp(Target):
     width, suffix, lanes, mask = WARP_WIDTH, "f64", DOUBLE, BIT
     attributes = ("convergent",)  # or LLVM might move a call that holds a barrier into a branch
+    unrolls_loops = False  # NVIDIA's assembler does, and takes longer the more that it is given
 
     def machine(self) -> binding.TargetMachine:
         return _machine(min(ARCHITECTURES))

@@ -66,6 +66,7 @@ def _dispatch(operation, args, kwargs):
     is_from_device, target = any(type(each) is OnDevice for each in given), kwargs.get("device")
     if not is_from_device and target != DEVICE:
         return operation(*args, **kwargs)
+    assert all(type(each) is OnDevice or each.is_cpu for each in given), "a tensor has no values"
     name = operation.overloadpacket.__name__
     indices = [each for each in args[1] if each is not None] if name in _INDEXING else []
     if is_from_device and name != "copy_":
