@@ -14,7 +14,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -60,12 +60,16 @@ def ours(backend: str = "auto", device: str = "cpu") -> Layer:
     )
 
 
+@cache
+def _slope(shape: torch.Size, device: torch.device) -> torch.Tensor:
+    return torch.arange(shape[-1], dtype=torch.float64, device=device).cos().expand(shape)
+
+
 def both_passes(layer: Layer, terms: Terms) -> tuple[torch.Tensor, torch.Tensor]:
     """The weights, and the gradient in ξ of a fixed linear function of them."""
     xi = terms["xi"].detach().requires_grad_()
     weights = layer(terms | {"xi": xi})
-    slope = torch.arange(len(xi), dtype=xi.dtype, device=weights.device).cos()
-    weights.backward(slope.expand_as(weights))
+    weights.backward(_slope(weights.shape, weights.device))
     return weights.detach().cpu(), xi.grad
 
 
@@ -135,8 +139,9 @@ def module() -> None:
     """One desk row through `RobustLayer`, which like the peer is built once."""
     terms = cases.desk(100, 5, 1)
     own = diffxi.RobustLayer(**{k: v for k, v in terms.items() if k not in ("mu_hat", "holdings")})
+    # The module differentiates in its own log ξ.
     entrants: list[tuple[Layer, Terms]] = [
-        (lambda row: own(row["mu_hat"], row["xi"], holdings=row["holdings"]), terms),
+        (lambda row: own(row["mu_hat"], holdings=row["holdings"]), terms),
         (peers.cone_layer(terms, "MOREAU"), terms),
     ]
     ours, peer = medians_a_row(entrants, 9, 0.2)

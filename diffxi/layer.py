@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, TypeVar
 
 import torch
@@ -26,7 +25,7 @@ from diffxi.problem.terms import (
     gathered,
     shaped,
 )
-from diffxi.solvers import call
+from diffxi.solvers import autograd, call
 from diffxi.solvers.backends import CVXPYLAYERS
 from diffxi.solvers.call import Options, Placement
 from diffxi.solvers.memo import Memo
@@ -282,7 +281,11 @@ class RobustLayer(nn.Module):
         self._try_limits()
 
     def _own_terms(self) -> Terms:
-        return {name: getattr(self, name) for name in self._names}
+        # Straight from the buffers where it can, since a module's attributes are slow to find.
+        buffers: dict[str, Any] = self._buffers
+        return {
+            name: buffers[name] if name in buffers else getattr(self, name) for name in self._names
+        }
 
     def _first_log_xi(self, start: Tensor) -> Tensor:
         start = start.detach()
@@ -310,16 +313,18 @@ class RobustLayer(nn.Module):
             if batch_of(shaped(trial)):  # a call may use only some rows' caps
                 trial["max_variance"] = math.inf * ones[0]
             try:
-                call.weights(trial, self._options(self._exposure_names), memo=self._memo)
+                call.weights(
+                    trial, self._options(self._exposure_names, self.on_infeasible), memo=self._memo
+                )
             except InfeasibleError as error:
                 raise InfeasibleError(
                     f"{error} If a term that comes with each call, such as the benchmark, will "
                     "resolve this, give the conflicting limit on the call too."
                 ) from None
 
-    def _options(self, names: tuple[str, ...] | None) -> Options:
+    def _options(self, names: tuple[str, ...] | None, on_infeasible: str) -> Options:
         return Options(
-            self.backend, self.on_infeasible, self.constraints, False, self.cone_solver, names
+            self.backend, on_infeasible, self.constraints, False, self.cone_solver, names
         )
 
     @property
@@ -345,7 +350,11 @@ class RobustLayer(nn.Module):
         main = {"mu_hat": mu_hat}
         optional = {"xi": xi, "sigma": sigma, "max_variance": max_variance}
         main |= {name: each for name, each in optional.items() if each is not None}
-        own = {name: getattr(self, name) for name in ("backend", "constraints", "cone_solver")}
+        own = {
+            "backend": self.backend,
+            "constraints": self.constraints,
+            "cone_solver": self.cone_solver,
+        }
         return _outside_graphs(self._weights, main | terms | own)(main | terms)
 
     def _weights(self, given: dict[str, Any]) -> Tensor:
@@ -354,9 +363,9 @@ class RobustLayer(nn.Module):
             given.pop("on_infeasible", self.on_infeasible),
         )
         replaced = {*given, *COVARIANCE * ("sigma" in given), *EXPOSURES * ("exposures" in given)}
-        # Copies, so that a buffer may be updated in place between a call and its backward pass.
-        own = self._own_terms()
-        terms = {name: each.clone() for name, each in own.items() if name not in replaced}
+        terms = self._copies(
+            {k: each for k, each in self._own_terms().items() if k not in replaced}
+        )
         terms |= _terms(given, self.assets)[1]
         order = labels.asset_names(given["mu_hat"]) if self.assets else None
         if order and order != self.assets:
@@ -366,11 +375,21 @@ class RobustLayer(nn.Module):
         if "max_variance" not in terms or not terms.keys() & set(COVARIANCE):
             raise InputError("Give sigma and max_variance, to the layer or on the call.")
         names = exposure_names(given["exposures"]) if "exposures" in given else self._exposure_names
-        options = replace(self._options(names), on_infeasible=choice)
+        options = self._options(names, choice)
         weights = call.weights(terms, options, memo=self._memo, start=start)
         if self.assets and order:
             return weights[..., labels.positions(self.assets, order, "mu_hat")]
         return weights
+
+    def _copies(self, own: Terms) -> Terms:
+        """So that a buffer may be updated in place between a call and its backward pass.
+
+        On the CPU it is quicker to see that the last call's copies still hold.
+        """
+        values = list(own.values())
+        if values and autograd.is_eager() and all(t.is_cpu and not t.requires_grad for t in values):
+            return dict(zip(own, self._memo.get(tuple(own), values, list), strict=True))
+        return {name: each.clone() for name, each in own.items()}
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_memo": Memo()}

@@ -13,7 +13,6 @@ from hypothesis import strategies as st
 import diffxi
 from diffxi import DiffxiError, Exposures, FactorCovariance, RobustLayer, robust_weights, solve
 from diffxi.errors import InputError
-from diffxi.solvers.call import Placement
 from tests.solvers import cases, mandates
 from tests.solvers.test_mandates import parts_of
 
@@ -371,7 +370,7 @@ def test_a_covariance_changed_in_place_between_calls_is_read_afresh():
 
 
 def test_a_float32_batch_that_is_too_large_is_refused_before_it_is_widened(monkeypatch):
-    monkeypatch.setattr(Placement, "working", lambda *_: pytest.fail("it was copied"))
+    monkeypatch.setattr(diffxi.problem.tensors, "moved", lambda *_: pytest.fail("it was copied"))
     for function in (diffxi.robust_weights, diffxi.solve):
         with pytest.raises(InputError, match="Split the batch"):
             function(torch.zeros(1, 3).expand(200_000_000, 3), 1e-4, torch.eye(3), 1.0)

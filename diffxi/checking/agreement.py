@@ -10,10 +10,9 @@ from diffxi.checking.cases import Keywords
 from diffxi.constants import Route
 from diffxi.layer import PreparedLayer, solve
 from diffxi.problem import tensors
+from diffxi.problem.tensors import CPU
 from diffxi.solvers import backends
 from diffxi.solvers.backends import Backend
-
-CPU = torch.device("cpu")
 
 
 @dataclass(frozen=True)

@@ -203,11 +203,14 @@ class Summary(NamedTuple):
     def of(cls, problem: Problem, answer: Answer) -> Self:
         if problem.rows == 0:
             return cls(Status.SLACK, Route.SIMPLEX, False)
-        facts = answer.status.max(), answer.route.max(), problem.xi_diagonal.min()
-        worst, route, least_xi = (
-            map(Tensor.item, facts) if problem.xi.is_cpu else torch.stack(facts).tolist()
-        )
-        return cls(int(worst), int(route), least_xi == 0)
+        status, route, least_xi = answer.status, answer.route, problem.xi_diagonal.min()
+        if not status.is_cpu:
+            worst, last, least = torch.stack([status.max(), route.max(), least_xi]).tolist()
+        elif len(status) <= 64:  # as lists, which spares a small call two operations
+            worst, last, least = max(status.tolist()), max(route.tolist()), least_xi.item()
+        else:
+            worst, last, least = status.max().item(), route.max().item(), least_xi.item()
+        return cls(int(worst), int(last), least == 0)
 
 
 class Adjoint(NamedTuple):

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,8 @@ import torch
 from torch import Tensor
 
 from diffxi.errors import InputError
+
+CPU = torch.device("cpu")
 
 
 def as_tensor(values: Any, name: str) -> Tensor:
@@ -34,18 +35,18 @@ def as_tensor(values: Any, name: str) -> Tensor:
 
 
 def common_dtype(tensors: Iterable[Tensor]) -> torch.dtype:
-    """The widest type among the inputs. As in torch, single numbers have no say."""
-    types = [tensor.dtype for tensor in tensors if tensor.ndim]
-    return reduce(torch.promote_types, types, torch.float32) if types else torch.float64
+    """The widest type among the inputs, and at least float32. Single numbers have no say."""
+    types = {tensor.dtype for tensor in tensors if tensor.ndim}
+    return torch.float32 if types and torch.float64 not in types else torch.float64
 
 
 def common_device(tensors: Iterable[Tensor]) -> torch.device:
     """The one accelerator among the inputs, else the CPU."""
-    devices = {tensor.device for tensor in tensors} - {torch.device("cpu")}
+    devices = {tensor.device for tensor in tensors if not tensor.is_cpu}
     if len(devices) > 1:
         names = " and ".join(sorted(map(str, devices)))
         raise InputError(f"The inputs are on {names}. Move them to one device.")
-    return devices.pop() if devices else torch.device("cpu")
+    return devices.pop() if devices else CPU
 
 
 def moved(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:

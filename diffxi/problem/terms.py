@@ -106,6 +106,12 @@ def gathered(
     The names are `assets`, or else those of the first labelled input. A `FactorCovariance` and
     `Exposures` are taken apart. A term that is None is left out.
     """
+    if (
+        not assets
+        and all(isinstance(each, Tensor) for each in inputs.values())
+        and "exposures" not in inputs
+    ):
+        return None, {name: tensors.as_tensor(values, name) for name, values in inputs.items()}
     parts: dict[str, Any] = {}
     for name, values in inputs.items():
         if isinstance(values, FactorCovariance if name == "sigma" else Exposures):
@@ -162,13 +168,24 @@ def shaped(terms: Terms) -> Terms:
         matrix = terms["exposure_matrix"]
         terms = terms | {"exposure_matrix": matrix[None] if matrix.ndim == 1 else matrix}
         sizes["m"] = matrix.shape[-2] if matrix.ndim > 1 else 1
-    return {name: _with_axes(values, name, sizes) for name, values in terms.items()}
+    wanted = _own_shapes(**sizes)
+    return {
+        name: values
+        if values.shape == wanted[AXES[name]] and not values.requires_grad
+        else _with_axes(values, name, sizes)
+        for name, values in terms.items()
+    }
+
+
+def _own_shapes(n: int, k: int = 0, m: int = 0) -> dict[str, tuple[int, ...]]:
+    """For each entry of `AXES`."""
+    return {"": (), "n": (n,), "m": (m,), "nn": (n, n), "nk": (n, k), "kk": (k, k), "mn": (m, n)}
 
 
 def _with_axes(values: Tensor, name: str, sizes: dict[str, int]) -> Tensor:
     if values.requires_grad and name not in DIFFERENTIABLE:
         raise InputError(f"{name} must be constant: the layer has no gradient in it. Detach it.")
-    wanted = tuple(sizes[axis] for axis in AXES[name])
+    wanted = tuple([sizes[axis] for axis in AXES[name]])
     if not wanted or values.shape[-len(wanted) :] == wanted:
         return values
     if len(wanted) == 1 and name != "mu_hat" and values.shape[-1:] in ((), (1,)):
@@ -185,8 +202,13 @@ def _with_axes(values: Tensor, name: str, sizes: dict[str, int]) -> Tensor:
 
 def batch_of(terms: Terms) -> tuple[int, ...]:
     """The shape to which the terms' leading dimensions broadcast."""
-    shapes = {name: values.shape[: values.ndim - RANKS[name]] for name, values in terms.items()}
-    batch = tensors.batch_shape({name: shape for name, shape in shapes.items() if shape})
+    batch = tensors.batch_shape(
+        {
+            name: values.shape[:depth]
+            for name, values in terms.items()
+            if (depth := values.ndim - RANKS[name])
+        }
+    )
     weights = math.prod(batch) * asset_count(terms)
     limits.require_within(weights, limits.MAX_CELLS, "Weights", "Split the batch.")
     return batch

@@ -5,7 +5,7 @@ Everything that reads a tensor's values happens inside them, where `torch.func` 
 
 import inspect
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -65,13 +65,25 @@ def forward(call: Call, values: Sequence[Tensor]) -> tuple[Tensor, ...]:
     return tuple(part.view(problem.batch + part.shape[1:]).detach() for part in answer)
 
 
+def is_eager() -> bool:
+    """Whether tensors hold values that can be read and kept."""
+    return not (torch.compiler.is_compiling() or _is_transformed())
+
+
+def weights(call: Call, values: Collection[Tensor]) -> Tensor:
+    return _Weights.apply(call, *values) if is_eager() else Solve.apply(call, *values)[0]
+
+
 def backward(call: Call, wanted: Sequence[str], values: Sequence[Tensor]) -> tuple[Tensor, ...]:
     outcome = call.outcome or Outcome.of(
         preparation.checked(call.terms(values[FIRST_TERM:]), call.request),
         flat([part.detach() for part in values[1:FIRST_TERM]]),
     )
     (terms, problem, *_), answer, summary = outcome
-    upstream = values[0].detach().reshape(answer.weights.shape).contiguous()
+    upstream = values[0].detach() if values[0].requires_grad else values[0]
+    if upstream.ndim != 2:
+        upstream = upstream.reshape(answer.weights.shape)
+    upstream = upstream.contiguous()
     adjoint = routes.adjoint(outcome, call.request, upstream, wanted)
     found = gradients.in_terms(problem, terms, answer, summary, upstream, adjoint, set(wanted))
     return tuple(found[name] for name in wanted)
@@ -116,6 +128,19 @@ class Solve(torch.autograd.Function):
 
 # `apply` would otherwise inspect it on every call, which takes as long as solving fifty rows.
 Solve.forward.__signature__ = inspect.signature(Solve.forward)  # type: ignore[attr-defined]
+
+
+class _Weights(torch.autograd.Function):
+    """`Solve` for the weights alone, outside `torch.func`. torch calls this kind far sooner."""
+
+    @staticmethod
+    def forward(ctx: Any, call: Call, *values: Tensor) -> Tensor:
+        parts = forward(call, values)
+        ctx.call, ctx.is_transformed = call, False
+        ctx.save_for_backward(*parts, *values)
+        return parts[0]
+
+    backward = staticmethod(Solve.backward)
 
 
 class _Differentiate(torch.autograd.Function):

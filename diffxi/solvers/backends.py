@@ -32,6 +32,7 @@ class Solver(Protocol):
 class Backend:
     name: str
     device_type: str | None  # where it computes. None is wherever the inputs are.
+    has_kernels: bool = False  # and so checks its terms itself, and can walk over dates
     keeps_float32: bool = False  # and so does not widen it to float64
     takes_cvxpy: bool = False  # constraints written in cvxpy, a full Ξ and a cone solver
 
@@ -42,8 +43,8 @@ class Backend:
         return self.device_type in (None, device_type)
 
 
-NUMBA = Backend("numba", "cpu")
-CUDA = Backend("cuda", "cuda")
+NUMBA = Backend("numba", "cpu", has_kernels=True)
+CUDA = Backend("cuda", "cuda", has_kernels=True)
 TORCH = Backend("torch", None, keeps_float32=True)
 CVXPYLAYERS = Backend("cvxpylayers", "cpu", takes_cvxpy=True)
 BACKENDS = {backend.name: backend for backend in (NUMBA, CUDA, TORCH, CVXPYLAYERS)}

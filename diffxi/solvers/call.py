@@ -14,6 +14,7 @@ from diffxi.limits import memory_explained
 from diffxi.problem import checks, optimality, tensors
 from diffxi.problem.solution import Charges, LimitMultipliers, Solution
 from diffxi.problem.statement import Answer, Problem
+from diffxi.problem.tensors import CPU
 from diffxi.problem.terms import (
     COVARIANCE,
     RANKS,
@@ -39,7 +40,6 @@ from diffxi.solvers.cuda_backend import solver as cuda
 from diffxi.solvers.memo import Memo
 from diffxi.solvers.request import Request
 
-CPU = torch.device("cpu")
 MOST_REMEMBERED = 2**18  # numbers in a Σ that is kept for the next call of a function
 _LAST_SIGMA = Memo()
 _OBJECTIVE = ("mu_hat", "xi", "full_xi", "cost", "risk_aversion")
@@ -100,6 +100,10 @@ class Placement:
         """The terms on the backend's device, and in its type."""
         device = self.device if self.backend.computes_on(self.device.type) else CPU
         dtype = self.dtype if self.backend.keeps_float32 else torch.float64
+        if device == CPU and all(each.is_cpu and each.dtype is dtype for each in terms.values()):
+            return terms
+        if "mu_hat" in terms and not torch.compiler.is_compiling():
+            batch_of(terms)  # which refuses a batch that is too large, before it is copied
         return {name: tensors.moved(each, device, dtype) for name, each in terms.items()}
 
     def result(self, values: Tensor) -> Tensor:
@@ -111,7 +115,7 @@ class Placement:
 def _memo_for(terms: Terms, place: Placement) -> Memo | None:
     """Checking a small Σ, and finding its least variance, would be much of a call."""
     size = terms["sigma" if "sigma" in terms else "loadings"].numel()
-    return _LAST_SIGMA if size <= MOST_REMEMBERED and place.backend in (NUMBA, CUDA) else None
+    return _LAST_SIGMA if size <= MOST_REMEMBERED and place.backend.has_kernels else None
 
 
 def _allowance(terms: Terms, place: Placement) -> float:
@@ -143,7 +147,9 @@ def request_of(terms: Terms, options: Options, place: Placement, memo: Memo | No
         cone_solver=options.cone_solver,
         exposure_names=names,
         memo=memo or _memo_for(terms, place),
-        is_recorded=torch.is_grad_enabled() and any(each.requires_grad for each in terms.values()),
+        is_recorded=place.backend.takes_cvxpy
+        and torch.is_grad_enabled()
+        and any(each.requires_grad for each in terms.values()),
     )
 
 
@@ -162,9 +168,9 @@ def weights(
     if torch.compiler.is_compiling():
         return place.result(operators.weights(place.working(terms), request))
     with memory_explained():
-        terms = _placed(terms, place)
+        terms = place.working(terms)
         call = autograd.Call(request, tuple(terms), _as_answer(start, terms, place))
-        return place.result(autograd.Solve.apply(call, *terms.values())[0])
+        return place.result(autograd.weights(call, terms.values()))
 
 
 def _with_full_xi(terms: Terms) -> Terms:
@@ -181,24 +187,17 @@ def _with_full_xi(terms: Terms) -> Terms:
     return terms | {"xi": matrix.new_zeros(()), "full_xi": matrix}
 
 
-def _placed(terms: Terms, place: Placement) -> Terms:
-    if any(each.dtype != torch.float64 for each in terms.values()):
-        batch_of(terms)  # which refuses a batch that is too large, before it is widened
-    return place.working(terms)
-
-
 def walk(terms: Terms, options: Options, memo: Memo, returns: Tensor) -> Tensor | None:
     """`routes.walk`, from holdings (K, 1, n) and for a ξ (K, R, n)."""
     terms = shaped(terms)
     place = Placement.of(terms, options).sized(terms, options, len(returns))
     request, shape = request_of(terms, options, place, memo), terms["xi"].shape
     with memory_explained():
-        terms = place.working(terms | {"returns": returns})
+        terms, (returns,) = dict(place.working(terms)), place.working({"": returns}).values()
         terms["holdings"] = (
             terms["holdings"].expand(shape).clone(memory_format=torch.contiguous_format)
         )
-        returns = terms.pop("returns").contiguous()
-        found = routes.walk(terms, request, returns)
+        found = routes.walk(terms, request, returns.contiguous())
         return None if found is None else place.result(found)
 
 
@@ -216,7 +215,7 @@ def solution(
     place = place.sized(terms, options)
     request = replace(request_of(terms, options, place, memo), raises=False)
     with memory_explained():
-        terms = _placed(terms, place)
+        terms = place.working(terms)
         if not (memo and memo.trusting):
             # Copies, since the residual and the charges are worked out later, if at all.
             terms = {name: values.clone() for name, values in terms.items()}

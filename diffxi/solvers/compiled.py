@@ -3,7 +3,9 @@
 import math
 import struct
 from abc import ABC, abstractmethod
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
+from functools import lru_cache
+from operator import attrgetter
 from typing import NamedTuple
 
 import torch
@@ -21,7 +23,6 @@ from diffxi.solvers.kernels.arguments import (
     AdjointAddresses,
     AnswerAddresses,
     Shape,
-    Table,
     Tables,
     WalkAddresses,
 )
@@ -32,7 +33,12 @@ from diffxi.solvers.simplex import SimplexProblem
 # What a job that needs a unit soon needs too, and so is compiled beside it on another core.
 BESIDE = {FORWARD: [BACKWARD], BACKWARD: [], SIMPLEX: [FORWARD]}
 _SHAPE = struct.Struct("".join("d" if t is float else "q" for t in Shape.__annotations__.values()))
+# Tensors travel in the order of the kernels' own fields, whatever their order here.
+_of_answer, _of_adjoint = (
+    attrgetter(*each._fields) for each in (AnswerAddresses, AdjointAddresses)
+)
 _TABLE_RANKS = [(name, RANKS.get(name, 1)) for name in Tables._fields]
+_memory_bytes = lru_cache(workspace.memory_bytes)
 _INDEPENDENT = WalkAddresses(dates=1, returns=0, reached=0)
 
 
@@ -79,7 +85,13 @@ class KernelSolver(ABC):
     def solve(self, problem: Problem, start: Answer | None = None) -> Answer:
         """Solve every row, and check its terms and its optimality residual."""
         answer = Answer.unsolved(problem) if start is None else Answer(*map(Tensor.clone, start))
-        self._run(SOLVE, problem, problem.rows, *_addresses(answer, problem.mu_hat), *_INDEPENDENT)
+        self._run(
+            SOLVE,
+            problem,
+            problem.rows,
+            *_addresses(problem.mu_hat, *_of_answer(answer)),
+            *_INDEPENDENT,
+        )
         return answer
 
     def walk(self, problem: Problem, answer: Answer, returns: Tensor, reached: Tensor) -> None:
@@ -88,23 +100,23 @@ class KernelSolver(ABC):
         Each date's holdings, (K, R, n), are overwritten with the weights before it, drifted over
         `returns` (R, n). A run stops at a row that is not solved, and `reached` says where.
         """
-        like = problem.mu_hat
         assert problem.holdings.shape[:-1] == problem.batch
-        _address(problem.holdings, like)
-        walk = WalkAddresses(problem.batch[1], _address(returns, like), _address(reached, like))
-        self._run(SOLVE, problem, len(reached), *_addresses(answer, like), *walk)
+        given = _addresses(problem.mu_hat, problem.holdings, returns, reached, *_of_answer(answer))
+        walk = WalkAddresses(dates=problem.batch[1], returns=given[1], reached=given[2])
+        self._run(SOLVE, problem, len(reached), *given[3:], *walk)
 
     def adjoint(
         self, problem: Problem, answer: Answer, upstream: Tensor, wanted: Collection[str] = ()
     ) -> Adjoint:
         in_anchors = "benchmark" in wanted or "holdings" in wanted
-        extras = (
-            torch.empty_like(upstream) if each else None
-            for each in ("xi" in wanted, *[in_anchors] * 2)
+        found = Adjoint(
+            torch.empty_like(upstream),
+            torch.empty_like(answer.prices),
+            torch.empty_like(upstream) if "xi" in wanted else None,
+            *[torch.empty_like(upstream) for _ in range(2 * in_anchors)],
         )
-        found = Adjoint(torch.empty_like(upstream), torch.empty_like(answer.prices), *extras)
-        given = *_addresses(answer, upstream), _address(upstream, problem.mu_hat)
-        self._run(ADJOINT, problem, problem.rows, *given, *_adjoint_addresses(found))
+        given = _addresses(problem.mu_hat, *_of_answer(answer), upstream, *_of_adjoint(found))
+        self._run(ADJOINT, problem, problem.rows, *given)
         return found
 
     def _run(self, entry: Entry, problem: Problem, tasks: int, *others: int) -> None:
@@ -116,7 +128,7 @@ class KernelSolver(ABC):
         self.launch(entry, arguments, min(tasks, most), packed.memory_bytes, device)
 
     def _packed(self, problem: Problem) -> _Packed:
-        sigma, like = problem.sigma, problem.mu_hat
+        sigma = problem.sigma
         if isinstance(sigma, DenseOperator):
             factors, matrix, specific = DENSE, sigma.matrix, sigma.variances
         else:
@@ -142,9 +154,12 @@ class KernelSolver(ABC):
             values, entries, repeats = terms[name], 1, 1
             if values.ndim > rank:
                 values, entries, repeats = _by_row(values, rank, problem.batch)
-            tensors.append(values := values.contiguous())
-            tables += Table(_address(values, like), entries, repeats)
-        return _Packed(_SHAPE.pack(*shape) + words(*tables), tensors, workspace.memory_bytes(shape))
+            if not values.is_contiguous():
+                values = values.contiguous()
+            tensors.append(values)
+            tables += values.data_ptr(), entries, repeats  # a `Table`
+        _require_alike(tensors)
+        return _Packed(_SHAPE.pack(*shape) + words(*tables), tensors, _memory_bytes(shape))
 
     def solve_simplex(self, problem: SimplexProblem) -> Answer:
         """A row is FAILED if the kernels leave it, and INFEASIBLE if its cap leaves no room."""
@@ -154,7 +169,7 @@ class KernelSolver(ABC):
         self._run_simplex(WITHOUT_CAP, problem, answer)
         # With many assets the least variance is costly, so it is found only if a row needs it.
         if risk.knows_min_variance or bool((answer.status == Status.BINDING).any()):
-            self._run_simplex(ON_CAP, problem, answer, _address(risk.min_variance, mu))
+            self._run_simplex(ON_CAP, problem, answer, risk.min_variance)
         return answer
 
     def simplex_adjoint(
@@ -163,54 +178,52 @@ class KernelSolver(ABC):
         """For the rows that `solve_simplex` finished. The others get zeros."""
         u, w = torch.zeros_like(upstream), torch.zeros_like(answer.prices)
         found = Adjoint(u, w, torch.zeros_like(u) if "xi" in wanted else None)
-        given = _address(upstream, problem.mu), *_adjoint_addresses(found)
-        self._run_simplex(SIMPLEX_ADJOINT, problem, answer, *given)
+        self._run_simplex(SIMPLEX_ADJOINT, problem, answer, upstream, *_of_adjoint(found))
         return found
 
     def _run_simplex(
-        self, entry: Entry, problem: SimplexProblem, answer: Answer, *others: int
+        self, entry: Entry, problem: SimplexProblem, answer: Answer, *others: Tensor | None
     ) -> None:
         (rows, n), risk, mu = problem.mu.shape, problem.risk, problem.mu
         size, blocks = block.memory_bytes(n, self.width), -(-rows // self.width)
         workers = min(blocks, self.workers(entry, rows * n, size, mu.device))
         # Many shares keep the workers evenly loaded; long ones keep the lanes full.
         share = self.width * min(max(blocks // (4 * workers), 1), 32) if workers > 1 else rows
+        arrays = {"mu": mu, "xi": problem.xi, "cap": problem.cap}
+        arrays |= {"sigma": risk.sigma, "lower": risk.lower, "upper": risk.upper}
         *layout, answer_addresses = Layout(
             rows=rows,
             n=n,
             share=share,
             xi_stride=len(problem.xi) > 1,
             cap_stride=len(problem.cap) > 1,
-            mu=_address(mu, mu),
-            xi=_address(problem.xi, mu),
-            cap=_address(problem.cap, mu),
-            sigma=_address(risk.sigma, mu),
-            lower=_address(risk.lower, mu),
-            upper=_address(risk.upper, mu),
-            answer=_addresses(answer, mu),
+            **dict(zip(arrays, _addresses(mu, *arrays.values()), strict=True)),
+            answer=AnswerAddresses(*_addresses(mu, *_of_answer(answer))),
         )
-        self.launch(entry, words(*layout, *answer_addresses, *others), workers, size, mu.device)
+        arguments = words(*layout, *answer_addresses, *_addresses(mu, *others))
+        self.launch(entry, arguments, workers, size, mu.device)
 
 
-def _address(tensor: Tensor, like: Tensor) -> int:
-    # Kernels trust these addresses, so this is checked even though callers guarantee it.
-    if tensor.itemsize != 8 or tensor.device != like.device or not tensor.is_contiguous():
-        raise TypeError("The kernels take contiguous 64-bit tensors on one device.")
-    return tensor.data_ptr()
+def _require_alike(tensors: Sequence[Tensor]) -> None:
+    # Kernels trust their addresses, so this is checked even though callers guarantee it.
+    if {(each.itemsize, each.get_device()) for each in tensors} != {(8, tensors[0].get_device())}:
+        raise TypeError("The kernels take 64-bit tensors on one device.")
 
 
-def _addresses(answer: Answer, like: Tensor) -> AnswerAddresses:
-    return AnswerAddresses(*[_address(getattr(answer, n), like) for n in AnswerAddresses._fields])
-
-
-def _adjoint_addresses(adjoint: Adjoint) -> AdjointAddresses:
-    parts = [getattr(adjoint, name) for name in AdjointAddresses._fields]
-    return AdjointAddresses(*[0 if each is None else _address(each, each) for each in parts])
+def _addresses(like: Tensor, *tensors: Tensor | None) -> list[int]:
+    """Of tensors on `like`'s device. None has the address 0."""
+    given = [each for each in tensors if each is not None]
+    _require_alike([like, *given])
+    if not all(map(Tensor.is_contiguous, given)):
+        raise TypeError("The kernels take contiguous tensors.")
+    return [0 if each is None else each.data_ptr() for each in tensors]
 
 
 def _by_row(values: Tensor, rank: int, batch: tuple[int, ...]) -> tuple[Tensor, int, int]:
     """A term with a `Table`'s entries and repeats. It is spread only over axes between its own."""
     split = values.ndim - rank
+    if values.shape[:split] == batch:
+        return values, math.prod(batch), 1
     own = (1,) * (len(batch) - split) + values.shape[:split]
     axes = [axis for axis, size in enumerate(own) if size > 1]
     if not axes:

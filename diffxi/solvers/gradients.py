@@ -103,7 +103,11 @@ def in_terms(
             found |= _in_covariance(terms, pull, d, left)
         if left & {"benchmark", "holdings"}:
             found |= _in_anchors(problem, d, prices, upstream, u, w)
-    return {name: found[name].sum_to_size(terms[name].shape) for name in wanted}
+    return {name: _summed(found[name], terms[name].shape) for name in wanted}
+
+
+def _summed(by_row: Tensor, shape: torch.Size) -> Tensor:
+    return by_row.reshape(shape) if by_row.numel() == shape.numel() else by_row.sum_to_size(shape)
 
 
 def _in_objective(problem: Problem, d: Tensor, u: Tensor, wanted: set[str]) -> Terms:

@@ -14,7 +14,7 @@ class Memo:
 
     def __init__(self, *, trusting: bool = False) -> None:
         self.trusting = trusting
-        self._entries: dict[Hashable, tuple[list[Tensor], Any]] = {}
+        self._entries: dict[Hashable, tuple[list, list[Tensor], Any]] = {}
 
     def get(
         self,
@@ -26,9 +26,9 @@ class Memo:
         """Comparing values makes the host wait for a GPU. Given `doubts`, it does not: it adds a
         flag to them that is true if the result is stale, and the caller must heed that.
         """
-        key = key, sources[0].device, sources[0].dtype
-        known, result = self._entries.get(key, ([], None))
-        if [each.shape for each in known] == [each.shape for each in sources]:
+        key, kinds = (key, sources[0].device), [(each.shape, each.dtype) for each in sources]
+        known_kinds, known, result = self._entries.get(key, (None, [], None))
+        if kinds == known_kinds:
             if self.trusting:
                 return result
             if doubts is not None and not sources[0].is_cpu:
@@ -37,9 +37,10 @@ class Memo:
             if all(map(torch.equal, known, sources)):
                 return result
         # Private copies, since the caller may change its own in place.
-        known = sources if self.trusting else [source.clone() for source in sources]
+        with torch.inference_mode(False):  # or autograd could not use them later
+            known = sources if self.trusting else [source.detach().clone() for source in sources]
         result = compute(known)
-        self._entries[key] = known, result
+        self._entries[key] = kinds, known, result
         return result
 
 

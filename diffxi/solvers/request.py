@@ -23,7 +23,7 @@ class Request:
     cone_solver: str | None = None
     exposure_names: tuple[str, ...] | None = None
     memo: Memo | None = None
-    is_recorded: bool = False  # by autograd, so a backward pass may follow
+    is_recorded: bool = False  # for the cone solver: whether a backward pass may follow
 
     @property
     def kernels(self) -> KernelSolver | None:

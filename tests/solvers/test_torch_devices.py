@@ -256,10 +256,10 @@ def test_on_apple_an_array_does_not_widen_the_call_to_float64():
 def test_estimates_on_a_device_take_a_cpu_layer_there(monkeypatch):
     layer, seen = RobustLayer(SIGMA, CAP, 1e-4), []
 
-    def record(call, *terms):
+    def record(call, terms):
         seen.append((call.request.backend, {term.device.type for term in terms}))
-        return terms
+        return next(iter(terms))
 
-    monkeypatch.setattr(autograd.Solve, "apply", record)
+    monkeypatch.setattr(autograd, "weights", record)
     assert layer(torch.zeros(2, 11, device="meta")).device.type == "meta"
     assert seen == [(backends.TORCH, {"meta"})]
