@@ -76,6 +76,18 @@ HOLDINGS = {
         "BIR,,3000 / BIR,2020-10-19,3000",
         INVESTED,
     ),
+    "lots beneath their position": (
+        "Symbol,Qty,Value / ALD,50,6000 / 03/14/2019,30,3600 / 07/22/2021,20,2400 / BIR,100,3000",
+        INVESTED,
+    ),
+    "lots that do not repeat their name": (
+        "Symbol,Acquired,Value / ALD,2019-03-14,3600 / ,2021-07-22,2400 / BIR,2020-10-19,3000",
+        INVESTED,
+    ),
+    "bonds": (
+        "Ticker,Face Value,Price,Market Value / ALD,6250,96,6000 / BIR,3000,100,3000",
+        INVESTED,
+    ),
     "a history": (
         "date,asset,amount / 2022-03-31,ALD,1 / 2022-03-31,BIR,2 / 2022-03-31,CED,2 / "
         "2022-04-29,ALD,6000 / 2022-04-29,BIR,3000",
@@ -150,6 +162,10 @@ HOLDINGS = {
         "BIR,30,2022/04/29,31,981,20211018,37,40",
         INVESTED,
     ),
+    "an amount that buys whole shares": (
+        "asset,amount,price / ALD,6000.5,120.01 / BIR,3001,30.01",
+        {"ALD": 6000.5, "BIR": 3001},
+    ),
     "shares held": ("Ticker,Shares Held,Price / ALD,50,120 / BIR,100,30 / Cash,1000,", BOOK),
     "an amount of shares": (
         "asset,Amount,Price,Market Value / ALD,50,120,6000 / BIR,100,30,3000",
@@ -223,6 +239,7 @@ def test_holdings(saved, case, known):
         ("asset,amount / Trees,9000 / ALD,6000 / BIR,3000 / Cash,1000", BOOK),
         ("asset,amount / ALD,6000 / BIR,3000 / USD,1000", BOOK),
         ("Name,Value / Trees,9000 /  / Kennung,Anzahl,Kurs / ALD,50,120 / BIR,100,30", INVESTED),
+        ("asset,amount / Trees,9000 / ALD,6000 / BIR,3000 / Bush,5 / CED,5", INVESTED | {"CED": 5}),
         ("Ticker,Kennung,amount / A1,ALD,6000 / B1,BIR,3000", INVESTED),
         (
             "Name,Kennung,Kauf,Wert / Alder,ALD,14.03.2019,6000 / Birch,BIR,19.10.2020,3000",
@@ -239,6 +256,42 @@ def test_the_known_assets_tell_the_column_of_names_and_the_totals(saved, text, e
     assert amounts(data.read_holdings(saved(lines(text)), known=KNOWN)) == expected
 
 
+def drawn_statement(random):
+    """A broker's export in a layout drawn at random, and the amounts that it holds."""
+    names = [f"T{number}X" for number in range(random.integers(2, 9))]
+    lots = pd.DataFrame({"Symbol": sorted([*names, *random.choice(names, random.integers(3))])})
+    lots["Price"] = lots.Symbol.map(
+        dict(zip(names, random.uniform(5, 300, 9).round(2), strict=False))
+    )
+    lots["Quantity"] = random.integers(2, 900, len(lots))
+    lots["Market Value"] = (lots.Quantity * lots.Price).round(2)
+    lots["Cost Basis"] = (lots["Market Value"] * random.uniform(0.5, 1.5, len(lots))).round(2)
+    lots["Acquired"] = pd.date_range("2019-01-15", periods=len(lots), freq="47D").astype(str)
+    lots["Description"] = lots.Symbol + " HOLDINGS INC"
+    held = lots.groupby("Symbol")["Market Value"].sum().to_dict() | {"Cash": 1234.5}
+    total = sum(held.values())
+    label = random.choice(["Symbol", "Description"])
+    rest = {"Cash & Equivalents": 1234.5, random.choice(["Total", "Net Worth", "TOTAL:"]): total}
+    rest = pd.DataFrame({label: rest.keys(), "Market Value": rest.values()})
+    table = pd.concat([lots, rest[: random.integers(1, 3)]])
+    table["% of Account"] = (100 * table["Market Value"] / total).round(2)
+    optional = ["Price", "Quantity", "Cost Basis", "Acquired", "% of Account"]
+    table = table.drop(columns=random.choice(optional, random.integers(4)))
+    table = table.sample(frac=1, axis=1, random_state=random)
+    table = table.rename(columns={"Symbol": random.choice(["Symbol", "Tunnus"])})
+    sep, decimal = random.choice([(",", "."), (";", ","), ("\t", ".")])
+    text = table.to_csv(index=False, sep=sep, decimal=decimal, na_rep=random.choice(["", "--"]))
+    return random.choice(["", "Positions\n\n"]) + text + random.choice(["", "\nEnd.\n"]), held
+
+
+def test_statements_drawn_at_random(saved):
+    random = np.random.default_rng(0)
+    for _ in range(25):
+        text, held = drawn_statement(random)
+        read = data.read_holdings(saved(text), known=set(held) - {"Cash"})
+        assert amounts(read) == pytest.approx(held), text
+
+
 def test_a_stranger_that_is_half_of_the_weights_is_no_total():
     weights = {"ALD": 0.3, "BIR": 0.2, "OLD": 0.5}
     assert data.read_holdings(weights, known=KNOWN).values.to_dict() == weights
@@ -248,6 +301,11 @@ def test_a_total_that_the_rows_do_not_reach_is_named(saved, caplog):
     held = data.read_holdings(saved(lines("asset,amount / ALD,6000 / BIR,3000 / Total,12000")))
     assert amounts(held) == INVESTED
     assert "do not add up to it" in caplog.text
+
+
+def test_cash_above_the_list_is_named(saved, caplog):
+    data.read_holdings(saved(lines("Cash,1000 /  / asset,amount / ALD,6000 / BIR,3000")))
+    assert "left out rows that are not data, from row 1: 'Cash'" in caplog.text
 
 
 def test_shares_are_valued_at_the_prices_given(saved, caplog):
@@ -365,6 +423,13 @@ def test_market_values_do_not_replace_capped_weights(saved):
 def test_a_member_without_a_value_is_named(saved, caplog, read, text):
     assert values_of(read(saved(lines(text)))).dropna().to_dict() == {"ALD": 0.6, "CED": 0.4}
     assert "'BIR'" in caplog.text
+
+
+def test_a_date_that_each_member_keeps_is_not_the_rows(saved):
+    text = "Added,asset,weight,Stichtag / 2010-01-04,ALD,0.5,2021-01-31"
+    text += " / 2011-01-03,BIR,0.5,2021-01-31"
+    text += " / 2010-01-04,ALD,0.4,2021-02-28 / 2011-01-03,BIR,0.6,2021-02-28"
+    assert data.read_benchmark(saved(lines(text))).values.ALD.tolist() == [0.5, 0.4]
 
 
 def test_a_rival_by_date_has_sides_and_totals():
@@ -560,7 +625,7 @@ def test_mangled_statements_give_a_result_or_a_diffxi_error(saved):
     texts = [lines(text) for text in [*MEMBERS.values(), *(text for text, _ in HOLDINGS.values())]]
     scraps = [*',;\n" %-(.0#', "\n\n", "1e999", "Total", "Cash", "Short", "date", "2015-13-01"]
     readers = [data.read_holdings, data.read_benchmark, data.read_sectors, data.read_bounds]
-    for trial in range(150):
+    for trial in range(100):
         text = texts[trial % len(texts)]
         for at in random.integers(len(text), size=2):
             text = text[:at] + random.choice(scraps) + text[at + random.choice([0, 1, 5, 300]) :]

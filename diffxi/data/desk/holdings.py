@@ -124,12 +124,15 @@ def _settled(
         is_money(columns) or infer_kind(table, request) == "amounts"
     ):
         return PositionColumns(weight=field)
-    # Whole numbers may count shares, unless the heading says money.
     unnamed = re.fullmatch(r"|value|column \d+|\d", field) is not None
-    doubtful = (unnamed or word(field) == "amount") and columns.price is not None
-    doubtful |= are_priced if unnamed else bool(columns.unsaid) and not re.search(CURRENCY, field)
-    counts = table.values[0, [not CASH_NAME.fullmatch(name) for name in table.assets]]
-    if doubtful and len(counts) and (counts % 1 == 0).all():
+    unsaid = are_priced if unnamed else columns.unsaid and not re.search(CURRENCY, field)
+    counts = table.values[0, [not request.is_cash(name) for name in table.assets]]
+    # Whole numbers may count shares, and beside a price so may any "Amount".
+    by_price = columns.price and (columns.unsaid or word(field) == "amount")
+    if by_price and isinstance(layout, LongLayout) and (counts % 1).any():
+        implied = layout.glance(field) / layout.glance(str(columns.price))
+        by_price = (np.abs(implied - implied.round()) > 0.01).any()  # unless it buys whole shares
+    if len(counts) and (by_price or (unsaid and (counts % 1 == 0).all())):
         problem = f"{'its values' if unnamed else shown(field)} may be money or count shares"
         raise request.undecided(problem, "kind", ["amounts", "shares"])
     return PositionColumns(amount=field, price=columns.price)

@@ -104,8 +104,8 @@ def _dates_snapshots(table: SourceTable, key: int, position: int, request: ReadR
         sums = np.bincount(days, glance(table, weights[0], request)) if weights else 0
         whole = "weight" not in subject.roles or np.isin(np.round(sums, 2), [1, 100]).all()
         return bool(plain and whole and not subject.snapshot)
-    if not request.adds_repeats:
-        return True
+    if not request.adds_repeats:  # a date that each asset keeps describes that asset
+        return plain or len(pd.unique(days.astype(np.int64) * len(names) + assets)) > len(names)
     # Rows that repeat an asset are its tax lots, or its history, whose dates hold the same assets.
     held = pd.DataFrame({"day": days, "asset": assets}).drop_duplicates()
     if not plain or len(held) == len(dates):

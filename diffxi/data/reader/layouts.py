@@ -73,7 +73,7 @@ def _positions(
     table: SourceTable, key: int, dated: list[int], request: ReadRequest
 ) -> tuple[SourceTable, np.ndarray | None]:
     """A list's rows, and their dates unless it has none or only its last date is wanted."""
-    table, unnamed = positions.named_rows(table, key)
+    table, unnamed = positions.named_rows(table, key, dated)
     table = positions.asked_rows(table, key, request)
     date = date_of_rows(table, key, dated, request)
     days = set() if date is None else set(filterfalse(is_missing, distinct(table.columns[date])[1]))
@@ -81,7 +81,7 @@ def _positions(
         table = positions.latest_rows(table, key, date, request) if len(days) > 1 else table
         date = None
     if request.subject.roles and (date is None or len(days) == 1):
-        table = positions.without_totals(table, key, dated, request)
+        table = positions.without_totals(table, key, dated, unnamed, request)
     table = positions.without_unnamed(table, key, unnamed, request)
     return table, None if date is None else read_dates(table.columns[date], table.lines, request)
 

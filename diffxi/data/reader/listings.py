@@ -12,7 +12,7 @@ from diffxi.data.reader.cells import is_date, is_missing, is_number
 from diffxi.data.reader.regions import CellRange, has_figures
 from diffxi.data.reader.request import ReadRequest
 from diffxi.data.reader.stages import Grid, spread
-from diffxi.data.reader.vocabulary import asset_rank, role_of
+from diffxi.data.reader.vocabulary import SAYS_CASH, asset_rank, role_of
 
 _LONGEST_PREAMBLE = 30
 _NOTE = re.compile(r"(?i)#\s|\*|(sources?|notes?|generated|exported|copyright)\b[: ]")
@@ -23,6 +23,7 @@ def find_listings(grid: Grid, request: ReadRequest) -> list[CellRange]:
     headers = _headers(grid, rows, request)
     listings: list[CellRange] = []
     titles: list[int] = []
+    cash: list[int] = []  # stated above the list, and so not in it
     for start, end in pairwise([0, *np.searchsorted(rows, headers), len(rows)]):
         part = rows[start:end]
         if not len(part):
@@ -31,6 +32,7 @@ def find_listings(grid: Grid, request: ReadRequest) -> list[CellRange]:
         headed = part[0] in headers
         if headers and not headed and width < 3:  # a preamble
             titles = [i for i in part if not _has_value(grid.row(i))]
+            cash = [i for i in part if i not in titles and SAYS_CASH.search(grid.row(i)[0])]
             continue
         first = _header_height(grid, part, width, headed)
         above, body = part[:first].tolist(), part[first:]
@@ -43,7 +45,7 @@ def find_listings(grid: Grid, request: ReadRequest) -> list[CellRange]:
         kept = _without_notes(grid, body, width, names)
         body, titles = body[:kept], body[kept:].tolist()
         bare = (grid.filled[body] == 1) & (width > 1) & ~names[:kept]
-        skipped = [*body[bare], *(titles if end == len(rows) else titles[:-1])]
+        skipped = [*cash, *body[bare], *(titles if end == len(rows) else titles[:-1])]
         if not bare.all():
             listings.append(CellRange(grid, above, body[~bare], skipped, False, title))
     return listings
@@ -95,7 +97,7 @@ def _without_notes(grid: Grid, body: np.ndarray, width: int, names: np.ndarray) 
     end = len(body)
     while end:
         row, filled = grid.row(body[end - 1]), grid.filled[body[end - 1]]
-        narrow = (filled == 1 < width or 2 * filled < width) and not _has_value(row)
+        narrow = filled == 1 < width or (2 * filled < width and not _has_value(["", *row]))
         if not ((narrow and not names[end - 1]) or (end > 1 and _NOTE.match(row[0]))):
             break
         end -= 1

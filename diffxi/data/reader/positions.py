@@ -7,7 +7,7 @@ from itertools import filterfalse
 import numpy as np
 import pandas as pd
 
-from diffxi.data.reader.cells import is_missing, is_number, word
+from diffxi.data.reader.cells import is_date, is_missing, is_number, word
 from diffxi.data.reader.dates import read_dates
 from diffxi.data.reader.keys import headed_as_assets
 from diffxi.data.reader.numbers import glance
@@ -19,6 +19,7 @@ from diffxi.data.reader.vocabulary import PORTFOLIOS, TOTAL_NAME, role_of
 from diffxi.errors import quoted
 
 _NO_NAME = re.compile(r"(?i)[-–—.?]*|#?n/a|nan")  # NA is a ticker
+_DAY = re.compile(r"\d\d?/\d\d?/\d{4}|\d{4}-\d\d-\d\d")
 
 
 def with_role(table: SourceTable, *roles: str) -> list[int]:
@@ -67,21 +68,28 @@ def accounts_in(table: SourceTable, key: int) -> dict[str, int]:
     return {}
 
 
-def named_rows(table: SourceTable, key: int) -> tuple[SourceTable, np.ndarray]:
+def named_rows(table: SourceTable, key: int, dated: list[int]) -> tuple[SourceTable, np.ndarray]:
     """The table with a name in every row, and the numbers of the rows that had none.
 
-    A statement gives cash and its totals a description, but no ticker.
+    A statement gives cash and its totals a description but no ticker, and a lot only its date.
     """
     codes, cells = distinct(table.columns[key])
-    unnamed = np.flatnonzero(np.array([bool(_NO_NAME.fullmatch(cell)) for cell in cells])[codes])
+    lacking = [bool(_NO_NAME.fullmatch(cell) or _DAY.fullmatch(cell)) for cell in cells]
+    unnamed = np.flatnonzero(np.array(lacking)[codes])
     if not len(unnamed):
         return table, unnamed
     names, described = texts(table.columns[key]), headed_as_assets(table)
     for row in unnamed:
-        cells = [texts(column[row : row + 1])[0] for column in table.columns]
-        words = [cells[j] for j in [*described, *range(len(cells))] if not is_missing(cells[j])]
+        pairs = [texts(column[max(row - 1, 0) : row + 1]) for column in table.columns]
+        order = [j for j in [*described, *range(len(pairs))] if j not in (key, *dated)]
+        words = [pairs[j][-1] for j in order if not is_missing(pairs[j][-1])]
         words = [*filter(TOTAL_NAME.fullmatch, words), *filterfalse(is_number, words)]
-        names[row] = words[0] if words else f"row {table.lines[row]}"
+        is_lot = any(is_date(pairs[j][-1]) and len(set(pairs[j])) > 1 for j in (key, *dated))
+        is_alike = all(len(set(pairs[j])) == 1 for j in order if pairs[j][-1] in words)
+        if row and is_lot and (is_alike or is_date(names[row])):
+            names[row] = names[row - 1]
+        else:
+            names[row] = words[0] if words else f"row {table.lines[row]}"
     columns = [text_column(names) if j == key else each for j, each in enumerate(table.columns)]
     return replace(table, columns=columns), table.lines[unnamed]
 
@@ -114,7 +122,7 @@ def latest_rows(table: SourceTable, key: int, date: int, request: ReadRequest) -
 
 
 def without_totals(
-    table: SourceTable, key: int, dated: list[int], request: ReadRequest
+    table: SourceTable, key: int, dated: list[int], unnamed: np.ndarray, request: ReadRequest
 ) -> SourceTable:
     """One snapshot without its totals, among them an asset's own total beside its tax lots."""
     found = [with_role(table, role)[:1] for role in request.subject.roles]
@@ -123,7 +131,7 @@ def without_totals(
         return table
     values = np.array([glance(table, j, request) for j in positions])
     names = texts(table.columns[key])
-    totals = _beside_lots(table, names, values[0], dated) & request.subject.additive
+    totals = _beside_lots(table, key, values[0], dated, unnamed) & request.subject.additive
     if totals.any():
         lots = quoted(np.array(names)[totals])
         request.warn(f"left out the sums of {lots}, since their lots are listed too.")
@@ -137,17 +145,18 @@ def without_totals(
 
 
 def _beside_lots(
-    table: SourceTable, names: list[str], values: np.ndarray, dated: list[int]
+    table: SourceTable, key: int, values: np.ndarray, dated: list[int], unnamed: np.ndarray
 ) -> np.ndarray:
-    """Rows that equal the sum of their asset's others, and alone have no date or say Summary."""
-    marked = np.zeros(len(names), bool)
-    if len(set(names)) < len(names):
-        for j, column in enumerate(table.columns):
-            cells = texts(column)
-            odd = [
-                is_missing(c) if j in dated else c.lower() in ("summary", "total") for c in cells
-            ]
-            alone = pd.Series(odd).groupby(np.array(names)).transform("sum").to_numpy() == 1
-            marked |= alone & odd
-    sums = pd.Series(values).groupby(np.array(names)).transform("sum")
-    return np.array(marked & np.isclose(2 * values, sums, rtol=1e-3) & (values != 0))
+    """Rows that equal the sum of their asset's others, and alone are named, undated or Summary."""
+    assets = distinct(table.columns[key])[0]
+    signs = [~np.isin(table.lines, unnamed)]
+    for j, column in enumerate(table.columns):
+        codes, cells = distinct(column)
+        odd = [
+            not any(map(str.isdigit, cell)) if j in dated else cell.lower() in ("summary", "total")
+            for cell in cells
+        ]
+        signs.append(np.array(odd)[codes])
+    marked = np.any([sign & (np.bincount(assets, sign)[assets] == 1) for sign in signs], axis=0)
+    sums = np.bincount(assets, np.nan_to_num(values))[assets]
+    return marked & np.isclose(2 * values, sums, rtol=1e-3) & (values != 0)

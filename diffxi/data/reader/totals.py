@@ -26,7 +26,7 @@ def find_totals(
     # Any stranger is suspect among known assets or priced rows, where there are weights to add up.
     has_evidence = bool(priced) or not request.known.isdisjoint(names)
     strangers = "weight" in request.subject.roles and has_evidence
-    worded = [SAYS_TOTAL.search(name) is not None or name.startswith("row ") for name in names]
+    worded = np.array([bool(SAYS_TOTAL.search(name)) or name.startswith("row ") for name in names])
     suspects = [
         j
         for j, name in enumerate(names)
@@ -45,7 +45,9 @@ def find_totals(
             continue  # the weights add up with it
         end = min(each for each in (*edges, *suspects) if each > j)
         spans = [(start, j) for start in edges if start < j] + [(j + 1, end)]
-        fewest = 1 if worded[j] and (names[j] not in _ALSO_TICKERS or end == j + 1) else 2
+        # To equal a single row proves little, unless the name or the rows before say "total".
+        is_said = worded[j] and (names[j] not in _ALSO_TICKERS or end == j + 1)
+        fewest = 1 if is_said or (totals & ~worded).any() else 2
         others = [sums[:, b] - sums[:, a] for a, b in spans if b - a >= fewest]
         others += [sums[:, -1] - parts[:, j]] if len(names) > fewest else []
         or_keep = f" If it is an asset, use {request.offer('keep', names[j])}."

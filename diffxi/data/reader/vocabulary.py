@@ -83,7 +83,9 @@ _ROLES = {
     "side": r"^(side|direction|longshort|ls)$",
     # Figures that stand beside a position, and are not it.
     "other": r"cost|basis|gain|loss|unreal|pl$|pnl|change|chg|begin|opening|start|previous|prior"
-    r"|yield|income|dividend|accrued|return|trade|purchase|paid|einstand|charge$|outstanding|class",
+    r"|yield|income|dividend|accrued|return|trade|purchase|paid|einstand|charge$|outstanding|class"
+    r"|score|beta|bookval|enterprise|^(face|par)(value|amount)"
+    r"|(avg|average|entry|target|limit)price",
     "shares": r"^(numberof|noof|num|total|current)?(shares|sharecount|quantity|qty|units"
     r"|contracts|aantal|anzahl|stuck|quantite|cantidad)(?!.*(price|pct))",
     "price": r"price|kurs(?!wert)|koers(?!waarde)|cours|precio|^(px)?last$|^close$|^nav$|^prc$",
