@@ -92,10 +92,10 @@ def _warn_of_errors(
 def glance(table: SourceTable, position: int, request: ReadRequest) -> np.ndarray:
     """A column's numbers as evidence, with NaN for any other cell. It may not be the one read."""
     column = table.columns[position]
-    if isinstance(column, np.ndarray):
-        return column.astype(float)
-    decimal = request.decimal or _decimal_mark([column], table, request)
-    return _parse(column, decimal, table.separator is None)[0]
+    if not isinstance(column, np.ndarray):
+        decimal = request.decimal or _decimal_mark([column], table, request)
+        column = _parse(column, decimal, table.separator is None)[0]
+    return np.where(np.isfinite(column), column.astype(float), np.nan)
 
 
 def _decimal_mark(columns: list[Column], table: SourceTable, request: ReadRequest) -> str:
