@@ -15,7 +15,7 @@ from diffxi.api.fixed import fixed_policy, fixed_warnings
 from diffxi.api.job import Job, prepare
 from diffxi.api.settings import BacktestSettings
 from diffxi.data.doubts import cash_like, closing_weights
-from diffxi.data.notices import kept_warnings
+from diffxi.data.notices import kept_warnings, warn
 from diffxi.data.panel import digest_of
 from diffxi.errors import DataError, InputError, quoted
 from diffxi.evaluation.backtest import Backtest
@@ -59,7 +59,9 @@ def backtest(returns: Any = None, estimates: Any = None, **settings: Any) -> Bac
 def run_backtest(settings: BacktestSettings, progress: Progress = silent) -> Backtest:
     progress("Reading", 0, None)
     fixed = None if settings.xi is None else opened(settings.xi)
-    job, plan = _planned(prepare(settings), fixed)
+    with kept_warnings() as warnings:
+        job, plan = _planned(prepare(settings), fixed)
+    job = replace(job, warnings=warnings)
     engine = job.policy.engine
     with distributed.process_group(engine.device), contextlib.ExitStack() as held:
         distributed.require_same(
@@ -122,11 +124,10 @@ def _planned(job: Job[BacktestSettings], fixed: LearnedXi | None) -> tuple[Job, 
     timeline = replace(job.inputs.timeline, labels=panel.dates)
     trades = job.policy.rebalances(panel, first) & (np.arange(len(panel)) >= first)
     formats = settings.formats(panel.assets)
-    with kept_warnings() as warnings:
-        rivals = {
-            name: desk.rival_weights(name, source, panel, timeline, trades, formats)
-            for name, source in settings.rival.items()
-        }
+    rivals = {
+        name: desk.rival_weights(name, source, panel, timeline, trades, formats)
+        for name, source in settings.rival.items()
+    }
     plan = Plan(
         panel,
         job.policy,
@@ -140,7 +141,7 @@ def _planned(job: Job[BacktestSettings], fixed: LearnedXi | None) -> tuple[Job, 
         sizes_batches=settings.batch_size is None,
     )
     resolved = settings.model_copy(update={"history": history, "refit_every": refit_every})
-    return replace(job, settings=resolved, warnings=job.warnings + warnings), plan
+    return replace(job, settings=resolved), plan
 
 
 def _within_forecasts(job: Job) -> Job:
@@ -152,8 +153,8 @@ def _within_forecasts(job: Job) -> Job:
         raise DataError("No forecast is dated as any return is. Check the two files' dates.")
     first, last = covered[0], covered[-1]
     if last - first + 1 < len(panel):
-        span = panel.when(first), panel.when(last)
-        logger.warning("Only %s to %s have forecasts, so the backtest keeps to those.", *span)
+        span = f"{panel.when(first)} to {panel.when(last)}"
+        warn(f"Only {span} have forecasts, so the backtest keeps to those.")
     return replace(job, inputs=replace(job.inputs, panel=panel.past(last + 1, last + 1 - first)))
 
 

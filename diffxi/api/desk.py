@@ -244,16 +244,19 @@ def rival_weights(
         by_row = np.where(trades[:, None], weights, np.nan)
     else:
         rows = matching_rows(Timeline(given.index), timeline, f"weights of {name!r}")[:-1]
-        if rows[first] < 0:
+        if not len(earlier := np.flatnonzero(rows[: first + 1] >= 0)):
             raise DataError(
-                f"{what} has no weights for {panel.when(first)}, the first date traded. Add that "
-                "row, or begin on a date that it has, with --history or --start."
+                f"{what} has no weights for {panel.when(first)}, the first date traded, or before "
+                "it. Begin later, with --history or --start."
             )
-        rows[:first] = -1
+        rows[: earlier[-1]] = -1
         table = pd.DataFrame(taken(given.to_numpy(float), rows), columns=given.columns)
         if len(missing := first + np.flatnonzero(rows[first:] < 0)):
             warn(f"{what} has no row for {_some_periods(panel, missing)}, where it drifts.")
         weights = np.where(rows[:, None] >= 0, _on_assets(table, panel, what, name), np.nan)
+        for row in range(earlier[-1], first):  # the walk opens with what its last row has become
+            held, earned = torch.tensor(weights[row]), torch.tensor(panel.returns[row])
+            weights[row], weights[row + 1] = np.nan, ledger.drift(held, earned.nan_to_num()).numpy()
         by_row = weights
     premature = (np.nan_to_num(by_row) != 0) & np.logical_and.accumulate(np.isnan(panel.returns))
     if not premature.any():

@@ -57,7 +57,9 @@ def train(
         learned = result.learned if isinstance(result, Run) else result
         for line in filter(None, (learned.origin.restraint, learned.verdict)):
             console.conclude(line)
-        console.notify(f"The export and report.html are in {settings.out}.")
+        has_report = Path(str(settings.out), "report.html").expanduser().exists()
+        written = "The export and report.html are" if has_report else "The export is"
+        console.notify(f"{written} in {settings.out}.")
 
 
 @flags_of(sections.Walking, *_SHARED, without=_TRAIN_ONLY)

@@ -76,9 +76,15 @@ class Timeline:
 
     def resumed_by(self, table: "Timeline", what: str) -> "Timeline":
         """With the next period dated by a table's next row, since returns cannot show a holiday."""
-        if self.resuming or not (self.dated and table.dated) or self.period or table.period:
+        if (
+            self.resuming
+            or not (self.dated and table.dated)
+            or table.period not in (None, self.period)
+        ):
             return self
         own, theirs, gap = self.dates, self.dates_of(table), spacing(self.dates)
+        if months_in(gap) or gap.days % 7 == 0 < gap.days:  # the calendar dates these
+            return self
         if gap >= DAY:
             own, theirs = own.normalize(), theirs.normalize()
         longest_pause = LONGEST_HOLIDAY * DAY if gap == DAY else (own[1:] - own[:-1]).max()

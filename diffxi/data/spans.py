@@ -38,7 +38,7 @@ def working_week(dates: pd.DatetimeIndex) -> list[bool]:
 
 
 def next_date(dates: pd.DatetimeIndex, earliest: pd.Timestamp | None = None) -> pd.Timestamp:
-    """The date after the last, for periods shorter than a week. Holidays are not known."""
+    """The date after the last, or that of trading from `earliest` on. Holidays are not known."""
     gap = spacing(dates)
     if gap != DAY:
         return dates[-1] + gap if earliest is None else earliest

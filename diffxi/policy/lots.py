@@ -70,7 +70,7 @@ def broken_limits(
     beyond = np.maximum(lower - rounded, rounded - upper)
     if (outside := beyond > tolerance).any():
         yield (
-            f"{quoted(rounded.index[outside])} end outside their bounds, by up to "
+            f"the bounds of {quoted(rounded.index[outside])} are passed by up to "
             f"{beyond.max():.4%} of wealth"
         )
     risk = problem.risks.variance(problem.active(own[:, None]))[:, 0].clamp(min=0).sqrt()

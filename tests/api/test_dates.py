@@ -44,6 +44,13 @@ def test_a_row_dated_on_a_sunday_applies_from_the_next_trading_day():
     np.testing.assert_allclose(walk.panel.features["feature"][row], weights.loc[SUNDAY])
 
 
+def test_a_walk_that_begins_between_a_rival_s_rows_opens_with_the_last_one_drifted():
+    returns, weights = on(DAYS), pd.DataFrame(0.25, FIRSTS, list("ABCD"))
+    walk = diffxi.backtest(returns, rival={"own": weights}, history=46, window=12, **BRIEF)
+    grown = (1 + returns[MONDAY : DAYS[45]]).prod()
+    np.testing.assert_allclose(walk.weights["own"].iloc[0], grown / grown.sum())
+
+
 def test_forecasts_made_on_friday_go_to_a_week_that_has_not_begun():
     wednesdays = pd.date_range("2020-01-01", periods=40, freq="W-WED")
     made = on(wednesdays + pd.Timedelta(days=2), seed=1)

@@ -98,6 +98,8 @@ def test_bars_within_a_day_follow_the_rule_across_time_zones():
         ("ME", 1, False),
         ("2W-FRI", 0, True),
         ("2W-FRI", 1, False),
+        ("SME", 0, True),
+        ("SME", 1, False),
         ("B", 1, True),
         ("B", 10, False),
         ("h", 0, True),
