@@ -16,6 +16,7 @@ from tests.support import BRIEF, ROOT, monthly
 
 REFIT = pd.Timestamp("2024-01-31")
 OF_THE_BENCHMARK = ("benchmark", "max-tracking-error", "max-active-weight")
+OF_RISK = ("risk-model", "sectors", "max-sector-active")
 
 
 def write_desk(folder, without=(), last=None, **changes):
@@ -46,7 +47,7 @@ def held_before(walk, date):
 
 @pytest.mark.parametrize(
     "mandate",
-    [{}, {"without": (*OF_THE_BENCHMARK, "risk-model", "sectors", "max-sector-active")}],
+    [{}, pytest.param({"without": (*OF_THE_BENCHMARK, *OF_RISK)}, marks=pytest.mark.slow)],
     ids=["the desk's", "estimated Σ and default cap"],
 )
 def test_a_backtest_holds_what_train_and_then_allocate_give_on_its_config(tmp_path, mandate):

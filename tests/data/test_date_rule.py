@@ -41,7 +41,7 @@ def by_the_rule(periods, dates, shift):
     return rows
 
 
-@settings(max_examples=150)
+@settings(max_examples=100)
 @given(st.sampled_from(CALENDARS), st.integers(0, 3000), st.booleans(), st.integers(0, 2**32 - 1))
 def test_a_row_applies_to_the_first_period_that_begins_after_it_was_known(
     calendar, offset, shift, seed

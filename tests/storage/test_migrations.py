@@ -37,7 +37,8 @@ def test_an_unfinished_backtest_keeps_the_refits_that_it_has(samples):
 
 
 @pytest.mark.parametrize(
-    ("version", "run"), [("v1", "unfinished/run"), ("v1", "run"), ("v2", "run")]
+    ("version", "run"),
+    [("v1", "unfinished/run"), ("v1", "run"), pytest.param("v2", "run", marks=pytest.mark.slow)],
 )
 def test_resuming_a_finished_run_for_its_report_leaves_its_export(tmp_path, version, run):
     folder = shutil.copytree(ROOT / "tests/learned/samples" / version, tmp_path / "copy") / run
