@@ -51,7 +51,9 @@ def _split(text: str, request: ReadRequest) -> Grid:
         request.require_within(text.count("\n"), limits.MAX_ROWS, "rows")
         request.require_within(text.count(separator), limits.MAX_CELLS, "cells")
     if '"' not in text:
-        lines = pc.split_pattern(pa.array([text], pa.large_string()), "\n").flatten()
+        whole = pa.array([text], pa.string() if len(text) < 2**29 else pa.large_string())
+        lines = pc.split_pattern(whole, "\n").flatten()
+        del whole
         return Grid.from_rows(pc.split_pattern(lines, separator), separator=separator)
     grid = Grid.from_rows(_quoted_rows(text, separator, request), separator=separator)
     # A spreadsheet that expected another separator saves each line as one quoted cell.
