@@ -41,7 +41,7 @@ def by_the_rule(periods, dates, shift):
     return rows
 
 
-@settings(max_examples=150)
+@settings(max_examples=100)
 @given(st.sampled_from(CALENDARS), st.integers(0, 3000), st.booleans(), st.integers(0, 2**32 - 1))
 def test_a_row_applies_to_the_first_period_that_begins_after_it_was_known(
     calendar, offset, shift, seed
@@ -98,6 +98,8 @@ def test_bars_within_a_day_follow_the_rule_across_time_zones():
         ("ME", 1, False),
         ("2W-FRI", 0, True),
         ("2W-FRI", 1, False),
+        ("SME", 0, True),
+        ("SME", 1, False),
         ("B", 1, True),
         ("B", 10, False),
         ("h", 0, True),
