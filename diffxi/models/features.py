@@ -48,12 +48,13 @@ class Feature:
         if self.logged:
             values = np.log(np.where(values > 0, values, np.nan))
         ordered, counts = np.sort(values, 1), (~np.isnan(values)).sum(1, keepdims=True)
-        middle = np.take_along_axis(ordered, np.hstack([(counts - 1) // 2, counts // 2]), 1)
-        return values - middle.mean(1, keepdims=True)
+        rows = np.arange(len(values))[:, None]
+        return values - (ordered[rows, (counts - 1) // 2] + ordered[rows, counts // 2]) / 2
 
     def standardised(self, values: np.ndarray) -> np.ndarray:
         """As the model reads them. A gap counts as typical."""
-        return np.nan_to_num(self.centred(values) / self.spread).clip(-_OUTLIER, _OUTLIER)
+        scores = self.centred(values) / self.spread
+        return np.where(np.isnan(scores), 0.0, scores.clip(-_OUTLIER, _OUTLIER))
 
     def change_in(self, values: np.ndarray, stored_median: float) -> str | None:
         """In words, how one date's values (n,) look unlike those of training, if they do."""

@@ -115,11 +115,16 @@ class Problems:
 
     def by_rule(self, rule: Callable[[np.ndarray], np.ndarray]) -> Tensor:
         """The ξ (R, n) that a function of a date's variances gives."""
-        variances = self.risks.diagonal().cpu().double().numpy()
+        variances, uncertain = self._variances
         xi = np.zeros(variances.shape)
-        for row, uncertain in enumerate(self.signals.uncertain.cpu().numpy()):
-            xi[row, uncertain] = rule(variances[row, uncertain])
+        for row, own in enumerate(uncertain):
+            xi[row, own] = rule(variances[row, own])
         return self.engine.tensor(xi)
+
+    @cached_property
+    def _variances(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each asset's, (R, n), and whether its estimate is uncertain."""
+        return self.risks.diagonal().cpu().double().numpy(), self.signals.uncertain.cpu().numpy()
 
     def solve(
         self,

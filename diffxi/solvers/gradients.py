@@ -49,9 +49,11 @@ def _require_gradients_exist(
         xi = problem.xi_diagonal
         d = answer.weights.view(*problem.batch, -1) - problem.benchmark  # NaN on a bad row
         is_held = d.abs() > HELD
+        if bool((is_penalised := (is_held & (xi > 0)).any(-1)).all()):
+            return
         # One asset held alone, such as cash, has no other to give way to.
         can_shift = (is_held.sum(-1) > 1) | ((xi.amax(-1) == 0) & ~d[..., 0].isnan())
-        if bool((can_shift & ~((xi > 0) & is_held).any(-1)).any()):
+        if bool((can_shift & ~is_penalised).any()):
             raise GradientError(
                 "xi is zero on every asset held, where the derivative in xi is unbounded. "
                 "Use a small positive xi, or detach it."

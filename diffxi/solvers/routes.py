@@ -8,7 +8,8 @@ from torch import Tensor
 
 from diffxi.constants import Route, Status
 from diffxi.problem import tensors
-from diffxi.problem.statement import Adjoint, Answer, Summary
+from diffxi.problem.covariance import DenseOperator
+from diffxi.problem.statement import Adjoint, Answer, Problem, Summary
 from diffxi.problem.terms import Terms
 from diffxi.solvers import fallbacks, preparation
 from diffxi.solvers.preparation import Prepared
@@ -72,21 +73,40 @@ def walk(terms: Terms, request: Request, returns: Tensor) -> Tensor | None:
     `terms` has holdings (K, R, n), of which only the first date's count. None if the backend has
     no kernels, or if a row has no portfolio.
     """
-    kernels = request.kernels
-    if not kernels or not (prepared := preparation.unchecked(terms, request)):
+    if not request.kernels or not (prepared := preparation.unchecked(terms, request)):
         return None
     problem, (runs, dates) = prepared.problem, prepared.problem.batch
-    answer = Answer.unsolved(problem)
-    reached = answer.status.new_zeros(runs)
+    answer, run = Answer.unsolved(problem), torch.arange(runs, device=returns.device)
+    # Runs are a grid's points, so one is a good start for those beside it. Under a factor model
+    # the method is as quick from cold.
+    leader = run
+    if isinstance(problem.sigma, DenseOperator):
+        leader = (run - run % 3 + 1).clamp(max=runs - 1)
+    if not _walked(problem, request, answer, returns, dates * (leader != run)):
+        return None
+    if leader is not run:
+        answer = Answer(
+            *(each.unflatten(0, (runs, dates))[leader].flatten(0, 1) for each in answer)
+        )
+        if not _walked(problem, request, answer, returns, dates * (leader == run)):
+            return None
+    return answer.weights.view(runs, dates, -1)
+
+
+def _walked(
+    problem: Problem, request: Request, answer: Answer, returns: Tensor, reached: Tensor
+) -> bool:
+    """Take each run from its date in `reached` to the end. Returns whether all got there."""
+    assert request.kernels
     while True:
-        kernels.walk(problem, answer, returns, reached)
-        if not len(stopped := (reached < dates).nonzero()[:, 0]):
-            return answer.weights.view(runs, dates, -1)
-        rows = stopped * dates + reached[stopped]
+        request.kernels.walk(problem, answer, returns, reached)
+        if not len(stopped := (reached < len(returns)).nonzero()[:, 0]):
+            return True
+        rows = stopped * len(returns) + reached[stopped]
         own = answer.select(rows)
         found = fallbacks.recovered(problem.select(rows), request, own, own.status == Status.FAILED)
         if not bool(found.solved.all()):
-            return None
+            return False
         answer.weights[rows] = found.weights
         reached[stopped] += 1
 

@@ -78,7 +78,9 @@ class Loss:
         count = len(self.trials)
         runs = max(min(math.ceil(count / self._batch_size), count // 2), 1)
         lap, turn = divmod(step - 1, runs)
-        run = int(np.random.default_rng([self._seed, lap]).permutation(runs)[turn])
+        run = (
+            int(np.random.default_rng([self._seed, lap]).permutation(runs)[turn]) if runs > 1 else 0
+        )
         return slice(count * run // runs, count * (run + 1) // runs)
 
     def _solved(self, trials: Trials, rows: slice, *inputs: Tensor) -> Tensor:

@@ -43,7 +43,8 @@ def has_figures(grid: Grid, rows: np.ndarray) -> np.ndarray:
     found = np.zeros(len(grid.lines), bool)
     for position in range(8):  # nearly every row is settled here, without Python objects
         found[rows] = settled = _plainly_figures(grid, position, rows)
-        rows = rows[~settled]
+        if not len(rows := rows[~settled]):
+            break
     for index in rows:
         found[index] = any(is_number(cell) or is_date(cell) for cell in grid.row(index))
     return found
