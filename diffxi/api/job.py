@@ -227,7 +227,7 @@ def _is_constrained(settings: Settings, mandate: Mandate) -> bool:
 
 def _engines(settings: Settings, mandate: Mandate) -> list[Engine]:
     needs_cvxpy = _is_constrained(settings, mandate) or settings.cone_solver is not None
-    backend, solver = settings.backend, settings.cone_solver
+    backend, solver = str(settings.backend), settings.cone_solver
     places = choose_devices(settings.device, settings.precision, backend, needs_cvxpy)
     if needs_cvxpy:
         backend = choose_backend(backend, places[0][0], needs_cvxpy).name

@@ -39,7 +39,7 @@ def desk(assets: int, factors: int, rows: int) -> Keywords:
     benchmark /= benchmark.sum()
     holdings = benchmark * rng.lognormal(0, 0.5, (rows, assets))
     sectors = np.eye(11)[np.arange(assets) % 11].T
-    ends = sectors, sectors @ benchmark - 0.03, sectors @ benchmark + 0.03
+    held = torch.tensor(sectors @ benchmark)
     arrays = {
         "mu_hat": rng.normal(0.005, 0.005, (rows, assets)),
         "xi": assets * (0.005 / 10) ** 2 * rng.lognormal(0, 0.5, assets),
@@ -50,7 +50,7 @@ def desk(assets: int, factors: int, rows: int) -> Keywords:
     }
     return {name: torch.tensor(each) for name, each in arrays.items()} | {
         "sigma": FactorCovariance(*map(torch.tensor, parts)),
-        "exposures": Exposures(*map(torch.tensor, ends)),
+        "exposures": Exposures(torch.tensor(sectors), held - 0.03, held + 0.03),
         "max_variance": 0.03**2 / 12,
         "cost": 0.001,
     }

@@ -4,7 +4,7 @@ import statistics
 import time
 from collections.abc import Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 
@@ -72,7 +72,7 @@ def _seconds_a_row(entrant: Entrant, terms: cases.Keywords) -> float:
     return statistics.median(times[2:]) / len(slope)
 
 
-def _on(entrant: Entrant, term: object) -> object:
+def _on(entrant: Entrant, term: Any) -> Any:
     if isinstance(term, cases.Exposures | cases.FactorCovariance):
         return type(term)(*(_on(entrant, part) for part in vars(term).values()))
     return entrant.tensor(term) if isinstance(term, torch.Tensor) else term

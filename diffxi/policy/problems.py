@@ -148,7 +148,7 @@ class Problems:
         solutions = []
         for place, (rows, layer) in enumerate(self._layers):
             own = self._on(rows, trading) | {"xi": xi[..., rows, :]}
-            solution = layer.solution(start and start.solutions[place], **own)
+            solution = layer.solution(start.solutions[place] if start else None, **own)
             if not bool(solution.solved.all()):
                 raise self._failure(solution, rows)
             solutions.append(solution)

@@ -149,7 +149,8 @@ class KernelSolver(ABC):
             allowance=problem.allowance,
             width=self.width,
         )
-        tensors, tables = [], []
+        tensors: list[Tensor] = []
+        tables: list[int] = []
         for name, rank in _TABLE_RANKS:
             values, entries, repeats = terms[name], 1, 1
             if values.ndim > rank:

@@ -27,8 +27,8 @@ class Memo:
         flag to them that is true if the result is stale, and the caller must heed that.
         """
         key, kinds = (key, sources[0].device), [(each.shape, each.dtype) for each in sources]
-        known_kinds, known, result = self._entries.get(key, (None, [], None))
-        if kinds == known_kinds:
+        if (entry := self._entries.get(key)) and entry[0] == kinds:
+            _, known, result = entry
             if self.trusting:
                 return result
             if doubts is not None and not sources[0].is_cpu:

@@ -74,7 +74,7 @@ def _assembled(terms: Terms, request: Request, doubts: list[Tensor] | None) -> P
         # The kernels then refuse every row at once, and the terms are checked afresh.
         terms = terms | {"max_variance": terms["max_variance"].masked_fill(is_stale, math.nan)}
     problem = Problem.of(batch, sigma, terms, request.allowance)
-    return Prepared(terms, problem, risk and SimplexProblem.of(problem, risk))
+    return Prepared(terms, problem, SimplexProblem.of(problem, risk) if risk else None)
 
 
 def _remembered(

@@ -21,6 +21,12 @@ from diffxi.solvers.compiler import operations
 from diffxi.solvers.compiler.target import Builder, Target, Value
 from diffxi.solvers.kernels import lanes
 
+_FLAGS = {
+    "no_compile": True,
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+    "error_model": "numpy",
+}
 _PASSES = (
     untyped_passes.TranslateByteCode,
     untyped_passes.FixupArgs,
@@ -64,14 +70,15 @@ class _Library(codegen.CPUCodeLibrary):
 
 class _Compiler:
     def __init__(self) -> None:
-        self.library, self._flags = _Library(), compiler.Flags()
-        self._flags.no_compile = self._flags.no_cpython_wrapper = True
-        self._flags.no_cfunc_wrapper, self._flags.error_model = True, "numpy"
+        self.library = _Library()
+        self._flags = compiler.Flags()
+        for name, value in _FLAGS.items():
+            setattr(self._flags, name, value)
         self.compiled = cache(self._compile)
 
     def _compile(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
         contexts = cpu_target.typing_context, cpu_target.target_context
-        options = None, self._flags, {}, self.library, _Pipeline
+        options: tuple[Any, ...] = None, self._flags, {}, self.library, _Pipeline
         return compiler.compile_extra(*contexts, function, arguments, *options)
 
     def declare(self, kernel: Callable[..., Any]) -> None:

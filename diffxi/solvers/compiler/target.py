@@ -6,7 +6,9 @@ from typing import Any
 
 from llvmlite import binding, ir
 
-Builder = Value = Any  # llvmlite has no annotations
+# llvmlite has no annotations.
+Builder = Any
+Value = Any
 VOID, BIT, INT32, INT64 = ir.VoidType(), ir.IntType(1), ir.IntType(32), ir.IntType(64)
 DOUBLE = ir.DoubleType()
 # Calls an entry point on the words of its arguments, a counter's address and a worker's memory.
