@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import torch
@@ -26,7 +27,7 @@ from diffxi.problem.terms import (
     shaped,
 )
 from diffxi.solvers import autograd, call
-from diffxi.solvers.backends import CVXPYLAYERS
+from diffxi.solvers.backends import AUTO, CUDA, CVXPYLAYERS
 from diffxi.solvers.call import Options, Placement
 from diffxi.solvers.memo import Memo
 
@@ -134,17 +135,18 @@ def minimum_variance(sigma: Any, **keywords: Any) -> Tensor:
         sigma: The covariance Σ, (..., n, n), or a `FactorCovariance`.
         **keywords: The limits and options of `robust_weights`. Costs are ignored.
     """
-    return PreparedLayer(sigma=sigma, **keywords).minimum_variance()
+    return PreparedLayer(sigma=sigma, **keywords | {"cost": 0.0}).minimum_variance()
 
 
 class PreparedLayer:
     """Keywords of `robust_weights` that many calls share, parsed and checked once.
 
     Their tensors are not copied, so they must never change. Each call adds the other terms.
+    Labelled ones are put in the order of Σ's labels.
     """
 
     def __init__(self, **keywords: Any) -> None:
-        self._terms, self._options, _ = _parsed(_KEYWORD_TERMS | keywords)
+        self._terms, self._options, _ = _parsed({"sigma": None} | _KEYWORD_TERMS | keywords)
         self._memo = Memo(trusting=True)
 
     def solution(self, start: Solution | None = None, **terms: Tensor) -> Solution:
@@ -312,10 +314,11 @@ class RobustLayer(nn.Module):
             trial = {"mu_hat": 0 * ones, "xi": ones, "max_variance": math.inf * ones[0]} | lasting
             if batch_of(shaped(trial)):  # a call may use only some rows' caps
                 trial["max_variance"] = math.inf * ones[0]
+            options = self._options(self._exposure_names, self.on_infeasible)
+            if self.backend == CUDA.name:  # the layer may not have been moved there yet
+                options = replace(options, backend=AUTO)
             try:
-                call.weights(
-                    trial, self._options(self._exposure_names, self.on_infeasible), memo=self._memo
-                )
+                call.weights(trial, options, memo=self._memo)
             except InfeasibleError as error:
                 raise InfeasibleError(
                     f"{error} If a term that comes with each call, such as the benchmark, will "
@@ -392,13 +395,14 @@ class RobustLayer(nn.Module):
         return {name: each.clone() for name, each in own.items()}
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_memo": Memo()}
+        return {**self.__dict__, "_memo": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
+        self._memo = Memo()
         if "_names" not in state:  # pickled by a release that had the paper's problem alone
             self._names = ("sigma", "max_variance", "min_weight", "max_weight", "budget")
-            self.on_infeasible, self._exposure_names, self._memo = "raise", None, Memo()
+            self.on_infeasible, self._exposure_names = "raise", None
             self.register_buffer(
                 "budget", self.get_buffer("min_weight").new_ones(()), persistent=False
             )

@@ -12,7 +12,9 @@ from hypothesis import strategies as st
 
 import diffxi
 from diffxi import DiffxiError, Exposures, FactorCovariance, RobustLayer, robust_weights, solve
+from diffxi.checking.cases import desk
 from diffxi.errors import InputError
+from diffxi.layer import PreparedLayer, minimum_variance
 from tests.solvers import cases, mandates
 from tests.solvers.test_mandates import parts_of
 
@@ -374,3 +376,37 @@ def test_a_float32_batch_that_is_too_large_is_refused_before_it_is_widened(monke
     for function in (diffxi.robust_weights, diffxi.solve):
         with pytest.raises(InputError, match="Split the batch"):
             function(torch.zeros(1, 3).expand(200_000_000, 3), 1e-4, torch.eye(3), 1.0)
+
+
+def test_a_term_whose_memory_moves_before_the_backward_pass_is_still_read_right():
+    def gradient(disturb):
+        terms = desk(20, 2, 4)
+        x = diffxi.robust_weights(**terms | {"xi": (xi := terms["xi"].requires_grad_())})
+        litter = [disturb(terms[name]) for name in ("mu_hat", "holdings", "benchmark")]
+        litter += [torch.full_like(terms[name], 7.0) for name in ("mu_hat", "benchmark") * 9]
+        return torch.autograd.grad(x[:, 0].sum(), xi)[0]
+
+    expected = gradient(lambda _: None)
+    assert torch.equal(gradient(torch.Tensor.share_memory_), expected)
+    assert torch.equal(gradient(lambda each: setattr(each, "data", each * 2)), expected)
+
+
+def test_a_pickle_from_0_2_0_works_whatever_its_memo_holds():
+    layer = diffxi.RobustLayer(torch.eye(3), 1.0, 1e-4)
+    memo = diffxi.solvers.request.Memo.__new__(diffxi.solvers.request.Memo)
+    vars(memo).update(_lasting=True, _entries={})
+    loaded = diffxi.RobustLayer.__new__(diffxi.RobustLayer)
+    loaded.__setstate__(vars(layer) | {"_memo": memo})
+    assert torch.equal(loaded(torch.eye(3)), layer(torch.eye(3)))
+
+
+def test_the_minimum_variance_follows_sigmas_labels():
+    sigma = pd.DataFrame(np.diag([1.0, 2, 4]), list("abc"), list("abc"))
+    found = minimum_variance(sigma, max_weight=pd.Series(0.9, list("cba")))
+    assert found.tolist() == pytest.approx([4 / 7, 2 / 7, 1 / 7])
+
+
+def test_a_prepared_layer_refuses_a_bad_sigma_every_time():
+    sigma = np.stack([np.eye(2), -np.eye(2)])
+    layer = PreparedLayer(mu_hat=[1.0, 0], xi=1.0, sigma=sigma, max_variance=1.0)
+    assert [layer.solution().solved.tolist() for _ in range(2)] == [[True, False]] * 2

@@ -37,8 +37,7 @@ class Call:
     outcome: Outcome | None = None
 
     def terms(self, values: Sequence[Tensor]) -> Terms:
-        pairs = zip(self.names, values, strict=True)
-        return {name: value.detach() if value.requires_grad else value for name, value in pairs}
+        return dict(zip(self.names, map(Tensor.detach, values), strict=True))
 
 
 def flat(parts: Sequence[Tensor]) -> Answer:

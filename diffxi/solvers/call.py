@@ -193,11 +193,10 @@ def walk(terms: Terms, options: Options, memo: Memo, returns: Tensor) -> Tensor 
     place = Placement.of(terms, options).sized(terms, options, len(returns))
     request, shape = request_of(terms, options, place, memo), terms["xi"].shape
     with memory_explained():
-        terms, (returns,) = dict(place.working(terms)), place.working({"": returns}).values()
-        terms["holdings"] = (
-            terms["holdings"].expand(shape).clone(memory_format=torch.contiguous_format)
-        )
-        found = routes.walk(terms, request, returns.contiguous())
+        terms = place.working(terms)
+        holdings = terms["holdings"].expand(shape).clone(memory_format=torch.contiguous_format)
+        returns = tensors.moved(returns, holdings.device, holdings.dtype).contiguous()
+        found = routes.walk(terms | {"holdings": holdings}, request, returns)
         return None if found is None else place.result(found)
 
 

@@ -23,6 +23,7 @@ from diffxi.solvers.kernels.arguments import (
     AdjointAddresses,
     AnswerAddresses,
     Shape,
+    Table,
     Tables,
     WalkAddresses,
 )
@@ -55,8 +56,9 @@ SIMPLEX_ADJOINT = Entry(SIMPLEX, "adjoint_rows")
 class _Packed(NamedTuple):
     """A problem as the general method takes it."""
 
-    words: bytes
-    tensors: list[Tensor]  # which must outlive every launch on those words
+    shape: bytes
+    tensors: list[Tensor]
+    tables: list[int]  # the fields of each one's `Table`, with 0 for its address
     memory_bytes: int
 
 
@@ -124,7 +126,10 @@ class KernelSolver(ABC):
             problem.cache[self] = self._packed(problem)
         packed, device = problem.cache[self], problem.mu_hat.device
         most = self.workers(entry, problem.rows * problem.assets, packed.memory_bytes, device)
-        arguments = packed.words + words(*others)
+        # Read for each launch, since a tensor's memory may move, as under `share_memory_`.
+        tables = packed.tables.copy()
+        tables[:: len(Table._fields)] = [each.data_ptr() for each in packed.tensors]
+        arguments = packed.shape + words(*tables, *others)
         self.launch(entry, arguments, min(tasks, most), packed.memory_bytes, device)
 
     def _packed(self, problem: Problem) -> _Packed:
@@ -158,9 +163,9 @@ class KernelSolver(ABC):
             if not values.is_contiguous():
                 values = values.contiguous()
             tensors.append(values)
-            tables += values.data_ptr(), entries, repeats  # a `Table`
+            tables += 0, entries, repeats
         _require_alike(tensors)
-        return _Packed(_SHAPE.pack(*shape) + words(*tables), tensors, _memory_bytes(shape))
+        return _Packed(_SHAPE.pack(*shape), tensors, tables, _memory_bytes(shape))
 
     def solve_simplex(self, problem: SimplexProblem) -> Answer:
         """A row is FAILED if the kernels leave it, and INFEASIBLE if its cap leaves no room."""
@@ -169,7 +174,12 @@ class KernelSolver(ABC):
         answer = Answer(torch.empty_like(mu), mu.new_zeros(rows, OWN_LIMITS), *counts)
         self._run_simplex(WITHOUT_CAP, problem, answer)
         # With many assets the least variance is costly, so it is found only if a row needs it.
-        if risk.knows_min_variance or bool((answer.status == Status.BINDING).any()):
+        # On a GPU, asking that would cost every call a wait.
+        if (
+            risk.knows_min_variance
+            or not mu.is_cpu
+            or bool((answer.status == Status.BINDING).any())
+        ):
             self._run_simplex(ON_CAP, problem, answer, risk.min_variance)
         return answer
 

@@ -46,12 +46,14 @@ def recovered(problem: Problem, request: Request, answer: Answer, wanted: Tensor
     if not len(rows := wanted.nonzero()[:, 0]):
         return answer
     left = problem.select(rows).forgiving()
-    if problem.mu_hat.dtype == torch.float64 and (problem.mu_hat.is_cpu or not request.kernels):
-        found = recovery.recover(left, request.solver(), request.allowance, request.nearest)
-        return answer.replaced(rows, _by_the_cone_solver(left, request, found))
-    found = by_the_general_method(*on_the_host(left, request), None)
-    found = found._replace(route=found.route.clamp(min=Route.RECOVERY))
-    return answer.replaced(rows, _like(found, answer))
+    if problem.mu_hat.dtype != torch.float64:
+        found = by_the_general_method(*on_the_host(left, request), None)
+        found = found._replace(route=found.route.clamp(min=Route.RECOVERY))
+        return answer.replaced(rows, _like(found, answer))
+    if request.kernels:
+        left, request = on_the_host(left, request)
+    found = recovery.recover(left, request.solver(), request.allowance, request.nearest)
+    return answer.replaced(rows, _like(_by_the_cone_solver(left, request, found), answer))
 
 
 def _by_the_cone_solver(problem: Problem, request: Request, answer: Answer) -> Answer:

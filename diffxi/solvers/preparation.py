@@ -45,7 +45,8 @@ def checked(terms: Terms, request: Request) -> Prepared:
         if request.raises:
             raise
         is_bad = error.rows.view(error.rows.shape + (1,) * RANKS[error.term])
-        rest = checked(terms | {error.term: terms[error.term].masked_fill(is_bad, 0.0)}, request)
+        harmless = terms | {error.term: terms[error.term].masked_fill(is_bad, 0.0)}
+        rest = checked(harmless, replace(request, memo=None))
         is_invalid = error.rows.expand(rest.problem.batch).reshape(-1)
         is_invalid = is_invalid if rest.is_invalid is None else is_invalid | rest.is_invalid
         return rest._replace(for_simplex=None, is_invalid=is_invalid)

@@ -24,6 +24,7 @@ def compiled(tmp_path, monkeypatch):
 
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
     monkeypatch.setattr(builds, "_built", {})
+    monkeypatch.setattr(sys, "path", [*sys.path, tmp_path])  # not text, as notebooks often have it
     monkeypatch.setattr(subprocess, "Popen", compiler)
     builds._warn_of_no_cache.cache_clear()
     return units

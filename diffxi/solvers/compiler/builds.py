@@ -58,7 +58,8 @@ def fingerprint(target: str) -> str:
 
 def recalled(name: str) -> bytes | None:
     """What `keep` stored, unless it is missing or damaged."""
-    for folder in folders():
+    # What was stored last is in a folder that can be written.
+    for folder in sorted(folders(), key=lambda folder: not os.access(folder, os.W_OK)):
         with contextlib.suppress(OSError):
             stored = (folder / name).read_bytes()
             content = stored[_CHECKSUM_BYTES:]
@@ -151,4 +152,4 @@ def child_environment() -> dict[str, str]:
     """For a Python that imports what this one does, whatever numba is set to do for others."""
     kept = {name: value for name, value in os.environ.items() if not name.startswith("NUMBA_")}
     kept |= {name: os.environ[name] for name in ("NUMBA_CACHE_DIR",) if name in os.environ}
-    return kept | {"PYTHONPATH": os.pathsep.join([str(_SOLVERS.parent.parent), *sys.path])}
+    return kept | {"PYTHONPATH": os.pathsep.join(map(str, [_SOLVERS.parent.parent, *sys.path]))}

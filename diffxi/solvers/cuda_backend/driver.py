@@ -13,7 +13,7 @@ from diffxi.solvers.kernels.lanes import WARP_WIDTH
 
 
 def _call(name: str, *arguments: Any) -> Any:
-    """Its result, if it has one. The bindings return their errors, and do not raise them."""
+    """Its result, if it has one. The bindings return the driver's errors, and do not raise them."""
     try:
         from cuda.bindings import driver
     except ImportError:
@@ -21,7 +21,10 @@ def _call(name: str, *arguments: Any) -> Any:
             "NVIDIA's package cuda-bindings is missing. A recent CUDA build of torch brings it; "
             f'with this one, run pip install "cuda-bindings=={_cuda_release()}.*".'
         ) from None
-    status, *results = getattr(driver, name)(*arguments)
+    try:
+        status, *results = getattr(driver, name)(*arguments)
+    except RuntimeError as error:
+        raise SolverError(f"CUDA's driver could not be loaded: {error}") from None
     if status != driver.CUresult.CUDA_SUCCESS:
         raise SolverError(f"CUDA's driver answered {name} with {status.name}.")
     return results[0] if results else None

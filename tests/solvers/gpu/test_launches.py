@@ -22,10 +22,14 @@ def layer_of(terms, **options):
     ("terms", "kernels"),
     [
         (cases.paper(11, 40), ["solve_without_cap", "solve_on_cap", "adjoint_rows"]),
+        (
+            cases.paper(3, 2) | {"max_variance": 1.0},
+            ["solve_without_cap", "solve_on_cap", "adjoint_rows"],
+        ),
         (cases.desk(20, 2, 2), ["solve_rows", "adjoint_rows"]),
         (cases.dense_desk(12, 2), ["solve_rows", "adjoint_rows"]),
     ],
-    ids=["paper", "factors", "dense"],
+    ids=["paper", "slack", "factors", "dense"],
 )
 def test_both_passes_wait_once_on_torchs_stream(gpu, terms, kernels):
     layer, by_row = layer_of(terms, backend="cuda")
@@ -82,9 +86,10 @@ def test_an_error_of_the_driver_is_raised_by_name(gpu):
     assert not gpu.contexts
 
 
-def test_the_cuda_backend_needs_a_cuda_device():
+def test_the_cuda_backend_needs_a_cuda_device_by_the_first_call():
+    layer = RobustLayer(torch.eye(2), 1.0, 1e-4, backend="cuda")
     with pytest.raises(InputError, match=r"on cpu.*--device cuda"):
-        robust_weights(**cases.paper(5, 2), backend="cuda")
+        layer(torch.ones(2))
 
 
 def test_a_gpu_gets_the_newest_ptx_that_it_can_run():
