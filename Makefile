@@ -21,7 +21,8 @@ test test-full test-oldest: export OMP_NUM_THREADS = 1
 demo: $(VENV)/installed
 	$(BIN)/python -m diffxi.train
 
-test: lint docs compiled
+test: $(VENV)/installed-dev
+	$(MAKE) --jobs 2 lint compiled docs
 	$(BIN)/python $(PYTEST)
 
 # Everything in `test`, both ends of the supported versions, and the long checks.

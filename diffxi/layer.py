@@ -387,12 +387,20 @@ class RobustLayer(nn.Module):
     def _copies(self, own: Terms) -> Terms:
         """So that a buffer may be updated in place between a call and its backward pass.
 
-        On the CPU it is quicker to see that the last call's copies still hold.
+        On the CPU it is quicker to see that the last call's copies still hold. On a GPU, one
+        launch copies them all.
         """
         values = list(own.values())
-        if values and autograd.is_eager() and all(t.is_cpu and not t.requires_grad for t in values):
+        kinds = {(each.requires_grad, each.is_cpu) for each in values}
+        if not autograd.is_eager() or kinds not in ({(False, True)}, {(False, False)}):
+            return {name: each.clone() for name, each in own.items()}
+        if values[0].is_cpu:
             return dict(zip(own, self._memo.get(tuple(own), values, list), strict=True))
-        return {name: each.clone() for name, each in own.items()}
+        flat = torch.cat([each.reshape(-1) for each in values]).split([t.numel() for t in values])
+        return {
+            name: part.view(each.shape)
+            for (name, each), part in zip(own.items(), flat, strict=True)
+        }
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_memo": None}

@@ -90,6 +90,11 @@ class DenseOperator:
     def variances(self) -> Tensor:
         return self.matrix.diagonal(dim1=-2, dim2=-1).clamp(min=0)
 
+    def is_definite(self) -> bool:
+        """Whether every asset has a clear risk of its own, which the others cannot hedge."""
+        lower, failed = torch.linalg.cholesky_ex(self.matrix)
+        return not failed.any() and _is_clear(lower.diagonal(0, -2, -1).square(), self.variances)
+
     def select(self, batch: tuple[int, ...], rows: Tensor) -> Self:
         return type(self)(tensors.select(self.matrix, 2, batch, rows))
 
@@ -109,12 +114,19 @@ class FactorOperator:
         common = tensors.times(self.root.mT, tensors.times(self.root, x))
         return torch.addcmul(common, self.specific, x)
 
+    def is_definite(self) -> bool:
+        return _is_clear(self.specific, self.variances)
+
     def select(self, batch: tuple[int, ...], rows: Tensor) -> Self:
         ranked = (self.root, 2), (self.specific, 1), (self.variances, 1)
         return type(self)(*(tensors.select(part, rank, batch, rows) for part, rank in ranked))
 
     def converted(self, convert: Callable[[Tensor], Tensor]) -> Self:
         return type(self)(*map(convert, (self.root, self.specific, self.variances)))
+
+
+def _is_clear(own: Tensor, variances: Tensor) -> bool:
+    return bool((own > 1e-3 * variances.amax(-1, keepdim=True)).all())
 
 
 Covariance = DenseOperator | FactorOperator

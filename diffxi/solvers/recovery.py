@@ -109,6 +109,11 @@ def _by_pricing(problem: Problem, solver: Solver, allowance: float, nearest: boo
         answer = answer.replaced(
             rows, _within_cap(problem.select(rows), solver, allowance, nearest)
         )
+    # Room that is within rounding may be too little for the solver, and then counts as none.
+    if len(rows := _rows(has_room & (answer.status == Status.FAILED))):
+        part = problem.select(rows)
+        tight = part.having(max_variance=part.max_variance * (1 - allowance))
+        answer = answer.replaced(rows, at_least_risk(tight, solver, allowance, nearest)[0])
     return answer
 
 
@@ -162,13 +167,15 @@ def _best_of_least_risk(problem: Problem, solver: Solver, safest: Answer) -> Ans
     """The best portfolio of least variance: `safest`, unless a singular Σ leaves a choice."""
     problem, best = problem.without("max_turnover"), None
     unit = _risk_price_unit(problem, safest.weights)
+    # At the last price the objective is lost in the tolerance, so safest's prices hold too.
+    prices = safest.prices * (RISK_PRICES[-1] * unit)[:, None]
+    prices[:, RISK] = RISK_PRICES[-1] * unit
+    answer = safest._replace(prices=prices, iterations=torch.zeros_like(safest.iterations))
+    if problem.sigma.is_definite():
+        return answer
     for price in RISK_PRICES:
         best = _priced_risk(problem, solver, price * unit, best)
     assert best is not None
-    # At the last price the objective is lost in the tolerance, so safest's prices hold too.
-    prices = safest.prices * best.prices[:, RISK, None]
-    prices[:, RISK] = best.prices[:, RISK]
-    answer = safest._replace(prices=prices, iterations=torch.zeros_like(best.iterations))
     rows = _rows(best.solved & ((best.weights - safest.weights).abs().amax(-1) > 1e-6))
     return answer.replaced(rows, best.select(rows))._replace(iterations=best.iterations)
 

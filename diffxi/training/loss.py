@@ -93,7 +93,8 @@ class Loss:
                 None if holdings is None else holdings[own],
                 aversion=aversion,
                 opening=trials.opening and run[0] == 0,
-                start=self._decisions.get(run),
+                # Independent dates start cold, so that a run resumes to the bit from any step.
+                start=None if holdings is None else self._decisions.get(run),
             )
             return decision.weights
 

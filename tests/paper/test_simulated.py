@@ -7,8 +7,7 @@ from diffxi import DiffxiError
 from diffxi.api.fit import train
 from diffxi.api.settings import Settings
 from diffxi.data.market import synthetic_market
-from diffxi.solvers import gradients
-from diffxi.solvers.numba_backend import simplex
+from diffxi.solvers.compiled import KernelSolver
 from tests.solvers import cases
 from tests.support import QUICK
 
@@ -97,14 +96,14 @@ def test_one_asset_has_nothing_to_learn():
 
 
 def test_the_cross_check_stops_on_wrong_weights(monkeypatch):
-    solve = simplex.solve
+    solve = KernelSolver.solve_simplex
 
-    def biased(problem):
-        solution = solve(problem)
+    def biased(*given):
+        solution = solve(*given)
         solution.weights[:, 0] += 2e-5
         return solution
 
-    monkeypatch.setattr(simplex, "solve", biased)
+    monkeypatch.setattr(KernelSolver, "solve_simplex", biased)
     with pytest.raises(DiffxiError, match=r"weights differ by 2\.0e-05"):
         diffxi.fit(steps=1)
 
@@ -112,8 +111,12 @@ def test_the_cross_check_stops_on_wrong_weights(monkeypatch):
 def test_the_cross_check_warns_of_wrong_gradients(monkeypatch, caplog):
     diffxi.fit(steps=1, held_out_trials=10)
     assert "kink" not in caplog.text
-    exact = gradients.xi_gradient
-    monkeypatch.setattr(gradients, "xi_gradient", lambda *inputs: 1.01 * exact(*inputs))
+
+    def biased(*given, adjoint=KernelSolver.simplex_adjoint):
+        found = adjoint(*given)
+        return found._replace(in_xi=1.01 * found.in_xi)
+
+    monkeypatch.setattr(KernelSolver, "simplex_adjoint", biased)
     diffxi.fit(steps=1, held_out_trials=10)
     assert "kink" in caplog.text
 

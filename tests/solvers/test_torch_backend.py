@@ -16,6 +16,7 @@ from diffxi.problem import Route
 from diffxi.solvers import fallbacks
 from diffxi.solvers.solver import RobustSolver
 from diffxi.solvers.torch_backend import active_set
+from diffxi.solvers.torch_backend.precision import PRECISIONS
 from tests.solvers import cases
 
 cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
@@ -82,7 +83,7 @@ def test_float32_has_the_documented_accuracy(device, n, upper, level):
 
 @pytest.mark.parametrize(
     "seed",
-    [0, 4, 8, 58, 98, 153, 195, *(pytest.param(k, marks=pytest.mark.slow) for k in (1, 7, 172))],
+    [0, 8, 58, 98, 153, 195, *(pytest.param(k, marks=pytest.mark.slow) for k in (1, 4, 7, 172))],
 )
 def test_every_regime_is_solved(seed):
     cases.assert_batch_is_optimal("torch", *cases.random_batch(np.random.default_rng(seed), 500))
@@ -137,6 +138,9 @@ def test_a_row_that_the_backend_misses_goes_to_the_cone_solver_and_is_counted(
     batch = ordinary_batch(rows=3)
     expected, on_face = both_passes(batch, backend="numba"), active_set._on_face
     never = lambda point: replace(point, done=point.done & False)  # noqa: E731
+    monkeypatch.setitem(
+        PRECISIONS, torch.float64, replace(PRECISIONS[torch.float64], targets=(1e-4,))
+    )
     monkeypatch.setattr(active_set, "_on_face", lambda *given: never(on_face(*given)))
     assert_agree(both_passes(batch, device), expected, 1e-8, 1e-6)
     assert "solved 3 problems that the torch backend could not" in caplog.text
@@ -200,14 +204,15 @@ class PeakMemory(TorchDispatchMode):
 
 
 @in_float64
+@pytest.mark.slow
 def test_a_large_batch_is_split_to_the_budget(device, monkeypatch):
     batch = ordinary_batch(60, rows=48)
     with PeakMemory() as whole:
         expected = both_passes(batch, device)
-    monkeypatch.setenv(MEMORY_VARIABLE, "3")
+    monkeypatch.setenv(MEMORY_VARIABLE, "2")
     with PeakMemory() as split:
         found = both_passes(batch, device)
-    assert split.peak < 3 * 2**20 < whole.peak / 2
+    assert split.peak < 2 * 2**20 < whole.peak / 2
     assert_agree(found, expected, 1e-9, 1e-7)
 
 

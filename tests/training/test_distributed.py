@@ -10,7 +10,7 @@ COUNTING = """
 import json, os, sys, diffxi
 from diffxi.solvers import routes
 sizes, adjoint = set(), routes.adjoint
-routes.adjoint = lambda *given: sizes.add(len(given[-1])) or adjoint(*given)
+routes.adjoint = lambda *given: sizes.add(len(given[2])) or adjoint(*given)
 for settings in json.loads(sys.argv[1]):
     settings["out"] += os.environ["RANK"]
     xi = diffxi.fit(**settings).xi.tolist()

@@ -43,7 +43,9 @@ def test_both_passes_wait_once_on_torchs_stream(gpu, terms, kernels):
     assert not gpu.contexts
 
 
-@pytest.mark.parametrize("terms", [cases.paper(11, 4), cases.dense_desk(12, 2)])
+@pytest.mark.parametrize(
+    "terms", [cases.paper(11, 4), cases.dense_desk(12, 2) | {"max_variance": 1e-6}]
+)
 def test_a_sigma_that_changes_behind_torchs_back_is_checked_again(gpu, terms):
     layer, by_row = layer_of(terms, backend="cuda")
     before = layer(**by_row).detach().cpu()
