@@ -82,15 +82,23 @@ class ConeSolver:
         return whole
 
     def _attempts(self, problem: Problem, with_graph: bool) -> Iterator[Attempt]:
-        """The first solver, then the tight one under three guesses at the optimum's penalty."""
+        """The first solver, then the tight one under three guesses at the optimum's penalty.
+
+        Last comes diffcp, which needs no exact finish. That finish can miss where a limit is met
+        and yet has no price.
+        """
         own = self._constraints and read_constraints(self._constraints, problem.assets)
         routes = [(self._first_solver, False), ("tight", False), ("tight", True), ("tight", None)]
+        routes += [("diffcp", None)]
         for rows in torch.arange(problem.rows).split(_rows_in_budget(problem)):
-            missed = torch.zeros(())
+            missed, tried = torch.zeros(()), set()
             for solver, evenly in routes:
                 part = problem.select(rows)
                 d = missed if evenly is None else scaling.spread_budget(part, evenly=evenly)
                 scaled = Scaled(part, scaling.penalty(part, d))
+                if (scale := (solver, *scaled.unit.flatten().tolist())) in tried:
+                    continue
+                tried.add(scale)
                 logger.debug("Solving %d rows with %s.", len(rows), solver)
                 attempt = _attempt(rows, scaled, _form(part, own, solver), with_graph)
                 yield attempt
