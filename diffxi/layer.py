@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar
 
 import torch
@@ -225,6 +226,15 @@ def _require_labels(given: dict[str, Any], terms: Terms) -> None:
             )
 
 
+def _spread(names: tuple[str, ...], values: list[Tensor]) -> Terms:
+    """Terms with each single number written out for all assets, if a Σ among them counts those."""
+    terms = dict(zip(names, values, strict=True))
+    if terms.keys() & COVARIANCE:
+        with torch.inference_mode(False):
+            return {name: each.contiguous() for name, each in shaped(terms).items()}
+    return terms
+
+
 class RobustLayer(nn.Module):
     """Maps estimates (..., n) to robust weights (..., n). Its parameter is `log_xi`, (n,).
 
@@ -366,10 +376,11 @@ class RobustLayer(nn.Module):
             given.pop("on_infeasible", self.on_infeasible),
         )
         replaced = {*given, *COVARIANCE * ("sigma" in given), *EXPOSURES * ("exposures" in given)}
-        terms = self._copies(
-            {k: each for k, each in self._own_terms().items() if k not in replaced}
-        )
-        terms |= _terms(given, self.assets)[1]
+        own = {name: each for name, each in self._own_terms().items() if name not in replaced}
+        # Copies, so that a buffer may be updated in place between a call and its backward pass.
+        constants = self._snapshot(own)
+        terms = constants or {name: each.clone() for name, each in own.items()}
+        terms = terms | _terms(given, self.assets)[1]
         order = labels.asset_names(given["mu_hat"]) if self.assets else None
         if order and order != self.assets:
             _require_labels(given, terms)
@@ -379,28 +390,26 @@ class RobustLayer(nn.Module):
             raise InputError("Give sigma and max_variance, to the layer or on the call.")
         names = exposure_names(given["exposures"]) if "exposures" in given else self._exposure_names
         options = self._options(names, choice)
-        weights = call.weights(terms, options, memo=self._memo, start=start)
+        weights = call.weights(terms, options, memo=self._memo, start=start, private=constants)
         if self.assets and order:
             return weights[..., labels.positions(self.assets, order, "mu_hat")]
         return weights
 
-    def _copies(self, own: Terms) -> Terms:
-        """So that a buffer may be updated in place between a call and its backward pass.
+    def _snapshot(self, own: Terms) -> Terms:
+        """Copies of the terms, or nothing unless all are plain constants on one device.
 
         On the CPU it is quicker to see that the last call's copies still hold. On a GPU, one
         launch copies them all.
         """
         values = list(own.values())
-        kinds = {(each.requires_grad, each.is_cpu) for each in values}
-        if not autograd.is_eager() or kinds not in ({(False, True)}, {(False, False)}):
-            return {name: each.clone() for name, each in own.items()}
-        if values[0].is_cpu:
-            return dict(zip(own, self._memo.get(tuple(own), values, list), strict=True))
+        if not autograd.is_eager() or not values or any(each.requires_grad for each in values):
+            return {}
+        if all(each.is_cpu for each in values):
+            return self._memo.get(tuple(own), values, partial(_spread, tuple(own)))
+        if len({(each.device, each.dtype) for each in values}) > 1:
+            return {}
         flat = torch.cat([each.reshape(-1) for each in values]).split([t.numel() for t in values])
-        return {
-            name: part.view(each.shape)
-            for (name, each), part in zip(own.items(), flat, strict=True)
-        }
+        return {name: part.view(own[name].shape) for name, part in zip(own, flat, strict=True)}
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_memo": None}

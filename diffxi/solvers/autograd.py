@@ -6,7 +6,7 @@ Everything that reads a tensor's values happens inside them, where `torch.func` 
 import inspect
 import math
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -34,10 +34,13 @@ class Call:
     request: Request
     names: tuple[str, ...]  # of the terms, in the order in which they are passed
     start: Answer | None = None
+    constants: Terms = field(
+        default_factory=dict
+    )  # terms that nobody can change, and so need no watch
     outcome: Outcome | None = None
 
     def terms(self, values: Sequence[Tensor]) -> Terms:
-        return dict(zip(self.names, map(Tensor.detach, values), strict=True))
+        return self.constants | dict(zip(self.names, map(Tensor.detach, values), strict=True))
 
 
 def flat(parts: Sequence[Tensor]) -> Answer:

@@ -1,6 +1,7 @@
 """One call of the layer: from tensors of any type and device to weights, or to a `Solution`."""
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import zip_longest
@@ -159,8 +160,12 @@ def weights(
     place: Placement | None = None,
     memo: Memo | None = None,
     start: Solution | None = None,
+    private: Collection[str] = (),
 ) -> Tensor:
-    """The optimal weights. A row that has none raises an error."""
+    """The optimal weights. A row that has none raises an error.
+
+    `private` names the terms that are the caller's own constants, and that it never changes.
+    """
     place = place or Placement.of(terms, options)
     terms = shaped(_with_full_xi(terms) if options.full_xi else terms)
     place = place.sized(terms, options)
@@ -169,8 +174,10 @@ def weights(
         return place.result(operators.weights(place.working(terms), request))
     with memory_explained():
         terms = place.working(terms)
-        call = autograd.Call(request, tuple(terms), _as_answer(start, terms, place))
-        return place.result(autograd.weights(call, terms.values()))
+        guess, watched = _as_answer(start, terms, place), dict(terms)
+        constants = {name: watched.pop(name) for name in private}
+        call = autograd.Call(request, tuple(watched), guess, constants)
+        return place.result(autograd.weights(call, watched.values()))
 
 
 def _with_full_xi(terms: Terms) -> Terms:

@@ -217,7 +217,7 @@ class KernelSolver(ABC):
 
 def _require_alike(tensors: Sequence[Tensor]) -> None:
     # Kernels trust their addresses, so this is checked even though callers guarantee it.
-    if {(each.itemsize, each.get_device()) for each in tensors} != {(8, tensors[0].get_device())}:
+    if len({*map(Tensor.get_device, tensors)}) > 1 or {*map(Tensor.element_size, tensors)} != {8}:
         raise TypeError("The kernels take 64-bit tensors on one device.")
 
 

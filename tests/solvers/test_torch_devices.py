@@ -257,7 +257,12 @@ def test_estimates_on_a_device_take_a_cpu_layer_there(monkeypatch):
     layer, seen = RobustLayer(SIGMA, CAP, 1e-4), []
 
     def record(call, terms):
-        seen.append((call.request.backend, {term.device.type for term in terms}))
+        seen.append(
+            (
+                call.request.backend,
+                {term.device.type for term in (*terms, *call.constants.values())},
+            )
+        )
         return next(iter(terms))
 
     monkeypatch.setattr(autograd, "weights", record)

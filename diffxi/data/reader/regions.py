@@ -54,7 +54,9 @@ def _plainly_figures(grid: Grid, position: int, rows: np.ndarray) -> np.ndarray:
     import pyarrow.compute as pc
 
     cells = grid.column(position, rows).dictionary_encode()
-    plain = pc.match_substring_regex(cells.dictionary, r"^[^\pL#]*\d[^\pL]*$")
+    # The class of every letter takes longer to compile than a small file does to read.
+    letters = "A-Za-z" if pc.all(pc.string_is_ascii(cells.dictionary)).as_py() else r"\pL"
+    plain = pc.match_substring_regex(cells.dictionary, rf"^[^{letters}#]*\d[^{letters}]*$")
     return plain.to_numpy(zero_copy_only=False)[cells.indices.to_numpy()]
 
 
