@@ -14,8 +14,9 @@ from torch import Tensor
 from diffxi.constants import RISK, TURNOVER, Route, Status
 from diffxi.problem import checks, optimality
 from diffxi.problem.conflicts import conflict
+from diffxi.problem.covariance import DenseOperator
 from diffxi.problem.statement import Answer, Problem
-from diffxi.problem.tensors import dot
+from diffxi.problem.tensors import dot, joined, times
 from diffxi.solvers.backends import Solver
 
 # Prices, in sizes of the objective. Each solve starts from the one before.
@@ -23,6 +24,7 @@ RISK_PRICES = (1e3, 1e6, 1e9)
 TURNOVER_PRICES = (1e1, 1e3, 1e5, 1e6)
 TURNOVER_TOLERANCE = 1e-9
 SEARCH_STEPS = 30
+WIDEST = 8e-8  # that a limit is ever moved in float64, which is within a cone solver's tolerance
 
 
 def variance_of(problem: Problem, weights: Tensor) -> Tensor:
@@ -66,8 +68,8 @@ def recover(problem: Problem, solver: Solver, allowance: float, nearest: bool) -
     """Each row of a flat problem: solved, relaxed if `nearest`, or with the status of its fault."""
     answer = _by_pricing(problem, solver, allowance, nearest)
     rows = _rows(~answer.solved)
-    # A row that is still on an edge once widened gets a second width.
-    for width in (allowance, 4 * allowance):
+    # A row that is still on an edge once widened gets a greater width.
+    for width in sorted({allowance, 4 * allowance, max(4 * allowance, WIDEST)}):
         if not len(rows):
             break
         roomy = _widened(problem.select(rows), width)
@@ -87,15 +89,17 @@ def _widened(problem: Problem, allowance: float) -> Problem:
     Those are limits that just conflict or that the holdings just miss, two kinks that nearly meet,
     and the ξ at which the benchmark and a bet are equally good.
     """
-    is_dust = (problem.holdings - problem.benchmark).abs() < allowance
+    holdings = problem.holdings
+    for knot in (problem.min_weight, problem.max_weight, problem.benchmark):
+        holdings = torch.where((holdings - knot).abs() < allowance, knot, holdings)
     room = allowance * problem.exposure_matrix.abs().amax(-1)
-    held = problem.holdings.sum(-1)
+    held = holdings.sum(-1)
     return replace(
         problem,
         budget=held.where((held - problem.budget).abs() < allowance, problem.budget),
         max_variance=problem.max_variance * (1 + allowance),
         xi=problem.xi * (1 + 4 * allowance),
-        holdings=torch.where(is_dust, problem.benchmark, problem.holdings),
+        holdings=holdings,
         exposure_lower=problem.exposure_lower - room,
         exposure_upper=problem.exposure_upper + room,
         max_turnover=problem.max_turnover + allowance,
@@ -109,8 +113,12 @@ def _by_pricing(problem: Problem, solver: Solver, allowance: float, nearest: boo
         answer = answer.replaced(
             rows, _within_cap(problem.select(rows), solver, allowance, nearest)
         )
-    # Room that is within rounding may be too little for the solver, and then counts as none.
-    if len(rows := _rows(has_room & (answer.status == Status.FAILED))):
+    # Room that is within rounding may be too little for the solver. It then counts as none,
+    # provided that only one portfolio has the least risk.
+    if (
+        len(rows := _rows(has_room & (answer.status == Status.FAILED)))
+        and problem.sigma.is_definite()
+    ):
         part = problem.select(rows)
         tight = part.having(max_variance=part.max_variance * (1 - allowance))
         answer = answer.replaced(rows, at_least_risk(tight, solver, allowance, nearest)[0])
@@ -173,11 +181,30 @@ def _best_of_least_risk(problem: Problem, solver: Solver, safest: Answer) -> Ans
     answer = safest._replace(prices=prices, iterations=torch.zeros_like(safest.iterations))
     if problem.sigma.is_definite():
         return answer
+    if isinstance(problem.sigma, DenseOperator) and bool((safest.route == Route.CONE_SOLVER).all()):
+        # A cone solver's tolerance would lose the objective beside such prices.
+        best = solver.solve(_with_risks_fixed(problem, problem.sigma.matrix, safest.weights))
+        return answer._replace(weights=best.weights.where(best.solved[:, None], safest.weights))
     for price in RISK_PRICES:
         best = _priced_risk(problem, solver, price * unit, best)
     assert best is not None
     rows = _rows(best.solved & ((best.weights - safest.weights).abs().amax(-1) > 1e-6))
     return answer.replaced(rows, best.select(rows))._replace(iterations=best.iterations)
+
+
+def _with_risks_fixed(problem: Problem, sigma: Tensor, weights: Tensor) -> Problem:
+    """In place of the cap: the same exposure as these weights to every direction that has risk."""
+    values, vectors = torch.linalg.eigh(sigma)
+    risky = vectors.mT * (values > 1e-12 * values[:, -1:])[:, :, None]
+    parts = problem.exposure_matrix, risky
+    matrix = torch.cat([part.expand(max(map(len, parts)), -1, -1) for part in parts], 1)
+    fixed = times(risky, weights)
+    return problem.having(
+        max_variance=math.inf,
+        exposure_matrix=matrix,
+        exposure_lower=joined([problem.exposure_lower, fixed]),
+        exposure_upper=joined([problem.exposure_upper, fixed]),
+    )
 
 
 def _risk_price_unit(problem: Problem, weights: Tensor) -> Tensor:

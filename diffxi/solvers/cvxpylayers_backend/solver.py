@@ -90,6 +90,10 @@ class ConeSolver:
         own = self._constraints and read_constraints(self._constraints, problem.assets)
         routes = [(self._first_solver, False), ("tight", False), ("tight", True), ("tight", None)]
         routes += [("diffcp", None)]
+        if not (problem.mu_hat.any() or problem.xi_diagonal.any()):
+            del routes[
+                0
+            ]  # the least risk or turnover decides what is feasible, so it must be exact
         for rows in torch.arange(problem.rows).split(_rows_in_budget(problem)):
             missed, tried = torch.zeros(()), set()
             for solver, evenly in routes:

@@ -146,6 +146,8 @@ def _solve_row(
     integers_at(answer.route)[row], integers_at(answer.iterations)[row] = route, steps
     if not is_solved:
         return FAILED
+    if abs(face.prices[0]) < tuning.ROUNDING:  # so tied estimates price the budget exactly
+        face.prices[0] = 0.0
     for j in range(program.limits):
         prices[j] = face.prices[j] * program.unit + (program.centre if j == 0 else 0.0)
     if not _write_weights(program, at, row, face.d, weights):
