@@ -72,9 +72,9 @@ def time_runs(folder: str) -> Times:
 
 
 PARTS: dict[str, tuple[Callable[[str], Times], int]] = {
-    "layer": (time_layer, 3),
+    "layer": (time_layer, 2),
     "backtest": (time_backtest, 3),
-    "demo": (time_demo, 3),
+    "demo": (time_demo, 1),
     "runs": (time_runs, 1),
 }
 

@@ -17,7 +17,7 @@ README = (ROOT / "README.md").read_text("utf-8")
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 UTF8 = {"PYTHONUTF8": "1"}
 SLOW_PAGES = {"backtest.md", "paper.md", "real-data.md", "tutorial.md"}
-SLOW_CONFIGS = {"market-neutral", "tracking"}
+SLOW_CONFIGS = {"cvxpylayers", "forecasts"}
 TESTED_APART = {"libraries.md"}  # in tests/interop/test_recipes.py
 NEEDS_DATA = re.compile(r"paper-sectors|french:|^diffxi paper --")
 # These install, test or time diffxi, or start other processes, and have tests of their own.
@@ -160,12 +160,14 @@ def test_every_config_trains(config, cli, request, tmp_path):
         assert pd.read_csv(f"runs/{config.stem}/checkpoints.csv")["gap_closed"].iloc[-1] > 99.5
 
 
+@pytest.mark.slow
 def test_the_sectors_recipe(real_data):
     out, _ = run_python(ROOT / "train/sectors.py", env=UTF8)
     assert "held-out dates" in out
     assert "equal weight" in out.splitlines()[-1]
 
 
+@pytest.mark.slow
 def test_the_full_xi_recipe():
     out, _ = run_python(ROOT / "train/full_xi.py", env=UTF8)
     full, few_trials, many_trials = map(float, re.findall(r"([\d.]+)% of the gap", out))

@@ -10,9 +10,7 @@ import ctypes
 import math
 import os
 import sys
-from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -27,7 +25,6 @@ from diffxi.solvers.compiler.simd import Simd
 THREADED_FROM, SIMPLEX_THREADED_FROM = 128, 2048
 _Task = ctypes.CFUNCTYPE(None, ctypes.c_char_p)
 _Counters = ctypes.c_int64 * 2  # of the tickets, and of the threads
-_borrowed: list[int] = []  # torch's count of threads, while the kernels alone may use them
 
 
 class CpuSolver(KernelSolver):
@@ -49,7 +46,7 @@ class CpuSolver(KernelSolver):
         arguments += words(ctypes.addressof(counters), memory.data_ptr(), memory_bytes)
         if workers <= 1:
             task(arguments)
-        elif (_borrowed or torch.get_num_threads() > 1) and _openmp_parallel():
+        elif torch.get_num_threads() > 1 and _openmp_parallel():
             _openmp_parallel()(task, arguments, workers, 0)
         else:
             _on_plain_threads(task, arguments, workers)
@@ -81,20 +78,6 @@ def thread_count() -> int:
     return max(1, min(cores, int(openmp)) if openmp.isdecimal() else cores)
 
 
-@contextmanager
-def borrowing_torchs_threads() -> Iterator[None]:
-    """Keep torch's own operations to one thread, for a job in which they are all small."""
-    threads = torch.get_num_threads()
-    # With one thread, this may be a forked process, in which the others no longer exist.
-    _borrowed[:] = [threads] * (threads > 1)
-    torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        _borrowed.clear()
-        torch.set_num_threads(threads)
-
-
 @cache
 def _pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(thread_count() - 1, "diffxi")
@@ -102,7 +85,6 @@ def _pool() -> ThreadPoolExecutor:
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)
-    os.register_at_fork(after_in_child=_borrowed.clear)
 
 
 @cache

@@ -10,7 +10,6 @@ import torch
 
 from diffxi.errors import InputError
 from diffxi.solvers.backends import AUTO, BACKENDS, CUDA, TORCH, Backend
-from diffxi.solvers.numba_backend import borrowing_torchs_threads
 from diffxi.training.distributed import is_launched
 
 _limiting = threading.Lock()
@@ -64,8 +63,11 @@ def cores_for(backend: Backend) -> Iterator[None]:
     if backend is TORCH or not _limiting.acquire(blocking=False):
         yield
         return
+    threads = torch.get_num_threads()
     try:
-        with threadpoolctl.threadpool_limits(1, "blas"), borrowing_torchs_threads():
+        with threadpoolctl.threadpool_limits(1, "blas"):
+            torch.set_num_threads(1)
             yield
     finally:
+        torch.set_num_threads(threads)
         _limiting.release()

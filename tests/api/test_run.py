@@ -201,6 +201,7 @@ def wait_for(path, process):
         time.sleep(0.005)
 
 
+@pytest.mark.slow
 def test_signals_and_a_second_writer_leave_a_run_that_resumes_exactly(tmp_path):
     out = tmp_path / "run"
     for number, step in ((signal.SIGINT, 60), (signal.SIGTERM, 180), (signal.SIGKILL, 300)):

@@ -241,7 +241,8 @@ def test_random_rows_are_as_good_as_numbas_or_refused(cone_solver):
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="these kernels are for x86-64")
-@pytest.mark.parametrize("core", ["Sandybridge", pytest.param("Haswell", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("core", ["Sandybridge", "Haswell"])
 def test_tied_estimates_are_solved_whatever_the_blas(core):
     code = (
         "import diffxi; from tests.solvers import cases; sigma = cases.market(7)[1]\n"

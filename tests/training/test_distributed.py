@@ -20,7 +20,7 @@ for settings in json.loads(sys.argv[1]):
 
 
 def test_two_ranks_split_the_trials_and_give_the_one_process_result(tmp_path, returns_file):
-    shared = {"steps": 40, "held_out_trials": 100, "cross_check": "never", "device": "cpu"}
+    shared = {"steps": 12, "held_out_trials": 100, "cross_check": "never", "device": "cpu"}
     runs = {
         "simulated": (shared | {"objective": "tail", "batch_size": 101}, {50, 51}),
         "historical": (

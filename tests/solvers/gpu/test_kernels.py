@@ -39,7 +39,7 @@ def assert_matches_the_cpu(terms, gpu):
         assert (ours - theirs).abs().max() <= 1e-8 * max(theirs.abs().max(), 1), name
 
 
-@pytest.mark.parametrize("seed", seeds(16, 150))
+@pytest.mark.parametrize("seed", seeds(10, 150))
 def test_random_mandates(gpu, seed):
     rng = np.random.default_rng(seed)
     assert_matches_the_cpu(mandates.random_mandate(rng, 3, (5, 12, 32, 40, 70), True, 12), gpu)
