@@ -150,13 +150,14 @@ def compiled(unit: str, target: Target) -> bytes:
 
 
 def _linked(library: _Library, target: Target, machine: binding.TargetMachine) -> binding.ModuleRef:
+    for module in library.modules:
+        for function in module.functions:
+            for attribute in () if function.is_declaration else target.attributes:
+                function.attributes.add(attribute)
     parts = [binding.parse_assembly(str(module)) for module in library.modules]
     parts += [binding.parse_assembly(helper.get_llvm_str()) for helper in library.helpers]
     for part in parts:
         part.triple, part.data_layout = machine.triple, str(machine.target_data)
-        for function in part.functions:
-            for attribute in () if function.is_declaration else target.attributes:
-                function.add_function_attribute(attribute)
     whole, *rest = parts
     for part in rest:
         whole.link_in(part)
