@@ -11,6 +11,8 @@ FAR = 1e5
 DUST = 1e-9
 # The least share of a variance's terms by which its breach is divided, in float64.
 CAP_ROUNDING = 3e-4
+# Impact's curvature is infinite at the holding. It is taken no nearer than this number's square.
+LEAST_ROOT = 1e-9
 RUIN = -1 + 1e-9  # a return at or below this leaves nothing, give or take the weights' rounding
 
 

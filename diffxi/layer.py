@@ -18,36 +18,23 @@ from diffxi.problem.terms import (
     AXES,
     COVARIANCE,
     EXPOSURES,
+    NEEDS_HOLDINGS,
     Constraints,
     Exposures,
     Terms,
     asset_count,
     batch_of,
     exposure_names,
-    gathered,
     shaped,
 )
 from diffxi.solvers import autograd, call
 from diffxi.solvers.backends import AUTO, CUDA, CVXPYLAYERS
 from diffxi.solvers.call import Options, Placement
+from diffxi.solvers.keywords import KEYWORD_TERMS, PENALTIES, parsed, terms_of
 from diffxi.solvers.memo import Memo
+from diffxi.solvers.prepared_layer import PreparedLayer
 
 T = TypeVar("T")
-
-# The terms that may be given by keyword, and their defaults.
-_KEYWORD_TERMS: dict[str, Any] = {
-    "min_weight": 0.0,
-    "max_weight": math.inf,
-    "budget": 1.0,
-    "benchmark": None,
-    "holdings": None,
-    "cost": 0.0,
-    "exposures": None,
-    "max_turnover": None,
-    "max_gross": None,
-}
-_OPTIONS = ("backend", "on_infeasible", "constraints", "full_xi", "cone_solver")
-_NO_BOUND = {"min_weight": -math.inf, "max_weight": math.inf}
 
 
 def robust_weights(
@@ -63,6 +50,10 @@ def robust_weights(
     benchmark: Any = None,
     holdings: Any = None,
     cost: Any = 0.0,
+    impact: Any = 0.0,
+    impact_power: float = 1.5,
+    borrow: Any = 0.0,
+    risk_aversion: Any = 0.0,
     exposures: Exposures | None = None,
     max_turnover: Any = None,
     max_gross: Any = None,
@@ -72,18 +63,19 @@ def robust_weights(
     full_xi: bool = False,
     cone_solver: str | None = None,
 ) -> Tensor:
-    """The weights x that maximise μ̂ᵀx − √(dᵀΞd) − costs under the limits, with d = x − benchmark.
+    """The weights x that maximise μ̂ᵀx − √(dᵀΞd) − ½·risk_aversion·dᵀΣd − costs under the limits.
 
-    Takes tensors, arrays or numbers, in per-period fractions. All terms broadcast, so any may
-    differ by row. The result is differentiable once in `mu_hat`, `xi`, `sigma` or its parts,
-    `max_variance`, `benchmark`, `holdings` and `cost`. Pandas inputs are matched by label, and the
-    result follows the order of the first one.
+    Here d = x − benchmark. Takes tensors, arrays or numbers, in per-period fractions. All terms
+    broadcast, so any may differ by row. The result is differentiable once in `mu_hat`, `xi`,
+    `sigma` or its parts, `max_variance`, `benchmark`, `holdings`, `cost`, `impact`, `borrow` and
+    `risk_aversion`. Pandas inputs are matched by label, and the result follows the order of the
+    first one.
 
     Args:
         mu_hat: Estimated expected returns, (..., n).
         xi: The diagonal of κ²Ξ, (..., n). Zero gives the Markowitz portfolio.
         sigma: The covariance Σ, (..., n, n), or a `FactorCovariance`.
-        max_variance: The cap v on dᵀΣd, (...).
+        max_variance: The cap v on dᵀΣd, (...). It may be inf.
         backend: "auto", "numba", "cuda", "torch" or "cvxpylayers".
         min_weight: A lower bound, (..., n), or one for all assets. It may be −inf.
         max_weight: An upper bound, likewise. Both at 0 take an asset out of that row.
@@ -91,6 +83,11 @@ def robust_weights(
         benchmark: Weights (..., n). Ξ and the cap then act on the active weights.
         holdings: The weights before trading, (..., n).
         cost: A fraction of the value traded, (..., n). It needs `holdings`.
+        impact: Trading a fraction z of wealth costs impact·|z|^impact_power, (..., n). It needs
+            `holdings`.
+        impact_power: 1.5 or 2, for all rows.
+        borrow: A fraction of the short position, each period, (..., n).
+        risk_aversion: The price of half the variance, beside the cap or in its place, (...).
         exposures: Linear limits, such as those on sectors.
         max_turnover: The most that may be bought plus sold, (...). It needs `holdings`.
         max_gross: The most for Σ|xᵢ|, (...).
@@ -126,7 +123,7 @@ def solve(mu_hat: Any, xi: Any, sigma: Any, max_variance: Any, **keywords: Any) 
         **keywords: Those of `robust_weights`, except `full_xi`.
     """
     arguments = {"mu_hat": mu_hat, "xi": xi, "sigma": sigma, "max_variance": max_variance}
-    return _outside_graphs(_called)(call.solution, arguments | _KEYWORD_TERMS | keywords)
+    return _outside_graphs(_called)(call.solution, arguments | KEYWORD_TERMS | keywords)
 
 
 def minimum_variance(sigma: Any, **keywords: Any) -> Tensor:
@@ -136,33 +133,7 @@ def minimum_variance(sigma: Any, **keywords: Any) -> Tensor:
         sigma: The covariance Σ, (..., n, n), or a `FactorCovariance`.
         **keywords: The limits and options of `robust_weights`. Costs are ignored.
     """
-    return PreparedLayer(sigma=sigma, **keywords | {"cost": 0.0}).minimum_variance()
-
-
-class PreparedLayer:
-    """Keywords of `robust_weights` that many calls share, parsed and checked once.
-
-    Their tensors are not copied, so they must never change. Each call adds the other terms.
-    Labelled ones are put in the order of Σ's labels.
-    """
-
-    def __init__(self, **keywords: Any) -> None:
-        self._terms, self._options, _ = _parsed({"sigma": None} | _KEYWORD_TERMS | keywords)
-        self._memo = Memo(trusting=True)
-
-    def solution(self, start: Solution | None = None, **terms: Tensor) -> Solution:
-        return call.solution(self._terms | terms, self._options, memo=self._memo, start=start)
-
-    def walk(self, returns: Tensor, **terms: Tensor) -> Tensor | None:
-        return call.walk(self._terms | terms, self._options, self._memo, returns)
-
-    def minimum_variance(self, **terms: Tensor) -> Tensor:
-        terms = {name: each for name, each in (self._terms | terms).items() if name != "cost"}
-        place = Placement.of(terms, self._options)
-        zeros = torch.zeros(asset_count(terms), dtype=torch.float64)
-        terms |= {"mu_hat": zeros, "xi": zeros, "max_variance": zeros[0] + math.inf}
-        terms["risk_aversion"] = zeros[0] + 1
-        return call.weights(terms, self._options, place, self._memo)
+    return PreparedLayer(sigma=sigma, **keywords).minimum_variance()
 
 
 def _outside_graphs(function: T, arguments: dict[str, Any] | None = None) -> T:
@@ -192,27 +163,8 @@ def _is_traceable(arguments: dict[str, Any]) -> bool:
 
 
 def _called(method: Callable[..., T], arguments: dict[str, Any]) -> T:
-    terms, options, start = _parsed(arguments)
+    terms, options, start = parsed(arguments)
     return method(terms, options, start=start)
-
-
-def _parsed(arguments: dict[str, Any]) -> tuple[Terms, Options, Solution | None]:
-    given = {
-        name: each for name, each in arguments.items() if name not in (*_OPTIONS, "warm_start")
-    }
-    chosen = {name: arguments[name] for name in _OPTIONS if name in arguments}
-    options = Options(**chosen, exposure_names=exposure_names(given["exposures"]))
-    return _terms(given, None, options.full_xi)[1], options, arguments.get("warm_start")
-
-
-def _terms(
-    given: dict[str, Any], assets: list[str] | None, full_xi: bool = False
-) -> tuple[list[str] | None, Terms]:
-    if unknown := given.keys() - {"mu_hat", "xi", "sigma", "max_variance", *_KEYWORD_TERMS}:
-        raise InputError(f"There is no term {min(unknown)!r}. See robust_weights for them all.")
-    given = {name: _NO_BOUND.get(name) if each is None else each for name, each in given.items()}
-    is_free = isinstance(given.get("cost"), int | float) and given["cost"] == 0
-    return gathered(given | {"cost": None} if is_free else given, assets, full_xi=full_xi)
 
 
 def _require_labels(given: dict[str, Any], terms: Terms) -> None:
@@ -250,6 +202,7 @@ class RobustLayer(nn.Module):
         on_infeasible: Likewise.
         constraints: Likewise.
         cone_solver: Likewise.
+        impact_power: Likewise.
         **terms: Any other terms of `robust_weights`, such as `max_weight` or `benchmark`. Those
             given as `torch.nn.Parameter` are learned too.
     """
@@ -264,10 +217,12 @@ class RobustLayer(nn.Module):
         on_infeasible: str = "raise",
         constraints: Constraints | None = None,
         cone_solver: str | None = None,
+        impact_power: float = 1.5,
         **terms: Any,
     ) -> None:
         super().__init__()
-        self.backend, self.on_infeasible = backend, on_infeasible
+        checks.require_impact_power(impact_power)
+        self.backend, self.on_infeasible, self.impact_power = backend, on_infeasible, impact_power
         self.constraints, self.cone_solver = constraints, cone_solver
         self._exposure_names, self._memo = (
             exposure_names(terms.get("exposures")),
@@ -275,7 +230,7 @@ class RobustLayer(nn.Module):
         )
         main = {"sigma": sigma, "xi": xi, "max_variance": max_variance}
         main = {name: each for name, each in main.items() if each is not None}
-        self.assets, given = _terms(main | _KEYWORD_TERMS | terms, None)
+        self.assets, given = terms_of(main | KEYWORD_TERMS | terms, None)
         typed = {name: given[name] for name in (*COVARIANCE, "xi") if name in given}
         place = Placement.of(typed, Options(), tensors.common_device(given.values()))
         start = given.pop("xi", None)
@@ -318,13 +273,13 @@ class RobustLayer(nn.Module):
             lasting = {
                 name: each.detach()
                 for name, each in terms.items()
-                if name not in ("cost", "max_turnover")
+                if name not in NEEDS_HOLDINGS and name not in PENALTIES
             }
             ones = terms["min_weight"].new_ones(asset_count(terms))
             trial = {"mu_hat": 0 * ones, "xi": ones, "max_variance": math.inf * ones[0]} | lasting
             if batch_of(shaped(trial)):  # a call may use only some rows' caps
                 trial["max_variance"] = math.inf * ones[0]
-            options = self._options(self._exposure_names, self.on_infeasible)
+            options = self._options(self._exposure_names, self.on_infeasible, self.impact_power)
             if self.backend == CUDA.name:  # the layer may not have been moved there yet
                 options = replace(options, backend=AUTO)
             try:
@@ -335,9 +290,9 @@ class RobustLayer(nn.Module):
                     "resolve this, give the conflicting limit on the call too."
                 ) from None
 
-    def _options(self, names: tuple[str, ...] | None, on_infeasible: str) -> Options:
+    def _options(self, names: tuple[str, ...] | None, on_infeasible: str, power: float) -> Options:
         return Options(
-            self.backend, on_infeasible, self.constraints, False, self.cone_solver, names
+            self.backend, on_infeasible, self.constraints, False, self.cone_solver, names, power
         )
 
     @property
@@ -357,8 +312,8 @@ class RobustLayer(nn.Module):
             xi: In place of the layer's own ξ, (..., n).
             sigma: In place of the layer's Σ.
             max_variance: In place of the layer's cap.
-            **terms: Other terms of `robust_weights`, `on_infeasible` or `warm_start`. None takes
-                away a limit that the layer has.
+            **terms: Other terms of `robust_weights`, `impact_power`, `on_infeasible` or
+                `warm_start`. None takes away a limit that the layer has.
         """
         main = {"mu_hat": mu_hat}
         optional = {"xi": xi, "sigma": sigma, "max_variance": max_variance}
@@ -375,12 +330,13 @@ class RobustLayer(nn.Module):
             given.pop("warm_start", None),
             given.pop("on_infeasible", self.on_infeasible),
         )
+        power = given.pop("impact_power", self.impact_power)
         replaced = {*given, *COVARIANCE * ("sigma" in given), *EXPOSURES * ("exposures" in given)}
         own = {name: each for name, each in self._own_terms().items() if name not in replaced}
         # Copies, so that a buffer may be updated in place between a call and its backward pass.
         constants = self._snapshot(own)
         terms = constants or {name: each.clone() for name, each in own.items()}
-        terms = terms | _terms(given, self.assets)[1]
+        terms = terms | terms_of(given, self.assets)[1]
         order = labels.asset_names(given["mu_hat"]) if self.assets else None
         if order and order != self.assets:
             _require_labels(given, terms)
@@ -389,7 +345,7 @@ class RobustLayer(nn.Module):
         if "max_variance" not in terms or not terms.keys() & set(COVARIANCE):
             raise InputError("Give sigma and max_variance, to the layer or on the call.")
         names = exposure_names(given["exposures"]) if "exposures" in given else self._exposure_names
-        options = self._options(names, choice)
+        options = self._options(names, choice, power)
         weights = call.weights(terms, options, memo=self._memo, start=start, private=constants)
         if self.assets and order:
             return weights[..., labels.positions(self.assets, order, "mu_hat")]
@@ -415,7 +371,7 @@ class RobustLayer(nn.Module):
         return {**self.__dict__, "_memo": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
+        super().__setstate__({"impact_power": 1.5} | state)
         self._memo = Memo()
         if "_names" not in state:  # pickled by a release that had the paper's problem alone
             self._names = ("sigma", "max_variance", "min_weight", "max_weight", "budget")

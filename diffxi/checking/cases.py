@@ -56,6 +56,37 @@ def desk(assets: int, factors: int, rows: int) -> Keywords:
     }
 
 
+def neutral_desk(assets: int, factors: int, rows: int, impact_power: float = 1.5) -> Keywords:
+    """Market-neutral under a factor model, with market impact, a fee and a risk aversion.
+
+    Each of eleven sectors nets to within 3 points, each position is within 4/n, and nothing caps
+    the risk. A fund of $500m trades at 5 basis points and the square-root law, in names with
+    a median volume of $50m a day. Shorts pay a median of 1% a year.
+    """
+    terms, rng = desk(assets, factors, rows), np.random.default_rng(1)
+    sigma, typical = terms["sigma"], 1 / assets
+    daily_volatility, volume = (sigma.diagonal().numpy() / 21) ** 0.5, rng.lognormal(0, 1, assets)
+    holdings = rng.normal(0, 2 * typical, (rows, assets)).clip(-4 * typical, 4 * typical)
+    arrays = {
+        "holdings": holdings - holdings.mean(-1, keepdims=True),
+        # Under either power, a trade of 1/n costs the same.
+        "impact": daily_volatility * (500 / 50 / volume) ** 0.5 * typical ** (1.5 - impact_power),
+        "borrow": 0.01 / 12 * rng.lognormal(0, 1, assets),
+    }
+    band = torch.full((11,), 0.03, dtype=torch.float64)
+    return {name: torch.tensor(each) for name, each in arrays.items()} | {
+        **{name: terms[name] for name in ("mu_hat", "xi", "sigma")},
+        "exposures": Exposures(terms["exposures"].matrix, -band, band),
+        "max_variance": np.inf,
+        "risk_aversion": assets / 5,
+        "min_weight": -4 * typical,
+        "max_weight": 4 * typical,
+        "budget": 0.0,
+        "cost": 0.0005,
+        "impact_power": impact_power,
+    }
+
+
 def first_rows(terms: Keywords, rows: int) -> Keywords:
     return terms | {name: terms[name][:rows] for name in _BY_ROW if name in terms}
 

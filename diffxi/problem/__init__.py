@@ -1,10 +1,11 @@
 """The robust portfolio problem: its terms, their checks, and its optimality conditions.
 
-With d = x − benchmark,
+With d = x − benchmark and z = x − holdings,
 
-    maximise    μ̂ᵀx − √(dᵀΞd) − Σᵢ costᵢ·|xᵢ − holdingsᵢ|
+    maximise    μ̂ᵀx − √(dᵀΞd) − ½·risk_aversion·dᵀΣd
+                − Σᵢ (costᵢ·|zᵢ| + impactᵢ·|zᵢ|^impact_power + borrowᵢ·max(−xᵢ, 0))
     subject to  dᵀΣd ≤ v,   Σᵢxᵢ = budget,   min_weight ≤ x ≤ max_weight,   lower ≤ Ax ≤ upper,
-                Σᵢ|xᵢ − holdingsᵢ| ≤ max_turnover,   Σᵢ|xᵢ| ≤ max_gross.
+                Σᵢ|zᵢ| ≤ max_turnover,   Σᵢ|xᵢ| ≤ max_gross.
 """
 
 from diffxi.constants import Route, Status

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from diffxi.errors import InputError
+from diffxi.problem.costs import IMPACT_POWERS, RATES
 from diffxi.problem.covariance import Covariance, DenseOperator, FactorOperator
 from diffxi.problem.terms import RANKS, Terms
 
@@ -22,7 +23,7 @@ _WHY_NOT_NEGATIVE = {
     "exponential.",
     "specific_variance": "It holds variances, so it must be at least 0.",
     "risk_aversion": "That would reward variance, so make it 0 or more.",
-    "cost": "It is a fraction of the value traded, so it must be at least 0.",
+    **{name: f"It is {meaning}, so it must be at least 0." for name, meaning in RATES.items()},
     "max_turnover": "It is the value bought plus the value sold, so it must be at least 0.",
     "max_gross": "It is the long positions plus the short ones, so it must be at least 0.",
 }
@@ -81,6 +82,14 @@ def require_non_negative(values: Tensor, name: str) -> None:
     if values.numel() and float(values.min()) < 0:
         message = f"is negative{first_index(values < 0)}. {_WHY_NOT_NEGATIVE[name]}"
         raise _bad_values(name, _by_row(values < 0, name), message)
+
+
+def require_impact_power(power: object) -> None:
+    if not isinstance(power, int | float) or power not in IMPACT_POWERS:
+        raise InputError(
+            f"impact_power is {power!r}. Give the number 1.5, for a price that moves as the "
+            "square root of the trade, or 2, for one that moves in proportion."
+        )
 
 
 def require_valid(terms: Terms) -> None:

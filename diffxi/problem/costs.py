@@ -1,9 +1,26 @@
-"""What trading and holding cost. The optimiser and the ledger both read it from here."""
+"""What trading and holding cost. The backends and the ledger all read it from here.
+
+The cost is separable. Each asset's is linear but for a *knot* at its holding and one at zero, plus
+impact, which is curved and has no kink. A solver needs only the slopes and the curvature below.
+`solvers/kernels/costs.py` is the same for the kernels, and `cvxpylayers_backend/costs.py` in cones.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
+
+from diffxi.constants import LEAST_ROOT
+
+# The rates, each (..., n) and at least 0, with what each is. The cost is linear in every one.
+RATES = {
+    "cost": "a fraction of the value traded",
+    "impact": "what a trade of the whole wealth would cost",
+    "borrow": "a fraction of the short position",
+}
+ON_TRADES, ON_POSITIONS = ("cost", "impact"), ("borrow",)
+IMPACT_POWERS = (1.5, 2)
 
 
 class Paid(NamedTuple):
@@ -16,7 +33,10 @@ class Paid(NamedTuple):
 
 @dataclass(frozen=True)
 class Costs:
-    """Σᵢ costᵢ·|zᵢ| + impactᵢ·|zᵢ|^impact_power + borrowᵢ·max(−xᵢ, 0), with z = x − holdings."""
+    """Σᵢ costᵢ·|zᵢ| + impactᵢ·|zᵢ|^impact_power + borrowᵢ·max(−xᵢ, 0), with z = x − holdings.
+
+    `side` is the sign of z and `position` that of x. On a knot they may be anything in [−1, 1].
+    """
 
     cost: Tensor | float = 0.0
     impact: Tensor | float = 0.0
@@ -28,3 +48,29 @@ class Costs:
         return Paid(
             self.cost * traded, self.impact * traded**self.impact_power, self.borrow * short
         )
+
+    def unit_slopes(self, trade: Tensor, side: Tensor, position: Tensor) -> dict[str, Tensor]:
+        """The slope in x that one unit of each rate gives."""
+        return {"cost": side, "impact": self._of_power(trade), "borrow": position.clamp(max=0)}
+
+    def linear_slope(self, side: Tensor, position: Tensor) -> Tensor:
+        """Of all but impact. It is constant between knots."""
+        return self.cost * side + self.borrow * position.clamp(max=0)
+
+    def impact_slope(self, trade: Tensor) -> Tensor:
+        return self.impact * self._of_power(trade)
+
+    def curvature(self, slope: Tensor, force: Tensor | float = 0.0) -> Tensor:
+        """Impact's, between the trades at which its slope is `slope` and `slope + force`.
+
+        With the power 1.5 the tangent is vertical at the holding, and Newton's method would stick
+        there or swing across it. This secant lands an asset where the force is used up.
+        """
+        rate = torch.full_like(slope, self.impact_power) * self.impact
+        if self.impact_power == 2:
+            return rate
+        least = LEAST_ROOT * rate + torch.finfo(slope.dtype).tiny
+        return rate * rate / (slope.abs() + (slope + force).abs()).maximum(least)
+
+    def _of_power(self, trade: Tensor) -> Tensor:
+        return self.impact_power * trade.sign() * trade.abs() ** (self.impact_power - 1)

@@ -1,14 +1,14 @@
 """The optimality conditions, stated once.
 
 Write d = x − benchmark, α = √(dᵀΞd), and z = Ξd/α. At α = 0, z is any vector with zᵀΞ⁻¹z ≤ 1.
-With the prices λ of risk, ν of the linear limits A (the budget is the first), τ of turnover and
-γ of gross exposure, the *net* gain from one more unit of an asset is
+λ is the risk aversion plus the cap's price. With the prices ν of the linear limits A (the budget is
+the first), τ of turnover and γ of gross exposure, the *net* gain from one more unit of an asset is
 
-    net = μ̂ − z − λΣd − Aᵀν.
+    net = μ̂ − z − λΣd − Aᵀν − impact's slope.
 
 A feasible x is optimal when each limit with a price is met exactly, and for each asset
 
-    net ∈ (cost + τ)·∂|x − holdings| + γ·∂|x| + the normal cone of its bounds.
+    net ∈ (cost + τ)·∂|x − holdings| + γ·∂|x| + borrow·∂max(−x, 0) + the normal cone of its bounds.
 
 An asset is *free* where that set is a single number. Otherwise it sits on a *knot*: a bound, its
 holding, or zero. The functions here take d, which keeps its digits where x would lose them.
@@ -33,6 +33,7 @@ class Forces(NamedTuple):
     alpha: Tensor  # (..., 1)
     estimation: Tensor  # z
     covariances: Tensor  # Σd
+    impact: Tensor  # its slope
     net: Tensor
     least: Tensor  # the ends of the set in which `net` must lie
     most: Tensor
@@ -48,43 +49,59 @@ def trading_price(problem: Problem, prices: Tensor) -> Tensor:
     return problem.cost + prices[..., TURNOVER, None]
 
 
+def paid(problem: Problem, prices: Tensor, side: Tensor, position: Tensor) -> Tensor:
+    """What a unit of weight pays, without impact, under these signs of the trade and of x."""
+    linear = problem.costs.linear_slope(side, position)
+    linear = torch.addcmul(linear, prices[..., TURNOVER, None], side)
+    return torch.addcmul(linear, prices[..., GROSS, None], position)
+
+
+def impact_slope(problem: Problem, d: Tensor) -> Tensor:
+    if "impact" not in problem.given:
+        return problem.impact
+    return problem.costs.impact_slope(problem.trades(d))
+
+
+def impact_curvature(problem: Problem, at: Forces, force: Tensor | float = 0.0) -> Tensor:
+    """Over the move that would use up this force."""
+    if "impact" not in problem.given:
+        return problem.impact
+    return problem.costs.curvature(at.impact, force)
+
+
+def impact_size(problem: Problem, d: Tensor) -> Tensor | float:
+    """Its slopes times the trades, (..., 1)."""
+    return dot(impact_slope(problem, d), problem.trades(d)) if "impact" in problem.given else 0.0
+
+
 def linear_charge(problem: Problem, prices: Tensor) -> Tensor:
     """Aᵀν, (..., n)."""
     exposures = prices[..., LINEAR][..., 1:]
     return prices[..., BUDGET, None] + tensors.times(problem.exposure_matrix.mT, exposures)
 
 
-def _slopes(d: Tensor, knot: Tensor) -> tuple[Tensor, Tensor]:
-    """The slopes of |d − knot| to the left and to the right."""
-    side = (d - knot).sign()
-    at_knot = 1 - side.abs()
-    return side - at_knot, side + at_knot
-
-
-def trading_range(
-    problem: Problem, d: Tensor, trading: Tensor, gross: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The ends of  trading·∂|x − holdings| + gross·∂|x|."""
-    traded = _slopes(d, problem.holdings - problem.benchmark)
-    held = _slopes(d, -problem.benchmark)
-    return trading * traded[0] + gross * held[0], trading * traded[1] + gross * held[1]
+def signs_beside(problem: Problem, d: Tensor) -> tuple[Tensor, Tensor]:
+    """The signs of the trade and of the position, each (2, ..., n): just below d, then above it."""
+    signs = torch.stack(torch.broadcast_tensors(problem.trades(d), d + problem.benchmark)).sign()
+    at_knot = 1 - signs.abs()
+    side, position = torch.stack([signs - at_knot, signs + at_knot], 1)
+    return side, position
 
 
 def forces(problem: Problem, d: Tensor, prices: Tensor) -> Forces:
     benchmark, xi = problem.benchmark, problem.xi
-    least, most = trading_range(
-        problem, d, trading_price(problem, prices), prices[..., GROSS, None]
-    )
+    least, most = paid(problem, prices, *signs_beside(problem, d))
     least = least.masked_fill(d <= problem.min_weight - benchmark, -math.inf)
     most = most.masked_fill(d >= problem.max_weight - benchmark, math.inf)
     covariances, alpha = problem.sigma.times(d), dot(xi * d, d).sqrt()
     gain = problem.mu_hat - risk_price(problem, prices) * covariances
-    gain = gain - linear_charge(problem, prices)
+    impact = impact_slope(problem, d)
+    gain = gain - linear_charge(problem, prices) - impact
     # At α = 0, z takes up as much as it may of what the knots leave.
     left = (gain - gain.clamp(least, most)) * (xi > 0)
     at_apex = left / dot(left, ratio(left, xi)).sqrt().clamp(min=1)
     z = torch.where(alpha > 0, xi * d / alpha, at_apex)
-    return Forces(alpha, z, covariances, gain - z, least, most)
+    return Forces(alpha, z, covariances, impact, gain - z, least, most)
 
 
 def is_free(problem: Problem, at: Forces) -> Tensor:
@@ -107,7 +124,7 @@ def limit_ranges(problem: Problem) -> tuple[Tensor, Tensor]:
 def limit_values(problem: Problem, d: Tensor, covariances: Tensor) -> Tensor:
     """How much of each limit is used, (..., limits)."""
     x = d + problem.benchmark
-    turnover = (d - (problem.holdings - problem.benchmark)).abs().sum(-1, keepdim=True)
+    turnover = problem.trades(d).abs().sum(-1, keepdim=True)
     linear = x.sum(-1, keepdim=True), tensors.times(problem.exposure_matrix, x)
     return tensors.joined([*linear, turnover, x.abs().sum(-1, True), dot(d, covariances) / 2])
 
@@ -137,12 +154,13 @@ def binding_limits(problem: Problem, answer: Answer) -> Tensor:
 def typical_force(problem: Problem) -> Tensor:
     """The size of the forecasts' differences and the costs, (..., 1), or a stand-in for zero."""
     mu_hat = problem.mu_hat - centre(problem)
-    size = mu_hat.abs().mean(-1, keepdim=True) + problem.cost.mean(-1, keepdim=True)
+    size = (mu_hat.abs() + problem.cost + problem.borrow).mean(-1, keepdim=True)
     variances = problem.sigma.variances
     calmest = _least_positive(variances).maximum(1e-6 * variances.amax(-1, keepdim=True))
     for stand_in in (
         _least_positive(problem.xi).sqrt(),
         problem.risk_aversion[..., None] * calmest,
+        problem.impact.mean(-1, keepdim=True),
     ):
         size = torch.where(size > 0, size, stand_in)
     return torch.where(size > 0, size, 1.0)
@@ -164,10 +182,17 @@ def residual(problem: Problem, d: Tensor, prices: Tensor, at: Forces, unit: Tens
     """The worst breach (..., 1) of a condition, relative to its terms and to `typical_force`."""
     volatility, magnitudes = problem.sigma.variances.sqrt(), prices.abs()
     size = unit + problem.mu_hat.abs() + at.estimation.abs() + trading_price(problem, prices)
-    size = size + risk_price(problem, prices) * dot(volatility, d.abs()) * volatility
+    size = (
+        size + problem.borrow + risk_price(problem, prices) * dot(volatility, d.abs()) * volatility
+    )
     size = size + (magnitudes[..., BUDGET] + magnitudes[..., GROSS])[..., None]
     size = size + tensors.times(problem.exposure_matrix.abs().mT, magnitudes[..., 1:TURNOVER])
-    stationarity = (at.net - at.net.clamp(at.least, at.most)).abs() / size
+    left = at.net - at.net.clamp(at.least, at.most)
+    if "impact" in problem.given:
+        # A trade is a difference of weights. Where the slope is steep, their rounding moves it.
+        stiffness = impact_curvature(problem, at, left)
+        size = size + at.impact.abs() + stiffness * (d.abs() + 1 / problem.assets)
+    stationarity = left.abs() / size
     values = limit_values(problem, d, at.covariances)
     sizes = limit_sizes(problem, d, prices, values, unit + at.alpha)
     floor, ceiling = limit_ranges(problem)
@@ -181,20 +206,23 @@ def residual(problem: Problem, d: Tensor, prices: Tensor, at: Forces, unit: Tens
 
 def charges(problem: Problem, d: Tensor, prices: Tensor) -> Charges:
     """μ̂, split among the terms of the conditions."""
-    at, benchmark = forces(problem, d, prices), problem.benchmark
-    trading, gross = trading_price(problem, prices), prices[..., GROSS, None]
-    side, held = (d - (problem.holdings - benchmark)).sign(), (d + benchmark).sign()
-    # On a knot a slope may be anything in [−1, 1]. Trading takes up what it can, then gross.
-    side = torch.where(side == 0, ratio(at.net - gross * held, trading).clamp(-1, 1), side)
-    held = torch.where(held == 0, ratio(at.net - trading * side, gross).clamp(-1, 1), held)
-    budget = prices[..., BUDGET, None].expand_as(d)
+    at, trades = forces(problem, d, prices), problem.trades(d)
+    side, position, none = trades.sign(), (d + problem.benchmark).sign(), torch.zeros_like(d)
+    # On a knot a sign may be anything in [−1, 1]. That at the holding takes up what it can first.
+    left = at.net - paid(problem, prices, none, position)
+    side = side.where(side != 0, ratio(left, trading_price(problem, prices)).clamp(-1, 1))
+    left = at.net - paid(problem, prices, side, none)
+    most = paid(problem, prices, none, left.sign()).abs()
+    position = position.where(position != 0, ratio(left, most).clamp(-1, 1))
+    budget, slopes = prices[..., BUDGET, None], problem.costs.unit_slopes(trades, side, position)
     return Charges(
         estimation=at.estimation,
-        risk=risk_price(problem, prices) * at.covariances,
-        budget=budget,
+        risk=prices[..., RISK, None] * at.covariances,
+        risk_aversion=problem.risk_aversion[..., None] * at.covariances,
+        budget=budget.expand_as(d),
         exposures=linear_charge(problem, prices) - budget,
-        cost=problem.cost * side,
         turnover=prices[..., TURNOVER, None] * side,
-        gross=gross * held,
-        bounds=at.net - trading * side - gross * held,
+        gross=prices[..., GROSS, None] * position,
+        bounds=at.net - paid(problem, prices, side, position),
+        **{name: getattr(problem, name) * slope for name, slope in slopes.items()},
     )

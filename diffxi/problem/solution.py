@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Protocol
 
+import torch
 from torch import Tensor
 
 from diffxi.constants import Status
@@ -28,19 +29,27 @@ class LimitMultipliers:
     gross: Tensor
 
 
+def _nothing() -> Tensor:
+    return torch.zeros(())
+
+
 @dataclass(frozen=True)
 class Charges:
     """What each term takes off each forecast. All are (..., n), and together they sum to μ̂.
 
     Attributes:
         estimation: The part of the forecast that Ξ distrusts.
-        risk: The charge for the asset's contribution to risk.
+        risk: The cap's charge for the asset's contribution to risk.
         budget: The return that the money could earn elsewhere.
         exposures: The charge of the linear limits that bind.
         cost: The trading cost. For an untraded asset, the part of it that holds the asset still.
         turnover: The same, for the turnover limit.
         gross: The same, for the gross limit.
         bounds: What a bound on the weight, or one of your own constraints, holds back.
+        impact: The market impact of the last unit traded.
+        borrow: The fee, which is negative on a short position. For an asset at zero, the part of
+            it that keeps the asset from being sold short.
+        risk_aversion: The risk aversion's charge for the asset's contribution to risk.
     """
 
     estimation: Tensor
@@ -51,6 +60,9 @@ class Charges:
     turnover: Tensor
     gross: Tensor
     bounds: Tensor
+    impact: Tensor = field(default_factory=_nothing)
+    borrow: Tensor = field(default_factory=_nothing)
+    risk_aversion: Tensor = field(default_factory=_nothing)
 
 
 class Details(Protocol):

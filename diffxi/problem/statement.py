@@ -11,8 +11,9 @@ from torch import Tensor
 
 from diffxi.constants import BUDGET, DUST, TURNOVER, Route, Status
 from diffxi.problem import tensors
+from diffxi.problem.costs import ON_POSITIONS, RATES, Costs
 from diffxi.problem.covariance import Covariance
-from diffxi.problem.terms import RANKS
+from diffxi.problem.terms import NEEDS_HOLDINGS, RANKS
 
 LINEAR = slice(BUDGET, TURNOVER)
 
@@ -27,6 +28,7 @@ class Problem:
     batch: tuple[int, ...]
     given: frozenset[str]
     allowance: float  # the rounding that the inputs' type is forgiven
+    impact_power: float
     sigma: Covariance
     mu_hat: Tensor
     xi: Tensor
@@ -37,6 +39,8 @@ class Problem:
     benchmark: Tensor
     holdings: Tensor
     cost: Tensor
+    impact: Tensor
+    borrow: Tensor
     exposure_matrix: Tensor
     exposure_lower: Tensor
     exposure_upper: Tensor
@@ -47,10 +51,16 @@ class Problem:
 
     @classmethod
     def of(
-        cls, batch: tuple[int, ...], sigma: Covariance, terms: dict[str, Tensor], allowance: float
+        cls,
+        batch: tuple[int, ...],
+        sigma: Covariance,
+        terms: dict[str, Tensor],
+        allowance: float,
+        impact_power: float = 1.5,
     ) -> Self:
         own = {name: terms[name] for name in TERMS if name in terms}
-        return cls(batch, frozenset(own), allowance, sigma, **_neutral_terms(terms["mu_hat"]) | own)
+        every = _neutral_terms(terms["mu_hat"]) | own
+        return cls(batch, frozenset(own), allowance, impact_power, sigma, **every)
 
     @property
     def assets(self) -> int:
@@ -70,8 +80,25 @@ class Problem:
         return self.full_xi.diagonal(0, -2, -1) if "full_xi" in self.given else self.xi
 
     @property
-    def charges_trades(self) -> bool:
-        return "cost" in self.given or "max_turnover" in self.given
+    def costs(self) -> Costs:
+        rates = {name: getattr(self, name) for name in RATES}
+        return Costs(**rates, impact_power=self.impact_power)
+
+    @property
+    def has_knot_at_holdings(self) -> bool:
+        return not self.given.isdisjoint(NEEDS_HOLDINGS)
+
+    @property
+    def has_knot_at_zero(self) -> bool:
+        return not self.given.isdisjoint((*ON_POSITIONS, "max_gross"))
+
+    def trades(self, d: Tensor) -> Tensor:
+        """x − holdings, from the active weights."""
+        return d - (self.holdings - self.benchmark)
+
+    def costs_times(self, scale: Tensor) -> dict[str, Any]:
+        """The rates that were given, each multiplied."""
+        return {name: getattr(self, name) * scale for name in RATES if name in self.given}
 
     @cached_property
     def cache(self) -> dict[Any, Any]:
@@ -148,7 +175,7 @@ def _constants(assets: int, dtype: torch.dtype, device: torch.device) -> dict[st
     zeros = torch.zeros(assets, dtype=dtype, device=device)
     empty = zeros[:0]
     return {
-        **dict.fromkeys(("benchmark", "holdings", "cost"), zeros),
+        **dict.fromkeys(("benchmark", "holdings", *RATES), zeros),
         **dict.fromkeys(("exposure_lower", "exposure_upper"), empty),
         **dict.fromkeys(("max_turnover", "max_gross"), zeros.new_full((), math.inf)),
         **dict.fromkeys(("budget", "risk_aversion"), zeros[0]),

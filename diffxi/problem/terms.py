@@ -14,6 +14,7 @@ from torch import Tensor
 from diffxi import labels, limits
 from diffxi.errors import InputError
 from diffxi.problem import tensors
+from diffxi.problem.costs import ON_TRADES, RATES
 from diffxi.problem.covariance import FactorCovariance
 
 # Takes the cvxpy expression for the weights, and returns convex cvxpy constraints on it.
@@ -32,7 +33,7 @@ AXES = {
     "max_variance": "",
     "benchmark": "n",
     "holdings": "n",
-    "cost": "n",
+    **dict.fromkeys(RATES, "n"),
     "min_weight": "n",
     "max_weight": "n",
     "budget": "",
@@ -53,9 +54,11 @@ DIFFERENTIABLE: tuple[str, ...] = (
     "max_variance",
     "benchmark",
     "holdings",
-    "cost",
+    *RATES,
+    "risk_aversion",
+    "full_xi",
 )
-DIFFERENTIABLE += ("full_xi", "risk_aversion")
+NEEDS_HOLDINGS = frozenset((*ON_TRADES, "max_turnover"))
 _AXIS_NAMES = {"n": "assets", "k": "factors", "m": "exposures"}
 
 

@@ -13,11 +13,13 @@ from diffxi.constants import BUDGET, GROSS, RISK, TURNOVER, Status
 from diffxi.errors import InputError
 from diffxi.limits import memory_explained
 from diffxi.problem import checks, optimality, tensors
+from diffxi.problem.costs import RATES
 from diffxi.problem.solution import Charges, LimitMultipliers, Solution
 from diffxi.problem.statement import Answer, Problem
 from diffxi.problem.tensors import CPU
 from diffxi.problem.terms import (
     COVARIANCE,
+    NEEDS_HOLDINGS,
     RANKS,
     Constraints,
     Terms,
@@ -43,7 +45,7 @@ from diffxi.solvers.request import Request
 
 MOST_REMEMBERED = 2**18  # numbers in a Σ that is kept for the next call of a function
 _LAST_SIGMA = Memo()
-_OBJECTIVE = ("mu_hat", "xi", "full_xi", "cost", "risk_aversion")
+_OBJECTIVE = ("mu_hat", "xi", "full_xi", *RATES, "risk_aversion")
 # The terms whose type decides the result's. A limit given as a list does not widen float32.
 _TYPED = ("mu_hat", "xi", "full_xi", *COVARIANCE, "max_variance")
 
@@ -58,6 +60,7 @@ class Options:
     full_xi: bool = False
     cone_solver: str | None = None
     exposure_names: tuple[str, ...] | None = None
+    impact_power: float = 1.5
 
     @property
     def needs_cvxpy(self) -> bool:
@@ -132,7 +135,8 @@ def request_of(terms: Terms, options: Options, place: Placement, memo: Memo | No
         raise InputError(
             f"on_infeasible is {options.on_infeasible!r}. Choose 'raise' or 'nearest'."
         )
-    if "holdings" not in terms and (needy := sorted(terms.keys() & {"cost", "max_turnover"})):
+    checks.require_impact_power(options.impact_power)
+    if "holdings" not in terms and (needy := sorted(terms.keys() & NEEDS_HOLDINGS)):
         raise InputError(
             f"{needy[0]} applies to trades, so it needs holdings. Pass the present weights, or "
             "holdings=0 to start from cash."
@@ -144,6 +148,7 @@ def request_of(terms: Terms, options: Options, place: Placement, memo: Memo | No
         place.backend,
         _allowance(terms, place),
         nearest=options.on_infeasible == "nearest",
+        impact_power=float(options.impact_power),
         constraints=options.constraints,
         cone_solver=options.cone_solver,
         exposure_names=names,
@@ -188,8 +193,8 @@ def _with_full_xi(terms: Terms) -> Terms:
     is_invested = "budget" in terms and bool((terms["budget"] == 1).all())
     if not terms.keys() <= {*simplex.PAPER_TERMS, "risk_aversion"} or not is_invested:
         raise InputError(
-            "A full Ξ takes only a dense sigma, a cap, bounds and your own constraints. For the "
-            "other terms, use a diagonal Ξ."
+            "A full Ξ takes only a dense sigma, a cap, a risk aversion, bounds and your own "
+            "constraints. For the other terms, use a diagonal Ξ."
         )
     return terms | {"xi": matrix.new_zeros(()), "full_xi": matrix}
 

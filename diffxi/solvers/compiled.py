@@ -149,8 +149,9 @@ class KernelSolver(ABC):
             factors=factors,
             exposures=problem.limits - OWN_LIMITS,
             has_budget="budget" in problem.given,
-            charges_trades=problem.charges_trades,
-            limits_gross="max_gross" in problem.given,
+            has_knot_at_holdings=problem.has_knot_at_holdings,
+            has_knot_at_zero=problem.has_knot_at_zero,
+            impact_power=problem.impact_power if "impact" in problem.given else 0.0,
             allowance=problem.allowance,
             width=self.width,
         )

@@ -1,20 +1,20 @@
 """The gradient rule, written once from the conditions in `problem/optimality.py`.
 
 Away from kinks, a small change of the inputs leaves the same assets free and the same limits
-binding. Let C hold those limits' gradients, with Σd for risk, and H = λΣ + (Ξ − zzᵀ)/α. For a loss
-with ∂L/∂x = g, the adjoint (u, w) solves, on the free assets,
+binding. Let C hold those limits' gradients, with Σd for risk. Let H = λΣ + (Ξ − zzᵀ)/α, and K be
+impact's curvature. For a loss with ∂L/∂x = g, the adjoint (u, w) solves, on the free assets,
 
-    Hu + Cᵀw = g,    Cu = 0.
+    (H + K)u + Cᵀw = g,    Cu = 0.
 
 u is zero on the other assets, and w on the other limits. With s = sign(x − holdings):
 
-    ∂L/∂μ̂ = u                     ∂L/∂ξ = d∘(d·zᵀu/(2α) − u)/α
-    ∂L/∂cost = −s∘u               ∂L/∂Σ = −sym((λu + w_risk·d/2) dᵀ)
-    ∂L/∂v = w_risk/2              ∂L/∂benchmark = Hu + w_risk·Σd
-    ∂L/∂holdings = w_turnover·s   ∂L/∂risk_aversion = −uᵀΣd
+    ∂L/∂μ̂ = u                          ∂L/∂ξ = d∘(d·zᵀu/(2α) − u)/α
+    ∂L/∂rate = −u∘its unit slope       ∂L/∂Σ = −sym((λu + w_risk·d/2) dᵀ)
+    ∂L/∂v = w_risk/2                   ∂L/∂benchmark = Hu + w_risk·Σd
+    ∂L/∂holdings = Ku + w_turnover·s   ∂L/∂risk_aversion = −uᵀΣd
 
-An asset that sits on its holding, or on the benchmark at α = 0, moves with it. That input then
-also gets the asset's entry of g − Hu − Cᵀw. A full Ξ enters as Σ does, with 1/α for λ. The kernels
+An asset that sits on its holding, or on the benchmark at α = 0, moves with it. That input then also
+gets the asset's entry of g − (H + K)u − Cᵀw. A full Ξ enters as Σ does, with 1/α for λ. The kernels
 apply the rule for ξ, the benchmark and the holdings themselves, in `kernels/backward.py`.
 """
 
@@ -26,6 +26,7 @@ from torch import Tensor
 from diffxi.constants import GROSS, RISK, TURNOVER, Status
 from diffxi.errors import GradientError
 from diffxi.problem import optimality
+from diffxi.problem.costs import RATES
 from diffxi.problem.statement import Adjoint, Answer, Problem, Summary
 from diffxi.problem.tensors import dot, ratio, times
 from diffxi.problem.terms import COVARIANCE, Terms
@@ -121,8 +122,10 @@ def _in_objective(problem: Problem, d: Tensor, u: Tensor, wanted: set[str]) -> T
         square = dot(force, d)
         pull = ratio(u - d * ratio(dot(force, u), 2 * square), square.sqrt())
         found["full_xi"] = _in_matrix(pull, d, problem.full_xi.shape)
-    if "cost" in wanted:
-        found["cost"] = -_trades(problem, d).sign() * u
+    if rates := wanted & RATES.keys():
+        trades = problem.trades(d)
+        slopes = problem.costs.unit_slopes(trades, trades.sign(), (d + problem.benchmark).sign())
+        found |= {name: -slopes[name] * u for name in rates}
     if "risk_aversion" in wanted:
         found["risk_aversion"] = -dot(u, problem.sigma.times(d))[..., 0]
     return found
@@ -135,10 +138,6 @@ def _is_held_at_least_risk(
     is_at_least_risk = (status == Status.PINNED) | (status == Status.CAP_RELAXED)
     resisted = optimality.risk_price(problem, prices) * dot(u, problem.sigma.times(u))
     return is_at_least_risk[..., None] & (2 * resisted > dot(u, upstream))
-
-
-def _trades(problem: Problem, d: Tensor) -> Tensor:
-    return d - (problem.holdings - problem.benchmark)
 
 
 def _in_xi(xi: Tensor, d: Tensor, u: Tensor) -> Tensor:
@@ -181,19 +180,19 @@ def _in_anchors(
     problem: Problem, d: Tensor, prices: Tensor, upstream: Tensor, u: Tensor, w: Tensor
 ) -> Terms:
     """The gradients in the benchmark and in the holdings."""
-    at, trades = optimality.forces(problem, d, prices), _trades(problem, d)
+    at, trades = optimality.forces(problem, d, prices), problem.trades(d)
     trading, held = optimality.trading_price(problem, prices), (d + problem.benchmark).sign()
     curved = ratio(problem.xi * u - at.estimation * dot(at.estimation, u), at.alpha)
     curved = curved + optimality.risk_price(problem, prices) * problem.sigma.times(u)
     in_benchmark = curved + w[..., RISK, None] * at.covariances
     on_benchmark = (at.alpha == 0) & (problem.xi > 0)
     # An asset that a bound holds on its holding would stay behind, and so be traded.
-    push = at.net - prices[..., GROSS, None] * held
+    push = at.net - optimality.paid(problem, prices, torch.zeros_like(held), held)
     on_holding = (
         (trades == 0) & (push.abs() <= trading * (1 + 1e-6)) & (trading > 0) & ~on_benchmark
     )
     sides = torch.where(trades == 0, push.sign() * ~on_holding, trades.sign())
-    in_holdings = w[..., TURNOVER, None] * sides
+    in_holdings = w[..., TURNOVER, None] * sides + optimality.impact_curvature(problem, at) * u
     left = upstream - in_benchmark - in_holdings - optimality.linear_charge(problem, w)
     left = left - w[..., GROSS, None] * held
     return {

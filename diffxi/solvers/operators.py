@@ -22,6 +22,7 @@ def weights(terms: Terms, request: Request) -> Tensor:
         request.backend.name,
         request.allowance,
         request.nearest,
+        request.impact_power,
         request.exposure_names,
     )
     return _solve(list(terms.values()), settings)[0]
@@ -36,10 +37,9 @@ _as_text._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
 def _call(settings: str) -> autograd.Call:
-    names, backend, allowance, nearest, exposure_names = json.loads(settings)
-    return autograd.Call(
-        Request(BACKENDS[backend], allowance, nearest, exposure_names=exposure_names), tuple(names)
-    )
+    names, backend, allowance, nearest, power, exposure_names = json.loads(settings)
+    request = Request(BACKENDS[backend], allowance, nearest, power, exposure_names=exposure_names)
+    return autograd.Call(request, tuple(names))
 
 
 # The schemas are spelt out, since torch 2.6 cannot infer them from `list`.

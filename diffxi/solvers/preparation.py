@@ -74,7 +74,7 @@ def _assembled(terms: Terms, request: Request, doubts: list[Tensor] | None) -> P
     for is_stale in doubts or ():
         # The kernels then refuse every row at once, and the terms are checked afresh.
         terms = terms | {"max_variance": terms["max_variance"].masked_fill(is_stale, math.nan)}
-    problem = Problem.of(batch, sigma, terms, request.allowance)
+    problem = Problem.of(batch, sigma, terms, request.allowance, request.impact_power)
     return Prepared(terms, problem, SimplexProblem.of(problem, risk) if risk else None)
 
 

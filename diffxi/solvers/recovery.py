@@ -14,6 +14,7 @@ from torch import Tensor
 from diffxi.constants import RISK, TURNOVER, Route, Status
 from diffxi.problem import checks, optimality
 from diffxi.problem.conflicts import conflict
+from diffxi.problem.costs import RATES
 from diffxi.problem.covariance import DenseOperator
 from diffxi.problem.statement import Answer, Problem
 from diffxi.problem.tensors import dot, joined, times
@@ -37,7 +38,7 @@ def turnover_of(problem: Problem, weights: Tensor) -> Tensor:
 
 
 def _without_objective(problem: Problem) -> Problem:
-    return problem.without("cost", "risk_aversion", "full_xi").having(mu_hat=0.0, xi=0.0)
+    return problem.without(*RATES, "risk_aversion", "full_xi").having(mu_hat=0.0, xi=0.0)
 
 
 def _solve_distinct(problem: Problem, solver: Solver) -> Answer:
@@ -159,14 +160,17 @@ def at_least_risk(
 
 def _objective_size(problem: Problem, weights: Tensor) -> Tensor:
     d = weights - problem.benchmark
-    return (optimality.typical_force(problem) + dot(problem.xi * d, d).sqrt())[:, 0]
+    size = (optimality.typical_force(problem) + dot(problem.xi * d, d).sqrt())[:, 0]
+    size = size + problem.risk_aversion * variance_of(problem, weights)
+    return size + optimality.impact_slope(problem, d).abs().amax(-1)
 
 
 def _priced_risk(problem: Problem, solver: Solver, price: Tensor, start: Answer | None) -> Answer:
     if start is not None:
         start = start._replace(prices=start.prices.clone())
         start.prices[:, RISK] = 0
-    answer = solver.solve(problem.having(max_variance=math.inf, risk_aversion=price), start)
+    priced = problem.having(max_variance=math.inf, risk_aversion=problem.risk_aversion + price)
+    answer = solver.solve(priced, start)
     answer.prices[:, RISK] = price
     return answer._replace(iterations=answer.iterations + (start.iterations if start else 0))
 

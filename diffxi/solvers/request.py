@@ -18,6 +18,7 @@ class Request:
     backend: Backend
     allowance: float  # the rounding that the inputs' type is forgiven
     nearest: bool = False
+    impact_power: float = 1.5
     raises: bool = True  # on a bad row; otherwise its status says what is wrong
     constraints: Constraints | None = None
     cone_solver: str | None = None

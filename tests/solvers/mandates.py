@@ -125,6 +125,36 @@ def random_mandate(rng, rows, sizes=(2, 3, 5, 8, 12, 20, 40), ordinary=False, mo
     return terms
 
 
+def with_costs(rng, terms, ordinary=False):
+    """A mandate with a random mix of impact, a fee and a risk aversion, perhaps for the cap.
+
+    Unless `ordinary`, each runs from negligible to overwhelming, and is zero on some rows.
+    """
+    mu_hat, widest = terms["mu_hat"], 1 if ordinary else 3
+    (rows, n), spread = mu_hat.shape, mu_hat.std(-1, keepdims=True) + 1e-4
+
+    def levels():
+        level = spread * 10 ** rng.uniform(-widest, widest, (rows, 1))
+        return level * (ordinary | (rng.random((rows, 1)) > 0.1))
+
+    def by_asset():
+        return rng.lognormal(0, 1, n) * (rng.random(n) > rng.choice([0, 0.3]))
+
+    wanted, added = rng.permutation([True, *(rng.random(2) < 0.7)]), {}
+    if wanted[0]:
+        power = float(rng.choice([1.5, 1.5, 2]))
+        added |= {"impact": levels() * by_asset() * n ** (power - 1), "impact_power": power}
+        is_invested = rng.integers(2) or ordinary
+        added["holdings"] = terms.get("holdings", rng.dirichlet(np.ones(n), rows) * is_invested)
+    if wanted[1]:
+        added["borrow"] = levels() * by_asset() / 3
+    if wanted[2]:
+        added["risk_aversion"] = aversion = levels()[:, 0] * n / 0.003
+        is_uncapped = (rng.random(rows) < rng.choice([0, 0.5, 1])) & (aversion > 0.1)
+        added["max_variance"] = np.where(is_uncapped, np.inf, terms["max_variance"])
+    return terms | added
+
+
 def drifted(rng, terms, weights):
     """The next rows of a walk: the answer has drifted, by as little as a holiday's interest.
 
@@ -158,7 +188,8 @@ def leveraged(n, rows, seed):
     }
 
 
-RANKS = {"max_variance": 0, "max_turnover": 0, "max_gross": 0, "budget": 0, "sigma": 2}
+RANKS = dict.fromkeys(("max_variance", "max_turnover", "max_gross", "budget", "risk_aversion"), 0)
+RANKS["sigma"] = 2
 
 
 def row_of(terms, row):
@@ -178,8 +209,14 @@ def row_of(terms, row):
 
 def objective(x, terms):
     d = x - terms.get("benchmark", 0)
-    costs = (terms.get("cost", 0) * np.abs(x - terms.get("holdings", 0))).sum(-1)
-    return (terms["mu_hat"] * x).sum(-1) - np.sqrt((terms["xi"] * d * d).sum(-1)) - costs
+    traded = np.abs(x - terms.get("holdings", 0))
+    costs = terms.get("cost", 0) * traded + terms.get("borrow", 0) * np.maximum(-x, 0)
+    costs = costs + terms.get("impact", 0) * traded ** terms.get("impact_power", 1.5)
+    variance = np.einsum("...i,...ij,...j->...", d, dense(terms["sigma"]), d)
+    penalties = (
+        np.sqrt((terms["xi"] * d * d).sum(-1)) + terms.get("risk_aversion", 0) * variance / 2
+    )
+    return (terms["mu_hat"] * x - costs).sum(-1) - penalties
 
 
 def breach(x, terms):
@@ -202,7 +239,7 @@ def breach(x, terms):
 
 
 def limits_of(x, terms):
-    """One row's limits as cvxpy constraints, and its active weights' volatility."""
+    """One row's limits as cvxpy constraints, and a vector whose length is its active risk."""
 
     def between(expression, lower, upper):
         lower, upper = (np.broadcast_to(end, expression.shape) for end in (lower, upper))
@@ -229,7 +266,7 @@ def limits_of(x, terms):
         limits.append(cp.norm1(x - terms["holdings"]) <= terms["max_turnover"])
     if np.isfinite(terms.get("max_gross", np.inf)):
         limits.append(cp.norm1(x) <= terms["max_gross"])
-    return limits, cp.norm(risks)
+    return limits, risks
 
 
 def stated(terms):
@@ -240,7 +277,15 @@ def stated(terms):
     goal = mu_hat / scale @ x - cp.norm(error)
     if "cost" in terms:
         goal -= cp.sum(cp.multiply(terms["cost"] / scale, cp.abs(x - terms["holdings"])))
-    return cp.Problem(cp.Maximize(goal), limits_of(x, terms)[0]), x
+    if "impact" in terms:
+        impacts = cp.abs(x - terms["holdings"]) ** terms.get("impact_power", 1.5)
+        goal -= cp.sum(cp.multiply(terms["impact"] / scale, impacts))
+    if "borrow" in terms:
+        goal -= cp.sum(cp.multiply(terms["borrow"] / scale, cp.neg(x)))
+    limits, risks = limits_of(x, terms)
+    if "risk_aversion" in terms:
+        goal -= cp.sum_squares(np.sqrt(terms["risk_aversion"] / scale / 2) * risks)
+    return cp.Problem(cp.Maximize(goal), limits), x
 
 
 def solve_tightly(problem):

@@ -16,6 +16,7 @@ from tests.solvers import cases, mandates
 
 FAST = ("numba", "torch")
 DIFFERENTIABLE = ("mu_hat", "xi", "max_variance", "benchmark", "holdings", "cost")
+DIFFERENTIABLE += ("impact", "borrow", "risk_aversion")
 
 
 def ordinary(seed, rows=3, sizes=(5, 8, 12, 20)):
@@ -60,7 +61,7 @@ def assert_gradients_match_differences(terms, backends, **options):
         x = robust_weights(**assembled(leaves), backend=backend, **options)
         found[backend] = torch.autograd.grad(x, list(leaves.values()), upstream)
     for index, (name, value) in enumerate(parts.items()):
-        direction = value * rng.normal(size=value.shape)
+        direction = np.nan_to_num(value, posinf=0) * rng.normal(size=value.shape)
         if name in ("sigma", "factor_covariance"):
             direction = (direction + direction.swapaxes(-1, -2)) / 2
         elif name in ("benchmark", "holdings"):

@@ -133,8 +133,8 @@ def test_limits_that_conflict_are_named(backend, choice, limits, named, innocent
 def least(terms, measure):
     """The least volatility or turnover that the limits allow, by cvxpy, and its weights."""
     x = cp.Variable(len(terms["mu_hat"]))
-    limits, volatility = mandates.limits_of(x, terms)
-    goal = 100 * volatility if measure == "risk" else 100 * cp.norm1(x - terms["holdings"])
+    limits, risks = mandates.limits_of(x, terms)
+    goal = 100 * cp.norm(risks) if measure == "risk" else 100 * cp.norm1(x - terms["holdings"])
     return mandates.solve_tightly(cp.Problem(cp.Minimize(goal), limits)) / 100, x.value
 
 

@@ -9,6 +9,8 @@ from functools import lru_cache
 import cvxpy as cp
 from torch import Tensor
 
+from diffxi.problem.costs import RATES
+from diffxi.problem.terms import NEEDS_HOLDINGS
 from diffxi.solvers.cvxpylayers_backend import layers
 from diffxi.solvers.cvxpylayers_backend.constraints import ConeConstraints
 
@@ -21,6 +23,7 @@ class Form:
     factors: int | None  # None for a dense Σ
     exposures: int
     given: frozenset[str]  # the terms that have an effect on some row
+    impact_power: float
     constraints: ConeConstraints | None
     solver: str  # "diffcp", or a key of `layers.INTERIOR_POINTS`
 
@@ -45,7 +48,7 @@ class Program:
         return dict(zip(self._results, results, strict=True))
 
     def _parameter(self, name: str, *shape: int) -> cp.Parameter:
-        is_weight = name in ("cost", "risk_aversion")
+        is_weight = name in (*RATES, "risk_aversion")
         self._parameters[name] = cp.Parameter(shape, name=name, nonneg=is_weight)
         return self._parameters[name]
 
@@ -83,12 +86,18 @@ class Program:
             exposures = cp.Variable(form.exposures)
             limits.append(exposures == parameter("matrix", form.exposures, n) @ y)
             limits += [self._at_most("floor", -exposures), self._at_most("ceiling", exposures)]
-        if form.given & {"cost", "max_turnover"}:
+        if form.given & NEEDS_HOLDINGS:
             traded = cp.Variable(n)
             objective += parameter("cost", n) @ traded
             limits.append(cp.abs(d - parameter("held", n)) <= traded)
             limits.append(self._at_most("turnover", cp.sum(traded, keepdims=True)))
+            if "impact" in form.given:
+                objective += parameter("impact", n) @ cp.power(traded, form.impact_power)
         x = d + parameter("benchmark", n)
+        if "borrow" in form.given:
+            short = cp.Variable(n)
+            objective += parameter("borrow", n) @ short
+            limits.append(cp.neg(x) <= short)
         if "max_gross" in form.given:
             sizes = cp.Variable(n)
             limits += [cp.abs(x) <= sizes, self._at_most("gross", cp.sum(sizes, keepdims=True))]

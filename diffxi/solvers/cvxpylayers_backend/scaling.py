@@ -12,6 +12,7 @@ from torch import Tensor
 
 from diffxi.constants import BUDGET, FAR, RISK, Route, Status
 from diffxi.problem import checks, optimality
+from diffxi.problem.costs import RATES
 from diffxi.problem.covariance import DenseOperator
 from diffxi.problem.statement import Answer, Problem
 from diffxi.problem.tensors import dot, ratio, times
@@ -28,7 +29,8 @@ def penalty(problem: Problem, d: Tensor) -> Tensor:
     """The size (B, 1) of a flat problem's curved terms, at these active weights."""
     variance = dot(d, problem.sigma.times(d))
     alpha = dot(_times_xi(problem, d), d).clamp(min=0).sqrt()
-    return (alpha + problem.risk_aversion[:, None] * variance).expand(problem.rows, 1)
+    size = alpha + problem.risk_aversion[:, None] * variance + optimality.impact_size(problem, d)
+    return size.expand(problem.rows, 1)
 
 
 def spread_budget(problem: Problem, *, evenly: bool) -> Tensor:
@@ -82,7 +84,7 @@ class Scaled:
         values |= {
             "shrink": shrink,
             "gain": (leaves["mu_hat"] - self.centre) * shrink / unit,
-            "cost": problem.cost / unit,
+            **{name: getattr(problem, name) / unit for name in RATES},
             "risk_aversion": problem.risk_aversion * (self.variance / unit)[:, 0],
             "radius": leaves["radius"][:, 0],
             "unspent": problem.budget - benchmark.sum(-1),

@@ -114,7 +114,12 @@ class ConeSolver:
 
 
 def _rows_in_budget(problem: Problem) -> int:
-    unknowns = problem.assets * (1 + problem.charges_trades + ("max_gross" in problem.given))
+    unknowns = problem.assets * (
+        1
+        + problem.has_knot_at_holdings
+        + problem.has_knot_at_zero
+        + 4 * ("impact" in problem.given)
+    )
     return max(1, MEMORY_BUDGET // (PAIR_BYTES * (unknowns + 4) ** 2))
 
 
@@ -123,7 +128,9 @@ def _form(problem: Problem, own: ConeConstraints | None, solver: str) -> Form:
     factors = None if isinstance(sigma, DenseOperator) else sigma.root.shape[-2]
     idle = {n for n in ("min_weight", "max_weight") if bool(getattr(problem, n).isinf().all())}
     exposures = problem.exposure_matrix.shape[-2]
-    return Form(problem.assets, factors, exposures, problem.given - idle, own, solver)
+    return Form(
+        problem.assets, factors, exposures, problem.given - idle, problem.impact_power, own, solver
+    )
 
 
 def _attempt(rows: Tensor, scaled: Scaled, form: Form, with_graph: bool) -> Attempt:
@@ -180,11 +187,12 @@ def _as_solved(problem: Problem, answer: Answer) -> Problem:
     gave_way, keeps_objective = answer.status > Status.BINDING, ~at_least_risk[:, None]
     if "full_xi" in problem.given:
         problem = problem.having(full_xi=problem.full_xi * keeps_objective[:, None])
+    problem = problem.having(**problem.costs_times(keeps_objective))
     return problem.having(
         max_variance=problem.max_variance.expand(problem.rows).masked_fill(at_least_risk, math.inf),
         risk_aversion=answer.prices[:, RISK].where(at_least_risk, problem.risk_aversion),
         max_turnover=problem.max_turnover.expand(problem.rows).masked_fill(gave_way, math.inf),
         mu_hat=problem.mu_hat * keeps_objective,
         xi=problem.xi * keeps_objective,
-        cost=problem.cost * keeps_objective + (answer.prices[:, TURNOVER] * gave_way)[:, None],
+        cost=problem.cost + (answer.prices[:, TURNOVER] * gave_way)[:, None],
     )

@@ -3,7 +3,7 @@
 import math
 
 from diffxi.solvers import tuning
-from diffxi.solvers.kernels import systems
+from diffxi.solvers.kernels import costs, systems
 from diffxi.solvers.kernels.lanes import (
     Lanes,
     Vector,
@@ -17,15 +17,18 @@ from diffxi.solvers.kernels.lanes import (
 )
 from diffxi.solvers.kernels.optimality import (
     Face,
+    paid,
     residual,
     risk_price,
     set_forces,
-    trading_range,
+    signs_beside,
 )
 from diffxi.solvers.kernels.program import (
     Program,
     border_row,
     force_scale,
+    impact_size,
+    paid_on,
     subtract_charges,
     times_sigma,
 )
@@ -36,9 +39,8 @@ from diffxi.solvers.tuning import Effort
 
 @kernel
 def _force_scale(program: Program, face: Face, alpha: float) -> float:
-    return force_scale(
-        program, face.prices, alpha + program.risk_aversion * face.values[program.risk]
-    )
+    penalties = alpha + program.risk_aversion * face.values[program.risk]
+    return force_scale(program, face.prices, penalties + impact_size(program, face.d))
 
 
 @kernel
@@ -66,13 +68,6 @@ def _guess_limits(program: Program, face: Face, stiffness: float) -> None:
 
 
 @kernel
-def _paid(program: Program, face: Face, i: int, turnover: Lanes, gross: Lanes) -> Lanes:
-    """What a unit of weight costs, under these slopes."""
-    trading = program.cost[i] + face.prices[program.turnover]
-    return trading * turnover + face.prices[program.gross] * gross
-
-
-@kernel
 def _guess_assets(program: Program, face: Face, alpha: float, is_at_apex: bool) -> None:
     """Move each asset onto the knot or segment that a short step along its force finds."""
     blocks, knots, own = program.blocks, program.knots, program.segments * program.blocks
@@ -80,24 +75,25 @@ def _guess_assets(program: Program, face: Face, alpha: float, is_at_apex: bool) 
         tuning.ASSET_STIFFNESS * _force_scale(program, face, alpha) / program.typical_weight,
         risk_price(program, face),
     )
+    turnover, gross = face.prices[program.turnover], face.prices[program.gross]
     for i in range(blocks):
         d, reached = face.d[i], knots[i]
         curvature = program.xi[i] * (1 / alpha if alpha > 0 else 0.0) + stiffness
-        give = 1.0 / (curvature + price * program.volatility[i] * program.volatility[i])
+        curvature += price * program.volatility[i] * program.volatility[i]
+        give = 1.0 / curvature
         for segment in range(program.segments):
             box = segment * blocks + i
-            force = face.net[i] - _paid(
-                program, face, i, program.turnover_slopes[box], program.gross_slopes[box]
-            )
+            force = face.net[i] - paid_on(program, box, turnover, gross)
+            if program.costs.power:
+                give = 1.0 / (curvature + costs.curvature(program.costs, i, face.impact[i], force))
             wanted = d + where(abs(force) > tuning.TOLERANCE / 4, force * give, 0.0)
             reached = where(wanted > knots[box], minimum(wanted, knots[box + blocks]), reached)
         low, high = knots[i], knots[own + i]
         low, high = where(reached >= high, high, low), where(reached <= low, low, high)
         for segment in range(1, program.segments):
             box = segment * blocks + i
-            turnover = program.turnover_slopes[box] - program.turnover_slopes[box - blocks]
-            gross = program.gross_slopes[box] - program.gross_slopes[box - blocks]
-            is_real = _paid(program, face, i, turnover, gross) > 0
+            below = paid_on(program, box - blocks, turnover, gross)
+            is_real = paid_on(program, box, turnover, gross) > below
             low = where(is_real & (knots[box] <= reached), maximum(low, knots[box]), low)
             high = where(is_real & (knots[box] >= reached), minimum(high, knots[box]), high)
         if is_at_apex:
@@ -118,10 +114,14 @@ def set_slopes(program: Program, i: int, d: Lanes, on_knot: Lanes) -> None:
 def factor_face(
     program: Program, system: System, face: Face, alpha: float, flattest: float
 ) -> None:
-    """Linearise the conditions on the assets with low < high, and on the limits with a side."""
+    """Linearise the conditions on the assets with low < high, and on the limits with a side.
+
+    `move` holds the forces that the step is to use up.
+    """
     for i in range(program.blocks):
         is_free = (face.low[i] < face.high[i]) & ((program.xi[i] == 0) | (splat(alpha) > 0))
-        curvature = program.xi[i] * (1 / alpha if alpha > 0 else 0.0)
+        face.curvature[i] = costs.curvature(program.costs, i, face.impact[i], face.move[i])
+        curvature = program.xi[i] * (1 / alpha if alpha > 0 else 0.0) + face.curvature[i]
         system.diagonal[i] = where(is_free, curvature, math.inf)
     for j in range(program.limits):
         system.softness[j] = 0.0 if face.sides[j] != 0 else math.inf
@@ -148,6 +148,7 @@ def subtract_fall(program: Program, face: Face, alpha: float, into: Vector) -> N
     along, price = dot(blocks, z, face.move), risk_price(program, face)
     for i in range(blocks):
         into[i] -= price * face.fall[i] + (program.xi[i] * face.move[i] - along * z[i]) * inverse
+        into[i] -= face.curvature[i] * face.move[i]
     subtract_charges(program, program.penalty, face.change, into)
 
 
@@ -176,7 +177,9 @@ def _length(
         room = (
             where(move > 0, face.high[i] - d, d - face.low[i]) + overshoot * program.typical_weight
         )
-        least, most = trading_range(program, i, d, splat(of_turnover), of_gross)
+        signs = signs_beside(program, i, d)
+        least = of_turnover * signs[0] + of_gross * signs[1]
+        most = of_turnover * signs[2] + of_gross * signs[3]
         downward = (least - rise[i]) / (maximum(net - face.least[i], 0.0) + force)
         upward = (rise[i] - most) / (maximum(face.most[i] - net, 0.0) + force)
         own = where(face.low[i] < face.high[i], abs(move) / room, maximum(downward, upward))
@@ -201,7 +204,7 @@ def _step(program: Program, system: System, face: Face, alpha: float, effort: Ef
         # An asset that has just left a knot is still on it, and takes the slopes of its segment.
         d, low, high = face.d[i], face.low[i], face.high[i]
         set_slopes(program, i, d, where(d < high, 1.0, 0.0) - where(d > low, 1.0, 0.0))
-        face.move[i] = face.net[i] - _paid(program, face, i, turnover[i], gross[i])
+        face.move[i] = face.net[i] - paid(program, face, i, turnover[i], gross[i])
     for j in range(program.limits):
         miss = (program.ceiling[j] if face.sides[j] > 0 else program.floor[j]) - face.values[j]
         # Rounding must not push the prices of limits that repeat each other.

@@ -16,8 +16,9 @@ class Shape(NamedTuple):
     factors: int
     exposures: int
     has_budget: int
-    charges_trades: int
-    limits_gross: int
+    has_knot_at_holdings: int
+    has_knot_at_zero: int
+    impact_power: float  # 0 without impact
     allowance: float  # the rounding that the inputs' type is forgiven
     width: int  # of Lanes, so that Python can size a worker's memory for either target
 
@@ -43,6 +44,8 @@ class Tables(NamedTuple):
     benchmark: Table
     holdings: Table
     cost: Table
+    impact: Table
+    borrow: Table
     exposure_matrix: Table
     exposure_lower: Table
     exposure_upper: Table
@@ -87,6 +90,11 @@ def term(table: Table, row: int, length: int) -> Numbers:
 @kernel
 def in_blocks(shape: Shape, count: int) -> int:
     return (count + shape.width - 1) // shape.width
+
+
+@kernel
+def segment_count(shape: Shape) -> int:
+    return 1 + shape.has_knot_at_holdings + shape.has_knot_at_zero
 
 
 @kernel

@@ -17,7 +17,7 @@ from diffxi.solvers.kernels.lanes import (
     take_ticket,
     where,
 )
-from diffxi.solvers.kernels.optimality import Face, read_answer, risk_price, set_forces
+from diffxi.solvers.kernels.optimality import Face, paid, read_answer, risk_price, set_forces
 from diffxi.solvers.kernels.program import (
     Program,
     border_row,
@@ -51,8 +51,8 @@ def _solve(program: Program, system: System, face: Face, upstream: Numbers, top:
     for i in range(program.blocks):
         face.low[i], face.high[i] = splat(0.0), where(face.least[i] == face.most[i], 1.0, 0.0)
         active_set.set_slopes(program, i, face.d[i], splat(0.0))
-    active_set.factor_face(program, system, face, alpha, tuning.FLATTEST)
     fill(program.blocks, face.move, 0.0)
+    active_set.factor_face(program, system, face, alpha, tuning.FLATTEST)
     for j in range(rows):
         face.change[j] = 0.0
     bottom = as_numbers(top + program.blocks)
@@ -94,7 +94,7 @@ def _write_in_anchors(
     in_benchmark: Numbers,
     in_holdings: Numbers,
 ) -> None:
-    n, u, w, prices = program.assets, face.move, face.change, face.prices
+    n, u, w = program.assets, face.move, face.change
     z, gross = border_row(program, program.penalty), border_row(program, program.gross)
     inverse, along = 1 / alpha if alpha > 0 else 0.0, dot(program.blocks, z, u)
     times_sigma(program, u, face.fall)
@@ -107,12 +107,12 @@ def _write_in_anchors(
         of_benchmark = curved + w[program.risk] * border_row(program, program.risk)[i]
         on_benchmark = (splat(alpha) == 0) & (program.xi[i] > 0)
         # An asset that a bound holds on its holding would stay behind, and so be traded.
-        trade, trading = face.d[i] - program.held[i], program.cost[i] + prices[program.turnover]
-        push = face.net[i] - prices[program.gross] * gross[i]
+        trade, trading = face.d[i] - program.held[i], paid(program, face, i, splat(1.0), splat(0.0))
+        push = face.net[i] - paid(program, face, i, splat(0.0), gross[i])
         on_holding = (trade == 0) & (abs(push) <= trading * (1 + 1e-6)) & (trading > 0)
         on_holding &= ~on_benchmark
         side = where(on_holding, 0.0, _sign(where(trade == 0, push, trade)))
-        of_holdings = w[program.turnover] * side
+        of_holdings = w[program.turnover] * side + face.curvature[i] * u[i]
         left = unexplained[i] - of_benchmark - of_holdings - w[program.gross] * gross[i]
         write_block(in_benchmark, i, n, of_benchmark + where(on_benchmark, left, 0.0))
         write_block(in_holdings, i, n, of_holdings + where(on_holding, left, 0.0))

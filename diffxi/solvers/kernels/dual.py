@@ -2,8 +2,9 @@
 
 Write Σ = RᵀR + D, and let u stand for R·d. Given u, the limits' prices, the price of risk λ and
 s = 1/α, the problem falls apart by asset. Each one has the curvature sξ + λD, the force
-μ̂ − λRᵀu − Aᵀν, and an answer in closed form. So there are only a few unknowns, and only the free
-assets enter their Newton system. s is kept after the other prices, with Ξd as its gradient.
+μ̂ − λRᵀu − Aᵀν, its costs, and an answer in closed form. So there are only a few unknowns, and only
+the free assets enter their Newton system. λ is the risk aversion plus the cap's price. s is kept
+after the other prices, with Ξd as its gradient.
 
 The method need not converge where curvature is scarce. Its answer is a guess until it is checked.
 """
@@ -11,7 +12,7 @@ The method need not converge where curvature is scarce. Its answer is a guess un
 import math
 from typing import NamedTuple
 
-from diffxi.solvers.kernels import systems
+from diffxi.solvers.kernels import costs, systems
 from diffxi.solvers.kernels.active_set import set_slopes
 from diffxi.solvers.kernels.arguments import (
     DENSE,
@@ -27,15 +28,16 @@ from diffxi.solvers.kernels.lanes import (
     kernel,
     lane_sum,
     maximum,
-    minimum,
     splat,
     where,
 )
-from diffxi.solvers.kernels.optimality import Face
+from diffxi.solvers.kernels.optimality import Face, risk_price
 from diffxi.solvers.kernels.program import (
     Program,
     add_loadings,
     border_row,
+    impact_size,
+    paid_on,
     root,
     subtract_charges,
     upper_bounds,
@@ -104,14 +106,21 @@ def new_dual(shape: Shape, memory: Vector) -> Dual:
 
 
 @kernel
+def _is_curved(program: Program) -> bool:
+    """Whatever the cap and Ξ do."""
+    return program.risk_aversion > 0 or program.costs.power > 0
+
+
+@kernel
 def suits(program: Program) -> bool:
-    """It needs a cap, and a specific variance for every asset that can move."""
-    if program.factors == DENSE or program.risk_aversion > 0:
+    """It needs curvature, and a specific variance for every asset that can move."""
+    if program.factors == DENSE:
         return False
     for i in range(program.blocks):
         if any_lane((program.specific[i] == 0) & (program.knots[i] < upper_bounds(program)[i])):
             return False
-    return 0 < program.ceiling[program.risk] < math.inf
+    cap = program.ceiling[program.risk]
+    return cap > 0 and (cap < math.inf or _is_curved(program))
 
 
 @kernel
@@ -125,21 +134,24 @@ def _respond(program: Program, system: System, face: Face, dual: Dual, length: f
     blocks, knots, work = program.blocks, program.knots, splat(0.0)
     turnover = _price_at(program, face, dual, program.turnover, length)
     gross = _price_at(program, face, dual, program.gross, length)
-    risk = _price_at(program, face, dual, program.risk, length)
+    risk = program.risk_aversion + _price_at(program, face, dual, program.risk, length)
     inverse_alpha = _price_at(program, face, dual, program.penalty, length)
     for i in range(blocks):
         net = dual.net[i] + length * dual.net_step[i]
         net -= risk * (dual.common[i] + length * dual.common_step[i])
-        curvature, d, diagonal = inverse_alpha * program.xi[i], knots[i], splat(math.inf)
-        give = 1.0 / maximum(curvature + risk * program.specific[i], 1e-200)
-        for segment in range(program.segments):
+        of_xi = inverse_alpha * program.xi[i]
+        own = maximum(of_xi + risk * program.specific[i], 1e-200)
+        # The asset ends in the last segment whose lower end it would leave, or else in the first.
+        force, low, high = net - paid_on(program, i, turnover, gross), knots[i], knots[blocks + i]
+        for segment in range(1, program.segments):
             box = segment * blocks + i
-            paid = (program.cost[i] + turnover) * program.turnover_slopes[box]
-            wanted = (net - paid - gross * program.gross_slopes[box]) * give
-            d = where(wanted > knots[box], minimum(wanted, knots[box + blocks]), d)
-            is_free = (wanted > knots[box]) & (wanted < knots[box + blocks])
-            diagonal = where(is_free, curvature, diagonal)
-        dual.trial[i], system.diagonal[i] = d, diagonal
+            left = net - paid_on(program, box, turnover, gross)
+            enters = left > own * knots[box] + program.impact_slopes[box]
+            force, low = where(enters, left, force), where(enters, knots[box], low)
+            high = where(enters, knots[box + blocks], high)
+        wanted, of_impact = costs.response(program.costs, i, program.held[i], force, own)
+        dual.trial[i] = d = clip(wanted, low, high)
+        system.diagonal[i] = where((wanted > low) & (wanted < high), of_xi + of_impact, math.inf)
         work += dual.push[i] * (d - face.d[i])
     return lane_sum(work)
 
@@ -159,9 +171,12 @@ def _start(program: Program, system: System, face: Face, dual: Dual) -> None:
     total = gain = splat(0.0)
     for i in range(blocks):
         total += ratio(program.mu[i] * program.mu[i], program.specific[i])
-    price = math.sqrt(lane_sum(total) / (2 * program.ceiling[risk]))
+    price = max(math.sqrt(lane_sum(total) / (2 * program.ceiling[risk])), program.risk_aversion)
     for i in range(blocks):
         d = ratio(program.mu[i], price * program.specific[i])
+        if program.costs.power:
+            own = price * program.specific[i] + 1e-200
+            d = costs.response(program.costs, i, program.held[i], program.mu[i], own)[0]
         face.d[i] = d = clip(d, program.knots[i], upper_bounds(program)[i])
         gain += abs(program.mu[i] * d)
         dual.net[i] = program.mu[i]
@@ -171,7 +186,8 @@ def _start(program: Program, system: System, face: Face, dual: Dual) -> None:
     for j in range(risk):
         face.prices[j] = 0.0
     alpha = _alpha(program, face.d)
-    face.prices[risk] = price * max(1 - alpha / lane_sum(gain), 0.1)
+    share = max(1 - alpha / lane_sum(gain), 0.1) if lane_sum(gain) > 0 else 1.0
+    face.prices[risk] = max(price * share - program.risk_aversion, 0.0)
     face.prices[program.penalty] = 1 / alpha if alpha > 0 else 0.0
     _respond(program, system, face, dual, 0.0)
     for _ in range(STARTING_ROUNDS if alpha > 0 else 0):
@@ -185,12 +201,14 @@ def _start(program: Program, system: System, face: Face, dual: Dual) -> None:
 def _linearise(
     program: Program, system: System, face: Face, dual: Dual, ridge: float
 ) -> tuple[float, float]:
-    """Set the border, the sides, the softnesses and the misses. Returns α and dᵀDd.
+    """Set the border, the sides, the softnesses and the misses.
+
+    Returns the size of the curved terms, and the price of the cap that is negligible beside them.
 
     A limit may have no free asset to move. So each is softened as if by `ridge` more of them.
     """
     blocks, factors, linear = program.blocks, program.factors, program.linear
-    risk, misses, u = face.prices[program.risk], dual.misses + factors, dual.u
+    risk, misses, u = risk_price(program, face), dual.misses + factors, dual.u
     multiply(root(program), factors + linear, blocks, face.d, dual.misses)
     if risk == 0:
         for j in range(factors):
@@ -209,7 +227,8 @@ def _linearise(
         give += 1.0 / (system.diagonal[i] + risk * program.specific[i])
     misses[program.turnover], misses[program.gross] = lane_sum(turnover), lane_sum(gross)
     alpha, variance, drift = _alpha(program, face.d), lane_sum(specific), 0.0
-    curvature = risk * variance + face.prices[program.penalty] * alpha**2
+    of_impact = impact_size(program, face.d)
+    curvature = risk * variance + face.prices[program.penalty] * alpha**2 + of_impact
     mean_give = lane_sum(give) / max(lane_sum(free), 1.0)
     ridge *= max(mean_give, program.typical_weight**2 / curvature) / program.assets
     for j in range(program.risk):
@@ -225,9 +244,9 @@ def _linearise(
     used = math.sqrt(variance / (2 * program.ceiling[program.risk]))
     misses[program.risk] = variance * (used - 1) + drift
     misses[program.penalty] = alpha**2 * (alpha * face.prices[program.penalty] - 1)
-    system.softness[program.risk] = 0.0 if risk > 0 or used > 1 else math.inf
+    system.softness[program.risk] = 0.0 if face.prices[program.risk] > 0 or used > 1 else math.inf
     system.softness[program.penalty] = -(alpha**3) if face.prices[program.penalty] > 0 else math.inf
-    return alpha, lane_sum(specific)
+    return curvature, NEGLIGIBLE_RISK * (alpha + of_impact) / lane_sum(specific)
 
 
 @kernel
@@ -242,10 +261,10 @@ def _pin(program: Program, face: Face, dual: Dual, negligible: float, growth: fl
         if j >= risk and growth == 1:
             change = 0.0
         elif j >= risk:
-            own = growth if j == risk else MOST_GROWTH
+            own, fixed = (growth, program.risk_aversion) if j == risk else (MOST_GROWTH, 0.0)
             may_vanish = j == risk and price <= negligible and price + change <= 0
-            least = 0.0 if may_vanish else price / own
-            most = max(price * own, negligible if j == risk else 0.0)
+            least = 0.0 if may_vanish else max((fixed + price) / own - fixed, 0.0)
+            most = max((fixed + price) * own - fixed, negligible if j == risk else 0.0)
             change = min(max(change, least - price), most - price)
         elif face.sides[j] * (price + change) < 0 and program.floor[j] < program.ceiling[j]:
             change = -price
@@ -261,7 +280,7 @@ def _direction(
 ) -> tuple[float, float]:
     """Set the step. Returns the dual's curvature along it: from the factors, and from the rest."""
     blocks, factors, linear = program.blocks, program.factors, program.linear
-    risk, changes = face.prices[program.risk], dual.steps + factors
+    risk, changes = risk_price(program, face), dual.steps + factors
     systems.factor(program, system, risk, 1e-200, 0.0)
     for j in range(program.border_rows):
         dual.pins[j] = math.inf
@@ -295,19 +314,15 @@ def _step(
     program: Program, system: System, face: Face, dual: Dual, ridge: float, growth: float
 ) -> tuple[float, float]:
     """Returns the share of the step that was taken, and the whole step's size relative to d."""
-    blocks, risk = program.blocks, program.risk
-    alpha, specific = _linearise(program, system, face, dual, ridge)
-    scale = face.prices[risk] * specific + face.prices[program.penalty] * alpha**2
-    of_factors, of_rest = _direction(
-        program, system, face, dual, NEGLIGIBLE_RISK * alpha / specific, growth
-    )
+    scale, negligible = _linearise(program, system, face, dual, ridge)
+    of_factors, of_rest = _direction(program, system, face, dual, negligible, growth)
     predicted, length = of_factors + of_rest, 1.0
     for left in range(MOST_SHORTENINGS, -1, -1):
         found = _respond(program, system, face, dual, length) + length * of_factors
         if found <= OVERSHOOT * predicted + 1e-15 * scale or not left:
             break
         length *= max(predicted / found, 0.1)
-    for i in range(blocks):
+    for i in range(program.blocks):
         face.d[i] = dual.trial[i]
         dual.net[i] += length * dual.net_step[i]
         dual.common[i] += length * dual.common_step[i]
@@ -326,18 +341,18 @@ def approach(program: Program, system: System, face: Face, dual: Dual) -> tuple[
     ridge, growth = 1.0, MOST_GROWTH
     first_risk, first_inverse_alpha, last_change, waits = prices[risk], prices[penalty], 0.0, False
     for steps in range(1, MOST_STEPS + 1):
-        before = prices[risk]
+        before = risk_price(program, face)
         length, size = _step(program, system, face, dual, ridge, 1.0 if waits else growth)
         if length == 1 and size < CONVERGED and not waits:
             return True, False, steps
         if prices[penalty] > APEX * first_inverse_alpha:
             return True, True, steps
-        if not size < DIVERGED or (prices[penalty] == 0 and prices[risk] < LINEAR * first_risk):
+        is_linear = prices[penalty] == 0 and prices[risk] < LINEAR * first_risk
+        if not size < DIVERGED or (is_linear and not _is_curved(program)):
             break
-        change = prices[risk] - before
-        is_as_far_as_allowed = max(prices[risk], before) > 0.999 * growth * min(
-            prices[risk], before
-        )
+        after = risk_price(program, face)
+        change = after - before
+        is_as_far_as_allowed = max(after, before) > 0.999 * growth * min(after, before)
         if change * last_change < 0 and is_as_far_as_allowed:
             growth = math.sqrt(growth * math.sqrt(growth))  # to the power ¾, which ends the swing
         last_change, waits = change or last_change, size > UNSETTLED and not waits

@@ -8,11 +8,12 @@ from typing import NamedTuple
 
 from diffxi.constants import FAR
 from diffxi.solvers import tuning
-from diffxi.solvers.kernels import cones, systems
+from diffxi.solvers.kernels import cones, costs, systems
 from diffxi.solvers.kernels.arguments import (
     Shape,
     in_blocks,
     limit_blocks,
+    segment_count,
 )
 from diffxi.solvers.kernels.cones import Cone, Scales, head, image, inner
 from diffxi.solvers.kernels.lanes import (
@@ -35,6 +36,8 @@ from diffxi.solvers.kernels.program import (
     Program,
     border_row,
     force_scale,
+    impact_size,
+    paid_on,
     subtract_charges,
     times_sigma,
 )
@@ -69,8 +72,7 @@ class Interior(NamedTuple):
 
 @kernel
 def _sizes(shape: Shape) -> tuple[int, int]:
-    segments = 1 + shape.charges_trades + shape.limits_gross
-    return segments * in_blocks(shape, shape.assets), limit_blocks(shape)
+    return segment_count(shape) * in_blocks(shape, shape.assets), limit_blocks(shape)
 
 
 @kernel
@@ -197,7 +199,8 @@ def start(program: Program, point: Interior) -> None:
     variance = max(inner(blocks, cap.primal, cap.primal), 0.0)
     alpha, weight = math.sqrt(inner(blocks, penalty.primal, penalty.primal)), program.assets
     product = tuning.FIRST_PRODUCT * program.typical_weight
-    product += (alpha + program.risk_aversion * variance) / program.assets
+    penalties = alpha + program.risk_aversion * variance + impact_size(program, cap.primal + 1)
+    product += penalties / program.assets
     for end in range(2 * point.boxes):
         point.duals[end] = ratio(splat(product), point.slacks[end])
         point.slacks[end] = where(point.slacks[end] > 0, point.slacks[end], 1.0)
@@ -211,7 +214,7 @@ def start(program: Program, point: Interior) -> None:
 @kernel
 def _penalties(program: Program, cap: Cone, penalty: Cone) -> float:
     """The size of the objective's curved terms."""
-    size = head(penalty.primal)
+    size = head(penalty.primal) + impact_size(program, cap.primal + 1)
     if program.risk_aversion > 0:
         size += program.risk_aversion * inner(program.blocks, cap.primal, cap.primal)
     return size
@@ -228,10 +231,25 @@ def _set_gains(program: Program, point: Interior, cap: Cone, penalty: Cone) -> N
     for i in range(blocks):
         for segment in range(program.segments):
             box = segment * blocks + i
-            paid = (program.cost[i] + turnover) * program.turnover_slopes[box]
-            point.gain[box] = net[i] - paid - gross * program.gross_slopes[box]
+            point.gain[box] = net[i] - paid_on(program, box, turnover, gross)
     for box in range(point.own, point.boxes):
         point.gain[box] = point.prices[box - point.own]
+
+
+@kernel
+def _add_impact(program: Program, point: Interior) -> None:
+    """Each segment bears the impact of its own filling, which its barrier keeps off the holding."""
+    blocks, knots = program.blocks, program.knots
+    for i in range(blocks):
+        for box in range(i, point.own, blocks):
+            bought = knots[box] - program.held[i] + point.slacks[box]
+            sold = knots[box + blocks] - program.held[i] - point.slacks[point.boxes + box]
+            trade = where(program.turnover_slopes[box] > 0, bought, sold)
+            slope, give = costs.impact_slope(program.costs, i, trade), point.give[box]
+            point.gain[box] -= slope
+            point.give[box] = give / (
+                1 + give * costs.curvature(program.costs, i, slope, splat(0.0))
+            )
 
 
 @kernel
@@ -248,6 +266,8 @@ def _linearise(
             splat(1.0), point.duals[box] * low + point.duals[boxes + box] * high
         )
         point.wanted_duals[box] = point.wanted_duals[boxes + box] = splat(0.0)
+    if program.costs.power:
+        _add_impact(program, point)
     of_turnover, of_gross, coupling = splat(0.0), splat(0.0), splat(0.0)
     for i in range(blocks):
         give, turnover, gross = splat(0.0), splat(0.0), splat(0.0)

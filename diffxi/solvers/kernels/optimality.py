@@ -9,6 +9,7 @@ from diffxi.solvers.kernels.arguments import (
     in_blocks,
     limit_blocks,
 )
+from diffxi.solvers.kernels.costs import curvature, impact_slope, linear_slope
 from diffxi.solvers.kernels.lanes import (
     Lanes,
     Numbers,
@@ -43,6 +44,8 @@ class Face(NamedTuple):
     high: Vector
     move: Vector
     fall: Vector  # how much `move` and `change` lower the net gains
+    impact: Vector  # its slope, which has been taken off `net`
+    curvature: Vector  # impact's, in the system that was last factored
     prices: Numbers
     values: Numbers  # how much of each limit is used
     sizes: Numbers  # of the terms in each value
@@ -52,13 +55,13 @@ class Face(NamedTuple):
 
 @kernel
 def face_blocks(shape: Shape) -> int:
-    return 8 * in_blocks(shape, shape.assets) + 5 * limit_blocks(shape)
+    return 10 * in_blocks(shape, shape.assets) + 5 * limit_blocks(shape)
 
 
 @kernel
 def new_face(shape: Shape, memory: Vector) -> Face:
     blocks, limits = in_blocks(shape, shape.assets), limit_blocks(shape)
-    small = memory + 8 * blocks
+    small = memory + 10 * blocks
     return Face(
         memory,
         memory + blocks,
@@ -68,6 +71,8 @@ def new_face(shape: Shape, memory: Vector) -> Face:
         memory + 5 * blocks,
         memory + 6 * blocks,
         memory + 7 * blocks,
+        memory + 8 * blocks,
+        memory + 9 * blocks,
         as_numbers(small),
         as_numbers(small + limits),
         as_numbers(small + 2 * limits),
@@ -119,13 +124,22 @@ def _set_values(program: Program, face: Face) -> float:
 
 
 @kernel
-def trading_range(
-    program: Program, i: int, d: Lanes, trading: Lanes, gross: float
-) -> tuple[Lanes, Lanes]:
-    """The ends of  trading·∂|x − holdings| + gross·∂|x|  for one block."""
+def signs_beside(program: Program, i: int, d: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """The signs of the trade and of the position just below a block of d, then just above it."""
     held, zero = program.held[i], program.zero[i]
-    least = where(d > held, trading, -trading) + where(d > zero, gross, -gross)
-    return least, where(d < held, -trading, trading) + where(d < zero, -gross, gross)
+    return (
+        where(d > held, 1.0, -1.0),
+        where(d > zero, 1.0, -1.0),
+        where(d < held, -1.0, 1.0),
+        where(d < zero, -1.0, 1.0),
+    )
+
+
+@kernel
+def paid(program: Program, face: Face, i: int, side: Lanes, position: Lanes) -> Lanes:
+    """What a unit of weight pays under these signs, without impact."""
+    of_limits = face.prices[program.turnover] * side + face.prices[program.gross] * position
+    return linear_slope(program.costs, i, side, position) + of_limits
 
 
 @kernel
@@ -134,14 +148,15 @@ def set_forces(program: Program, face: Face) -> float:
     alpha, linear, price = _set_values(program, face), program.linear, risk_price(program, face)
     covariances, z = border_row(program, program.risk), border_row(program, program.penalty)
     for i in range(program.blocks):
-        face.net[i] = program.mu[i] - price * covariances[i]
+        face.impact[i] = slope = impact_slope(program.costs, i, face.d[i] - program.held[i])
+        face.net[i] = program.mu[i] - price * covariances[i] - slope
     subtract_charges(program, linear, face.prices, face.net)
-    gross, length = face.prices[program.gross], splat(0.0)
+    length = splat(0.0)
     for i in range(program.blocks):
         d = face.d[i]
-        least, most = trading_range(
-            program, i, d, program.cost[i] + face.prices[program.turnover], gross
-        )
+        signs = signs_beside(program, i, d)
+        least = paid(program, face, i, signs[0], signs[1])
+        most = paid(program, face, i, signs[2], signs[3])
         face.least[i] = where(d <= program.knots[i], -math.inf, least)
         face.most[i] = where(d >= upper_bounds(program)[i], math.inf, most)
         if alpha > 0:
@@ -169,13 +184,12 @@ def residual(program: Program, face: Face) -> float:
         1 + abs(prices[0]) + prices[program.turnover] + prices[program.gross],
     )
     for i in range(program.blocks):
-        size[i] = (
-            shared
-            + abs(program.mu[i])
-            + abs(z[i])
-            + program.cost[i]
-            + of_risk * program.volatility[i]
-        )
+        size[i] = shared + abs(program.mu[i]) + abs(z[i]) + of_risk * program.volatility[i]
+        size[i] -= linear_slope(program.costs, i, splat(-1.0), splat(-1.0))
+    for i in range(program.blocks if program.costs.power else 0):
+        left = face.net[i] - clip(face.net[i], face.least[i], face.most[i])
+        stiffness = curvature(program.costs, i, face.impact[i], left)
+        size[i] += abs(face.impact[i]) + stiffness * (abs(face.d[i]) + 1 / program.assets)
     for j in range(1, linear):
         for i in range(program.blocks if prices[j] != 0 else 0):
             size[i] += abs(prices[j] * border_row(program, j)[i])

@@ -13,11 +13,21 @@ from diffxi.solvers.kernels.arguments import (
     Shape,
     Tables,
     in_blocks,
+    segment_count,
     system_rows,
     term,
 )
+from diffxi.solvers.kernels.costs import (
+    COST_VECTORS,
+    Costs,
+    impact_slope,
+    linear_slope,
+    load_costs,
+    scale_costs,
+)
 from diffxi.solvers.kernels.lanes import (
     WIDTH,
+    Lanes,
     Numbers,
     Vector,
     as_numbers,
@@ -42,6 +52,9 @@ from diffxi.solvers.kernels.vectors import (
     read,
 )
 
+OWN_VECTORS = 22
+VECTORS = OWN_VECTORS + COST_VECTORS  # before the root and the border
+
 
 class Program(NamedTuple):
     assets: int
@@ -64,7 +77,7 @@ class Program(NamedTuple):
     holdings: Numbers  # the row's own, or the benchmark if only dust sets them apart
     mu: Vector
     xi: Vector
-    cost: Vector
+    costs: Costs
     volatility: Vector
     specific: Vector
     held: Vector  # holdings − benchmark
@@ -72,6 +85,8 @@ class Program(NamedTuple):
     knots: Vector  # segments + 1 vectors
     turnover_slopes: Vector  # a vector for each segment
     gross_slopes: Vector
+    cost_slopes: Vector  # without impact's
+    impact_slopes: Vector  # at each segment's lower end
     border: Vector  # the gradient of each limit, then Ξ's row. A factor model's root lies before.
     floor: Numbers  # of each limit. A linear one is on d, not on x.
     ceiling: Numbers
@@ -84,14 +99,12 @@ class Program(NamedTuple):
 def program_blocks(shape: Shape) -> int:
     """The memory that a program takes."""
     rows = system_rows(shape)
-    return (17 + rows) * in_blocks(shape, shape.assets) + 5 * in_blocks(shape, rows)
+    return (VECTORS + rows) * in_blocks(shape, shape.assets) + 5 * in_blocks(shape, rows)
 
 
 @kernel
-def _objective_scale(
-    n: int, mu_hat: Numbers, cost: Numbers, has_budget: int
-) -> tuple[float, float]:
-    """`optimality.centre`, and `optimality.typical_force` without its stand-ins."""
+def _forecasts_scale(n: int, mu_hat: Numbers, has_budget: int) -> tuple[float, float]:
+    """`optimality.centre`, and the forecasts' part of `optimality.typical_force`."""
     best, centre, spread = splat(mu_hat[0]), splat(0.0), splat(0.0)
     for i in range(blocks_of(n)):
         best = maximum(best, where(lane_numbers() + WIDTH * i < n, block_at(mu_hat, i, n), best))
@@ -100,13 +113,15 @@ def _objective_scale(
         centre += where(lane_numbers() + WIDTH * i < n, block_at(mu_hat, i, n) - top, 0.0)
     level = top + lane_sum(centre) / n if has_budget else 0.0
     for i in range(blocks_of(n)):
-        distance = abs(block_at(mu_hat, i, n) - level) + block_at(cost, i, n)
+        distance = abs(block_at(mu_hat, i, n) - level)
         spread += where(lane_numbers() + WIDTH * i < n, distance, 0.0)
     return level, lane_sum(spread) / n
 
 
 @kernel
-def _stand_in_unit(n: int, xi: Numbers, variances: Numbers, risk_aversion: float) -> float:
+def _stand_in_unit(
+    n: int, xi: Numbers, variances: Numbers, risk_aversion: float, impact: float
+) -> float:
     least_xi, least, most = math.inf, math.inf, 0.0
     for i in range(n):
         least_xi = min(least_xi, xi[i]) if xi[i] > 0 else least_xi
@@ -114,7 +129,7 @@ def _stand_in_unit(n: int, xi: Numbers, variances: Numbers, risk_aversion: float
         most = max(most, variances[i])
     if least_xi < math.inf:
         return math.sqrt(least_xi)
-    return risk_aversion * max(least, 1e-6 * most) if risk_aversion * most > 0 else 1.0
+    return risk_aversion * max(least, 1e-6 * most) if risk_aversion * most > 0 else impact or 1.0
 
 
 @kernel
@@ -149,24 +164,26 @@ def _without_dust(n: int, holdings: Numbers, benchmark: Numbers) -> Numbers:
 def load_program(shape: Shape, at: Tables, row: int, memory: Vector, is_first: bool) -> Program:
     """Matrices that all rows share are copied only for a worker's first row."""
     n, blocks, factors = shape.assets, blocks_of(shape.assets), max(shape.factors, 0)
-    mu_hat, xi, cost = term(at.mu_hat, row, n), term(at.xi, row, n), term(at.cost, row, n)
+    mu_hat, xi = term(at.mu_hat, row, n), term(at.xi, row, n)
     lower, upper = term(at.min_weight, row, n), term(at.max_weight, row, n)
     variances, benchmark = term(at.variances, row, n), term(at.benchmark, row, n)
     budget, cap = term(at.budget, row, 1)[0], term(at.max_variance, row, 1)[0]
     risk_aversion = term(at.risk_aversion, row, 1)[0]
-    centre, unit = _objective_scale(n, mu_hat, cost, shape.has_budget)
+    costs, linear_rates, impact_rates = load_costs(shape, at, row, memory + OWN_VECTORS * blocks)
+    centre, unit = _forecasts_scale(n, mu_hat, shape.has_budget)
+    unit += linear_rates / n
     if unit == 0:
-        unit = _stand_in_unit(n, xi, variances, risk_aversion)
+        unit = _stand_in_unit(n, xi, variances, risk_aversion, impact_rates / n)
     by_budget, total_variance = max(abs(budget), 1.0) / n, _total(variances, n)
     by_risk = math.sqrt(cap / total_variance) if total_variance > 0 else 0.0
     unspent = _unspent(shape, budget, benchmark, lower, upper) if shape.has_budget else 0.0
     sigma_rows = n if shape.factors == DENSE else factors
     rows, limits = system_rows(shape), shape.exposures + OWN_LIMITS
-    small, size = as_numbers(memory + (17 + rows) * blocks), WIDTH * blocks_of(rows)
+    small, size = as_numbers(memory + (VECTORS + rows) * blocks), WIDTH * blocks_of(rows)
     program = Program(
         assets=n,
         blocks=blocks,
-        segments=1 + shape.charges_trades + shape.limits_gross,
+        segments=segment_count(shape),
         factors=shape.factors,
         linear=1 + shape.exposures,
         turnover=limits + TURNOVER,
@@ -184,15 +201,17 @@ def load_program(shape: Shape, at: Tables, row: int, memory: Vector, is_first: b
         holdings=_without_dust(n, term(at.holdings, row, n), benchmark),
         mu=memory,
         xi=memory + blocks,
-        cost=memory + 2 * blocks,
-        volatility=memory + 3 * blocks,
-        specific=memory + 4 * blocks,
-        held=memory + 5 * blocks,
-        zero=memory + 6 * blocks,
-        knots=memory + 7 * blocks,
-        turnover_slopes=memory + 11 * blocks,
-        gross_slopes=memory + 14 * blocks,
-        border=memory + (17 + factors) * blocks,
+        costs=costs,
+        volatility=memory + 2 * blocks,
+        specific=memory + 3 * blocks,
+        held=memory + 4 * blocks,
+        zero=memory + 5 * blocks,
+        knots=memory + 6 * blocks,
+        turnover_slopes=memory + 10 * blocks,
+        gross_slopes=memory + 13 * blocks,
+        cost_slopes=memory + 16 * blocks,
+        impact_slopes=memory + 19 * blocks,
+        border=memory + (VECTORS + factors) * blocks,
         floor=small,
         ceiling=small + size,
         squares=small + 2 * size,
@@ -204,11 +223,11 @@ def load_program(shape: Shape, at: Tables, row: int, memory: Vector, is_first: b
         is_real = lane_numbers() + WIDTH * i < n
         program.mu[i] = where(is_real, (block_at(mu_hat, i, n) - centre) * inverse, 0.0)
         program.xi[i] = block_at(xi, i, n) * inverse * inverse
-        program.cost[i] = block_at(cost, i, n) * inverse
         program.volatility[i] = sqrt(block_at(variances, i, n))
         program.zero[i] = 0.0 - block_at(benchmark, i, n)
         program.held[i] = block_at(program.holdings, i, n) + program.zero[i]
         program.border[i] = where(is_real, 1.0, 0.0)
+    scale_costs(costs, blocks, inverse)
     _cut_into_segments(shape, program, lower, upper)
     if shape.factors != DENSE:
         read(term(at.specific, row, n), n, program.specific)
@@ -225,14 +244,17 @@ def _cut_into_segments(shape: Shape, program: Program, lower: Numbers, upper: Nu
         held, zero = program.held[i], program.zero[i]
         low = maximum(block_at(lower, i, n), -FAR) + zero
         high = minimum(block_at(upper, i, n), FAR) + zero
-        first = clip(held if shape.charges_trades else zero, low, high)
-        second = clip(zero if shape.limits_gross else held, low, high)
+        first = clip(held if shape.has_knot_at_holdings else zero, low, high)
+        second = clip(zero if shape.has_knot_at_zero else held, low, high)
         knots[i], knots[blocks + i] = low, minimum(first, second)
         knots[2 * blocks + i] = maximum(first, second)
         knots[program.segments * blocks + i] = high
         for at in range(i, program.segments * blocks, blocks):
-            program.turnover_slopes[at] = where(knots[at] >= held, 1.0, -1.0) * shape.charges_trades
-            program.gross_slopes[at] = where(knots[at] >= zero, 1.0, -1.0) * shape.limits_gross
+            side = where(knots[at] >= held, 1.0, -1.0) * shape.has_knot_at_holdings
+            position = where(knots[at] >= zero, 1.0, -1.0) * shape.has_knot_at_zero
+            program.turnover_slopes[at], program.gross_slopes[at] = side, position
+            program.cost_slopes[at] = linear_slope(program.costs, i, side, position)
+            program.impact_slopes[at] = impact_slope(program.costs, i, knots[at] - held)
 
 
 @kernel
@@ -281,6 +303,25 @@ def upper_bounds(program: Program) -> Vector:
 @kernel
 def border_row(program: Program, limit: int) -> Vector:
     return program.border + limit * program.blocks
+
+
+@kernel
+def paid_on(program: Program, box: int, turnover: float, gross: float) -> Lanes:
+    """What a unit of weight pays on a block of one segment, at these prices and without impact."""
+    of_limits = turnover * program.turnover_slopes[box] + gross * program.gross_slopes[box]
+    return program.cost_slopes[box] + of_limits
+
+
+@kernel
+def impact_size(program: Program, d: Vector) -> float:
+    """Its slopes times the trades."""
+    if not program.costs.power:
+        return 0.0
+    total = splat(0.0)
+    for i in range(program.blocks):
+        trade = d[i] - program.held[i]
+        total += impact_slope(program.costs, i, trade) * trade
+    return lane_sum(total)
 
 
 @kernel

@@ -35,6 +35,8 @@ def is_valid(shape: Shape, at: Tables, row: int, is_first: bool) -> bool:
         & _is_within(at.benchmark, row, n, -LARGEST, LARGEST)
         & _is_within(at.holdings, row, n, -LARGEST, LARGEST)
         & _is_within(at.cost, row, n, 0.0, LARGEST)
+        & _is_within(at.impact, row, n * (shape.impact_power > 0), 0.0, LARGEST)
+        & _is_within(at.borrow, row, n * shape.has_knot_at_zero, 0.0, LARGEST)
         & _is_within(at.exposure_matrix, row, m * n * is_new, -LARGEST, LARGEST)
         & _is_within(at.exposure_lower, row, m, -math.inf, LARGEST)
         & _is_within(at.exposure_upper, row, m, -LARGEST, math.inf)

@@ -37,7 +37,10 @@ class Face(Iterate):
 
 
 class FaceSystem:
-    """The conditions, linearised on the free assets and the binding limits."""
+    """The conditions, linearised on the free assets and the binding limits.
+
+    `force` is what the step is to use up on each asset.
+    """
 
     def __init__(
         self,
@@ -49,10 +52,12 @@ class FaceSystem:
         free: Tensor,
         binding: Tensor,
         flattest: Tensor | float,
+        force: Tensor | float,
     ) -> None:
         problem, self.free = program.problem, free
         self._sigma, self._risk_price = problem.sigma, optimality.risk_price(problem, prices)
-        self._diagonal, self._alpha = ratio(problem.xi, at.alpha), at.alpha
+        of_impact = optimality.impact_curvature(problem, at, force)
+        self._diagonal, self._alpha = ratio(problem.xi, at.alpha) + of_impact, at.alpha
         self.limit_rows = program.limit_rows(slopes, at.covariances, at.estimation)
         # Ξ's Hessian is (Ξ − zzᵀ)/α. Its second part is one more row, of negative softness.
         self._used = torch.cat([binding, at.alpha > 0], 1)
@@ -92,14 +97,15 @@ def _on_face(program: Program, point: Face) -> Face:
     stiffness = _force_scale(program, d, point.prices, at) / program.typical_weight
     sides, prices = _binding_limits(program, d, point.prices, at, stiffness)
 
-    trading, gross = optimality.trading_price(problem, prices), prices[:, GROSS, None, None]
-    paid = trading[:, None] * program.slopes[:, 0] + gross * program.slopes[:, 1]
+    paid = program.paid(prices)
     curvature = ratio(problem.xi, at.alpha) + tuning.ASSET_STIFFNESS * stiffness
     curvature = curvature + optimality.risk_price(problem, prices) * problem.sigma.variances
     # Forces within the tolerance move nothing: they would free an asset that is rightly held.
     force = at.net[:, None] - paid
     force = force * (force.abs() > program.precision.tolerance / 4)
-    wanted = d[:, None] + force / curvature[:, None] * ~held[:, None]
+    by_segment = force.movedim(1, 0)
+    moves = by_segment / (curvature + optimality.impact_curvature(problem, at, by_segment))
+    wanted = (d + moves * ~held).movedim(0, 1)
     starts, ends = knots[:, :-1], knots[:, 1:]
     reached = torch.where(wanted > starts, wanted.minimum(ends), program.lower[:, None]).amax(1)
     reached = torch.where(held, d.clamp(program.lower, program.upper), reached)
@@ -118,7 +124,8 @@ def _on_face(program: Program, point: Face) -> Face:
 
 def _force_scale(program: Program, d: Tensor, prices: Tensor, at: Forces) -> Tensor:
     priced_risk = program.problem.risk_aversion[:, None] * dot(d, at.covariances) / 2
-    return program.force_scale(prices[:, :RISK], at.alpha + priced_risk)
+    penalties = at.alpha + priced_risk + optimality.impact_size(program.problem, d)
+    return program.force_scale(prices[:, :RISK], penalties)
 
 
 def _limit_stiffness(program: Program, at: Forces, stiffness: Tensor) -> Tensor:
@@ -148,9 +155,7 @@ def _binding_limits(
 def slopes_at(program: Program, d: Tensor) -> Tensor:
     """The gradients (B, 2, n) of turnover and of gross exposure."""
     problem = program.problem
-    return torch.stack(
-        [d - (problem.holdings - problem.benchmark), d + problem.benchmark], 1
-    ).sign()
+    return torch.stack([problem.trades(d), d + problem.benchmark], 1).sign()
 
 
 def step(program: Program, point: Face) -> Face:
@@ -163,18 +168,15 @@ def step(program: Program, point: Face) -> Face:
         slopes_at(program, d),
     )
     slopes = slopes.where(slopes != 0, inward[:, None])
-    system = FaceSystem(program, d, prices, at, slopes, free, point.sides != 0, point.flattest)
-    paid = (
-        optimality.trading_price(problem, prices) * slopes[:, 0]
-        + prices[:, GROSS, None] * slopes[:, 1]
-    )
+    force, binding = at.net - optimality.paid(problem, prices, *slopes.unbind(1)), point.sides != 0
+    system = FaceSystem(program, d, prices, at, slopes, free, binding, point.flattest, force)
     values = optimality.limit_values(problem, d, at.covariances)
     sizes = optimality.limit_sizes(problem, d, prices, values, 1 + at.alpha)
     wanted = torch.where(point.sides > 0, program.ceiling, program.floor)
     miss = torch.where(point.sides != 0, wanted - values, 0.0)
     # Rounding must not push the prices of limits that repeat each other.
     miss = miss * (miss.abs() > program.precision.rounding / 4 * sizes)
-    move, change = system.solve(at.net - paid, miss)
+    move, change = system.solve(force, miss)
 
     worst = ratio(miss[:, :RISK].abs(), program.largest_entries).amax(-1, keepdim=True)
     length = _length(program, point, at, move, system.times(move, change)[0], change, worst)
@@ -209,9 +211,8 @@ def _length(
     )
     room = torch.where(move > 0, point.high - point.d, point.d - point.low)
     primal = move.abs() / (room + overshoot * program.typical_weight)
-    least, most = optimality.trading_range(
-        program.problem, point.d, change[:, TURNOVER, None], change[:, GROSS, None]
-    )
+    side, position = optimality.signs_beside(program.problem, point.d)
+    least, most = change[:, TURNOVER, None] * side + change[:, GROSS, None] * position
     downward = (fall + least) / ((at.net - at.least).clamp(min=0) + force)
     upward = -(fall + most) / ((at.most - at.net).clamp(min=0) + force)
     dual = downward.maximum(upward) * ((at.alpha > 0) | (program.problem.xi == 0))

@@ -114,7 +114,9 @@ def _adjoint_piece(program: Program, answer: Answer, upstream: Tensor) -> tuple[
     at = optimality.forces(problem, d, prices)
     free, slopes = optimality.is_free(problem, at), active_set.slopes_at(program, d)
     binding = optimality.binding_limits(problem, answer)
-    system = FaceSystem(program, d, prices, at, slopes, free, binding, program.precision.flattest)
+    system = FaceSystem(
+        program, d, prices, at, slopes, free, binding, program.precision.flattest, 0.0
+    )
     u, w = system.solve(upstream, torch.zeros_like(prices))
     for _ in range(tuning.REFINEMENTS):  # these take the ridges' bias back out
         fall, values = system.times(u, w)

@@ -97,8 +97,9 @@ def start(program: Program) -> Interior:
 
     lengths = dot(*pairs.chunk(2, -1)).clamp(min=0).sqrt()
     weight = problem.assets
-    risk_cost = problem.risk_aversion[:, None] * lengths[:, CAP].square()
-    product = tuning.FIRST_PRODUCT * typical + (lengths[:, PENALTY] + risk_cost) / problem.assets
+    penalties = lengths[:, PENALTY] + problem.risk_aversion[:, None] * lengths[:, CAP].square()
+    penalties = penalties + optimality.impact_size(problem, d)
+    product = tuning.FIRST_PRODUCT * typical + penalties / problem.assets
     radius = (2 * lengths[:, CAP]).maximum(_radius(program))
     heads = torch.stack([radius, (2 * lengths[:, PENALTY]).maximum(weight * product)], 1)
     dual_heads = torch.stack([weight * product / radius, torch.ones_like(radius)], 1)
@@ -135,6 +136,10 @@ class _Linearisation:
         self.stiffness = point.duals / point.slacks
         total = self.stiffness.sum(1)
         self.own, self.shared = self._split(ratio(torch.ones_like(total), total))
+        paid = program.paid(torch.nn.functional.pad(point.prices, (0, 1)))
+        if "impact" in problem.given:
+            slope, curvature = self._impact()
+            paid, self.own = paid + slope, self.own / (1 + self.own * curvature)
         give = self.own.sum(1)
         self.shares = ratio(self.own, give[:, None])
         mean_slopes = (program.slopes * self.shares[:, None]).sum(2)
@@ -160,11 +165,19 @@ class _Linearisation:
             - times(program.matrix.mT, point.prices[:, : TURNOVER + 1])
         )
         net = net - problem.risk_aversion[:, None] * point.primal.image[:, CAP]
-        turnover, gross = point.prices[:, -2:, None, None].unbind(1)
-        paid = (problem.cost[:, None] + turnover) * program.slopes[:, 0] + gross * program.slopes[
-            :, 1
-        ]
         self.gain = torch.cat([(net[:, None] - paid).flatten(1), point.prices], 1)
+
+    def _impact(self) -> tuple[Tensor, Tensor]:
+        """Its slope and curvature on each segment, at that segment's own filling.
+
+        The barrier keeps that off the holding, where the curvature may be infinite.
+        """
+        program, problem = self.program, self.program.problem
+        above, below = (self._split(each)[0] for each in self.point.slacks.unbind(1))
+        knots = problem.trades(program.knots.movedim(1, 0)).movedim(0, 1)
+        trades = torch.where(program.slopes[:, 0] > 0, knots[:, :-1] + above, knots[:, 1:] - below)
+        slope = problem.costs.impact_slope(trades.movedim(1, 0))
+        return slope.movedim(0, 1), problem.costs.curvature(slope).movedim(0, 1)
 
     def _split(self, boxes: Tensor) -> tuple[Tensor, Tensor]:
         """The assets' boxes (B, segments, n), and the limits'."""
@@ -217,7 +230,8 @@ def _gap(slacks: Tensor, duals: Tensor, primal: ConePoint, dual: ConePoint) -> T
 def _penalties(program: Program, primal: ConePoint) -> Tensor:
     """The size (B, 1) of the objective's curved terms."""
     variance = primal.inner(primal)[:, CAP]
-    return primal.head[:, PENALTY] + program.problem.risk_aversion[:, None] * variance
+    size = primal.head[:, PENALTY] + program.problem.risk_aversion[:, None] * variance
+    return size + optimality.impact_size(program.problem, primal.vector[:, CAP])
 
 
 def step(program: Program, point: Interior) -> Interior:

@@ -1,8 +1,8 @@
 """A flat problem in the form that the general method works on.
 
 The unknowns are the active weights d, and the objective is divided by its own size. Each asset's
-range is cut at its holding and at zero into *segments*, on which cost, turnover and gross exposure
-are all linear.
+range is cut at its holding and at zero into *segments*, on which turnover, gross exposure and
+all the costs but impact are linear.
 """
 
 from dataclasses import dataclass, replace
@@ -68,6 +68,10 @@ class Program(Batch):
         """Of the forces on the free assets. Most of a large penalty may lie in the others."""
         return 1 + (prices.abs() * self.largest_entries).amax(-1, keepdim=True).minimum(penalties)
 
+    def paid(self, prices: Tensor) -> Tensor:
+        """`optimality.paid` on each segment, (B, segments, n)."""
+        return optimality.paid(self.problem, prices, *self.slopes.movedim(0, 2)).movedim(0, 1)
+
     def limit_rows(self, slopes: Tensor, risk: Tensor, penalty: Tensor) -> Tensor:
         """The border (B, limits + 1, n) of Newton's system: each limit's gradient, then Ξ's."""
         matrix = self.matrix.expand(len(risk), -1, -1)
@@ -97,7 +101,7 @@ def _scaled(problem: Problem, unit: Tensor, centre: Tensor) -> Problem:
         problem,
         mu_hat=(problem.mu_hat - centre) / unit,
         xi=problem.xi / unit / unit,
-        cost=problem.cost / unit,
+        **problem.costs_times(1 / unit),
         risk_aversion=problem.risk_aversion / unit[:, 0],
         min_weight=problem.min_weight.clamp(min=-FAR),
         max_weight=problem.max_weight.clamp(max=FAR),
@@ -108,7 +112,7 @@ def _segments(problem: Problem) -> tuple[Tensor, Tensor]:
     benchmark = problem.benchmark
     lower, upper = problem.min_weight - benchmark, problem.max_weight - benchmark
     kinks = {TURNOVER: problem.holdings - benchmark, GROSS: -benchmark}
-    used = {TURNOVER: problem.charges_trades, GROSS: "max_gross" in problem.given}
+    used = {TURNOVER: problem.has_knot_at_holdings, GROSS: problem.has_knot_at_zero}
     inner = [kink.clamp(lower, upper) for limit, kink in kinks.items() if used[limit]]
     if len(inner) == 2:
         inner = [torch.minimum(*inner), torch.maximum(*inner)]

@@ -1,0 +1,48 @@
+"""From the keywords of `robust_weights` to a call's terms and options."""
+
+import math
+from typing import Any
+
+from diffxi.errors import InputError
+from diffxi.problem.costs import RATES
+from diffxi.problem.solution import Solution
+from diffxi.problem.terms import Terms, exposure_names, gathered
+from diffxi.solvers.call import Options
+
+# The terms that a plain 0 leaves out, so that the problem keeps its simpler form.
+PENALTIES = (*RATES, "risk_aversion")
+# The terms that may be given by keyword, and their defaults.
+KEYWORD_TERMS: dict[str, Any] = {
+    "min_weight": 0.0,
+    "max_weight": math.inf,
+    "budget": 1.0,
+    "benchmark": None,
+    "holdings": None,
+    **dict.fromkeys(PENALTIES, 0.0),
+    "exposures": None,
+    "max_turnover": None,
+    "max_gross": None,
+}
+_OPTIONS = ("backend", "on_infeasible", "constraints", "full_xi", "cone_solver", "impact_power")
+_NO_BOUND = {"min_weight": -math.inf, "max_weight": math.inf}
+
+
+def parsed(arguments: dict[str, Any]) -> tuple[Terms, Options, Solution | None]:
+    given = {
+        name: each for name, each in arguments.items() if name not in (*_OPTIONS, "warm_start")
+    }
+    chosen = {name: arguments[name] for name in _OPTIONS if name in arguments}
+    options = Options(**chosen, exposure_names=exposure_names(given["exposures"]))
+    return terms_of(given, None, options.full_xi)[1], options, arguments.get("warm_start")
+
+
+def terms_of(
+    given: dict[str, Any], assets: list[str] | None, full_xi: bool = False
+) -> tuple[list[str] | None, Terms]:
+    if unknown := given.keys() - {"mu_hat", "xi", "sigma", "max_variance", *KEYWORD_TERMS}:
+        raise InputError(f"There is no term {min(unknown)!r}. See robust_weights for them all.")
+    given = {name: _NO_BOUND.get(name) if each is None else each for name, each in given.items()}
+    for name in PENALTIES:
+        if isinstance(given.get(name), int | float) and given[name] == 0:
+            del given[name]
+    return gathered(given, assets, full_xi=full_xi)
