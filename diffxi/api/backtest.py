@@ -2,7 +2,7 @@
 
 import contextlib
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import fields, replace
 from typing import Any
 
@@ -16,7 +16,7 @@ from diffxi.api.job import Job, prepare
 from diffxi.api.settings import BacktestSettings
 from diffxi.data.doubts import cash_like, closing_weights
 from diffxi.data.notices import kept_warnings, warn
-from diffxi.data.panel import digest_of
+from diffxi.data.panel import EXPOSURE, digest_of
 from diffxi.errors import DataError, InputError, quoted
 from diffxi.evaluation.backtest import Backtest
 from diffxi.evaluation.plan import RESERVED, Plan
@@ -71,9 +71,10 @@ def run_backtest(settings: BacktestSettings, progress: Progress = silent) -> Bac
         progress("Checking the solver", 0, None)
         checked = _check(plan, settings)
         writes = settings.out is not None and distributed.is_leader()
-        folder = (
-            job.folder("backtest", _digest(job, plan, fixed), plan.strategies) if writes else None
-        )
+        folder = None
+        if writes:
+            extras = [f"{name}.csv" for name in _further_tables(plan)]
+            folder = job.folder("backtest", _digest(job, plan, fixed), plan.strategies, extras)
         unfinished = folder if folder and not folder.is_finished() else None
         if unfinished:
             held.enter_context(unfinished.writing())
@@ -109,10 +110,10 @@ def _planned(job: Job[BacktestSettings], fixed: LearnedXi | None) -> tuple[Job, 
             f"A history of {history} periods must hold {needed}{FEWEST_TRIALS} trials. "
             "Raise --history, lower --window, or give more dates."
         )
-    # Trading waits for the user's own risk model.
-    first = max(
-        begins + history, int((panel.risk_model.version >= 0).argmax()) if panel.risk_model else 0
-    )
+    # Trading waits for the user's own risk model and exposures.
+    awaited = [~np.isnan(x).all(1) for key, x in panel.terms.items() if key.startswith(EXPOSURE)]
+    awaited += [panel.risk_model.version >= 0] if panel.risk_model else []
+    first = max([begins + history, *(int(known.argmax()) for known in awaited)])
     if len(panel) - first < 2:
         raise DataError(
             f"A history of {history} periods leaves fewer than 2 of the {len(panel)} dates to "
@@ -230,11 +231,20 @@ def _warnings(plan: Plan) -> Iterator[str]:
         )
 
 
+def _further_tables(plan: Plan) -> dict[str, Callable[[Backtest], pd.DataFrame]]:
+    tables: dict[str, Callable[[Backtest], pd.DataFrame]] = {"costs": lambda result: result.costs}
+    if plan.policy.mandate.costs.fund_size:
+        tables |= {"impact": lambda result: result.impact_rates}
+        tables |= {"volume_traded": Backtest.volume_traded}
+    return tables
+
+
 def _write(result: Backtest, folder: RunFolder) -> None:
     from diffxi.report.pages import backtest_page
 
     tables = {f"weights/{name}": weights for name, weights in result.weights.items()}
     tables = {"returns": result.returns, **tables, "xi": result.xi, "refits": result.refits}
+    tables |= {name: table_of(result) for name, table_of in _further_tables(result.plan).items()}
     for name, table in (tables | {"summary": result.summary}).items():
         files.write_csv(folder.path / f"{name}.csv", table)
     files.write_atomically(folder.path / REPORT, backtest_page(result))

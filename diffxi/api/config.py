@@ -31,6 +31,9 @@ SOURCES = (
     "holdings",
     "prices",
     "bounds",
+    "exposures",
+    "volumes",
+    "borrow_bps",
 )
 # Where and whether to write has no bearing on the result, so a stored config leaves it out.
 _NOT_STORED = ("out", "resume", "overwrite")
@@ -75,6 +78,11 @@ def gather(kind: type[S], given: Mapping[str, Any]) -> S:
 def _overridden(base: dict[str, Any], top: dict[str, Any]) -> dict[str, Any]:
     if any(name in top for name in CAPS):
         base = {key: value for key, value in base.items() if key not in CAPS}
+    # A file of exposures joins a config's tables of them, and does not replace those.
+    both = [each["exposures"] for each in (base, top) if "exposures" in each]
+    if len(both) == 2 and isinstance(both[0], dict) != isinstance(both[1], dict):
+        tables, file = sorted(both, key=lambda given: not isinstance(given, dict))
+        top = top | {"exposures": file, "groups": (base | top).get("groups", {}) | tables}
     if "read" in base and "read" in top:
         top = top | {"read": _choices(base) | _choices(top)}
     return base | top
@@ -143,8 +151,9 @@ def _absolute(source: str, folder: Path = Path()) -> str:
 def storable(settings: Settings) -> dict[str, Any]:
     """The settings that decide the result, as TOML values."""
     objects = {*SOURCES, "rival", "constraints"}
+    objects -= {"exposures"} if settings.exposures_file is None else set()
     values = settings.model_dump(exclude={*objects, *_NOT_STORED}, exclude_none=True)
-    for limits in (values["groups"], values["exposures"]):
+    for limits in (values["groups"], values.get("exposures", {})):
         for name, limit in limits.items():
             order = ("assets", "loadings", "min", "max", "active")
             limits[name] = {key: limit[key] for key in order if limit.get(key, False) is not False}

@@ -183,28 +183,6 @@ def with_risk_model(
     return replace(panel, risk_model=model)
 
 
-def with_costs(
-    panel: Panel, timeline: Timeline, source: Any, formats: Formats, cash: str | None
-) -> tuple[Panel, pd.Series]:
-    """The panel with any costs by date, each in force until the next. And next period's costs."""
-    given = data.read_costs(source, by_date=timeline.dated, **formats) / 1e4
-    if isinstance(given, pd.Series) or len(given) == 1:
-        return panel, given if isinstance(given, pd.Series) else given.iloc[0].dropna()
-    own, given = Timeline(given.index), given.dropna(axis=1, how="all").ffill()
-    rows = matching_rows(own, timeline.resumed_by(own, "costs"), "costs", lasting=True)
-    table = pd.DataFrame(taken(given.to_numpy(), rows), columns=given.columns)
-    traded = pd.DataFrame(~np.isnan(panel.returns), columns=panel.assets)
-    early = (table.isna().shift(-1, fill_value=False) & traded).reindex_like(traded).eq(True)
-    if early.any(axis=None) and not timeline.stands_for:
-        warn(
-            f"The costs of {quoted(early.columns[early.any()])} begin after their returns, so "
-            "their first cost is used on the dates before."
-        )
-    table = table.fillna(given.bfill().iloc[0])
-    rates = table.assign(**{cash: 0.0} if cash else {}).reindex(columns=panel.assets)
-    return replace(panel, costs=rates.to_numpy(float)), table.iloc[-1]
-
-
 def with_risk_free(
     panel: Panel, timeline: Timeline, source: Any, frequency: str | None, formats: Formats
 ) -> Panel:

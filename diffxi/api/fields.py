@@ -6,14 +6,15 @@ import numbers
 import os
 import re
 from collections.abc import Mapping
+from functools import partial
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from diffxi import limits
 from diffxi.errors import InputError
 
-WITHOUT_FLAG = ("groups", "exposures", "constraints")  # these take a config or Python
+WITHOUT_FLAG = ("groups", "constraints")  # these take a config or Python
 
 
 def _bound(value: Any) -> Any:
@@ -51,7 +52,7 @@ def _table(value: Any) -> Any:
     return value if isinstance(value, dict) else _source(value)
 
 
-def _cost(value: Any) -> Any:
+def _cost(value: Any, most: float = 5000) -> Any:
     if isinstance(value, bool):
         raise ValueError("it must be a number or a file's name")
     if not isinstance(value, str | numbers.Real):
@@ -60,9 +61,23 @@ def _cost(value: Any) -> Any:
         cost = float(value)
     except ValueError:
         return value
-    if not 0 <= cost <= 5000:
-        raise ValueError("it must be from 0 to 5000")
+    if not 0 <= cost <= most:
+        raise ValueError(f"it must be from 0 to {most}")
     return cost
+
+
+def _money(value: Any) -> Any:
+    """A number, which may be written as 500m, $1.5bn or 500,000,000."""
+    pattern = r"[$€£]?(\d{1,3}(?:,\d{3})+|[\d.]+) ?(k|m|mm|mn|b|bn|)"
+    if not isinstance(value, str) or not (found := re.fullmatch(pattern, value.strip().lower())):
+        return value
+    return float(found[1].replace(",", "")) * {"k": 1e3, "m": 1e6, "b": 1e9, "": 1}[found[2][:1]]
+
+
+def _power(value: float) -> float:
+    if value not in (1.5, 2):
+        raise ValueError("it must be 1.5 or 2")
+    return value
 
 
 def _rivals(value: Any) -> Any:
@@ -123,6 +138,7 @@ Source = Annotated[Any, BeforeValidator(_source)]  # a path or, from Python, the
 Folder = Annotated[str | None, BeforeValidator(_source)]
 Table = Annotated[Any, BeforeValidator(_table)]
 Cost = Annotated[Any, BeforeValidator(_cost)]
+Fee = Annotated[Any, BeforeValidator(partial(_cost, most=100_000))]
 Rivals = Annotated[dict[str, Any], BeforeValidator(_rivals)]
 Export = Annotated[Any, BeforeValidator(_export)]
 Choices = Annotated[dict[str, str] | None, BeforeValidator(_choices)]
@@ -135,10 +151,15 @@ Whole = Annotated[int, BeforeValidator(_plain_int)]
 Count = Annotated[Whole, Field(gt=0)]
 TrialCount = Annotated[Whole, Field(ge=2, le=limits.MAX_TRIALS)]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+Money = Annotated[Positive, BeforeValidator(_money)]
+Power = Annotated[float, AfterValidator(_power)]
 Share = Annotated[float, Field(gt=0, lt=1)]
 Budget = Annotated[NotNegative | Literal["free"], _number_or("free")]
 Aversion = Annotated[NotNegative | Literal["learn"], _number_or("learn")]
-Schedule = Annotated[Count | Literal["monthly", "quarterly"], _number_or("monthly", "quarterly")]
+Schedule = Annotated[
+    Count | Literal["monthly", "quarterly", "forecasts"],
+    _number_or("monthly", "quarterly", "forecasts"),
+]
 
 
 def setting(default: Any, help_text: str) -> Any:
@@ -167,7 +188,8 @@ class Section(BaseModel):
         if not fault["loc"] or isinstance(fault.get("ctx", {}).get("error"), InputError):
             return cause
         name = fault["loc"][0]
-        place = ".".join(map(str, fault["loc"])) if name in ("groups", "exposures") else name
+        path = (str(each) for each in fault["loc"] if not str(each).startswith("["))
+        place = ".".join(path) if name in ("groups", "exposures") else name
         return (
             f"{place!r} cannot be {repr(fault['input'])[:60]}: {cause[0].lower()}{cause[1:]}. "
             f"{flag(name)}: {cls.model_fields[name].description}"

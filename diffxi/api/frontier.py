@@ -15,7 +15,7 @@ from diffxi.errors import InputError, quoted
 from diffxi.models import rules
 from diffxi.paper.experiment import Experiment
 from diffxi.paper.frontier import POINTS, Frontiers, Simulation, frontiers
-from diffxi.policy.mandate import Costs
+from diffxi.policy.costs import CostModel
 from diffxi.storage.exports import load
 from diffxi.storage.learned import LearnedXi
 
@@ -82,7 +82,7 @@ def _under_mandate_of(exports: Mapping[str, LearnedXi], experiment: Experiment) 
                 "Compare it in a backtest, with --xi."
             )
     carried = {
-        replace(export.mandate, max_variance=None, costs=Costs()): name
+        replace(export.mandate, max_variance=None, costs=CostModel()): name
         for name, export in exports.items()
         if not export.mandate.is_plain
     }

@@ -14,7 +14,7 @@ from diffxi.api.inputs import Inputs, read_inputs
 from diffxi.api.mandate import new_mandate
 from diffxi.api.placement import fastest
 from diffxi.api.sections import Reading
-from diffxi.api.settings import BacktestSettings, Settings
+from diffxi.api.settings import PLAINEST, BacktestSettings, Settings
 from diffxi.data.doubts import cash_like
 from diffxi.data.estimators import Estimators
 from diffxi.data.gaps import without_gaps
@@ -101,10 +101,12 @@ class Job(Generic[S]):
     def digest(self) -> str:
         """A SHA-256 of all the data that was read."""
         mandate, digest = self.policy.mandate, self.panel.digest()
-        if mandate.sectors or mandate.costs.named:
-            return hashlib.sha256(
-                repr((digest, mandate.sectors, mandate.costs.named)).encode()
-            ).hexdigest()
+        costs = mandate.costs
+        # Those that format 2 lacks count only where they are given, so that its runs still resume.
+        later = costs.named_fees, costs.volumes, mandate.listed_bounds, mandate.exposures
+        tables = (mandate.sectors, costs.named, *(later if any(later) else ()))
+        if any(tables):
+            return hashlib.sha256(repr((digest, *tables)).encode()).hexdigest()
         return digest
 
     def shared_by_ranks(self) -> dict[str, str]:
@@ -136,6 +138,7 @@ class Job(Generic[S]):
             data_warnings=self.data_warnings,
             history=settings.history,
             file_digests=config.file_digests(settings),
+            forecast_days=self.inputs.spacing.days,
         )
 
     def folder(
@@ -143,6 +146,7 @@ class Job(Generic[S]):
         command: str,
         data_hash: str,
         strategies: Sequence[str] = (),
+        tables: Sequence[str] = (),
         earlier_hash: Callable[[], str] | None = None,
     ) -> RunFolder:
         settings, mandate = self.settings, self.policy.mandate
@@ -150,10 +154,11 @@ class Job(Generic[S]):
         if mandate.custom:
             compared["constraints"] = repr(mandate.fingerprint())
         fields = BacktestSettings.model_fields.items()
-        defaults = {key: repr(field.default) for key, field in fields if field.default is not None}
+        defaults = {key: field.default for key, field in fields if field.default is not None}
+        defaults = {key: repr(value) for key, value in (defaults | PLAINEST).items()}
         return RunFolder(
             Path(str(settings.out)).expanduser(),
-            RunIdentity(command, data_hash, compared, strategies, defaults, earlier_hash),
+            RunIdentity(command, data_hash, compared, strategies, defaults, earlier_hash, tables),
             config.as_toml(settings),
             config.input_paths(settings),
             settings.resume,
@@ -188,7 +193,7 @@ def prepare(settings: S) -> Job[S]:
         1.0 if settings.estimates_kind == "scores" else None,
     )
     recipe = Recipe(
-        Objective(objective, settings.tail_share),
+        Objective(objective, settings.tail_share, mandate.risk_aversion),
         settings.candidate,
         sizes["steps"],
         sizes["learning_rate"],
@@ -205,6 +210,8 @@ def prepare(settings: S) -> Job[S]:
         "device": engine.device.type,
         "trials": "historical" if settings.is_historical else "simulated",
         "objective": objective,
+        "cost_aversion": settings.cost_aversion or mandate.costs.aversion,
+        "rebalance_every": mandate.rebalance_every,
         "checkpoint_every": settings.checkpoint_every or max(sizes["steps"] // 10, 1),
     }
     if isinstance(settings, BacktestSettings) and engine.backend != "cvxpylayers":

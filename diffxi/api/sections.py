@@ -1,9 +1,10 @@
 """Every setting, once. The flags, the config keys and the keywords of `fit` all come from here."""
 
 import math
+from collections.abc import Collection
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Discriminator, Field, Tag, model_validator
 
 from diffxi.api.fields import (
     Aversion,
@@ -14,12 +15,15 @@ from diffxi.api.fields import (
     Count,
     Date,
     Export,
+    Fee,
     Finite,
     Folder,
     Loadings,
+    Money,
     Names,
     NotNegative,
     Positive,
+    Power,
     Rivals,
     Schedule,
     Section,
@@ -61,6 +65,21 @@ class ExposureLimit(_LinearLimit):
     loadings: Loadings
 
 
+# A tag in brackets only picks a type, and is left out of messages.
+AnyLimit = Annotated[
+    Annotated[GroupLimit, Tag("[group]")] | Annotated[ExposureLimit, Tag("[loadings]")],
+    Discriminator(lambda limit: "[loadings]" if "loadings" in _keys(limit) else "[group]"),
+]
+LimitsOrFile = Annotated[
+    Annotated[dict[str, ExposureLimit], Tag("[limits]")] | Annotated[Source, Tag("[file]")],
+    Discriminator(lambda given: "[limits]" if isinstance(given, dict) else "[file]"),
+]
+
+
+def _keys(limit: object) -> Collection[str]:
+    return limit if isinstance(limit, dict) else getattr(limit, "__dict__", ())
+
+
 class Reading(Section):
     """Reading the returns"""
 
@@ -95,7 +114,7 @@ class Forecasting(Section):
 
     estimates: Source = setting(
         None,
-        "A file of forecasts per period, in place of the trailing mean. One dated t is for the "
+        "A file of forecasts, in place of the trailing mean. One dated t is for the "
         "return dated t, and was known before that period began.",
     )
     estimates_kind: Literal["fractions", "percent", "scores"] | None = setting(
@@ -105,6 +124,11 @@ class Forecasting(Section):
     )
     shift_estimates: bool = setting(
         False, "The forecasts are dated when made: each is for the first period that begins later."
+    )
+    horizon: Annotated[float, Field(ge=1, allow_inf_nan=False)] | None = setting(
+        None,
+        "K, the periods that each forecast is for. The forecasts and the charge for trading are "
+        "both spread over them. Default: 1, or the returns in a forecast's period.",
     )
     features: Source = setting(
         None,
@@ -153,21 +177,43 @@ class Limits(Section):
     max_volatility: Positive | None = setting(
         None, "The risk cap as a yearly volatility, a fraction: 0.15 is 15%."
     )
+    risk_aversion: NotNegative = setting(
+        0.0, "γ: each portfolio is charged γ/2 times its variance. The default is then no cap."
+    )
     min_weight: Bound = setting(
         None, "The least weight, a fraction: 0.01, or 0.01,Tech=0.05 to name assets. Default: 0."
     )
     max_weight: Bound = setting(
         None, "The greatest weight, a fraction: 0.3, or 0.3,Tech=0.1 to name assets."
     )
-    groups: dict[str, GroupLimit] = setting(
+    bounds: Table = setting(
+        None,
+        "A file of asset, min_weight and max_weight, perhaps by date. Names alone are a "
+        "restricted list.",
+    )
+    groups: dict[str, AnyLimit] = setting(
         {}, "Limits on groups, in a config: a table [groups.NAME] with assets, and min or max."
     )
-    exposures: dict[str, ExposureLimit] = setting(
-        {}, "Linear limits, in a config: a table [exposures.NAME] with loadings, and min or max."
+    exposures: LimitsOrFile = setting(
+        {},
+        "A file of asset, perhaps date, and a column for each factor, such as beta. Or, in a "
+        "config, a table [exposures.NAME] with loadings, and min or max.",
+    )
+    max_exposure: NotNegative | None = setting(
+        None, "The furthest that each exposure of that file may be from the benchmark's, or from 0."
     )
     constraints: Any = setting(
         None, "From Python: a function from the cvxpy weights to a list of convex constraints."
     )
+
+    @property
+    def exposures_file(self) -> Any:
+        return None if isinstance(self.exposures, dict) else self.exposures
+
+    @property
+    def linear_limits(self) -> dict[str, GroupLimit | ExposureLimit]:
+        """Those of a config's tables, by name."""
+        return self.groups | (self.exposures if self.exposures_file is None else {})
 
     @model_validator(mode="after")
     def _limits_agree(self) -> Self:
@@ -203,7 +249,7 @@ class Desk(Section):
     max_active_weight: NotNegative | None = setting(
         None, "The furthest that a weight may be from the benchmark's, a fraction."
     )
-    sectors: Table = setting(None, "A file of asset and sector.")
+    sectors: Table = setting(None, "A file of asset and sector, perhaps by date.")
     max_sector_active: NotNegative | None = setting(
         None, "The furthest that a sector's weight may be from the benchmark's, or from zero."
     )
@@ -239,14 +285,33 @@ class Trading(Section):
         "The cost of trading, in basis points of the value traded, or a file of them by asset "
         "and perhaps by date.",
     )
-    cost_aversion: Aversion = setting(
-        0.0, "The multiple of the costs that the optimiser charges, or learn to fit it beside ξ."
+    fund_size: Money | None = setting(
+        None, "The fund's value, such as 500m. With --volumes it turns on market impact."
+    )
+    volumes: Table = setting(
+        None, "A file of the mean value of each asset traded a day, in money, perhaps by date."
+    )
+    impact: NotNegative = setting(
+        1.0, "b: trading a fraction z of the fund costs b·σ·√(|z|·size/volume)·|z|, with σ daily."
+    )
+    impact_power: Power = setting(1.5, "Of |z| in that cost. 2 takes the square root away.")
+    borrow_bps: Fee = setting(
+        0.0,
+        "The yearly fee on short positions, in basis points, or a file of them by asset and "
+        "perhaps by date.",
+    )
+    cost_aversion: Aversion | None = setting(
+        None,
+        "The multiple of the trading costs that the optimiser charges, or learn to fit it beside "
+        "ξ. Default: 0, or 1 with a fund size.",
     )
     max_turnover: Annotated[NotNegative, Field(lt=10)] | None = setting(
         None, "The most that is bought plus sold at a rebalance, a fraction of wealth."
     )
-    rebalance_every: Schedule = setting(
-        1, "The periods between rebalances, or monthly or quarterly. Weights drift in between."
+    rebalance_every: Schedule | None = setting(
+        None,
+        "The periods between rebalances, or monthly, quarterly, or forecasts for each new one. "
+        "Weights drift in between. Default: 1, or forecasts if those are less frequent.",
     )
 
 

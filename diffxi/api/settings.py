@@ -5,7 +5,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, model_validator
 
-from diffxi.api.fields import Source, Table, flag, setting
+from diffxi.api.fields import Source, flag, setting
 from diffxi.api.sections import (
     Computing,
     Desk,
@@ -29,9 +29,17 @@ _HISTORICAL_ONLY = (
     "features",
     "candidate",
     "mean",
+    "horizon",
+    "risk_aversion",
+    "bounds",
+    "max_exposure",
     *Desk.model_fields,
     *(name for name in Trading.model_fields if name != "cost_bps"),
 )
+
+
+# What a default of None comes to in the plainest run, whose config spells it out.
+PLAINEST = {"cost_aversion": 0.0, "rebalance_every": 1}
 
 
 class ProblemSettings(Remembering, Trading, Desk, Limits, OwnSigma, Forecasting, Reading):
@@ -52,7 +60,7 @@ class ProblemSettings(Remembering, Trading, Desk, Limits, OwnSigma, Forecasting,
         for name in names:
             value, default = getattr(self, name), type(self).model_fields[name].default
             if value is not default and not (
-                isinstance(value, str | float | int | dict) and value == default
+                isinstance(value, str | float | int | dict) and value == PLAINEST.get(name, default)
             ):
                 return flag(name)
         return None
@@ -77,7 +85,17 @@ class Settings(Output, Computing, Training, Estimating, ProblemSettings):
             ),
             "--trials simulated": historical
             and (given("fixed_trials") or (self.objective == "worst" and objective)),
-            "--estimates": not given("estimates") and given("estimates_kind", "shift_estimates"),
+            "--estimates": not given("estimates")
+            and given("estimates_kind", "shift_estimates", "horizon"),
+            "--estimates, or a number": self.rebalance_every == "forecasts"
+            and not given("estimates")
+            and "--rebalance-every forecasts",
+            "--volumes": not given("volumes") and given("fund_size", "impact", "impact_power"),
+            "--fund-size": not given("fund_size") and given("volumes"),
+            "a file of --exposures": self.exposures_file is None and given("max_exposure"),
+            "--max-exposure": self.max_exposure is None
+            and self.exposures_file is not None
+            and "A file of --exposures",
             "--mean exponential": self.mean == "plain" and given("mean_half_life"),
             "--covariance exponential": self.covariance != "exponential"
             and given("covariance_half_life"),
@@ -117,7 +135,7 @@ class Settings(Output, Computing, Training, Estimating, ProblemSettings):
     def _idle_cases(self) -> list[tuple[str, object, str]]:
         simulated, free = (
             not self.is_historical,
-            isinstance(self.cost_bps, float) and not self.cost_bps,
+            isinstance(self.cost_bps, float) and not self.cost_bps and not self.fund_size,
         )
         return [
             ("tail_share", self.objective != "tail", "without --objective tail"),
@@ -172,9 +190,6 @@ class AllocationSettings(Portfolio, ProblemSettings):
 
     max_variance: Annotated[float, Field(ge=0)] | None = setting(
         None, "The risk cap, a variance per period. inf lifts it."
-    )
-    bounds: Table = setting(
-        None, "A file of asset, min_weight and max_weight. Names alone are a restricted list."
     )
     refresh_sigma: bool = setting(False, "Estimate Σ from RETURNS, as --config does anyway.")
 

@@ -25,9 +25,10 @@ def stand_in(
     if forecasts is None and last and per_year and per_year < 400:
         timeline = replace(timeline, labels=_dates(last, per_year, 0))
     elif forecasts is not None:
-        learned.require_period(forecasts.periods_per_year)
+        if not origin.forecast_days:
+            learned.require_period(forecasts.periods_per_year)
         per_year, own = per_year or forecasts.periods_per_year, Timeline(forecasts.values.index)
-        if own.dated and per_year and per_year < 400:
+        if own.dated and per_year and per_year < 400 and not origin.forecast_days:
             timeline = _before_last_row(own, last, per_year, shift)
         when = Panel.of(forecasts.values).when(-1)
         timeline = replace(timeline, stands_for=f"the period after {when}" if shift else when)

@@ -71,12 +71,14 @@ def backtest(returns: Returns = None, config: Config = None, **flags: Any) -> No
 
     with console.progress_bar(console.is_speaker()) as progress:
         from diffxi.api.backtest import run_backtest
-        from diffxi.report.walk_tables import backtest_tables
+        from diffxi.report.walk_tables import backtest_tables, cost_table
 
         result = run_backtest(settings, progress)
     if console.is_speaker():
         for table in backtest_tables(result):
             console.show(table)
+        if result.mandate.costs.fund_size or result.mandate.costs.has_fees:
+            console.show(cost_table(result))
         console.conclude(result.verdict)
         console.notify(f"The returns, weights and report.html are in {settings.out}.")
         config = shlex.quote(str(Path(str(settings.out), configs.CONFIG_NAME)))

@@ -19,7 +19,8 @@ Returns = Annotated[str | None, typer.Argument(help=RETURNS_HELP, show_default=F
 _METAVARS = {
     **dict.fromkeys(("estimates", "features", "sigma", "xi"), "FILE"),
     **dict.fromkeys(("benchmark", "sectors", "risk_free", "holdings", "bounds"), "FILE"),
-    "prices": "FILE",
+    **dict.fromkeys(("prices", "volumes", "exposures"), "FILE"),
+    "fund_size": "MONEY",
     "read": "FILE.ROLE=VALUE",
     **dict.fromkeys(("start", "end"), "DATE"),
     **dict.fromkeys(("min_weight", "max_weight"), "WEIGHT"),
@@ -68,7 +69,7 @@ def _parameters(section: type[BaseModel], defaults: bool) -> Iterator[inspect.Pa
         if name in WITHOUT_FLAG:
             continue
         switch, choices = field.annotation is bool, _choices(field.annotation)
-        if isinstance(field.default, int | float):
+        if isinstance(field.default, int | float) or name in ("cost_aversion", "rebalance_every"):
             choices = ()  # it is a number, and its description names the words that may stand in
         text = str(field.description)
         text += f" One of {', '.join(choices)}." if choices else ""

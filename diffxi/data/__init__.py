@@ -1,7 +1,7 @@
 """Files and named data sets, read as labelled returns."""
 
 from diffxi.data.desk.bounds import read_bounds
-from diffxi.data.desk.costs import read_costs, read_prices
+from diffxi.data.desk.costs import read_borrow_fees, read_costs, read_prices, read_volumes
 from diffxi.data.desk.holdings import Holdings, read_holdings
 from diffxi.data.desk.risk_free import read_risk_free
 from diffxi.data.desk.risk_model import RiskModelTables, read_risk_model
@@ -12,6 +12,7 @@ from diffxi.data.reader import (
     Parsed,
     parse_returns,
     read_estimates,
+    read_exposures,
     read_features,
     read_forecasts,
     read_matrix,
@@ -25,9 +26,11 @@ __all__ = [
     "RiskModelTables",
     "parse_returns",
     "read_benchmark",
+    "read_borrow_fees",
     "read_bounds",
     "read_costs",
     "read_estimates",
+    "read_exposures",
     "read_features",
     "read_forecasts",
     "read_holdings",
@@ -37,5 +40,6 @@ __all__ = [
     "read_risk_free",
     "read_risk_model",
     "read_sectors",
+    "read_volumes",
     "read_weights",
 ]

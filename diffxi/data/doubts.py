@@ -1,6 +1,7 @@
 """Warnings of inputs that can be used, and are probably not what was meant."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -14,15 +15,33 @@ _BOLDEST_SHARPE = 1.2  # a year: more than an honest forecast expects of a typic
 
 def doubts(panel: Panel, scores: bool = False) -> Iterator[str]:
     """`scores` says that the forecasts are ranks or z-scores, and so have no unit."""
-    if panel.forecasts is not None:
+    held = _by_forecast(panel)
+    if held.forecasts is not None:
         yield from _forecasts(
-            panel.frame(panel.forecasts), panel.frame(panel.returns), scores, panel.periods_per_year
+            held.frame(held.forecasts), held.frame(held.returns), scores, held.periods_per_year
         )
-    for name, values in panel.features.items():
-        yield from _feature(name, values[:-1], panel.returns)
+    for name, values in held.features.items():
+        yield from _feature(name, values[:-1], held.returns)
     if panel.benchmark is not None:
         yield from closing_weights("the benchmark", panel.benchmark[:-1], panel.returns)
     yield from _risk_model(panel)
+
+
+def _by_forecast(panel: Panel) -> Panel:
+    """With a row for each forecast, since a month's leak hardly shows in any one of its days."""
+    if panel.forecasts is None or panel.renewed is None or not panel.renewed[:-1].any():
+        return panel
+    starts = np.flatnonzero(panel.renewed[:-1])
+    lengths = np.diff(starts, append=len(panel))
+    if (usual := np.median(lengths)) == 1:
+        return panel
+    held = panel.on_dates(panel.renewed[:-1])
+    return replace(
+        held,
+        returns=np.add.reduceat(panel.returns, starts),
+        forecasts=usual * np.asarray(held.forecasts),
+        periods_per_year=panel.periods_per_year and panel.periods_per_year / usual,
+    )
 
 
 def closing_weights(whose: str, weights: np.ndarray, returns: np.ndarray) -> Iterator[str]:
@@ -90,8 +109,7 @@ def _repeated(forecasts: pd.DataFrame, size: float, year: float | None) -> str |
     return (
         f"The forecasts change only every {periods:.0f} periods, and expect about "
         f"{year * (forecasts**2).mean().median() ** 0.5:.0%} a year, so they look to be for all of "
-        f"those periods together. Each is taken to be for one: divide them by {periods:.0f}, or "
-        "compound the returns with --frequency."
+        f"those periods together. Each is taken to be for one: give --horizon {periods:.0f}."
     )
 
 

@@ -17,6 +17,7 @@ from diffxi.labels import bare
 
 # The least usual spacing of dates, in days, for each calendar period.
 _PERIODS = {"Y": 360, "Q": 88, "M": 27, "W": 6}
+_LATE_ROW = 5 * DAY  # by which a holiday may put off the next row of a table
 
 
 @dataclass(frozen=True)
@@ -203,3 +204,30 @@ def unknown_names(names: pd.Index, assets: list[str], what: str) -> list[str]:
             f"{quoted(spellings[bare(name)] for name in respelt)}. Assets are matched by name."
         )
     return unknown
+
+
+def rows_in_force(table: Timeline, gap: pd.Timedelta, returns: Timeline, shift: bool) -> np.ndarray:
+    """As `matching_rows`, for a table whose rows are `gap` apart and each span several returns.
+
+    A row that is dated at the close of a week or a month is for the time that it closes, as it
+    would be beside returns compounded to that frequency. Any other runs from its date.
+    """
+    dates, months = returns.dates_of(table).normalize(), months_in(gap)
+    starts, slack = dates + int(shift) * DAY, _LATE_ROW
+    if not shift and closes_periods(dates, gap):
+        slack = 0 * DAY
+        if months:
+            starts = (dates.to_period("M") - (months - 1)).start_time
+        else:
+            starts = dates.to_period("W").start_time + 7 * DAY - gap
+    stops = starts + (pd.DateOffset(months=months) if months else gap) + slack
+    begins, _, places = spans(returns.dates, returns.resuming)
+    rows = starts.searchsorted(begins[places], "right") - 1
+    return np.where((rows >= 0) & (begins[places] < stops[rows]), rows, -1)
+
+
+def closes_periods(dates: pd.DatetimeIndex, gap: pd.Timedelta) -> bool:
+    """Whether they are the last days of months, or of working weeks."""
+    if months_in(gap):
+        return bool((dates.day >= 25).mean() > 0.8)
+    return bool((dates.day_of_week >= 4).mean() > 0.8)

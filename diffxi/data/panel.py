@@ -10,6 +10,12 @@ from numpy.typing import ArrayLike
 
 from diffxi.data.risk import RiskModel
 
+# The parts of a mandate that change by date, each (rows, n). Those that do not are the mandate's.
+DatedTerms = Mapping[str, np.ndarray]
+COST, BORROW, VOLUME, VOLATILITY = "cost", "borrow", "volume", "daily volatility"
+MIN_WEIGHT, MAX_WEIGHT, SECTOR = "min_weight", "max_weight", "sector"
+EXPOSURE = "exposure to "  # begins the key of a factor's loadings
+
 
 @dataclass(frozen=True, eq=False)
 class Panel:
@@ -28,7 +34,8 @@ class Panel:
     benchmark: np.ndarray | None = None  # (T + 1, n); a row of NaN before it begins
     risk_model: RiskModel | None = None
     risk_free: np.ndarray | None = None  # (T,)
-    costs: np.ndarray | None = None  # (T + 1, n): of trading, if they are given by date
+    terms: DatedTerms = field(default_factory=dict)
+    renewed: np.ndarray | None = None  # (T + 1,): whether each row begins a new forecast
     next_period: str | None = None  # what messages call it, if its date is known
 
     @classmethod
@@ -63,6 +70,9 @@ class Panel:
         """Values (T, n) or (T + 1, n) on the dates that have a return."""
         return pd.DataFrame(values[: len(self)], self.dates, self.assets)
 
+    def terms_on(self, rows: np.ndarray | slice, columns: np.ndarray | slice) -> DatedTerms:
+        return {name: values[rows][:, columns] for name, values in self.terms.items()}
+
     def past(self, row: int, length: int | None = None) -> "Panel":
         """What was known before period `row` began, going back at most `length` periods."""
         first = 0 if length is None else max(row - length, 0)
@@ -84,7 +94,7 @@ class Panel:
             forecasts=taken(self.forecasts),
             features={name: values[:, kept] for name, values in self.features.items()},
             benchmark=taken(self.benchmark),
-            costs=taken(self.costs),
+            terms={name: values[:, kept] for name, values in self.terms.items()},
             risk_model=self.risk_model and self.risk_model.of_assets(kept),
         )
 
@@ -96,7 +106,8 @@ class Panel:
             forecasts=None if self.forecasts is None else self.forecasts[known],
             features={name: values[known] for name, values in self.features.items()},
             benchmark=None if self.benchmark is None else self.benchmark[known],
-            costs=None if self.costs is None else self.costs[known],
+            terms={name: values[known] for name, values in self.terms.items()},
+            renewed=None if self.renewed is None else self.renewed[known],
             risk_model=self.risk_model and self.risk_model.on_rows(known),
             risk_free=None if self.risk_free is None else self.risk_free[realised],
         )
@@ -111,7 +122,10 @@ class Panel:
         if self.risk_model:
             tables += self.risk_model.tables()
         others = {**self.features, "(benchmark)": self.benchmark, "(risk-free)": self.risk_free}
-        others["(costs)"] = self.costs
+        for name, values in self.terms.items():
+            if values.dtype == object:
+                values = pd.util.hash_array(values.ravel())
+            others[f"({name})"] = values
         tables += [
             pd.DataFrame(values).add_prefix(name)
             for name, values in others.items()

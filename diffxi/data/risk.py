@@ -60,6 +60,17 @@ class RiskModel:
             known &= ~np.isnan(self.source.specific_variance[self.version[rows]][:, self.place])
         return known
 
+    def variances(self, rows: np.ndarray) -> np.ndarray:
+        """Each asset's on each row (R, n), with NaN where it has none."""
+        versions, places = np.unique(self.version[rows], return_inverse=True)
+        if isinstance(self.source, Factors):
+            own = np.array(
+                [Factors(*(part[v] for part in self.source)).diagonal() for v in versions]
+            )
+        else:
+            own = np.tile(self.source.diagonal(), (len(versions), 1))
+        return np.where(self.covers(rows), own[:, self.place][places], np.nan)
+
     def at(self, row: int, columns: np.ndarray) -> np.ndarray | Factors:
         """Σ of these assets, which it must cover on that row."""
         version, place = self.version[row], self.place[columns]

@@ -9,7 +9,8 @@ import pandas as pd
 import torch
 
 from diffxi.constants import RUIN
-from diffxi.data.panel import Panel
+from diffxi.data.panel import VOLUME, Panel
+from diffxi.errors import InputError
 from diffxi.evaluation.plan import Plan
 from diffxi.evaluation.walk import Stretch, opening_holdings
 from diffxi.policy import ledger
@@ -24,7 +25,8 @@ class Accounts:
         plan: The data, the mandate and the dates of the walk.
         returns: Dates × strategies, net of costs. A ruined strategy has −1, and then zeros.
         turnover: Dates × strategies: bought plus sold.
-        costs: Dates × strategies: what trading cost. The benchmark pays nothing.
+        costs: Dates × strategies: all that was paid. The benchmark pays nothing.
+        cost_parts: The same tables for the "spread", the market "impact" and the fee to "borrow".
         weights: By strategy, dates × assets: what is held as the period begins.
         xi: Dates × assets: the learned ξ in force, with NaN for an asset that is not listed.
         listed: Dates × assets: whether it could be bought. None can, off a rebalance.
@@ -39,6 +41,7 @@ class Accounts:
     returns: pd.DataFrame
     turnover: pd.DataFrame
     costs: pd.DataFrame
+    cost_parts: dict[str, pd.DataFrame]
     weights: dict[str, pd.DataFrame]
     xi: pd.DataFrame
     listed: pd.DataFrame
@@ -55,6 +58,32 @@ class Accounts:
     @property
     def mandate(self) -> Mandate:
         return self.plan.policy.mandate
+
+    def trades(self, strategy: str = "learned") -> pd.DataFrame:
+        """Dates × assets: what was bought, or if negative sold, as each period began."""
+        weights, plan = self.weights[strategy], self.plan
+        outcomes = torch.tensor(self.panel.returns[plan.first :]).nan_to_num()
+        opening = torch.tensor(opening_holdings(plan))
+        held = torch.tensor(weights.to_numpy(copy=True))
+        return weights - ledger.holdings_before(held, outcomes, opening).numpy()
+
+    def volume_traded(self, strategy: str = "learned") -> pd.DataFrame:
+        """Dates × assets: each trade as a share of a day's volume. It needs a fund size."""
+        costs, panel = self.mandate.costs, self.panel
+        if not costs.fund_size:
+            raise InputError("This run has no volumes. Give it --fund-size and --volumes.")
+        if VOLUME in panel.terms:
+            volumes = panel.terms[VOLUME][self.plan.first : -1]
+        else:
+            volumes = costs.by_name(VOLUME, panel.assets, self.mandate.cash)
+        return self.trades(strategy).abs().mul(costs.fund_size / volumes).fillna(0)
+
+    @cached_property
+    def impact_rates(self) -> pd.DataFrame:
+        """Dates × assets: a trade z costs this × |z|^1.5 in market impact, or × z² if so set."""
+        rates = self.plan.policy.costs(self.panel, slice(self.plan.first, -1)).impact
+        rates = np.zeros(self.xi.shape) + np.asarray(rates)
+        return pd.DataFrame(rates, self.xi.index, self.xi.columns)
 
     @cached_property
     def rebalanced(self) -> pd.Series:
@@ -114,14 +143,14 @@ def booked(plan: Plan, stretches: Sequence[Stretch]) -> dict:
     weights = torch.from_numpy(joined("weights")).transpose(0, 1)
     outcomes = torch.tensor(panel.returns[plan.first :]).nan_to_num()
     holdings = ledger.holdings_before(weights, outcomes, torch.tensor(opening_holdings(plan)))
-    rates = torch.tensor(plan.policy.cost_rates(panel)[plan.first : -1])
-    entries = ledger.settle(weights, holdings, outcomes, rates)
-    gross, turnover, costs = (
-        pd.DataFrame(x.numpy().T, dates, names)
-        for x in (entries.gross, entries.turnover, entries.cost)
-    )
-    if "benchmark" in names:
-        costs["benchmark"] = turnover["benchmark"] = 0.0
+    rates = plan.policy.costs(panel, slice(plan.first, -1))
+    entries = vars(ledger.settle(weights, holdings, outcomes, rates))
+    parts = {part: pd.DataFrame(x.numpy().T, dates, names) for part, x in entries.items()}
+    gross = parts.pop("gross")
+    for table in parts.values() if "benchmark" in names else ():
+        table["benchmark"] = 0.0
+    turnover = parts.pop("turnover")
+    costs = parts["spread"] + parts["impact"] + parts["borrow"]
     lost = gross - costs <= RUIN
     stopped = lost.cummax().shift(1, fill_value=False)
     listed = pd.DataFrame(joined("listed") > 0, dates, panel.assets)
@@ -133,6 +162,7 @@ def booked(plan: Plan, stretches: Sequence[Stretch]) -> dict:
         "returns": (gross - costs).mask(lost, -1.0).mask(stopped, 0.0),
         "turnover": turnover.mask(stopped, 0.0),
         "costs": costs.mask(stopped, 0.0),
+        "cost_parts": {part: table.mask(stopped, 0.0) for part, table in parts.items()},
         "weights": {
             name: pd.DataFrame(x, dates, panel.assets)
             for name, x in zip(names, weights.numpy(), strict=True)

@@ -91,6 +91,7 @@ class Backtest(Accounts):
             scales["information_ratio"] = year**0.5
         scores = {key: pd.Series(self._bootstrap(key).values) * scales[key] for key in scales}
         volatility, allowed = self.returns.std() * year**0.5, (self.caps.mean() * year) ** 0.5
+        allowed = allowed if np.isfinite(allowed) else np.nan
         risk = self.active_returns.std() * year**0.5 if benchmarked else volatility
         columns: dict[str, Any] = {
             "return": scores["return"],
@@ -103,6 +104,7 @@ class Backtest(Accounts):
             "concentration": {k: (x**2).sum(axis=1).mean() for k, x in self.weights.items()},
             "utility": scores["utility"],
             "costs": self.costs.mean() * year,
+            **{f"{part}_costs": paid.mean() * year for part, paid in self.cost_parts.items()},
             "gross_exposure": {k: x.abs().sum(axis=1).mean() for k, x in self.weights.items()},
         }
         if benchmarked:
@@ -134,7 +136,8 @@ class Backtest(Accounts):
             others = (rival for rival in self.rivals if not self._abstained(rival))
             sentences = [verdict.NO_BET, *map(self._against, others)]
         else:
-            sentences = [*map(self._against, self.rivals), self._on_risk()]
+            sentences = [*map(self._against, self.rivals)]
+            sentences += [self._on_risk()] if np.isfinite(self.caps).all() else []
         sentences += self._on_rules()
         return " ".join([*sentences, verdict.DOUBT] if self.doubts else sentences)
 

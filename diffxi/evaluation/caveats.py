@@ -19,6 +19,12 @@ def caveats(accounts: Accounts) -> Iterator[str]:
         )
     yield from _of_limits(accounts)
     yield from _of_listings(accounts)
+    if accounts.mandate.costs.fund_size and (heavy := accounts.volume_traded() > 1).any(axis=None):
+        names = quoted(heavy.columns[heavy.any()])
+        yield (
+            f"{heavy.sum().sum()} of the learned Ξ's trades, in {names}, were more than a day's "
+            "volume. The model of impact is not to be trusted there."
+        )
     refits = accounts.refits
     if unknown := int((accounts.rebalanced & accounts.xi.isna().all(axis=1)).sum()):
         yield (
@@ -79,7 +85,8 @@ def _of_listings(accounts: Accounts) -> Iterator[str]:
     unlisted = ~accounts.listed.to_numpy()[rebalanced]
     if idle := int((plan.policy.rebalances(panel, plan.first)[plan.first :] & ~rebalanced).sum()):
         yield f"On {idle} dates no asset had an estimate, so every strategy kept what it held."
-    if (unmet := unlisted & (mandate.bounds(panel.assets)[0] > 0)).any():
+    dated = panel.terms_on(plan.first + np.flatnonzero(rebalanced), slice(None))
+    if (unmet := unlisted & (mandate.bounds(panel.assets, dated)[0] > 0)).any():
         yield (
             f"The minimum weight of {quoted(panel.names(unmet.any(0)))} was not held on "
             f"{unmet.any(1).sum()} dates, when they were not listed."

@@ -1,9 +1,12 @@
-"""How a walk's strategies behaved through time: their lead, risk, trading and sectors."""
+"""How a walk's strategies behaved through time: their lead, risk, trading and exposures."""
+
+from collections.abc import Callable
 
 import pandas as pd
 
 from diffxi.evaluation.accounts import Accounts
 from diffxi.evaluation.plan import references
+from diffxi.policy.region import LinearLimit, sector_limits
 
 _FEWEST_FOR_RISK = 24
 
@@ -34,8 +37,22 @@ def realised_risk(accounts: Accounts) -> pd.DataFrame:
 
 def sector_exposure(accounts: Accounts, strategy: str = "learned") -> pd.DataFrame:
     """Dates × sectors: a strategy's summed weights, less the benchmark's if there is one."""
+    return exposures(accounts, limits_of(accounts, sector_limits), strategy)
+
+
+def limits_of(accounts: Accounts, kind: Callable[..., list[LinearLimit]]) -> list[LinearLimit]:
+    """The `sector_limits` or the `linear_limits` of the traded dates."""
+    panel = accounts.panel
+    dated = panel.terms_on(slice(accounts.plan.first, -1), slice(None))
+    return kind(accounts.mandate, panel.assets, dated)
+
+
+def exposures(
+    accounts: Accounts, limits: list[LinearLimit], strategy: str = "learned"
+) -> pd.DataFrame:
+    """Dates × limits: what each of them measures."""
     weights = accounts.weights[strategy]
-    if "benchmark" in accounts.weights:
-        weights = weights - accounts.weights["benchmark"]
-    sectors = pd.Index(accounts.panel.assets).map(dict(accounts.mandate.sectors))
-    return weights.T.groupby(sectors).sum().T
+    active = weights - accounts.weights.get("benchmark", 0)
+    return pd.DataFrame(
+        {x.name: ((active if x.active else weights) * x.loadings).sum(axis=1) for x in limits}
+    )

@@ -9,6 +9,7 @@ from diffxi.constants import RUIN
 from diffxi.evaluation.plan import Plan
 from diffxi.evaluation.strategies import Rebalance, Refit
 from diffxi.policy import ledger
+from diffxi.policy.costs import on_rows
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ class Walk:
     def __init__(self, plan: Plan) -> None:
         self.plan, self.names, panel = plan, plan.strategies, plan.panel
         self._rebalances = plan.policy.rebalances(panel, plan.first)
-        self._rates = plan.policy.cost_rates(panel)
+        self._costs = plan.policy.costs(panel, slice(plan.first, -1))
         self._solvent = np.ones(len(self.names), bool)
         self._holdings = np.tile(opening_holdings(plan), (len(self.names), 1))
         self._opening = not self._holdings.any()
@@ -94,8 +95,8 @@ class Walk:
             torch.tensor(weights),
             torch.tensor(self.plan.panel.returns[row]).nan_to_num(),
         )
-        rates = torch.tensor(self._rates[row])
-        net = ledger.settle(held, torch.tensor(self._holdings), returns, rates).net
+        costs = on_rows(self._costs, row - self.plan.first)
+        net = ledger.settle(held, torch.tensor(self._holdings), returns, costs).net
         self._solvent &= net.numpy() > RUIN
         self._holdings = ledger.drift(held, returns).numpy() * self._solvent[:, None]
         self._opening = self._opening and not weights.any()

@@ -12,6 +12,7 @@ import pandas as pd
 from diffxi import labels
 from diffxi.data.risk import Factors
 from diffxi.errors import InputError, quoted
+from diffxi.policy.costs import trading_terms
 from diffxi.policy.engine import Engine
 from diffxi.policy.mandate import Mandate
 from diffxi.policy.region import Region
@@ -54,14 +55,21 @@ class Terms:
         return np.sqrt(self.xi.to_numpy())
 
     def penalty(self, weights: Any) -> Any:
-        """What comes off the expected return: √(dᵀΞd), and the costs that the mandate charges."""
+        """What comes off the expected return: √(dᵀΞd), and the risk and costs that are charged."""
         import cvxpy as cp
 
+        mandate, rates = self.mandate, self.mandate.rates(self._assets)
         penalty = cp.norm(cp.multiply(self.sqrt_xi, self._active(weights)))
-        if self.holdings is None or not self.mandate.costs.aversion:
+        if mandate.risk_aversion:
+            penalty += mandate.risk_aversion / 2 * cp.sum_squares(self._risks(weights))
+        if mandate.costs.has_fees:
+            penalty += np.asarray(rates.borrow) @ cp.neg(weights)
+        if self.holdings is None or not mandate.costs.aversion:
             return penalty
-        rates = self.mandate.costs.aversion * self.mandate.cost_rates(self._assets)
-        return penalty + rates @ cp.abs(weights - self.holdings.to_numpy())
+        traded = cp.abs(weights - self.holdings.to_numpy())
+        charged = trading_terms(rates, mandate.costs.aversion / mandate.costs.horizon)
+        powers = {"cost": traded, "impact": traded**rates.impact_power}
+        return penalty + sum(rate.numpy() @ powers[name] for name, rate in charged.items())
 
     def limits(self, weights: Any) -> list[Any]:
         """Every limit but the budget and the cap: bounds, groups, sectors, gross and turnover."""
@@ -82,18 +90,24 @@ class Terms:
         """The budget, the cap and `limits`."""
         import cvxpy as cp
 
+        risks, budget = self._risks(weights), self._region.budget
+        volatility = np.sqrt(self.max_variance or 0)
+        filled = [] if budget is None else [cp.sum(weights) == float(budget[0])]
+        capped = [cp.norm(risks / volatility) <= 1] if np.isfinite(volatility) else []
+        return [*filled, *capped, *self.limits(weights)]
+
+    def _risks(self, weights: Any) -> Any:
+        """A vector whose length is the volatility of the active weights."""
+        import cvxpy as cp
+
         if self.sigma is None or self.max_variance is None:
             raise InputError("This Ξ has no Σ and no cap. Hand over its JSON export.")
-        active, volatility = self._active(weights), np.sqrt(self.max_variance)
+        active = self._active(weights)
         if self.factors is None:
             variances, directions = np.linalg.eigh(self.sigma)
-            risks = (directions * np.sqrt(variances.clip(0))).T @ active
-        else:
-            loadings, specific = self.factors
-            risks = cp.hstack([loadings.T @ active, cp.multiply(np.sqrt(specific), active)])
-        budget = self._region.budget
-        filled = [] if budget is None else [cp.sum(weights) == float(budget[0])]
-        return [*filled, cp.norm(risks / volatility) <= 1, *self.limits(weights)]
+            return (directions * np.sqrt(variances.clip(0))).T @ active
+        loadings, specific = self.factors
+        return cp.hstack([loadings.T @ active, cp.multiply(np.sqrt(specific), active)])
 
     @property
     def _assets(self) -> list[str]:
@@ -133,7 +147,7 @@ def hand_over(
         assets: The names, in the order in which the other library holds them.
         with_limits: Your promise to impose `Terms.limits` on a fully invested portfolio.
         whole_problem: Your promise to use `Terms.penalty` and `Terms.constraints`. Only they
-            carry a benchmark, another budget than 1, and costs in the optimiser.
+            carry a benchmark, another budget than 1, costs, fees and a risk aversion.
         holdings: Today's weights by name, as fractions of wealth, for costs and a turnover limit.
             An asset that is not named is not held.
     """
@@ -184,6 +198,9 @@ def _refuse_uncarried(mandate: Mandate, with_limits: bool) -> None:
         "a benchmark": mandate.benchmark,
         "a budget other than 1": mandate.budget != 1,
         "costs in the optimiser": mandate.costs.aversion,
+        "market impact": mandate.costs.aversion and mandate.costs.fund_size,
+        "borrowing fees": mandate.costs.has_fees,
+        "a risk aversion": mandate.risk_aversion,
     }
     if terms := " and ".join(term for term, present in beyond_limits.items() if present):
         raise InputError(
@@ -194,6 +211,8 @@ def _refuse_uncarried(mandate: Mandate, with_limits: bool) -> None:
         )
     limits = {
         "bounds on the weights": any(mandate.lower) or min(mandate.upper) < 1,
+        "a file of bounds": mandate.listed_bounds,
+        "limits on exposures": mandate.exposures,
         "group limits": mandate.groups,
         "sector limits": mandate.max_sector_active is not None,
         "a gross limit": mandate.max_gross is not None,

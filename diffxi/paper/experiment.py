@@ -106,7 +106,7 @@ def check_cap(cap: float, least: float, riskiest: float, periods_per_year: float
             f"{least:.6g}{yearly}. Raise --max-variance, --max-volatility or "
             "--max-tracking-error above that."
         )
-    if 0 < 10 * riskiest < cap:
+    if 0 < 10 * riskiest < cap < math.inf:
         logger.warning(
             "The cap is %.0f times the riskiest asset's variance, so it caps nothing. "
             "--max-variance is a variance per period; --max-volatility takes a yearly volatility.",

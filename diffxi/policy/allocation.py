@@ -10,21 +10,24 @@ import torch
 from torch import Tensor
 
 from diffxi.data.notices import warn
+from diffxi.data.panel import VOLUME
 from diffxi.errors import DataError, quoted
 from diffxi.policy import explanation, ledger, lots
+from diffxi.policy.costs import CostModel, of_assets
 from diffxi.policy.explanation import NO_ESTIMATE, SAME_WEIGHT
 from diffxi.policy.problems import Problems
 from diffxi.problem import Status
+from diffxi.problem.costs import Costs
 
 LEFT = "left the universe"
 
 
 @dataclass(frozen=True)
 class Book:
-    """What is held today, by name, and what trading each of those names costs."""
+    """What is held today, by name."""
 
     weights: pd.Series
-    rates: pd.Series
+    costs: CostModel  # which covers the names that have left too
     value: float | None = None  # in money, if it is known
     prices: pd.Series | None = None  # of a share, if the trades are wanted in shares
     lot_size: int = 1
@@ -54,7 +57,10 @@ class Allocation:
         benchmark: Its weights, if there is one.
         holdings: The weights held today, if they were given.
         turnover: Bought plus sold. None without holdings.
-        cost: What the trades cost. None without holdings.
+        cost: What the trades cost, in spread and market impact. None without holdings.
+        impact: The part of that which is market impact.
+        borrow: The fee on the short positions, for one period.
+        volume_traded: With a fund size: each trade as a share of a day's volume in that asset.
         value: The portfolio's value in money, if it is known.
         prices: Of a share, if the trades were asked for in shares.
         trade_shares: With prices: the shares to buy, or if negative to sell, in whole lots.
@@ -86,6 +92,9 @@ class Allocation:
     cash_left: float | None = None
     broken_limits: tuple[str, ...] = ()
     warnings: list[str] = field(default_factory=list)
+    impact: float | None = None
+    borrow: float = 0.0
+    volume_traded: pd.Series | None = None
 
     @classmethod
     def of(
@@ -134,30 +143,36 @@ class Allocation:
             limits=explanation.exposure_limits(problem, solution),
             cap_relaxed=int(solution.status[0]) == Status.CAP_RELAXED,
             benchmark=None if benchmark is None else by_asset(benchmark, "benchmark"),
+            borrow=float(problem.costs.paid(solution.weights, solution.weights).borrow.sum()),
         )
         if book is None:
             return result
-        rates = pd.Series(problem.rates.flatten().numpy(), problem.assets).combine_first(book.rates)
-        rates = rates.reindex(assets, fill_value=0.0)
-        result = result._traded_from(book, rates)
-        return result if book.prices is None else result._in_shares(book, rates, whole)
+        mandate = replace(problem.mandate, costs=book.costs.at_its_dearest(list(assets))[0])
+        costs = replace(mandate.rates(list(assets)), borrow=0.0)
+        result = result._traded_from(book, costs)
+        if fund_size := mandate.costs.fund_size:
+            volumes = mandate.costs.by_name(VOLUME, list(assets), mandate.cash)
+            shares = fund_size * pd.Series(result.trades).abs() / volumes
+            result = replace(result, volume_traded=shares.fillna(0).rename("volume_traded"))
+        return result if book.prices is None else result._in_shares(book, costs, whole)
 
-    def _traded_from(self, book: Book, rates: pd.Series) -> "Allocation":
+    def _traded_from(self, book: Book, costs: Costs) -> "Allocation":
         holdings = book.weights.reindex(self.weights.index, fill_value=0.0).rename("holding")
         # The solver's rounding must not become an order.
         weights = self.weights.mask((self.weights - holdings).abs() < SAME_WEIGHT / 1000, holdings)
-        terms = weights, holdings, self.estimate, rates
-        entries = ledger.settle(*(torch.tensor(each.to_numpy(float)) for each in terms))
+        after, before = (torch.tensor(each.to_numpy(float)) for each in (weights, holdings))
+        entries = ledger.settle(after, before, torch.zeros_like(after), costs)
         return replace(
             self,
             weights=weights,
             holdings=holdings,
             turnover=float(entries.turnover),
             cost=float(entries.cost),
+            impact=float(entries.impact),
             value=book.value,
         )
 
-    def _in_shares(self, book: Book, rates: pd.Series, problem: Problems) -> "Allocation":
+    def _in_shares(self, book: Book, costs: Costs, problem: Problems) -> "Allocation":
         value, assets = book.value, self.weights.index
         assert self.holdings is not None
         assert value is not None
@@ -177,8 +192,9 @@ class Allocation:
                 f"{quoted(unpriced)} have no price, so get no order, and their money is not spent."
             )
         lower, upper = lots.weight_bounds(problem, assets)
-        terms = book.lot_size * prices, rates, value * (lower - held), value * (upper - held)
-        market = lots.Market(*(each[priced].to_numpy() for each in terms))
+        terms = book.lot_size * prices, value * (lower - held), value * (upper - held)
+        lot, least, most = (each[priced].to_numpy() for each in terms)
+        market = lots.Market(lot, least, most, of_assets(costs, priced.to_numpy()), value)
         cash = value * (1 - held[~is_money].sum())
         borrowed = value * max(self.weights[~is_money].sum() - 1, 0)  # as the budget asks
         counts = lots.whole_lots(value * trades[priced].to_numpy(), cash + borrowed, market)
@@ -217,6 +233,7 @@ class Allocation:
         if self.value is not None:
             money = {"amount": self.weights, "trade_amount": self.trades}
             columns |= {name: x * self.value for name, x in money.items() if x is not None}
+        columns |= {"volume_traded": self.volume_traded}
         columns |= {"price": self.prices, "trade_shares": self.trade_shares}
         columns |= {"rounded_weight": self.rounded_weights}
         columns |= {"benchmark": self.benchmark, "held_by": self.held_by}

@@ -14,7 +14,10 @@ NO_ESTIMATE = "no estimate"
 _TERMS = {
     "estimation": "Ξ",
     "risk": "risk cap",
+    "risk_aversion": "risk aversion",
     "cost": "cost",
+    "impact": "market impact",
+    "borrow": "borrowing fee",
     "turnover": "turnover limit",
     "gross": "gross limit",
     "bounds": "your constraints",
@@ -58,6 +61,7 @@ def held_by(problem: Problems, solution: Solution, holdings: np.ndarray | None) 
         (at_lower, np.where(lower > own_lower, "active weight limit", "min weight")),
         (untraded & frictions.any(axis=1), frictions.idxmax(axis=1)),
         ((abs(weights) < SAME_WEIGHT) & (sizes[_TERMS["gross"]] > 0), _TERMS["gross"]),
+        ((abs(weights) < SAME_WEIGHT) & (sizes[_TERMS["borrow"]] > 0), _TERMS["borrow"]),
         (sizes.any(axis=1), sizes.idxmax(axis=1)),
     ]
     conditions, names = ([np.asarray(x) for x in part] for part in zip(*reasons, strict=True))

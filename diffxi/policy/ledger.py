@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from diffxi.constants import RUIN
+from diffxi.problem.costs import Costs
 
 
 @dataclass(frozen=True)
@@ -18,17 +19,23 @@ class Entries:
 
     gross: Tensor
     turnover: Tensor  # bought plus sold
-    cost: Tensor
+    spread: Tensor
+    impact: Tensor
+    borrow: Tensor
+
+    @property
+    def cost(self) -> Tensor:
+        return self.spread + self.impact + self.borrow
 
     @property
     def net(self) -> Tensor:
         return self.gross - self.cost
 
 
-def settle(weights: Tensor, holdings: Tensor, returns: Tensor, rates: Tensor) -> Entries:
-    """Trade from `holdings` to `weights` at these rates of cost, and hold them over `returns`."""
-    traded = (weights - holdings).abs()
-    return Entries((weights * returns).sum(-1), traded.sum(-1), (traded * rates).sum(-1))
+def settle(weights: Tensor, holdings: Tensor, returns: Tensor, costs: Costs) -> Entries:
+    """Trade from `holdings` to `weights`, hold them over `returns`, and pay for both in full."""
+    paid = (each.sum(-1) for each in costs.paid(weights, holdings))
+    return Entries((weights * returns).sum(-1), (weights - holdings).abs().sum(-1), *paid)
 
 
 def drift(weights: Tensor, returns: Tensor) -> Tensor:

@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 
 from diffxi.errors import quoted
 from diffxi.policy.problems import Problems
+from diffxi.problem.costs import Costs
 
 CENT = 0.01  # amounts in a file are rounded to this
 
@@ -18,12 +20,19 @@ class Market:
     """What can be traded, in money. Each array is (n,)."""
 
     lots: np.ndarray  # the value of one
-    rates: np.ndarray  # the cost of trading
     least: np.ndarray  # the trades that reach the bounds on each weight
     most: np.ndarray
+    costs: Costs  # of trades that are fractions of the wealth
+    wealth: float
+
+    def paid(self, trades: np.ndarray) -> np.ndarray:
+        """What each trade costs."""
+        fractions = torch.tensor(trades / self.wealth)
+        paid = self.costs.paid(fractions, torch.zeros_like(fractions))
+        return self.wealth * (paid.spread + paid.impact).numpy()
 
     def spent(self, trades: np.ndarray) -> float:
-        return float(trades.sum() + self.rates @ np.abs(trades))
+        return float((trades + self.paid(trades)).sum())
 
 
 def whole_lots(trades: np.ndarray, cash: float, market: Market) -> np.ndarray:
@@ -52,7 +61,7 @@ def _affordable(trades: np.ndarray, cash: float, market: Market) -> np.ndarray:
     if (lacking := market.spent(trades) - cash) <= 0:
         return trades
     above_bound, bought = (trades - market.least).clip(0), trades.clip(0)
-    freed = 1 + np.sign(trades) * market.rates
+    freed = 1 + market.paid(trades) / np.where(trades, trades, 1)
     for room in (np.minimum(bought, above_bound), np.minimum(abs(trades), above_bound), bought):
         if room @ freed >= lacking:
             return trades - room * lacking / (room @ freed)

@@ -7,8 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from diffxi.data.panel import EXPOSURE, MAX_WEIGHT, MIN_WEIGHT, DatedTerms
 from diffxi.errors import InputError, quoted
+from diffxi.policy.costs import ByName, CostModel
+from diffxi.policy.engine import Engine
 from diffxi.problem import Constraints
+from diffxi.problem.costs import Costs
 
 OTHERS = "*"  # in a table of bounds, every asset that is not named
 
@@ -30,17 +34,11 @@ class Group:
 
 
 @dataclass(frozen=True)
-class Costs:
-    """Fractions of the value traded. The optimiser charges `aversion` times what is paid."""
-
-    flat: float | None = 0.0  # of any asset that is not named; None if every one must be
-    named: tuple[tuple[str, float], ...] = ()
-    aversion: float = 0.0
-
-
-@dataclass(frozen=True)
 class Mandate:
-    """`custom` is handed weights over all of `assets`, with zero for any that cannot be held."""
+    """Of what changes by date, it holds the next period's. A panel's `terms` hold the others.
+
+    `custom` is handed weights over all of `assets`, with zero for any that cannot be held.
+    """
 
     assets: tuple[str, ...]
     lower: tuple[float, ...]
@@ -57,10 +55,14 @@ class Mandate:
     max_gross: float | None = None
     max_turnover: float | None = None
     cash: str | None = None  # an asset with no ξ and no cost
-    costs: Costs = Costs()
-    rebalance_every: int | str = 1  # periods, "monthly" or "quarterly"
+    costs: CostModel = CostModel()  # noqa: RUF009 (it is immutable)
+    rebalance_every: int | str = 1  # periods, "monthly", "quarterly" or "forecasts"
     bounds_prevail: bool = False  # over `max_active_weight`, where the two conflict. Not stored
     benchmark_weights: tuple[tuple[str, float], ...] = ()  # of a fixed one, before any member left
+    risk_aversion: float = 0.0  # with it, there is no cap unless one is given
+    listed_bounds: tuple[tuple[str, float | None, float | None], ...] = ()  # from a file
+    exposures: tuple[tuple[str, ByName], ...] = ()  # each factor with the assets' loadings on it
+    max_exposure: float | None = None
 
     @classmethod
     def of(
@@ -98,6 +100,10 @@ class Mandate:
             "a gross limit": self.max_gross is not None,
             "a turnover limit": self.max_turnover is not None,
             "costs in the optimiser": self.costs.aversion,
+            "borrowing fees": self.costs.has_fees,
+            "a risk aversion": self.risk_aversion,
+            "a file of bounds": self.listed_bounds,
+            "limits on exposures": self.exposures,
         }
         return [name for name, applies in present.items() if applies]
 
@@ -130,21 +136,49 @@ class Mandate:
     def with_cost_aversion(self, aversion: float) -> "Mandate":
         return replace(self, costs=replace(self.costs, aversion=aversion))
 
-    def bounds(self, assets: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
+    def bounds(
+        self, assets: Sequence[str], dated: DatedTerms | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each is (n,), or (R, n) if they are `dated`. Those from a file overrule the others."""
         place = {name: position for position, name in enumerate(self.assets)}
         positions = [place.get(name, -1) for name in assets]
         lower, upper = np.c_[[self.lower, self.upper], self.other_bounds][:, positions]
+        if dated and MIN_WEIGHT in dated:
+            lower, upper = overruled(lower, upper, dated[MIN_WEIGHT], dated[MAX_WEIGHT])
+        elif self.listed_bounds:
+            listed = {name: ends for name, *ends in self.listed_bounds}
+            ends = np.array([listed.get(name, [None, None]) for name in assets], float)
+            lower, upper = overruled(lower, upper, *ends.reshape(-1, 2).T)
         if self.cash and not self.holds_cash:
             is_cash = np.array(assets, object) == self.cash
-            lower[is_cash] = upper[is_cash] = 0
+            lower[..., is_cash] = upper[..., is_cash] = 0
         return lower, upper
 
     def cost_rates(self, assets: Sequence[str]) -> np.ndarray:
-        """What trading each asset costs, as a fraction of the value traded."""
-        named = dict(self.costs.named) | ({self.cash: 0.0} if self.cash else {})
-        if self.costs.flat is None and (lacking := [a for a in assets if a not in named]):
-            raise InputError(f"There is no cost for {quoted(lacking)}. Add them to --cost-bps.")
-        return np.array([named.get(name, self.costs.flat) for name in assets], float)
+        """The spread that trading each asset costs, as a fraction of the value traded."""
+        return np.asarray(self.rates(assets).cost)
+
+    def rates(
+        self, assets: Sequence[str], dated: DatedTerms | None = None, engine: Engine | None = None
+    ) -> Costs:
+        """What each asset costs to trade and to hold: next period, or on the `dated` rows."""
+        return self.costs.rates(assets, self.cash, dated or {}, engine or Engine())
+
+    def holding_terms(self, costs: Costs) -> dict[str, Any]:
+        """The layer's keywords for what is charged whatever is traded."""
+        terms = {"borrow": costs.borrow} if self.costs.has_fees else {}
+        terms |= {"risk_aversion": self.risk_aversion} if self.risk_aversion else {}
+        return terms | ({"impact_power": costs.impact_power} if self.costs.fund_size else {})
+
+    def loadings(self, assets: Sequence[str], dated: DatedTerms) -> dict[str, np.ndarray]:
+        """By factor of `exposures`, (n,) or (R, n), with NaN where an asset's is not known."""
+        is_cash, found = np.array(assets, object) == self.cash, {}
+        for factor, pairs in self.exposures:
+            if (own := dated.get(EXPOSURE + factor)) is None:
+                named = dict(pairs)
+                own = np.array([named.get(name) for name in assets], float)
+            found[factor] = np.where(is_cash & ~np.isnan(own).all(-1, keepdims=True), 0, own)
+        return found
 
     def sectors_of(self, assets: Sequence[str]) -> list[str | None]:
         """Each asset's sector. Only cash may have none."""
@@ -205,6 +239,16 @@ class _CvxpyLimits:
             limits += [] if group.min is None else [total >= group.min]
             limits += [] if group.max is None else [total <= group.max]
         return limits + (_listed(self.custom(weights)) if self.custom else [])
+
+
+def overruled(
+    lower: np.ndarray, upper: np.ndarray, least: np.ndarray, most: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The bounds, with `least` and `most` in their place wherever those are not NaN."""
+    return (
+        np.where(np.isnan(least), np.fmin(lower, most), least),
+        np.where(np.isnan(most), np.fmax(upper, least), most),
+    )
 
 
 def _listed(constraints: Any) -> list[Any]:

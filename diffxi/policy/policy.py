@@ -17,6 +17,7 @@ from diffxi.policy.engine import Engine
 from diffxi.policy.mandate import Mandate
 from diffxi.policy.problems import Problems
 from diffxi.policy.risks import Risks
+from diffxi.problem.costs import Costs
 
 _CALENDAR = {"monthly": "M", "quarterly": "Q"}
 
@@ -37,6 +38,11 @@ class Policy:
             cash = panel.assets.index(self.mandate.cash)
             listed[:, cash] = False
             listed[:, cash] = listed.any(1) & ~np.isnan(panel.returns[rows - 1, cash])
+        if self.mandate.exposures:
+            dated = panel.terms_on(rows, slice(None))
+            for loadings in self.mandate.loadings(panel.assets, dated).values():
+                unknown = np.isnan(loadings)
+                listed &= ~unknown | unknown.all(-1, keepdims=True)  # or the limit has not begun
         if panel.benchmark is not None:
             listed &= ~np.isnan(panel.benchmark[rows])
         return listed
@@ -49,16 +55,17 @@ class Policy:
             return members / members.sum(1, keepdims=True).clip(1)
         return None if panel.benchmark is None else panel.benchmark[rows]
 
-    def cost_rates(self, panel: Panel) -> np.ndarray:
-        """What trading costs on each row and in the next period, (T + 1, n). Read-only."""
-        rates = self.mandate.cost_rates(panel.assets) if panel.costs is None else panel.costs
-        return np.broadcast_to(rates, (len(panel) + 1, len(panel.assets)))
+    def costs(self, panel: Panel, rows: slice) -> Costs:
+        """What the ledger pays on some of the rows, in float64 on the CPU."""
+        return self.mandate.rates(panel.assets, panel.terms_on(rows, slice(None)))
 
     def rebalances(self, panel: Panel, anchor: int) -> np.ndarray:
         """Whether each row (T,) is one to trade on, if row `anchor` is."""
         every, rows = self.mandate.rebalance_every, np.arange(len(panel))
         if isinstance(every, int):
             return (rows - anchor) % every == 0
+        if every == "forecasts":
+            return rows >= 0 if panel.renewed is None else panel.renewed[:-1] | (rows == anchor)
         periods = pd.DatetimeIndex(panel.dates).tz_localize(None).to_period(_CALENDAR[every])
         return np.r_[True, periods[1:] != periods[:-1]] | (rows == anchor)
 
@@ -117,7 +124,7 @@ class Policy:
             features={name: table[:, kept] for name, table in values.items()},
             risks=risks,
             benchmark=None if benchmark is None else benchmark[:, kept],
-            costs=None if panel.costs is None else panel.costs[rows][:, kept],
+            dated=panel.terms_on(rows, kept),
         )
 
     def from_scores(self, scores: np.ndarray, risks: Risks) -> np.ndarray:

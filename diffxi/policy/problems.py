@@ -10,15 +10,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from diffxi.data.panel import DatedTerms
 from diffxi.errors import DiffxiError, InfeasibleError, InputError, SolverError
 from diffxi.layer import PreparedLayer
 from diffxi.models.xi import Signals
 from diffxi.policy import ledger
+from diffxi.policy.costs import on_rows, trading_terms
 from diffxi.policy.engine import Engine
 from diffxi.policy.mandate import Mandate
 from diffxi.policy.region import Region
 from diffxi.policy.risks import Risks
 from diffxi.problem import Solution, Status
+from diffxi.problem.costs import Costs
 
 # The default cap, as a multiple of equal weight's variance (the paper's) or of the benchmark's.
 CAP_RATIO, ACTIVE_CAP_RATIO = 1.15, 0.04
@@ -40,7 +43,7 @@ class Problems:
     risks: Risks
     caps: Tensor  # (R,)
     region: Region
-    rates: Tensor  # (n,), or (R, n) if it differs by date: the cost of trading
+    costs: Costs  # as they are paid. Each rate is (n,), or (R, n) if it differs by date
     mandate: Mandate
     engine: Engine
 
@@ -57,7 +60,7 @@ class Problems:
         features: dict[str, np.ndarray],
         risks: Risks,
         benchmark: np.ndarray | None,
-        costs: np.ndarray | None = None,
+        dated: DatedTerms,
     ) -> "Problems":
         """From arrays (R, n). The estimates of assets that are not listed are ignored."""
         is_cash = np.array(assets, object) == mandate.cash
@@ -70,16 +73,18 @@ class Problems:
         signals = Signals(
             assets, engine.tensor(estimates), engine.tensor(uncertain), features, hurdle
         )
-        region = Region.of(mandate, assets, listed, benchmark, engine)
+        region = Region.of(mandate, assets, listed, benchmark, engine, dated)
         if mandate.max_variance is not None:
             caps = engine.tensor(np.full(len(dates), mandate.max_variance))
+        elif mandate.risk_aversion:
+            caps = engine.tensor(np.full(len(dates), math.inf))
         elif region.benchmark is not None:
             caps = ACTIVE_CAP_RATIO * risks.variance(region.benchmark)
         else:
             equal = (mandate.budget or 1) * listed / listed.sum(1, keepdims=True)
             caps = CAP_RATIO * risks.variance(engine.tensor(equal))
-        rates = engine.tensor(mandate.cost_rates(assets) if costs is None else costs)
-        return cls(dates, signals, listed, risks, caps, region, rates, mandate, engine)
+        costs = mandate.rates(assets, dated, engine)
+        return cls(dates, signals, listed, risks, caps, region, costs, mandate, engine)
 
     @property
     def assets(self) -> list[str]:
@@ -106,7 +111,7 @@ class Problems:
             risks=self.risks[rows],
             caps=self.caps[rows],
             region=self.region[rows],
-            rates=self.rates[rows] if self.rates.ndim == 2 else self.rates,
+            costs=on_rows(self.costs, rows),
         )
 
     def active(self, weights: Tensor) -> Tensor:
@@ -194,6 +199,7 @@ class Problems:
         def prepared(rows: slice, sigma: Any) -> PreparedLayer:
             own = {"mu_hat": self.signals.estimates[rows], "max_variance": self.caps[rows]}
             limits = self.region[rows].keywords()
+            own |= self.mandate.holding_terms(on_rows(self.costs, rows))
             return PreparedLayer(**own, sigma=sigma, **limits, **options, on_infeasible="nearest")
 
         return [(span.rows, prepared(span.rows, span.sigma)) for span in self.risks.spans]
@@ -205,7 +211,7 @@ class Problems:
         if holdings is None or not (mandate.links_dates or aversion is not None):
             return {}
         charged = mandate.costs.aversion if aversion is None else aversion
-        terms = {"holdings": holdings, "cost": charged * self.rates}
+        terms = {"holdings": holdings, **trading_terms(self.costs, charged / mandate.costs.horizon)}
         if mandate.max_turnover is not None:
             terms["max_turnover"] = torch.full_like(self.caps, mandate.max_turnover)
             terms["max_turnover"][0] = math.inf if opening else mandate.max_turnover
@@ -213,10 +219,13 @@ class Problems:
 
     def _on(self, rows: slice, trading: dict[str, Tensor]) -> dict[str, Tensor]:
         """The terms of trading, for one span."""
-        by_date = {"holdings": (..., rows, slice(None)), "max_turnover": (rows,)}
-        if self.rates.ndim == 2:
-            by_date["cost"] = by_date["holdings"]
-        return {name: each[by_date.get(name, ...)] for name, each in trading.items()}
+
+        def part(name: str, values: Tensor) -> Tensor:
+            if name == "max_turnover":
+                return values[rows]
+            return values[..., rows, :] if values.shape[-2:-1] == (len(self),) else values
+
+        return {name: part(name, values) for name, values in trading.items()}
 
     def _failure(self, solution: Solution, rows: slice) -> DiffxiError:
         """The layer's reason for the first row that it did not solve, under that row's date."""

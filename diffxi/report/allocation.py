@@ -12,6 +12,9 @@ _CHARGES = {
     "budget": "Budget",
     "exposures": "Limits",
     "cost": "Cost",
+    "impact": "Impact",
+    "borrow": "Borrow",
+    "risk_aversion": "Aversion",
     "turnover": "Turnover",
     "gross": "Gross",
     "bounds": "Bounds",
@@ -79,11 +82,12 @@ def summary(result: Allocation, periods_per_year: float | None) -> Iterator[str]
     if result.benchmark is not None:
         expected -= float(result.benchmark @ result.estimate)
         names = "active return", "tracking error"
+    cap = f"The cap of {math.sqrt(year * result.max_variance):.2%} "
+    cap += "binds" if result.cap_binds else "does not bind"
     yield (
         f"Expected {names[0]} {year * expected:.2%} and {names[1]} "
         f"{math.sqrt(year) * result.volatility:.2%} a {unit}, if the estimates are right. "
-        f"The cap of {math.sqrt(year * result.max_variance):.2%} "
-        f"{'binds' if result.cap_binds else 'does not bind'}."
+        f"{cap if math.isfinite(result.max_variance) else 'There is no cap'}."
     )
     limits = result.limits
     ends = limits["max"].where(limits["price"] > 0, limits["min"])
@@ -97,6 +101,13 @@ def summary(result: Allocation, periods_per_year: float | None) -> Iterator[str]
             f"Turnover is {result.turnover:.2%} of wealth, bought plus sold. It costs "
             f"{1e4 * result.cost:.2f} basis points of wealth{money}."
         )
+    if (shares := result.volume_traded) is not None and result.impact:
+        yield (
+            f"Market impact is {1e4 * result.impact:.2f} of those basis points. The heaviest trade "
+            f"is {shares.max():.1%} of a day's volume, in {shares.idxmax()}."
+        )
+    if result.borrow:
+        yield f"The short positions cost {year * result.borrow:.2%} of wealth a {unit} in fees."
     if result.trade_shares is not None:
         broken = len(result.broken_limits)
         yield (

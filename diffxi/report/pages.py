@@ -13,11 +13,12 @@ from diffxi._version import __version__
 from diffxi.data.panel import Panel
 from diffxi.evaluation import profiles
 from diffxi.evaluation.backtest import Backtest
+from diffxi.policy.region import LinearLimit, linear_limits, sector_limits
 from diffxi.report import backtest_plots, feature_plots, run_plots, style, walk_plots
 from diffxi.report.axes import MOST_NAMED
 from diffxi.report.run_tables import run_tables
 from diffxi.report.tables import Table, label, number, sentences
-from diffxi.report.walk_tables import backtest_tables, leads_over
+from diffxi.report.walk_tables import backtest_tables, cost_table, leads_over, volume_table
 from diffxi.storage.run import Run
 
 _LARGEST = 20  # holdings that are named when there are too many assets to name them all
@@ -90,11 +91,20 @@ def _embedded(figure: Figure) -> str:
 
 
 def _walk_views(walk: Backtest) -> dict[str, Any]:
-    sectors = len(profiles.sector_exposure(walk).columns) if walk.mandate.sectors else 0
+    def plotted(limits: list[LinearLimit], unit: str, factor: float) -> str | None:
+        return _embedded(walk_plots.exposures(walk, limits, unit, factor)) if limits else None
+
+    mandate, weight = walk.mandate, "Active weight, %" if walk.mandate.benchmark else "Weight, %"
+    sectors = profiles.limits_of(walk, sector_limits) if mandate.sectors else []
+    has_impact = mandate.costs.fund_size is not None
     return {
         "profile": _embedded(walk_plots.lead_risk_and_turnover(walk)),
-        "sectors": _embedded(walk_plots.sectors(walk)) if sectors else None,
-        "sectors_left_out": max(sectors - walk_plots.MOST_SECTORS, 0),
+        "sectors": plotted(sectors, weight, 100),
+        "sectors_left_out": max(len(sectors) - walk_plots.MOST_PANELS, 0),
+        "exposures": plotted(profiles.limits_of(walk, linear_limits), "Exposure", 1),
+        "costs": cost_table(walk) if has_impact or mandate.costs.has_fees else None,
+        "volume": _embedded(walk_plots.volume_traded(walk)) if has_impact else None,
+        "volume_table": volume_table(walk) if has_impact else None,
     }
 
 

@@ -13,11 +13,12 @@ from diffxi.evaluation import profiles
 from diffxi.evaluation.backtest import Backtest
 from diffxi.evaluation.plan import FIXED, MAIN
 from diffxi.evaluation.verdict import NAMES
+from diffxi.policy.region import LinearLimit
 from diffxi.report import axes as layout
 from diffxi.report.style import COLOURS, literal
 from diffxi.report.tables import label
 
-MOST_SECTORS = 24  # that get a panel each
+MOST_PANELS = 24  # of sectors or exposures, and rows of assets
 _LIMIT: Any = {"color": "#000000", "linewidth": 1.0, "linestyle": (0, (6, 4)), "zorder": 4}
 
 
@@ -57,7 +58,8 @@ def lead_risk_and_turnover(walk: Backtest) -> Figure:
         plot_strategy(bottom, walk, name, edges[:-1][traded], turnover[traded])
     top.axhline(0, color="#999999", linewidth=0.8)
     allowed = 100 * np.sqrt(year * walk.caps.to_numpy())
-    middle.stairs(allowed, edges, baseline=None, label="The mandate’s limit", **_LIMIT)
+    if np.isfinite(allowed).all():
+        middle.stairs(allowed, edges, baseline=None, label="The mandate’s limit", **_LIMIT)
     if mandate.max_turnover is not None:
         bottom.axhline(100 * mandate.max_turnover, **_LIMIT)
     for axes in (middle, bottom):
@@ -72,23 +74,37 @@ def lead_risk_and_turnover(walk: Backtest) -> Figure:
     return figure
 
 
-def sectors(walk: Backtest) -> Figure:
-    """A panel for each sector, or for the most exposed if there are many."""
-    exposure, mandate = 100 * profiles.sector_exposure(walk), walk.mandate
-    names = sorted(exposure.abs().mean().nlargest(MOST_SECTORS).index)
-    columns = min(len(names), 4) if len(names) not in (5, 6, 9) else 3
-    rows = math.ceil(len(names) / columns)
-    figure, grid = layout.panels(0.4 + 1.5 * rows, rows, columns, sharey=True)
-    for axes, name in zip(grid, names, strict=False):
+def exposures(walk: Backtest, limits: list[LinearLimit], unit: str, factor: float) -> Figure:
+    """A panel for each limit, or for the most exposed if there are many."""
+    exposure = factor * profiles.exposures(walk, limits)
+    largest = exposure.abs().mean().nlargest(MOST_PANELS).index
+    shown = [limit for limit in limits if limit.name in largest]
+    columns = min(len(shown), 4) if len(shown) not in (5, 6, 9) else 3
+    rows, alike = math.ceil(len(shown) / columns), len({(x.min, x.max) for x in shown}) == 1
+    figure, grid = layout.panels(0.4 + 1.5 * rows, rows, columns, sharey=alike)
+    for axes, limit in zip(grid, shown, strict=False):
         edges = time_axis(axes, walk, most_ticks=4)
-        axes.stairs(exposure[name], edges, fill=True, color=COLOURS["learned"], alpha=0.75)
-        if (reach := mandate.max_sector_active) is not None:
-            for sign in (-1, 1):
-                axes.axhline(sign * 100 * reach, **_LIMIT)
+        axes.stairs(exposure[limit.name], edges, fill=True, color=COLOURS["learned"], alpha=0.75)
+        for end in (end for end in (limit.min, limit.max) if end is not None):
+            axes.axhline(factor * end, **_LIMIT)
         axes.set_xlabel("")
-        layout.title(axes, literal(name))
-    for unused in grid[len(names) :]:
+        axes.use_sticky_edges = False
+        layout.title(axes, literal(limit.name))
+    for unused in grid[len(shown) :]:
         unused.set_visible(False)
-    grid[0].use_sticky_edges = False
-    figure.supylabel("Active weight, %" if mandate.benchmark else "Weight, %", fontsize=10)
+    figure.supylabel(unit, fontsize=10)
+    return figure
+
+
+def volume_traded(walk: Backtest) -> Figure:
+    """The names in which the learned Ξ's trades were the largest share of a day's volume."""
+    shares = 100 * walk.volume_traded()[walk.rebalanced]
+    names = shares.max().nlargest(MOST_PANELS).index
+    figure, (axes,) = layout.panels(layout.asset_rows_height(len(names)) + 0.3, 1, 1)
+    rows, colour = np.arange(1, len(names) + 1), COLOURS["learned"]
+    axes.barh(rows, shares[names].max(), 0.7, color=colour, alpha=0.3, label="The largest trade")
+    axes.barh(rows, shares[names].mean(), 0.7, color=colour, label="The mean over rebalances")
+    layout.asset_rows(axes, list(names))
+    layout.title(axes, "Trades as a share of a day’s volume, %")
+    layout.legend(figure)
     return figure

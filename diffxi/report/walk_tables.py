@@ -19,6 +19,9 @@ _COLUMNS = {
     "max_drawdown": ("Drawdown %", 100, ".1f"),
     "turnover": ("Turnover", 1, ".2f"),
     "costs": ("Costs %", 100, ".2f"),
+    "spread_costs": ("Spread %", 100, ".2f"),
+    "impact_costs": ("Impact %", 100, ".2f"),
+    "borrow_costs": ("Borrowing %", 100, ".2f"),
     "gross_exposure": ("Gross", 1, ".2f"),
     "concentration": ("Σx²", 1, ".3f"),
 }
@@ -73,6 +76,22 @@ def backtest_tables(result: Backtest) -> list[Table]:
     return [_performance(result), _learned_leads(result)]
 
 
+def cost_table(walk: Backtest) -> Table:
+    columns = ["turnover", "spread_costs", "impact_costs", "borrow_costs", "costs"]
+    title = f"What each strategy paid, a {_per(walk)}"
+    if size := walk.mandate.costs.fund_size:
+        title += f", as a fund of {size:,.0f}"
+    return _by_strategy(title, walk.summary.index, _cells(walk.summary, columns))
+
+
+def volume_table(walk: Backtest) -> Table:
+    shares = 100 * walk.volume_traded()[walk.rebalanced]
+    figures = shares.agg(["mean", "max"]).T.sort_values("max", ascending=False, kind="stable")
+    rows = [[str(name), *map(number, row)] for name, *row in figures.itertuples()]
+    title = "Every name’s trades as a share of a day’s volume, %"
+    return Table(title, ["Asset", "Mean", "Largest"], rows)
+
+
 def _performance(result: Backtest) -> Table:
     summary, plan = result.summary, result.plan
     columns = ["return", "volatility", "sharpe", "volatility_to_cap", "max_drawdown"]
@@ -81,8 +100,9 @@ def _performance(result: Backtest) -> Table:
         columns = ["return", "sharpe", *active]
     has_shorts = any((weights.to_numpy() < -1e-9).any() for weights in result.weights.values())
     columns += ["turnover", "costs", "gross_exposure" if has_shorts else "concentration"]
-    flat = plan.policy.mandate.costs.flat
-    costs = "each asset’s costs" if flat is None else f"{1e4 * flat:g} basis points"
+    model = plan.policy.mandate.costs
+    costs = "each asset’s costs" if model.flat is None else f"{1e4 * model.flat:g} basis points"
+    costs += ", market impact" * bool(model.fund_size) + ", borrowing fees" * model.has_fees
     title = (
         f"{len(result.returns):,} dates, {plan.panel.when(plan.first)} to {plan.panel.when(-1)}, "
         f"a {_per(result)}, net of {costs}"

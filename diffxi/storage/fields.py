@@ -6,7 +6,8 @@ from typing import Any
 
 import pandas as pd
 
-from diffxi.policy.mandate import Costs, Group, Mandate
+from diffxi.policy.costs import CostModel
+from diffxi.policy.mandate import Group, Mandate
 
 _PLAIN = (
     "budget",
@@ -18,7 +19,10 @@ _PLAIN = (
     "max_turnover",
     "cash",
     "rebalance_every",
+    "risk_aversion",
+    "max_exposure",
 )
+_BY_NAME = ("sectors", "benchmark_weights", "exposures")
 
 
 def mandate_fields(mandate: Mandate) -> dict[str, Any]:
@@ -31,8 +35,9 @@ def mandate_fields(mandate: Mandate) -> dict[str, Any]:
         "max_weight": finite(mandate.upper),
         "other_bounds": finite(mandate.other_bounds),
         "groups": [asdict(group) for group in mandate.groups],
-        "sectors": mandate.sectors,
-        "benchmark_weights": mandate.benchmark_weights,
+        **{name: getattr(mandate, name) for name in _BY_NAME},
+        # As text, since an end may be open, or not given.
+        "listed_bounds": [[name, *map(str, ends)] for name, *ends in mandate.listed_bounds],
         "costs": asdict(mandate.costs),
         **{name: getattr(mandate, name) for name in _PLAIN},
     }
@@ -44,6 +49,9 @@ def mandate_from(fields: dict[str, Any]) -> Mandate:
     def bounds(values: list[float | None], absent: float) -> tuple[float, ...]:
         return tuple(absent if bound is None else bound for bound in values)
 
+    def end(text: str) -> float | None:
+        return None if text == "None" else float(text)
+
     other = fields.get("other_bounds", [0.0, None])
     return Mandate(
         tuple(fields["assets"]),
@@ -51,9 +59,11 @@ def mandate_from(fields: dict[str, Any]) -> Mandate:
         bounds(fields["max_weight"], math.inf),
         tuple(Group(**_frozen(group)) for group in fields["groups"]),
         other_bounds=(bounds(other, -math.inf)[0], bounds(other, math.inf)[1]),
-        sectors=_frozen(fields.get("sectors", [])),
-        benchmark_weights=_frozen(fields.get("benchmark_weights", [])),
-        costs=Costs(**_frozen(fields.get("costs", {}))),
+        **{name: _frozen(fields.get(name, [])) for name in _BY_NAME},
+        listed_bounds=tuple(
+            (name, end(least), end(most)) for name, least, most in fields.get("listed_bounds", [])
+        ),
+        costs=CostModel(**_frozen(fields.get("costs", {}))),
         **{name: fields[name] for name in _PLAIN if name in fields},
     )
 

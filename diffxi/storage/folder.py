@@ -39,10 +39,12 @@ class RunIdentity:
     strategies: Sequence[str] = ()  # of a backtest
     defaults: dict[str, str] = field(default_factory=dict)  # of settings that a stored run predates
     earlier_hash: Callable[[], str] | None = None  # of the same data, as format 1 took it
+    tables: Sequence[str] = ()  # the files that it writes beyond those of `OUTPUTS`
 
     def manifest(self) -> records.Record:
         stored = "command", "data_hash", "settings"
-        return {name: getattr(self, name) for name in stored} | {"strategies": [*self.strategies]}
+        lists = {"strategies": [*self.strategies], "tables": [*self.tables]}
+        return {name: getattr(self, name) for name in stored} | lists
 
     def differences(self, stored: dict[str, Any]) -> list[str]:
         if stored["command"] != self.command:
@@ -193,7 +195,7 @@ class RunFolder:
 
 def _outputs(manifest: records.Record, strategies: Sequence[str]) -> list[str]:
     """The results of a run. A format 1 backtest wrote no ξ, and did not list its strategies."""
-    names = list(OUTPUTS[manifest["command"]])
+    names = [*OUTPUTS[manifest["command"]], *(Path(k).name for k in manifest.get("tables", ()))]
     if manifest["command"] == "train":
         return names
     if "strategies" not in manifest:

@@ -1,6 +1,7 @@
 """A learned Ξ, with all that is needed to use it."""
 
 import logging
+import math
 import os
 from dataclasses import asdict, dataclass, fields, replace
 from pathlib import Path
@@ -15,6 +16,7 @@ from diffxi.data.risk import Factors
 from diffxi.errors import InputError, StorageError
 from diffxi.layer import robust_weights
 from diffxi.models.xi import XiModel
+from diffxi.policy.costs import trading_terms
 from diffxi.policy.engine import Engine
 from diffxi.policy.mandate import Mandate
 from diffxi.policy.policy import Policy
@@ -49,7 +51,7 @@ class LearnedXi:
     Attributes:
         xi: The diagonal of κ²Ξ.
         sigma: Σ. None for a CSV that has lost its record, as the cap is.
-        max_variance: The cap. With a benchmark, it and ξ act on active weights.
+        max_variance: The cap, or inf. With a benchmark, it and ξ act on active weights.
         mandate: The limits and the costs.
         origin: The data, the estimators and the verdict of training.
         next_estimate: μ̂, if the data had one for that period.
@@ -151,11 +153,13 @@ class LearnedXi:
             )
         mu_hat = pd.Series(mu_hat) if isinstance(mu_hat, dict) else mu_hat
         terms, mandate = self.region.keywords(), self.mandate
+        rates = mandate.rates(self.assets)
+        terms |= mandate.holding_terms(rates)
         if holdings is not None:
             is_empty = not len(holdings)
             held = np.zeros(len(self.xi)) if is_empty else holdings
             terms["holdings"] = held = labels.in_order(held, self.assets, "holdings")
-            terms["cost"] = mandate.costs.aversion * mandate.cost_rates(self.assets)
+            terms |= trading_terms(rates, mandate.costs.aversion / mandate.costs.horizon)
             if mandate.max_turnover is not None:
                 invested = np.array(_plain(held), bool).any(-1)
                 terms["max_turnover"] = np.where(invested, mandate.max_turnover, np.inf)
@@ -229,6 +233,7 @@ class LearnedXi:
             )
         factors = covariance if isinstance(covariance, Factors) else None
         dense = None if factors and len(xi) > MOST_STORED_DENSE else self.sigma
+        cap = None if self.max_variance == math.inf else self.max_variance  # which JSON lacks
         unstored = self.lacks_constraints or self.mandate.custom is not None
 
         def scaled(table: Any, factor: float) -> np.ndarray | None:
@@ -237,7 +242,7 @@ class LearnedXi:
         return {
             "assets": self.assets,
             "units": str(units),
-            "max_variance": self.max_variance and self.max_variance * units.of_variance,
+            "max_variance": cap and cap * units.of_variance,
             "period": self.origin.period,
             **asdict(self.origin),
             "caveats": self.caveats,
@@ -266,14 +271,14 @@ class LearnedXi:
             return None if values is None else pd.Series(values, assets)
 
         xi, sigma = unscaled("xi", units.of_xi), unscaled("sigma", units.of_variance)
-        factors = None
+        cap, factors = unscaled("max_variance", units.of_variance), None
         if (loadings := unscaled("loadings", units.of_variance**0.5)) is not None:
             factors = Factors(loadings, unscaled("specific_variance", units.of_variance))
             sigma = factors.dense() if sigma is None else sigma
         return cls(
             xi=pd.Series(xi.diagonal() if xi.ndim == 2 else xi, assets, name="xi"),
             sigma=None if sigma is None else pd.DataFrame(sigma, assets, assets),
-            max_variance=unscaled("max_variance", units.of_variance),
+            max_variance=math.inf if cap is None and sigma is not None else cap,
             mandate=mandate_from(record["mandate"]),
             origin=Origin(**{f.name: record[f.name] for f in fields(Origin) if f.name in record}),
             next_estimate=by_asset(unscaled("next_estimate", units.of_return)),

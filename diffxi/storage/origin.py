@@ -39,6 +39,7 @@ class Origin:
     history: int | None = None  # the latest periods that are seen at each date; None for all
     data_warnings: list[str] = field(default_factory=list)  # the others that reading gave
     file_digests: dict[str, str] = field(default_factory=dict, compare=False)  # by setting
+    forecast_days: int | None = None  # between forecasts, if those were less frequent than returns
 
     @property
     def next_period(self) -> str:

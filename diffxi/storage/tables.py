@@ -23,9 +23,8 @@ def export_table(record: records.Record) -> pd.DataFrame:
     if xi.ndim == 2:
         return pd.DataFrame(xi, assets, assets).rename_axis(_CORNER + record["units"])
     table = vector_table(pd.Series(xi, assets)).assign(units=record["units"])
-    if record["max_variance"] is None:
-        return table
-    table["max_variance"] = record["max_variance"]
+    if record["max_variance"] is not None:
+        table["max_variance"] = record["max_variance"]
     if record["sigma"] is None:
         return table
     return table.join(pd.DataFrame(record["sigma"], assets, assets).add_prefix("sigma:"))

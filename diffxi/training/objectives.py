@@ -16,9 +16,10 @@ class Objective:
     risk_aversion: float = 0.0  # γ, of the utility
 
     def under(self, cap: float, periods_per_year: float | None) -> "Objective":
-        """With the γ that suits this cap on the variance. Undated periods count as months."""
+        """With the γ that suits this cap, unless its own is larger. Undated periods are months."""
         volatility = math.sqrt(cap * (periods_per_year or 12))
-        return replace(self, risk_aversion=SHARPE_AT_THE_CAP / volatility if volatility else 0.0)
+        implied = SHARPE_AT_THE_CAP / volatility if volatility else 0.0
+        return replace(self, risk_aversion=max(self.risk_aversion, implied))
 
     @property
     def pays_costs(self) -> bool:

@@ -28,6 +28,7 @@ class Trials:
     problems: Problems
     outcomes: Tensor  # (R, n), up to the next rebalance, with zero for a missing return
     risk_free: Tensor  # (R,)
+    periods: Tensor  # (R,): for which each portfolio is held
 
     @classmethod
     def of(cls, policy: Policy, panel: Panel, features: list[str]) -> "Trials":
@@ -46,13 +47,15 @@ class Trials:
 
         risk_free = np.zeros(len(panel)) if panel.risk_free is None else panel.risk_free
         outcomes = compounded(panel.returns[:, panel.columns(problems.assets)])
-        return cls(problems, outcomes, compounded(risk_free))
+        periods = np.diff(scheduled, append=len(panel))[np.searchsorted(scheduled, rows)]
+        return cls(problems, outcomes, compounded(risk_free), policy.engine.tensor(periods))
 
     def __len__(self) -> int:
         return len(self.problems)
 
     def __getitem__(self, rows: slice) -> "Trials":
-        return Trials(self.problems[rows], self.outcomes[rows], self.risk_free[rows])
+        own = (each[rows] for each in (self.outcomes, self.risk_free, self.periods))
+        return Trials(self.problems[rows], *own)
 
     @property
     def opening(self) -> bool:
@@ -71,8 +74,9 @@ class Trials:
     def earned(self, weights: Tensor, net: bool, holdings: Tensor | None = None) -> Tensor:
         """Returns (..., R) over the benchmark's, or over cash, of weights (..., R, n)."""
         holdings = self.holdings(weights) if holdings is None else holdings
-        entries = ledger.settle(weights, holdings, self.outcomes, self.problems.rates)
-        returns = entries.net if net else entries.gross
+        entries = ledger.settle(weights, holdings, self.outcomes, self.problems.costs)
+        paid = entries.spread + entries.impact + self.periods * entries.borrow
+        returns = entries.gross - paid if net else entries.gross
         if (benchmark := self.problems.region.benchmark) is not None:
             return returns - (benchmark * self.outcomes).sum(-1)
         return returns - self.risk_free * weights.sum(-1)

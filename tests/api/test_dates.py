@@ -5,7 +5,6 @@ import pandas as pd
 import pytest
 
 import diffxi
-from diffxi import DiffxiError
 from diffxi.api.inputs import read_inputs
 from diffxi.api.settings import Settings
 from tests.support import BRIEF, monthly
@@ -113,9 +112,7 @@ def test_a_missing_ordinary_day_is_not_filled_in_silence(before_easter):
 def test_monthly_forecasts_repeated_on_daily_rows_draw_a_warning():
     days = pd.bdate_range("2020-01-01", periods=130)
     by_month = on(pd.date_range("2020-01-01", periods=6, freq="MS"), seed=1, scale=0.2)
-    with pytest.raises(DiffxiError, match="must be divided"):
-        panel(returns=on(days), estimates=by_month)
     repeated = by_month.reindex(days, method="ffill")
     for forecasts, warns in ((repeated, True), (repeated / 22, False)):
         doubts = read_inputs(Settings.of({"returns": on(days), "estimates": forecasts})).doubts
-        assert ("divide them by 22" in " ".join(doubts)) == warns == bool(doubts)
+        assert ("give --horizon 22" in " ".join(doubts)) == warns == bool(doubts)

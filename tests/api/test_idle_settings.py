@@ -33,7 +33,7 @@ def test_a_backtest_says_that_the_identity_was_asked_for(returns):
     assert "kept at every refit" not in verdict
 
 
-@pytest.mark.parametrize("unknown", ["leverage", "universe", "horizon"])
+@pytest.mark.parametrize("unknown", ["leverage", "universe", "lookahead"])
 def test_an_unknown_setting_is_not_matched_to_a_distant_one(unknown):
     with pytest.raises(DiffxiError, match=f"no setting '{unknown}'") as refusal:
         diffxi.fit(**{unknown: 1})

@@ -3,12 +3,14 @@
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
 import diffxi
 from diffxi import DiffxiError
 from diffxi.policy.lots import Market, whole_lots
+from diffxi.problem.costs import Costs
 from tests import desk
 from tests.support import BRIEF
 
@@ -29,10 +31,11 @@ def test_lots_are_paid_for_and_never_sell_more_than_is_held(seed):
     held = 1e6 * random.dirichlet(np.ones(count + 1))[1:]
     target = random.dirichlet(np.ones(count)) * np.r_[1, random.random(count - 1) > 0.3]
     trades, cash = 1e6 * target / target.sum() - held, 1e6 - held.sum()
-    made = lots * whole_lots(trades, cash, Market(lots, rates, -held, np.full(count, np.inf)))
-    assert made.sum() + rates @ abs(made) <= cash + 1e-6
+    market = Market(lots, -held, np.full(count, np.inf), Costs(torch.tensor(rates), 0.01), 1e6)
+    made = lots * whole_lots(trades, cash, market)
+    assert made.sum() + rates @ abs(made) + 1e-5 * sum(abs(made) ** 1.5) <= cash + 1e-6
     assert (held + made >= -0.01).all()
-    assert abs(made - trades).sum() <= 2 * lots.sum() + 1.01 * rates @ abs(trades)
+    assert abs(made - trades).sum() <= 2 * lots.sum() + 1.03 * market.paid(trades).sum()
 
 
 @pytest.mark.parametrize("lot_size", [None, 100])

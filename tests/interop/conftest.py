@@ -6,7 +6,8 @@ import pytest
 
 import diffxi
 from diffxi.data.market import synthetic_market
-from diffxi.policy.mandate import Costs, Group, Mandate
+from diffxi.policy.costs import CostModel
+from diffxi.policy.mandate import Group, Mandate
 
 NAMES = ["Oil", "<script>", "=1+1", "$x$", "NA", "日本"]
 
@@ -33,13 +34,16 @@ def exports(returns):
     def under(*bounds, **terms):
         return replace(roomy, xi=uneven / 10, mandate=Mandate.of(NAMES, *bounds, **terms))
 
+    volumes, volatilities = (tuple((name, x) for name in NAMES) for x in (1e9, 0.01))
+    dear = CostModel(0.001, (), 1, 1, 0.002, (), 1e9, volumes=volumes, volatilities=volatilities)
     active = {"max_active_weight": 0.12, "sectors": sectors, "max_sector_active": 0.02}
     return {
         "benchmark": replace(
             under(benchmark="fixed", **active), benchmark=benchmark, max_variance=1e-4
         ),
         "neutral": under(budget=0.0, max_gross=1.0),
-        "costs": under(costs=Costs(0.002, (), 2.0)),
+        "costs": under(costs=CostModel(0.002, (), 2.0)),
+        "impact and fees": replace(under(-0.3, costs=dear, risk_aversion=3), max_variance=np.inf),
         "turnover": under(max_turnover=0.2),
         "sectors and gross": under(-1, sectors=sectors, max_sector_active=0.6, max_gross=1.3),
         "binding cap": binding,

@@ -55,6 +55,7 @@ def test_other_assets_are_refused_by_name(exports, returns):
         ("neutral", {"with_limits": True}, "a budget other than 1"),
         ("costs", {"with_limits": True}, "costs in the optimiser.*whole_problem=True"),
         ("costs", {"whole_problem": True}, "costs in the optimiser.*holdings="),
+        ("impact and fees", {}, "market impact and borrowing fees and a risk aversion"),
         ("turnover", {}, "a turnover limit.*with_limits=True"),
         ("turnover", {"with_limits": True}, "a turnover limit.*holdings="),
         ("sectors and gross", {}, "sector limits and a gross limit"),

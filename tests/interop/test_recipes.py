@@ -27,7 +27,7 @@ MODULES = {
 }
 PLAIN = ["binding cap", "slack cap", "zero xi", "zero xi, slack cap", "simulated"]
 LIMITED = ["bounds", "short", "groups", "constraints", "sectors and gross"]
-GENERAL = ["benchmark", "neutral", "costs", "turnover"]
+GENERAL = ["benchmark", "neutral", "costs", "impact and fees", "turnover"]
 REFUSED = {"Riskfolio-Lib": LIMITED + GENERAL, "skfolio": GENERAL}
 ORDERS = {"same order": [0, 1, 2, 3, 4, 5], "another order": [2, 5, 0, 4, 1, 3]}
 

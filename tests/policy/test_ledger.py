@@ -2,6 +2,7 @@ import pytest
 import torch
 
 from diffxi.policy import ledger
+from diffxi.problem.costs import Costs
 
 
 def tensor(values):
@@ -12,7 +13,7 @@ def test_costs_and_drift_in_a_worked_example():
     weights = tensor([[0.5, 0.5], [0.5, 0.5], [0.0, 1.0]])
     returns = tensor([[0.5, -0.1], [0.0, 0.0], [0.3, 0.02]])
     holdings = ledger.holdings_before(weights, returns, tensor([0, 0]))
-    entries = ledger.settle(weights, holdings, returns, tensor([0.01, 0.03]))
+    entries = ledger.settle(weights, holdings, returns, Costs(tensor([0.01, 0.03])))
     # Buying from cash trades 1. Then 0.75 and 0.45 of 1.2 are 0.625 and 0.375, each 0.125 off.
     assert entries.turnover.tolist() == pytest.approx([1, 0.25, 1])
     assert entries.net.tolist() == pytest.approx([0.2 - 0.02, -0.005, 0.02 - 0.02])

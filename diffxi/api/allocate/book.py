@@ -10,6 +10,7 @@ from diffxi.data.matching import unknown_names
 from diffxi.data.notices import warn
 from diffxi.errors import DataError, InputError, quoted
 from diffxi.policy.allocation import Book
+from diffxi.policy.costs import CostModel
 from diffxi.policy.mandate import Mandate
 
 
@@ -56,7 +57,12 @@ def read_book(
             f"{quoted(gone.index)} cannot be held next period, so the position is closed: "
             f"{gone.abs().sum():.2%} of wealth."
         )
-    book = Book(weights, _rates(mandate, list(gone.index)), value)
+    if value and (size := mandate.costs.fund_size) and not 2 / 3 < value / size < 3 / 2:
+        warn(
+            f"The portfolio is worth {value:,.0f}, and market impact is that of a fund of "
+            f"{size:,.0f}. Give today's --fund-size."
+        )
+    book = Book(weights, _covering(mandate, list(gone.index)), value)
     if not (asked := settings.given("prices", "lot_size")):
         return book
     if parsed.prices is None:
@@ -80,11 +86,9 @@ def _with_money_placed(weights: pd.Series, row: str, mandate: Mandate) -> pd.Ser
     return weights.rename({row: mandate.cash}).groupby(level=0, sort=False).sum()
 
 
-def _rates(mandate: Mandate, names: list[str]) -> pd.Series:
-    """The cost of closing each name. A list of costs may have dropped one that has left."""
-    costs = mandate.costs
-    named = dict(costs.named)
-    if costs.flat is None and (lacking := [name for name in names if name not in named]):
-        costs = replace(costs, flat=max(named.values()))
+def _covering(mandate: Mandate, names: list[str]) -> CostModel:
+    """The costs, with those of closing these names. A list may have dropped one that has left."""
+    costs, lacking = mandate.costs.at_its_dearest([name for name in names if name != mandate.cash])
+    if lacking:
         warn(f"{quoted(lacking)} have no cost, so the highest of the others is used.")
-    return pd.Series(replace(mandate, costs=costs).cost_rates(names), names)
+    return costs

@@ -40,8 +40,8 @@ class Stored:
             panel = self._with_benchmark(panel)
         if panel.risk_model is None and not refresh_sigma:
             panel = self._with_sigma(policy, panel)
-        # The mandate has the next period's costs, among them any stored ones.
-        return policy, replace(self._with_features(panel), costs=None)
+        # The mandate has the next period's terms, among them any stored ones.
+        return policy, replace(self._with_features(panel), terms={})
 
     def _with_estimates(self, policy: Policy, panel: Panel) -> tuple[Policy, Panel]:
         learned, estimators = self.learned, policy.estimators

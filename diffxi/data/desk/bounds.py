@@ -20,12 +20,13 @@ from diffxi.data.reader.request import ReadRequest, Subject, counted
 from diffxi.data.reader.roles import holds_labels
 from diffxi.data.reader.stages import SourceTable, texts
 from diffxi.data.reader.tables import choose_table
-from diffxi.data.reader.vocabulary import asset_rank
+from diffxi.data.reader.vocabulary import asset_rank, is_date_heading
 from diffxi.errors import quoted
 from diffxi.limits import SURELY_PERCENT
 
 _BOUNDS_KINDS = ("fractions", "percent", "restricted")
 _OF_BOUNDS = Subject("bounds", (), _BOUNDS_KINDS, roles=["max", "min"], listed=True, snapshot=True)
+_COLUMNS = ["min_weight", "max_weight"]
 _CODE = re.compile(r"[A-Z0-9@^][A-Z0-9./^=:-]*")
 
 
@@ -37,6 +38,7 @@ def read_bounds(
     decimal: str | None = None,
     known: Iterable[str] | None = None,
     read: Choices | None = None,
+    by_date: bool = False,
 ) -> pd.DataFrame:
     """Bounds on weights by asset, as fractions.
 
@@ -48,23 +50,29 @@ def read_bounds(
         decimal: point or comma.
         known: The names of the assets that have returns, as evidence of what each column is.
         read: What `--read` settles, as `{"bounds.max": "Limit"}`.
+        by_date: Whether a table by date is read whole. A restricted name then counts from its date.
 
     Returns:
-        The columns min_weight and max_weight by asset, NaN where the list gives no bound.
+        The columns min_weight and max_weight, NaN where the list gives no bound. The index is the
+        assets, or with `by_date` and a table that has dates, (date, asset).
     """
-    request = ReadRequest.of(source, _OF_BOUNDS, date_order, decimal, known, read)
+    subject = replace(_OF_BOUNDS, snapshot=not by_date)
+    request = ReadRequest.of(source, subject, date_order, decimal, known, read)
     table, _ = choose_table(open_sheets(source, request), request)
     bounded = with_role(table, "min", "max") or request.choices.keys() & {"min", "max"}
     if (not bounded or request.kind == "restricted") and (names := _restricted(table, request)):
         request.report(f"a restricted list of {counted(len(names), 'asset')}")
-        return pd.DataFrame({"min_weight": 0.0, "max_weight": 0.0}, pd.Index(names, name="asset"))
+        dated = _from_their_dates(table, names, request) if by_date else None
+        index = pd.Index(names, name="asset") if dated is None else dated
+        return pd.DataFrame({"min_weight": 0.0, "max_weight": 0.0}, index)
     bounds = _bounds(find_layout(table, "asset_1", None, request), request)
-    if len(crossed := bounds.index[bounds.min_weight > bounds.max_weight]):
+    assets = bounds.index.get_level_values("asset")
+    if len(crossed := assets[bounds.min_weight > bounds.max_weight].unique()):
         raise request.refusal(
             f"the least weight of {quoted(crossed)} is above the most. Correct them."
         )
-    request.report(f"bounds on {counted(len(bounds), 'asset')}")
-    return bounds.rename_axis("asset")
+    request.report(f"bounds on {counted(assets.nunique(), 'asset')}")
+    return bounds
 
 
 def _restricted(table: SourceTable, request: ReadRequest) -> list[str]:
@@ -80,6 +88,23 @@ def _restricted(table: SourceTable, request: ReadRequest) -> list[str]:
         names = row_names(table, filled[-1] if roles.key is None else roles.key, request)[1]
     names = [name for cell in names for name in _between_spaces(cell, request)]
     return [name for name in dict.fromkeys(names) if name not in request.listed_in("skip")]
+
+
+def _from_their_dates(
+    table: SourceTable, names: list[str], request: ReadRequest
+) -> pd.MultiIndex | None:
+    """For a list that dates each name: on each of those dates, the names restricted so far."""
+    if not table.header or not any(map(is_date_heading, table.names)):
+        return None
+    table, roles, dates = find_roles(table, request)
+    if dates is None or roles.key is None:
+        return None
+    codes, cells = row_names(table, roles.key, request)
+    added = pd.Series(dates).groupby(np.array(cells, object)[codes]).min().reindex(names)
+    if added.isna().any():
+        return None
+    pairs = [(day, name) for day in np.unique(added) for name in added.index[added <= day]]
+    return pd.MultiIndex.from_tuples(pairs, names=["date", "asset"])
 
 
 def _names_along_lines(table: SourceTable, filled: list[int], request: ReadRequest) -> list[str]:
@@ -113,8 +138,8 @@ def _bounds(layout: Layout, request: ReadRequest) -> pd.DataFrame:
         )
     if others:
         request.warn(f"left out {quoted(others)}, not headed 'min_weight' or 'max_weight'.")
-    bounds = pd.DataFrame(np.nan, layout.assets, ["min_weight", "max_weight"])
-    for column, field in zip(bounds, fields, strict=True):
+    bounds = {}
+    for column, field in zip(_COLUMNS, fields, strict=True):
         if field is None:
             continue
         table = layout.read(field)
@@ -125,5 +150,11 @@ def _bounds(layout: Layout, request: ReadRequest) -> pd.DataFrame:
                 f"{table.first(large)}, but a bound is a fraction, so 0.3 is 30%. "
                 f"If they are in percent, use {request.offer('kind', 'percent')}."
             )
-        bounds[column] = pd.Series(table.values[-1], table.assets)
-    return bounds.dropna(how="all")
+        if table.dates is None:
+            bounds[column] = pd.Series(table.values[-1], pd.Index(table.assets, name="asset"))
+        else:
+            index = pd.MultiIndex.from_product([table.dates, table.assets], names=["date", "asset"])
+            bounds[column] = pd.Series(table.values.ravel(), index)
+    found = pd.DataFrame(bounds).reindex(columns=_COLUMNS)
+    # A date whose rows are all blank lifts the bounds of the date before.
+    return found if found.index.nlevels > 1 else found.dropna(how="all")

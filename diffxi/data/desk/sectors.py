@@ -3,6 +3,8 @@
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -32,7 +34,8 @@ def read_sectors(
     known: Iterable[str] | None = None,
     read: Choices | None = None,
     spellings: Iterable[str] = (),
-) -> pd.Series:
+    by_date: bool = False,
+) -> Any:
     """Each asset's sector, as text. An asset whose sector is blank is absent.
 
     Args:
@@ -42,8 +45,13 @@ def read_sectors(
         known: The names of the assets that have returns, as evidence of what each column is.
         read: What `--read` settles, as `{"sectors.sector": "Industry"}`.
         spellings: Sectors that are known already. One that differs only in case is spelled so.
+        by_date: Whether a table by date is read whole.
+
+    Returns:
+        A Series by asset, or with `by_date` and a table that has dates, dates × assets.
     """
-    request = ReadRequest.of(source, _OF_SECTORS, date_order, decimal, known, read)
+    subject = replace(_OF_SECTORS, snapshot=not by_date)
+    request = ReadRequest.of(source, subject, date_order, decimal, known, read)
     table, _ = choose_table(open_sheets(source, request), request)
     pairs = _assets_and_sectors(table, request)
     pairs["sector"] = _spelled_alike(list(pairs.sector), spellings, request)
@@ -53,15 +61,16 @@ def read_sectors(
     if blank.any():
         request.warn(f"there is no sector for {quoted(pairs.asset[blank].unique())}.")
     pairs = pairs[~blank].drop_duplicates()
-    found = pairs.set_index("asset").sector
-    if found.index.has_duplicates:
-        name = found.index[repeat := found.index.duplicated()][0]
+    found = pairs.set_index([key for key in ("date", "asset") if key in pairs]).sector
+    if (repeat := found.index.duplicated()).any():
+        sectors = found[found.index.isin(found.index[repeat][:1])]
         raise request.refusal(
-            f"{shown(name)} is in the sectors {quoted(found[name])}. "
+            f"{shown(pairs.asset[repeat].iloc[0])} is in the sectors {quoted(sectors)}. "
             f"Leave one out with {request.offer('skip', f'row {pairs.index[repeat][0]}')}."
         )
-    request.report(f"{counted(len(found), 'asset')} in {counted(found.nunique(), 'sector')}")
-    return found
+    assets = counted(pairs.asset.nunique(), "asset")
+    request.report(f"{assets} in {counted(found.nunique(), 'sector')}")
+    return found.unstack() if "date" in pairs else found
 
 
 def _spelled_alike(sectors: list[str], spellings: Iterable[str], request: ReadRequest) -> list[str]:
@@ -82,13 +91,21 @@ def _spelled_alike(sectors: list[str], spellings: Iterable[str], request: ReadRe
 def _assets_and_sectors(table: SourceTable, request: ReadRequest) -> pd.DataFrame:
     if not table.header and len(table.lines) == 2 < len(table.columns):  # names across the top
         return pd.DataFrame(list(map(texts, table.columns)), columns=["asset", "sector"])
-    table, roles, _ = find_roles(table, request)
+    table, roles, dates = find_roles(table, request)
     rest = [j for j in range(len(table.columns)) if j not in (roles.key, *roles.dated)]
     filled = [j for j in rest if holds_labels(table, j)]
     filled = [j for j in filled if j not in roles.counters] or filled
     if roles.key is None and len(table.lines) == 1 and all(map(table.heading, filled)):
         across = [(table.heading(j), *texts(table.columns[j])) for j in filled]
         return pd.DataFrame(across, columns=["asset", "sector"])
+    if roles.key is None and dates is not None and len(filled) > 1:  # dates × assets
+        cells = {table.heading(j): texts(table.columns[j]) for j in filled}
+        wide = pd.DataFrame(cells | {"date": dates}, table.lines)
+        long = wide.melt("date", var_name="asset", value_name="sector", ignore_index=False)
+        long = long[~long.sector.map(is_missing)].sort_values("date", kind="stable")
+        if request.subject.snapshot:
+            return long.drop_duplicates("asset", keep="last").drop(columns="date")
+        return long
     if roles.key is None:
         raise request.undecided("it is unclear which column holds the assets", "asset", table.names)
     named = {table.names[j]: j for j in rest}
@@ -103,6 +120,5 @@ def _assets_and_sectors(table: SourceTable, request: ReadRequest) -> pd.DataFram
         raise request.undecided("several columns could hold the sectors", "sector", possible)
     codes, names = row_names(table, roles.key, request)
     sectors = texts(table.columns[named[chosen or possible[0]]])
-    return pd.DataFrame(
-        {"asset": np.array(names, object)[codes].tolist(), "sector": sectors}, table.lines
-    )
+    columns = {"asset": np.array(names, object)[codes].tolist(), "sector": sectors}
+    return pd.DataFrame(columns | ({} if dates is None else {"date": dates}), table.lines)

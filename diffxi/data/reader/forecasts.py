@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -117,10 +118,19 @@ def read_features(
         A float64 column for each feature, NaN where missing. The index is (date, asset), oldest
         first, or the assets alone if there are no dates.
     """
-    request = ReadRequest.of(source, _OF_FEATURES, date_order, decimal, known, read)
+    return _columns(source, ReadRequest.of(source, _OF_FEATURES, date_order, decimal, known, read))
+
+
+@np.errstate(all="ignore")
+def read_exposures(source: TableSource, **options: Any) -> pd.DataFrame:
+    """Each asset's loading on each factor, such as its beta. As `read_features`."""
+    return _columns(source, ReadRequest.of(source, Subject("exposures", listed=True), **options))
+
+
+def _columns(source: TableSource, request: ReadRequest) -> pd.DataFrame:
     layout, _ = open_layout(source, request)
     layout = unstacked(layout, request) if isinstance(layout, LongLayout) else layout
-    lone = stem(source) or "feature"
+    lone = stem(source) or request.subject.name.removesuffix("s")
     fields = [field for field in layout.fields if field not in request.listed_in("skip")]
     tables = {field or lone: _feature(layout, field, request) for field in fields or layout.fields}
     if outcomes := [field for field in tables if OUTCOME.fullmatch(field_word(field))]:
@@ -133,7 +143,8 @@ def read_features(
     features = _stacked(tables, request)
     if features.empty:
         raise request.refusal("every value is missing. Export it again with the values.")
-    request.report(counted(len(features), "row"), f"the features {quoted(features.columns)}")
+    names = f"the {request.subject.name} {quoted(features.columns)}"
+    request.report(counted(len(features), "row"), names)
     return features
 
 

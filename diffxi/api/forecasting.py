@@ -1,0 +1,197 @@
+"""Forecasts and their features on a panel's rows, whatever their frequency."""
+
+import logging
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from diffxi.api.settings import ProblemSettings
+from diffxi.data import Forecasts
+from diffxi.data.matching import (
+    Timeline,
+    by_name,
+    closes_periods,
+    matching_rows,
+    rows_in_force,
+    shown,
+    taken,
+)
+from diffxi.data.notices import warn
+from diffxi.data.panel import Panel
+from diffxi.data.spans import DAY, months_in, spacing
+from diffxi.errors import DataError, quoted
+from diffxi.models.features import BUILT_IN, is_positive
+from diffxi.storage.learned import LearnedXi
+
+logger = logging.getLogger(__name__)
+
+
+class Spacing(NamedTuple):
+    horizon: float = 1.0  # the periods that each forecast is for
+    days: int | None = None  # between forecasts, if they are less frequent than the returns
+
+    @classmethod
+    def of(
+        cls,
+        given: Forecasts | None,
+        panel: Panel,
+        timeline: Timeline,
+        settings: ProblemSettings,
+        learned: LearnedXi | None,
+    ) -> "Spacing":
+        found = (
+            cls(learned.mandate.costs.horizon, learned.origin.forecast_days) if learned else cls()
+        )
+        own = Timeline(given.values.dropna(how="all").index) if given else None
+        if own and own.dated and timeline.dated and min(len(own.labels), len(panel)) > 2:
+            if own.period == timeline.period:
+                found = found._replace(days=None)
+            elif (gap := spacing(own.dates)) < spacing(timeline.dates):
+                raise DataError(
+                    "The forecasts and the returns have different frequencies, and the forecasts "
+                    "are the more frequent. Give one for each return, or more frequent returns."
+                )
+            elif not found.days or abs(gap.days / found.days - 1) > 0.2:
+                found = cls(_periods_in(gap, panel, timeline), gap.days)
+        return found._replace(horizon=settings.horizon or found.horizon)
+
+    def rows(self, table: Timeline, timeline: Timeline, what: str, shift: bool) -> np.ndarray:
+        """The row of a table of forecasts or features for each period, as in `matching_rows`."""
+        is_frequent = table.dated and len(table.labels) > 2 and table.period == timeline.period
+        if not (self.days and table.dated and timeline.dated) or is_frequent:
+            return matching_rows(table, timeline, what, shift)
+        gap = spacing(table.dates) if len(table.labels) > 2 else self.days * DAY
+        return rows_in_force(table, gap, timeline, shift)
+
+
+def _periods_in(gap: pd.Timedelta, panel: Panel, timeline: Timeline) -> float:
+    """A month has 21 working days, and a week 5."""
+    if (months := months_in(gap)) and panel.periods_per_year:
+        return panel.periods_per_year * months / 12
+    dates = timeline.dates
+    whole = dates[dates + gap <= dates[-1]]
+    counts = dates.searchsorted(whole + gap) - np.arange(len(whole))
+    return float(np.median(counts)) if len(whole) else gap / spacing(dates)
+
+
+def with_forecasts(
+    panel: Panel,
+    timeline: Timeline,
+    given: Forecasts,
+    settings: ProblemSettings,
+    spaced: Spacing,
+    learned: LearnedXi | None,
+) -> Panel:
+    """The panel with the forecast in force on each row, for that one period."""
+    table = by_name(given.values, panel.assets, "the forecasts", settings.assets is not None)
+    own, shift = Timeline.of(given.values), settings.shift_estimates
+    if own.dated and timeline.dated:
+        # A blank row, as for a holiday, must not pass for the next period's.
+        table = table.dropna(how="all")
+        own = Timeline(table.index)
+    try:
+        rows = spaced.rows(own, timeline, "forecasts", shift)
+    except DataError:
+        if not learned:
+            raise
+        rows = np.r_[np.full(len(panel), -1), len(table) - 1]
+        if own.dated or len(table) > 1:
+            warn(
+                "The forecasts cannot be lined up with the returns, so their last row is taken to "
+                f"be for {timeline.next_period}. Date both to have that checked."
+            )
+    if spaced.days and own.dated and timeline.dated and (rows >= 0).any():
+        _note_spacing(panel, own, rows, spaced, shift, learned is not None)
+    panel = replace(
+        panel,
+        forecasts=taken(table.to_numpy(float), rows) / spaced.horizon,
+        renewed=(rows >= 0) & (np.diff(rows, prepend=-1) != 0),
+    )
+    if given.features is None:
+        return panel
+    logger.info("The forecasts' further columns serve as features: %s.", quoted(given.features))
+    return with_features(panel, timeline, given.features, shift, spaced, learned)
+
+
+def _note_spacing(
+    panel: Panel, own: Timeline, rows: np.ndarray, spaced: Spacing, shift: bool, allocating: bool
+) -> None:
+    assert spaced.days
+    logger.info("Each forecast is for %.3g periods.", spaced.horizon)
+    if allocating and 0 <= rows[-1] < len(own.labels) - 1:
+        warn(
+            f"The forecasts of {shown(own.labels[rows[-1]])} are still in force in "
+            f"{panel.when(len(panel))}, so the later ones are not used."
+        )
+    if not (shift or allocating) and closes_periods(own.dates, spaced.days * DAY):
+        row = int((rows == rows.max()).argmax())
+        warn(
+            f"The forecast dated {shown(own.labels[rows[row]])} is taken to be for the time that "
+            f"ends then, and to be known before {panel.when(row)}. If yours are dated when made, "
+            "pass --shift-estimates."
+        )
+
+
+def note_coverage(panel: Panel, cash: str | None, benchmarked: bool) -> None:
+    known = pd.notna(np.asarray(panel.forecasts))
+    if not known.any():
+        raise DataError(
+            "No forecast is dated as any return is. A forecast dated t is for the return dated t: "
+            "check the two files' dates, and --start and --end."
+        )
+    logger.info(
+        "Forecasts cover %d of the %d dates with returns.", known[:-1].any(1).sum(), len(panel)
+    )
+    if never := [name for name in panel.names(~known.any(0)) if name != cash]:
+        fate = "held at their benchmark weight" if benchmarked else "not bought"
+        warn(f"There is never a forecast for {quoted(never)}, so they are {fate}.")
+
+
+def with_features(
+    panel: Panel,
+    timeline: Timeline,
+    table: pd.DataFrame,
+    shift: bool,
+    spaced: Spacing,
+    learned: LearnedXi | None,
+) -> Panel:
+    reserved = BUILT_IN if learned else (*BUILT_IN, *panel.features)
+    if taken_names := [name for name in table if name in reserved]:
+        raise DataError(f"There is already a feature called {quoted(taken_names)}. Rename it.")
+    dated = isinstance(table.index, pd.MultiIndex)
+    wide = {
+        str(name): column.unstack() if dated else column.to_frame().T
+        for name, column in table.items()
+    }
+    first = next(iter(wide.values()))
+    assets = by_name(first, panel.assets, "the features", quiet=True).columns
+    rows = np.zeros(len(panel) + 1, int)
+    if dated:
+        rows = spaced.rows(Timeline(first.index), timeline, "features", shift)
+    features = {
+        k: taken(each.reindex(columns=assets).to_numpy(float), rows) for k, each in wide.items()
+    }
+    if not learned:  # an allocation asks only what the model makes of the next period's
+        _note_gaps(features, panel)
+    return replace(panel, features={**panel.features, **features})
+
+
+def _note_gaps(features: dict[str, np.ndarray], panel: Panel) -> None:
+    known = np.any([~np.isnan(values) for values in features.values()], axis=0)
+    if not known.any():
+        raise DataError("No feature is dated as any return is. Check the two files' dates.")
+    if (absent := ~known[:-1].any(1)).any():
+        warn(
+            f"{absent.sum()} of the {len(panel)} dates have no features, from "
+            f"{panel.when(int(absent.argmax()))}. Every asset counts as typical on them."
+        )
+    if (never := ~known.any(0)).any():
+        warn(f"{quoted(panel.names(never))} have no features, and count as typical.")
+    for name, values in features.items():
+        if is_positive(values) and (strays := values <= 0).any():
+            warn(
+                f"The feature {name!r} is positive but for {strays.sum()} values, of "
+                f"{quoted(panel.names(strays.any(0)))}, which count as missing."
+            )
