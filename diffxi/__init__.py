@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from diffxi.layer import RobustLayer as RobustLayer
     from diffxi.layer import robust_weights as robust_weights
     from diffxi.layer import solve as solve
+    from diffxi.models.interface import ModelInputs as ModelInputs
+    from diffxi.models.interface import ModelOutputs as ModelOutputs
     from diffxi.paper.penalised import penalised_weights as penalised_weights
     from diffxi.paper.theory import certificate as certificate
     from diffxi.paper.theory import multipliers as multipliers
@@ -38,6 +40,8 @@ _HOMES = {
     "fit": "api.fit",
     "hand_over": "interop.handover",
     "load": "storage.exports",
+    "ModelInputs": "models.interface",
+    "ModelOutputs": "models.interface",
     "RobustLayer": "layer",
     "RobustPortfolio": "interop.sklearn",
     "certificate": "paper.theory",

@@ -51,7 +51,7 @@ ARGUMENTS = {
 }
 STRATEGIES = (
     "learned tuned_identity markowitz equal_weight min_variance paper_rule inverse_variance "
-    "chi_square"
+    "chi_square plain"
 )
 
 

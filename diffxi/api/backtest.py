@@ -11,15 +11,16 @@ import pandas as pd
 
 from diffxi import labels
 from diffxi.api import config, desk
-from diffxi.api.fixed import fixed_policy, fixed_warnings
+from diffxi.api.fixed import fixed_policy, fixed_warnings, is_export
 from diffxi.api.job import Job, prepare
 from diffxi.api.settings import BacktestSettings
+from diffxi.api.terms import MandateFiles
 from diffxi.data.doubts import cash_like, closing_weights
 from diffxi.data.notices import kept_warnings, warn
-from diffxi.data.panel import EXPOSURE, digest_of
+from diffxi.data.panel import EXPOSURE, GIVEN_XI, digest_of
 from diffxi.errors import DataError, InputError, quoted
 from diffxi.evaluation.backtest import Backtest
-from diffxi.evaluation.plan import RESERVED, Plan
+from diffxi.evaluation.plan import OPTIONAL, PLAIN, PUBLISHED_RULES, RESERVED, Plan
 from diffxi.evaluation.strategies import refit
 from diffxi.evaluation.walk import Stretch, Walk
 from diffxi.limits import memory_explained
@@ -52,13 +53,14 @@ def backtest(returns: Any = None, estimates: Any = None, **settings: Any) -> Bac
     result = run_backtest(config.gather(BacktestSettings, given))
     names = labels.as_given(result.panel.assets, returns)
     weights = {name: table.set_axis(names, axis=1) for name, table in result.weights.items()}
-    return replace(result, weights=weights, xi=result.xi.set_axis(names, axis=1))
+    xi, estimates = (table.set_axis(names, axis=1) for table in (result.xi, result.estimates))
+    return replace(result, weights=weights, xi=xi, estimates=estimates)
 
 
 @memory_explained()
 def run_backtest(settings: BacktestSettings, progress: Progress = silent) -> Backtest:
     progress("Reading", 0, None)
-    fixed = None if settings.xi is None else opened(settings.xi)
+    fixed = opened(settings.xi) if is_export(settings.xi) else None
     with kept_warnings() as warnings:
         job, plan = _planned(prepare(settings), fixed)
     job = replace(job, warnings=warnings)
@@ -97,6 +99,9 @@ def run_backtest(settings: BacktestSettings, progress: Progress = silent) -> Bac
 
 
 def _planned(job: Job[BacktestSettings], fixed: LearnedXi | None) -> tuple[Job, Plan]:
+    if job.settings.xi is not None and not fixed:
+        reader = MandateFiles(job.panel, job.inputs.timeline, job.settings, None, None)
+        job = replace(job, inputs=replace(job.inputs, panel=reader.with_xi(job.settings.xi)))
     job = _within_forecasts(job)
     panel, settings, per_year = job.panel, job.settings, job.panel.periods_per_year
     begins = 0 if panel.benchmark is None else int(np.isnan(panel.benchmark[:, 0]).argmin())
@@ -110,8 +115,12 @@ def _planned(job: Job[BacktestSettings], fixed: LearnedXi | None) -> tuple[Job, 
             f"A history of {history} periods must hold {needed}{FEWEST_TRIALS} trials. "
             "Raise --history, lower --window, or give more dates."
         )
-    # Trading waits for the user's own risk model and exposures.
-    awaited = [~np.isnan(x).all(1) for key, x in panel.terms.items() if key.startswith(EXPOSURE)]
+    # Trading waits for the user's own risk model, exposures and ξ.
+    awaited = [
+        ~np.isnan(x).all(1)
+        for key, x in panel.terms.items()
+        if key.startswith((EXPOSURE, GIVEN_XI))
+    ]
     awaited += [panel.risk_model.version >= 0] if panel.risk_model else []
     first = max([begins + history, *(int(known.argmax()) for known in awaited)])
     if len(panel) - first < 2:
@@ -119,7 +128,11 @@ def _planned(job: Job[BacktestSettings], fixed: LearnedXi | None) -> tuple[Job, 
             f"A history of {history} periods leaves fewer than 2 of the {len(panel)} dates to "
             "trade on. Lower --history, or give more dates."
         )
-    names = [*RESERVED, *(name.casefold() for name in settings.rival)]
+    # A rival from before `plain` was built in may have its name, and then takes its place.
+    names = [
+        *(name for name in RESERVED if name != PLAIN),
+        *(name.casefold() for name in settings.rival),
+    ]
     if taken := [name for name in settings.rival if names.count(name.casefold()) > 1]:
         raise InputError(f"There is already a strategy called {quoted(taken)}. Rename the rival.")
     timeline = replace(job.inputs.timeline, labels=panel.dates)
@@ -137,12 +150,20 @@ def _planned(job: Job[BacktestSettings], fixed: LearnedXi | None) -> tuple[Job, 
         history,
         refit_every,
         settings.missing,
+        _left_out(settings.leave_out) + (PLAIN,) * (PLAIN in map(str.casefold, rivals)),
         fixed=fixed_policy(fixed, job.policy, panel) if fixed else None,
         own_rivals=rivals,
         sizes_batches=settings.batch_size is None,
     )
     resolved = settings.model_copy(update={"history": history, "refit_every": refit_every})
     return replace(job, settings=resolved), plan
+
+
+def _left_out(asked: str | list[str] | None) -> tuple[str, ...]:
+    names = [name.strip() for name in (asked.split(",") if isinstance(asked, str) else asked or ())]
+    if unknown := [name for name in names if name not in (*OPTIONAL, "rules")]:
+        raise InputError(f"--leave-out names {quoted(unknown)}. Choose from {quoted(OPTIONAL, 9)}.")
+    return (*names, *(PUBLISHED_RULES if "rules" in names else ()))
 
 
 def _within_forecasts(job: Job) -> Job:
@@ -167,8 +188,8 @@ def _check(plan: Plan, settings: BacktestSettings) -> str | None:
         past = plan.past(row)
         listed = plan.policy.listed(past, np.array([len(past)]))
         if listed.any() and listed.tobytes() not in seen:
-            problem = plan.policy.problems(past)
-            problem.solve(plan.policy.xi(problem))
+            problem, xi = plan.policy.upcoming(past)
+            problem.solve(xi)
             if not seen and (checked := cross_check_date(settings.cross_check, problem)):
                 logger.info("%s", checked)
             seen.add(listed.tobytes())
@@ -232,7 +253,10 @@ def _warnings(plan: Plan) -> Iterator[str]:
 
 
 def _further_tables(plan: Plan) -> dict[str, Callable[[Backtest], pd.DataFrame]]:
-    tables: dict[str, Callable[[Backtest], pd.DataFrame]] = {"costs": lambda result: result.costs}
+    tables: dict[str, Callable[[Backtest], pd.DataFrame]] = {
+        "costs": lambda result: result.costs,
+        "estimates": lambda result: result.estimates,
+    }
     if plan.policy.mandate.costs.fund_size:
         tables |= {"impact": lambda result: result.impact_rates}
         tables |= {"volume_traded": Backtest.volume_traded}

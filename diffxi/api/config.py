@@ -10,7 +10,13 @@ import tomli_w
 
 from diffxi._version import __version__
 from diffxi.api.sections import Portfolio, Reading
-from diffxi.api.settings import CAPS, BacktestSettings, ProblemSettings, Settings
+from diffxi.api.settings import (
+    CAPS,
+    AllocationSettings,
+    BacktestSettings,
+    ProblemSettings,
+    Settings,
+)
 from diffxi.errors import InputError, quoted
 
 S = TypeVar("S", bound=ProblemSettings)
@@ -20,6 +26,7 @@ CONFIG_NAME = "config.toml"
 SOURCES = (
     "returns",
     "estimates",
+    "signals",
     "features",
     "sigma",
     "risk_model",
@@ -41,6 +48,9 @@ _NOT_STORED = ("out", "resume", "overwrite")
 _FROM_PYTHON = "from_python"
 # Where each relative path led when the config was written, for a run that is moved on its own.
 _FOUND_AT = "found_at"
+_WRITTEN_BY = "# Written by diffxi"
+# What a run's config of format 1 or 2 meant, and had no key for.
+BEFORE_RISK_SCALES = {"risk_scale": 1.0, "leave_out": ["plain"]}
 
 
 def gather(kind: type[S], given: Mapping[str, Any]) -> S:
@@ -67,6 +77,9 @@ def gather(kind: type[S], given: Mapping[str, Any]) -> S:
         values["read"] = {k: v for k, v in choices if k.rpartition(".")[0] not in values["rival"]}
     values = {key: value for key, value in values.items() if key in given or key not in others}
     awaited = values.pop(_FROM_PYTHON, [])
+    if kind is AllocationSettings:  # whose export says what it needs of these
+        others |= {"model", "covariance"}
+        values = {k: v for k, v in values.items() if k in given or k != "covariance"}
     if lacking := [name for name in awaited if name not in values and name not in others]:
         raise InputError(
             f"That config's run was given {quoted(lacking)} from Python, which a config cannot "
@@ -95,7 +108,7 @@ def _choices(values: dict[str, Any]) -> dict[str, str]:
 def read(path: Path) -> dict[str, Any]:
     """A config's values. Relative paths in it start from its own folder."""
     try:
-        table = tomllib.loads(path.read_text("utf-8-sig"))
+        table = tomllib.loads(text := path.read_text("utf-8-sig"))
     except OSError as error:
         raise InputError(
             f"Cannot read the config {path}: {error.strerror}. Check the path."
@@ -105,6 +118,8 @@ def read(path: Path) -> dict[str, Any]:
     values = {key.replace("-", "_"): value for key, value in table.items()}
     if len(values) < len(table):
         raise InputError(f"The config {path} has a key both with - and with _. Keep one.")
+    if text.startswith(_WRITTEN_BY) and "risk_scale" not in values:
+        values = BEFORE_RISK_SCALES | values
     awaited = values.get(_FROM_PYTHON, [])
     if not isinstance(awaited, list) or not all(isinstance(name, str) for name in awaited):
         raise InputError(f"In the config {path}, from-python must list settings. Remove it.")
@@ -150,7 +165,8 @@ def _absolute(source: str, folder: Path = Path()) -> str:
 
 def storable(settings: Settings) -> dict[str, Any]:
     """The settings that decide the result, as TOML values."""
-    objects = {*SOURCES, "rival", "constraints"}
+    objects = {*SOURCES, "rival", "constraints", "model"}
+    objects |= {k for k in ("covariance", "objective") if not isinstance(getattr(settings, k), str)}
     objects -= {"exposures"} if settings.exposures_file is None else set()
     values = settings.model_dump(exclude={*objects, *_NOT_STORED}, exclude_none=True)
     for limits in (values["groups"], values.get("exposures", {})):
@@ -223,6 +239,6 @@ def as_toml(settings: Settings) -> str:
 
     values = with_paths(storable(settings), relative) | ({_FOUND_AT: found_at} if found_at else {})
     table = {key.replace("_", "-"): value for key, value in values.items()}
-    return f"# Written by diffxi {__version__}. Pass it to --config to repeat the run.\n" + (
+    return f"{_WRITTEN_BY} {__version__}. Pass it to --config to repeat the run.\n" + (
         tomli_w.dumps(table)
     )

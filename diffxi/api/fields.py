@@ -5,16 +5,24 @@ import difflib
 import numbers
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    WrapValidator,
+)
 
 from diffxi import limits
 from diffxi.errors import InputError
 
-WITHOUT_FLAG = ("groups", "constraints")  # these take a config or Python
+WITHOUT_FLAG = ("groups", "constraints", "model")  # these take a config or Python
 
 
 def _bound(value: Any) -> Any:
@@ -96,12 +104,33 @@ def _rivals(value: Any) -> Any:
 
 
 def _export(value: Any) -> Any:
-    if isinstance(value, os.PathLike | str) or hasattr(value, "mandate"):
+    if isinstance(value, os.PathLike | str) or hasattr(value, "mandate") or hasattr(value, "index"):
         return _source(value)
     raise ValueError(
-        "it must be the result of fit, or the path of an export or a run folder. Ξ = κ²I needs "
-        "none, since every backtest has it as tuned_identity"
+        "it must be the result of fit, the path of an export or a run folder, or a table of dates "
+        "× assets. Ξ = κ²I needs none, since every backtest has it as tuned_identity"
     )
+
+
+def _module(value: Any) -> Any:
+    from torch import nn
+
+    if not isinstance(value, nn.Module):
+        raise ValueError("it must be a torch.nn.Module, made but not trained")
+    return value
+
+
+def word_or(is_own: Callable[[Any], bool], own: str) -> WrapValidator:
+    """For a setting that is one of some words or, from Python, an object of the user's own."""
+
+    def check(value: Any, as_word: Callable[[Any], Any]) -> Any:
+        if value is None or isinstance(value, str):
+            return as_word(value)
+        if isinstance(value, type) or not is_own(value):
+            raise ValueError(f"it must be a word, or {own}")
+        return value
+
+    return WrapValidator(check)
 
 
 def _choices(value: Any) -> Any:
@@ -156,6 +185,8 @@ Power = Annotated[float, AfterValidator(_power)]
 Share = Annotated[float, Field(gt=0, lt=1)]
 Budget = Annotated[NotNegative | Literal["free"], _number_or("free")]
 Aversion = Annotated[NotNegative | Literal["learn"], _number_or("learn")]
+Module = Annotated[Any, BeforeValidator(_module)]
+RiskScale = Annotated[Annotated[Finite, Field(ge=1)] | Literal["auto"], _number_or("auto")]
 Schedule = Annotated[
     Count | Literal["monthly", "quarterly", "forecasts"],
     _number_or("monthly", "quarterly", "forecasts"),

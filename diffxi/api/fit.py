@@ -67,8 +67,7 @@ def train(
         kind = HistoricalRun(job) if settings.is_historical else SimulatedRun(job)
         folder = _folder(job)
         if finished := distributed.from_leader(_stored_result(folder, settings.is_historical)):
-            constraints = settings.constraints
-            return finished.with_constraints(constraints) if constraints else finished
+            return _with_objects(finished, job)
         if folder:
             held.enter_context(folder.writing())
         progress("Checking the solver", 0, None)
@@ -88,8 +87,15 @@ def train(
             logger.warning("%s", warning)
         if folder:
             progress("Writing the report", 0, None)
-            run = _written(run, folder)
+            run = _written(run, folder, job)
         return run
+
+
+def _with_objects(stored: LearnedXi, job: Job) -> LearnedXi:
+    settings = job.settings
+    return stored.with_objects(
+        settings.constraints, settings.model, job.policy.estimators.estimator
+    )
 
 
 def _folder(job: Job) -> RunFolder | None:
@@ -164,7 +170,7 @@ def _descend(
     return replace(latest, state=state)
 
 
-def _written(run: Run, folder: RunFolder) -> Run:
+def _written(run: Run, folder: RunFolder, job: Job) -> Run:
     from diffxi.report.pages import run_page
 
     files.write_csv(folder.path / "checkpoints.csv", run.checkpoints)
@@ -172,9 +178,7 @@ def _written(run: Run, folder: RunFolder) -> Run:
     if earlier is None:
         files.write_atomically(folder.path / "xi.json", export_bytes(learned.record(), ".json"))
     elif not earlier.xi.equals(learned.xi):
-        learned = (
-            earlier.with_constraints(custom) if (custom := learned.mandate.custom) else earlier
-        )
+        learned = _with_objects(earlier, job)
         logger.info("The export that the run had already written is left as it is.")
     files.write_csv(folder.path / "xi.csv", vector_table(learned.xi))
     files.write_atomically(folder.path / REPORT, run_page(run))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from pathlib import Path
 
 import pandas as pd
 
@@ -10,9 +11,21 @@ from diffxi.data.panel import Panel
 from diffxi.errors import InputError, quoted
 from diffxi.evaluation.plan import Plan
 from diffxi.models.features import BUILT_IN
+from diffxi.models.xi import XiModel
 from diffxi.policy.mandate import Mandate
 from diffxi.policy.policy import Policy
-from diffxi.storage.learned import UNSTORED, LearnedXi
+from diffxi.storage.learned import REFINED, UNSTORED, LearnedXi
+
+
+def is_export(source: object) -> bool:
+    """Whether --xi names a learned Ξ, and not a table of ξ."""
+    if not isinstance(source, str):
+        return isinstance(source, LearnedXi)
+    path = Path(source).expanduser()
+    if path.suffix.lower() == ".csv" and path.is_file():
+        with path.open("rb") as file:
+            return file.read(16).lstrip(b'\xef\xbb\xbf"').startswith((b"asset,xi", b"xi in "))
+    return not path.is_file() or path.suffix in (".json", ".npz", ".safetensors")
 
 
 def fixed_policy(learned: LearnedXi, policy: Policy, panel: Panel) -> Policy:
@@ -20,7 +33,7 @@ def fixed_policy(learned: LearnedXi, policy: Policy, panel: Panel) -> Policy:
     if policy.mandate.custom is None:
         learned.require_constraints()
     learned.require_period(panel.periods_per_year)
-    model, mandate = learned.policy.model, policy.mandate.within(learned.mandate)
+    own, mandate = learned.policy, policy.mandate.within(learned.mandate)
     if learned.mandate.budget != mandate.budget or bool(learned.mandate.benchmark) != bool(
         mandate.benchmark
     ):
@@ -28,9 +41,14 @@ def fixed_policy(learned: LearnedXi, policy: Policy, panel: Panel) -> Policy:
             "The fixed Ξ was trained with another --budget or --benchmark than this backtest has, "
             "so its ξ means something else here. Give the backtest the same."
         )
-    if lacking := [name for name in model.slopes if name not in (*BUILT_IN, *panel.features)]:
+    if lacking := [x.name for x in own.encoding.signals if x.name not in panel.signals]:
+        raise InputError(f"The fixed Ξ needs the signals {quoted(lacking)}. Give --signals.")
+    if panel.signals and not own.encoding.signals:
+        raise InputError("The fixed Ξ was not trained on signals. Train it on these.")
+    known = (*BUILT_IN, *panel.features)
+    if lacking := [each.name for each in own.encoding.features if each.name not in known]:
         raise InputError(f"The fixed Ξ needs the features {quoted(lacking)}. Give --features.")
-    if model.assets:
+    if isinstance(model := own.model, XiModel) and model.assets:
         # Its ξ is by name. Assets that its training left out may be in the data, and are not held.
         named = [asset for asset in panel.assets if asset not in learned.left_out]
         labels.positions(named, learned.assets, "the returns")
@@ -48,12 +66,12 @@ def fixed_policy(learned: LearnedXi, policy: Policy, panel: Panel) -> Policy:
         )
     if mandate.custom:
         engine = replace(engine, backend="cvxpylayers")
-    return Policy(mandate, estimators, model, engine)
+    return Policy(mandate, estimators, own.model, engine, own.encoding)
 
 
 def fixed_warnings(learned: LearnedXi, plan: Plan) -> Iterator[str]:
     origin, panel = learned.origin, plan.panel
-    yield from (caveat for caveat in learned.caveats if caveat != UNSTORED)
+    yield from (caveat for caveat in learned.caveats if caveat not in (UNSTORED, REFINED))
     if learned.lacks_constraints:
         yield (
             "The fixed Ξ was trained under Python constraints that its file could not hold. "

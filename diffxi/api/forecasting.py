@@ -1,7 +1,7 @@
 """Forecasts and their features on a panel's rows, whatever their frequency."""
 
 import logging
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +26,26 @@ from diffxi.models.features import BUILT_IN, is_positive
 from diffxi.storage.learned import LearnedXi
 
 logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Signals(Forecasts):
+    """They stand as forecasts of 0 wherever one is given, until their blend is known."""
+
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)  # each dates × assets
+
+    @classmethod
+    def of(cls, long: pd.DataFrame) -> "Signals":
+        tables = _wide(long)
+        known = pd.concat(tables).notna().groupby(level=1).any()
+        return cls(known.where(known).astype(float) * 0, "signals", None, "", "", tables=tables)
+
+
+def _wide(long: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    """Each column as dates × assets, or as one row if there are no dates."""
+    if isinstance(long.index, pd.MultiIndex):
+        return {str(name): column.unstack() for name, column in long.items()}
+    return {str(name): pd.DataFrame([column], [0]) for name, column in long.items()}
 
 
 class Spacing(NamedTuple):
@@ -109,6 +129,13 @@ def with_forecasts(
         forecasts=taken(table.to_numpy(float), rows) / spaced.horizon,
         renewed=(rows >= 0) & (np.diff(rows, prepend=-1) != 0),
     )
+    if isinstance(given, Signals):
+        signals = {
+            k: x.reindex(table.index, columns=table.columns) for k, x in given.tables.items()
+        }
+        return replace(
+            panel, signals={k: taken(x.to_numpy(float), rows) for k, x in signals.items()}
+        )
     if given.features is None:
         return panel
     logger.info("The forecasts' further columns serve as features: %s.", quoted(given.features))
@@ -161,10 +188,7 @@ def with_features(
     if taken_names := [name for name in table if name in reserved]:
         raise DataError(f"There is already a feature called {quoted(taken_names)}. Rename it.")
     dated = isinstance(table.index, pd.MultiIndex)
-    wide = {
-        str(name): column.unstack() if dated else column.to_frame().T
-        for name, column in table.items()
-    }
+    wide = _wide(table)
     first = next(iter(wide.values()))
     assets = by_name(first, panel.assets, "the features", quiet=True).columns
     rows = np.zeros(len(panel) + 1, int)

@@ -18,15 +18,16 @@ from diffxi.paper.plug_in import NotApplicableError, PlugIn
 from diffxi.paper.scoreboard import SCORES
 from diffxi.policy.policy import Policy
 from diffxi.policy.problems import Problems
+from diffxi.policy.risk_scale import RiskRecord
 from diffxi.progress import Progress
 from diffxi.storage.learned import LearnedXi
 from diffxi.storage.origin import Origin
 from diffxi.storage.run import Run
 from diffxi.training.crosscheck import cross_check_date
 from diffxi.training.descent import Descent
-from diffxi.training.effects import Restraint, feature_effects
-from diffxi.training.learner import LEAST_COEFFICIENT, Learner
-from diffxi.training.loss import Loss
+from diffxi.training.effects import Restraint, beyond_xi, feature_effects
+from diffxi.training.grids import tune_kappa
+from diffxi.training.learner import LEAST_COEFFICIENT, Fit, Learner
 
 
 class HistoricalRun:
@@ -36,82 +37,89 @@ class HistoricalRun:
 
     def __init__(self, job: Job) -> None:
         self.job, self._origin, panel = job, job.origin(), job.panel
-        # Where holdings link the dates, each step needs the last one's, which no checkpoint holds.
-        self.resumes_from_state = not job.policy.mandate.links_dates
         self._plan = hold_out_plan(job.policy, panel, job.recipe, job.settings.held_out_share)
         self._has_estimate = panel.forecasts is None or not np.isnan(panel.forecasts[-1]).all()
         self._outlook = panel if self._has_estimate else _with_last_forecasts(panel)
-        self._upcoming = upcoming = job.policy.problems(self._outlook)
-        markowitz = upcoming.solve(job.policy.xi(upcoming))
-        least = float(upcoming.risks.variance(upcoming.active(markowitz.weights)))
-        least = least if markowitz.relaxed.any() else 0.0
+        upcoming, xi = job.policy.upcoming(self._outlook)
+        self._upcoming = upcoming = upcoming.scaled(1.0)
         riskiest = float(upcoming.risks.diagonal().max())
+        least = _least_variance(upcoming, xi)
         check_cap(float(upcoming.caps[0]), least, riskiest, panel.periods_per_year)
         self._plug_in: PlugIn | str | None = None  # or why Theorem 3 does not apply
+        self._latest: tuple[Tensor, Fit] | None = None
+
+    @property
+    def resumes_from_state(self) -> bool:
+        """Where holdings link the dates, a step needs the last one's, which no checkpoint holds."""
+        return not self._learner.loss.links_dates
 
     def cross_check(self) -> str | None:
-        return cross_check_date(self.job.settings.cross_check, self._upcoming)
+        problems = self._upcoming
+        if self.job.panel.signals:  # which give no estimates until they are blended
+            problems = problems.having(problems.risks.diagonal().sqrt() * problems.uncertain / 10)
+        return cross_check_date(self.job.settings.cross_check, problems)
 
     def descent(self, progress: Progress) -> Descent:
         job = self.job
         self._held_out = HoldOut.of(self._plan, job.inputs.doubts, progress)
         progress("Preparing the trials", 0, None)
         self._learner = Learner(job.policy, job.panel, job.recipe)
-        self._descent = self._learner.descent()
-        self._upcoming = self._learner.policy(self._descent.start).problems(self._outlook)
-        return self._descent
+        return self._learner.descent
+
+    def _fit(self, parameters: Tensor) -> Fit:
+        if self._latest is None or self._latest[0] is not parameters:
+            self._latest = parameters, self._learner.fitted(parameters)
+        return self._latest[1]
 
     def scores(self, parameters: Tensor) -> dict[str, float]:
-        policy = self._learner.policy(parameters)
-        trials, objective = self._learner.trials_under(policy), self._learner.objective
-        xi, plug_in = policy.xi(trials.problems), self._beside_theorem3()
-        earned = trials.earned(trials.walk(xi[None]), objective.pays_costs)[0]
+        fit, objective, plug_in = (
+            self._fit(parameters),
+            self._learner.objective,
+            self._beside_theorem3(),
+        )
+        earned = fit.trials.earned(fit.weights, objective.pays_costs)
         scores = dict.fromkeys(SCORES, math.nan)
         if isinstance(plug_in, PlugIn):
-            scores = plug_in.scoreboard.checkpoint(plug_in.chosen(xi))
+            scores = plug_in.scoreboard.checkpoint(plug_in.chosen(fit.xi))
         return scores | {
             "realised_return": float(earned.mean()),
             "score": float(objective.score(earned)),
         }
 
     def learned(self, parameters: Tensor, step: int) -> LearnedXi:
-        policy, signals = self._learner.policy(parameters), self._learner.trials.problems.signals
+        fit, as_given = self._fit(parameters), self._learner.trials.problems
         origin = replace(
             self._origin,
             step=step,
-            information_coefficient=policy.estimators.information_coefficient,
-            estimate_size=float(signals.estimates[signals.uncertain].square().mean().sqrt()),
+            information_coefficient=fit.policy.estimators.information_coefficient,
+            estimate_size=float(as_given.estimates[as_given.uncertain].square().mean().sqrt()),
+            refines=fit.refines,
         )
-        learned = _learned_xi(policy, self._upcoming, origin)
+        learned = _learned_xi(fit.policy, self._outlook, origin)
         return learned if self._has_estimate else replace(learned, next_estimate=None)
 
     def conclude(self, parameters: Tensor, step: int, detailed: bool) -> Run:
         """Without `detailed`, what only a report would show is left out."""
         learner, held_out, learned = self._learner, self._held_out, self.learned(parameters, step)
-        policy, loss = learner.policy(parameters), self._descent.loss
-        trials = learner.trials_under(policy)
+        fit = self._fit(parameters)
         origin = replace(
             learned.origin,
             verdict=held_out.verdict,
             beat_tuned_identity=held_out.beat_tuned_identity,
-            restraint=str(Restraint.of(policy, trials)),
-        )
-        effects = (
-            feature_effects(policy, loss)
-            if isinstance(loss, Loss) and policy.model.features
-            else None
+            restraint=str(Restraint.of(fit)),
+            lessons=list(beyond_xi(learner, fit.policy)),
         )
         warnings = [*self._notices(learned), *held_out.walk.warnings[len(held_out.walk.doubts) :]]
-        learned = replace(learned, origin=origin, effects=effects)
+        learned = replace(learned, origin=origin, effects=feature_effects(learner, fit))
         run = Run(learned, self.job.panel, learner.objective, math.nan, None, warnings, held_out)
         if not detailed:
             return run
-        tuned, plug_in = learner.tuned_identity(policy), self._beside_theorem3()
+        tuned, plug_in = tune_kappa(fit.trials, learner.objective), self._beside_theorem3()
         run = replace(run, kappa=tuned.best, kappa_curve=tuned.curve("kappa"))
         if isinstance(plug_in, str):
             return replace(run, notes=[f"Theorem 3 does not apply: {plug_in}."])
-        board, xi = plug_in.scoreboard, plug_in.chosen(policy.xi(trials.problems))
-        standings = board.standings(board.portfolios(run.kappa, xi))
+        board = plug_in.scoreboard
+        standings = board.standings(board.portfolios(run.kappa, plug_in.chosen(fit.xi)))
         return replace(run, standings=standings, warnings=warnings + board.warnings)
 
     def _beside_theorem3(self) -> PlugIn | str:
@@ -119,6 +127,8 @@ class HistoricalRun:
             panel, most = self.job.panel, self.job.settings.held_out_trials
             means = panel.frame(panel.returns).mean()
             try:
+                if self._fit(self._learner.descent.start).refines:
+                    raise NotApplicableError("it is for estimates that stay as they are")
                 self._plug_in = PlugIn.of(self._learner.trials, self._upcoming, means, most)
             except NotApplicableError as reason:
                 self._plug_in = str(reason)
@@ -132,7 +142,7 @@ class HistoricalRun:
                 f"The scores' information coefficient is {self._learner.measured_coefficient:.3f}, "
                 f"so {LEAST_COEFFICIENT} is used. A high score must mean buy."
             )
-        used = [] if learned.model is None else [*learned.model.slopes]
+        used = [feature.name for feature in learned.encoding.features]
         if self.job.recipe.candidate == "auto":
             if flat := [name for name in panel.features if name not in used]:
                 yield f"{quoted(flat)} never differ between assets, so have no effect on ξ."
@@ -167,27 +177,48 @@ def _with_last_forecasts(panel: Panel) -> Panel:
         name: values[rows] if np.isnan(values[-1]).all() else values
         for name, values in panel.features.items()
     }
-    return replace(panel, forecasts=panel.forecasts[rows], features=features)
+    signals = {name: values[rows] for name, values in panel.signals.items()}
+    return replace(panel, forecasts=panel.forecasts[rows], features=features, signals=signals)
 
 
-def _learned_xi(policy: Policy, problem: Problems, origin: Origin) -> LearnedXi:
-    assets, signals, sigma = problem.assets, problem.signals, problem.risks.first()
+def _least_variance(problem: Problems, xi: Tensor) -> float:
+    """That which can be attained, if it is above the cap, or else 0."""
+    decision = problem.solve(xi)
+    variance = float(problem.risks.variance(problem.active(decision.weights)))
+    return variance if decision.relaxed.any() else 0.0
+
+
+def _learned_xi(policy: Policy, panel: Panel, origin: Origin) -> LearnedXi:
+    as_given, observed = policy.problems(panel)
+    problem, xi = policy.decided(as_given, observed)
+    assets, sigma, cap, scale = (
+        problem.assets,
+        problem.risks.first(),
+        float(problem.caps[0]),
+        policy.scale,
+    )
     factors = sigma if isinstance(sigma, Factors) else None
+    if scale > 1 and (least := _least_variance(problem, xi)):
+        scale = max(cap / least / (1 + 1e-6), 1.0)  # so that other solvers find the cap feasible
 
     def by_asset(values: Tensor) -> pd.Series:
         return pd.Series(values[0].cpu().double().numpy(), assets)
 
     benchmark = problem.region.benchmark
     return LearnedXi(
-        xi=by_asset(policy.xi(problem)).rename("xi"),
+        xi=by_asset(xi).rename("xi"),
         sigma=pd.DataFrame(factors.dense() if factors else sigma, assets, assets),
-        max_variance=float(problem.caps[0]),
-        mandate=policy.mandate,
+        max_variance=cap / scale,
+        mandate=policy.mandate.with_cost_aversion(problem.cost_aversion),
         origin=origin,
-        next_estimate=by_asset(signals.estimates),
+        next_estimate=by_asset(problem.estimates),
         model=policy.model,
         factors=factors,
         benchmark=None if benchmark is None else by_asset(benchmark),
         passive=tuple(np.array(assets, object)[~problem.listed[0]]),
-        features=pd.DataFrame({k: v[0] for k, v in signals.features.items()}, assets),
+        features=pd.DataFrame({k: v[-1] for k, v in observed.features.items()}, assets),
+        risk_scale=scale,
+        risk_record=policy.risk_scale if isinstance(policy.risk_scale, RiskRecord) else None,
+        encoding=policy.encoding,
+        estimator=policy.estimators.estimator,
     )

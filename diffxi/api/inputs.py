@@ -13,7 +13,15 @@ from diffxi.api.sections import Reading
 from diffxi.api.settings import ProblemSettings
 from diffxi.api.stand_in import stand_in
 from diffxi.api.terms import MandateFiles
-from diffxi.data import Forecasts, Parsed, datasets, parse_returns, read_features, read_forecasts
+from diffxi.data import (
+    Forecasts,
+    Parsed,
+    datasets,
+    parse_returns,
+    read_features,
+    read_forecasts,
+    read_signals,
+)
 from diffxi.data.doubts import doubts
 from diffxi.data.market import synthetic_market
 from diffxi.data.matching import Timeline, by_name, is_unnamed
@@ -129,6 +137,8 @@ def _read_returns(settings: ProblemSettings, learned: LearnedXi | None) -> Parse
 def _read_forecasts(
     settings: ProblemSettings, known: Iterable[str], learned: LearnedXi | None
 ) -> Forecasts | None:
+    if settings.signals is not None:
+        return forecasting.Signals.of(read_signals(settings.signals, **settings.formats(known)))
     if settings.estimates is None:
         return None
     origin = learned.origin if learned else Origin()

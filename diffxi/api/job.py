@@ -7,6 +7,9 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
+from torch import nn
+from torch.nn.parameter import is_lazy
+
 from diffxi import limits
 from diffxi.api import config
 from diffxi.api.fields import flag
@@ -16,7 +19,7 @@ from diffxi.api.placement import fastest
 from diffxi.api.sections import Reading
 from diffxi.api.settings import PLAINEST, BacktestSettings, Settings
 from diffxi.data.doubts import cash_like
-from diffxi.data.estimators import Estimators
+from diffxi.data.estimators import OWN, Estimators
 from diffxi.data.gaps import without_gaps
 from diffxi.data.notices import kept_warnings
 from diffxi.data.panel import Panel
@@ -32,8 +35,9 @@ from diffxi.storage.folder import RunFolder, RunIdentity
 from diffxi.storage.origin import Origin
 from diffxi.training.descent import Descent
 from diffxi.training.devices import choose_devices
-from diffxi.training.learner import Learner, Recipe
+from diffxi.training.learner import Learner
 from diffxi.training.objectives import Objective
+from diffxi.training.recipe import Recipe
 from diffxi.training.trials import FEWEST_TRIALS, trial_rows
 
 logger = logging.getLogger(__name__)
@@ -96,7 +100,7 @@ class Job(Generic[S]):
         rows = trial_rows(job.policy, job.panel)[-max(self.recipe.batch_size, FEWEST_TRIALS) :]
         needed = len(job.panel) - rows.min(initial=len(job.panel)) + job.policy.estimators.window
         recent = job.panel.past(len(job.panel), min(int(needed), len(job.panel)))
-        return Learner(job.policy, recent, self.recipe).descent()
+        return Learner(job.policy, recent, self.recipe).descent
 
     def digest(self) -> str:
         """A SHA-256 of all the data that was read."""
@@ -120,7 +124,7 @@ class Job(Generic[S]):
         trailing = panel.forecasts is None
         return Origin(
             trials=settings.trials,
-            estimates="trailing mean" if trailing else "forecasts",
+            estimates="trailing mean" if trailing else "signals" if panel.signals else "forecasts",
             window=estimators.window if trailing else None,
             mean_half_life=estimators.mean_half_life,
             covariance="given" if panel.risk_model else estimators.covariance,
@@ -153,9 +157,15 @@ class Job(Generic[S]):
         compared = config.comparable(settings)
         if mandate.custom:
             compared["constraints"] = repr(mandate.fingerprint())
+        for name in ("model", "covariance", "objective"):
+            if not isinstance(own := getattr(settings, name), str | None):
+                compared[name] = _fingerprint(own)
         fields = BacktestSettings.model_fields.items()
         defaults = {key: field.default for key, field in fields if field.default is not None}
-        defaults = {key: repr(value) for key, value in (defaults | PLAINEST).items()}
+        defaults = {
+            key: repr(value)
+            for key, value in (defaults | PLAINEST | config.BEFORE_RISK_SCALES).items()
+        }
         return RunFolder(
             Path(str(settings.out)).expanduser(),
             RunIdentity(command, data_hash, compared, strategies, defaults, earlier_hash, tables),
@@ -166,7 +176,18 @@ class Job(Generic[S]):
         )
 
 
+def _fingerprint(own: Any) -> str:
+    """What a Python object must keep for a run to resume: a name, and a module's shapes."""
+    name = getattr(own, "__name__", type(own).__name__)
+    if isinstance(own, nn.Module):
+        return f"{name}{[(k, is_lazy(v) or [*v.shape]) for k, v in own.named_parameters()]}"
+    return f"{name}{own.get_params()}" if hasattr(own, "get_params") else name
+
+
 def prepare(settings: S) -> Job[S]:
+    is_free = isinstance(settings.cost_bps, float) and not (settings.cost_bps or settings.fund_size)
+    if settings.cost_aversion is None and settings.refines and not is_free:
+        settings = settings.model_copy(update={"cost_aversion": "learn"})
     with kept_warnings() as warnings:
         inputs = read_inputs(settings)
         mandate = new_mandate(settings, inputs)
@@ -184,24 +205,32 @@ def prepare(settings: S) -> Job[S]:
     objective = settings.objective or ("utility" if settings.is_historical else "mean")
     if objective == "sharpe" and panel.risk_free is None and not mandate.can_abstain:
         _refuse_cash(panel)
+    covariance, risk_scale = _covariance(settings), _risk_scale(settings, mandate)
     estimators = Estimators(
         window,
         None if settings.mean == "plain" else settings.mean_half_life or window / 2,
-        "factor" if settings.factors else settings.covariance,
+        "factor" if settings.factors else covariance if isinstance(covariance, str) else OWN,
         settings.covariance_half_life,
         settings.factors,
         1.0 if settings.estimates_kind == "scores" else None,
+        estimator=None if isinstance(covariance, str) else covariance,
     )
+    name, function = ("own", objective) if callable(objective) else (objective, None)
     recipe = Recipe(
-        Objective(objective, settings.tail_share, mandate.risk_aversion),
+        Objective(name, settings.tail_share, mandate.risk_aversion, function),
         settings.candidate,
         sizes["steps"],
         sizes["learning_rate"],
         sizes["batch_size"],
         settings.seed,
         settings.cost_aversion == "learn",
+        settings.refines,
+        risk_scale == "auto",
+        settings.model,
     )
-    policy = Policy(mandate, estimators)
+    policy = Policy(
+        mandate, estimators, risk_scale=1.0 if risk_scale == "auto" else float(risk_scale)
+    )
     job = Job(settings.model_copy(update=sizes), inputs, policy, recipe, [])
     engine = fastest(engines, job.descent_on)
     why = ", since only it takes these constraints" if _is_constrained(settings, mandate) else ""
@@ -210,6 +239,8 @@ def prepare(settings: S) -> Job[S]:
         "device": engine.device.type,
         "trials": "historical" if settings.is_historical else "simulated",
         "objective": objective,
+        "covariance": covariance,
+        "risk_scale": risk_scale,
         "cost_aversion": settings.cost_aversion or mandate.costs.aversion,
         "rebalance_every": mandate.rebalance_every,
         "checkpoint_every": settings.checkpoint_every or max(sizes["steps"] // 10, 1),
@@ -218,6 +249,23 @@ def prepare(settings: S) -> Job[S]:
         del sizes["batch_size"]  # each refit works out its own
     policy = replace(policy, engine=engine)
     return Job(settings.model_copy(update=resolved | sizes), inputs, policy, recipe, warnings)
+
+
+def _covariance(settings: Settings) -> Any:
+    if settings.covariance is not None:
+        return settings.covariance
+    is_estimated = settings.is_historical and not settings.given("sigma", "risk_model", "factors")
+    return "blend" if is_estimated else "auto"
+
+
+def _risk_scale(settings: Settings, mandate: Mandate) -> float | str:
+    if mandate.risk_aversion and mandate.max_variance is None:
+        if settings.given("risk_scale"):
+            logger.warning("--risk-scale has no effect without a cap.")
+        return 1.0
+    return settings.risk_scale or (
+        "auto" if settings.is_historical and mandate.can_abstain else 1.0
+    )
 
 
 def _refuse_cash(panel: Panel) -> None:
@@ -246,14 +294,18 @@ def _sizes(settings: Settings, panel: Panel, engine: Engine, mandate: Mandate) -
     assets, per_year = len(panel.assets), panel.periods_per_year
     slow = engine.solver.takes_cvxpy
     if settings.is_historical:
-        steps, batch = 20, 16 if slow else usual_batch_size(panel)
+        steps, rate = (
+            (40 if settings.refines else 20, 0.3) if settings.model is None else (60, 0.05)
+        )
+        batch = 16 if slow else usual_batch_size(panel)
     else:
         steps, batch = (100, 32) if slow else (300, min(max(2**15 // assets, 64), 1024))
+        rate = 0.2
     held_out = 200 if mandate.needs_cvxpy else min(max(500_000 // assets, 200), 10_000)
     defaults: dict[str, Any] = {
         "window": max(round(2 * per_year), 1) if per_year else 24,
         "steps": steps,
-        "learning_rate": 0.3 if settings.is_historical else 0.2,
+        "learning_rate": rate,
         "batch_size": batch,
         "held_out_trials": held_out,
     }

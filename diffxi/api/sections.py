@@ -19,11 +19,13 @@ from diffxi.api.fields import (
     Finite,
     Folder,
     Loadings,
+    Module,
     Money,
     Names,
     NotNegative,
     Positive,
     Power,
+    RiskScale,
     Rivals,
     Schedule,
     Section,
@@ -35,6 +37,7 @@ from diffxi.api.fields import (
     Whole,
     flag,
     setting,
+    word_or,
 )
 from diffxi.limits import SURELY_PERCENT
 
@@ -117,6 +120,11 @@ class Forecasting(Section):
         "A file of forecasts, in place of the trailing mean. One dated t is for the "
         "return dated t, and was known before that period began.",
     )
+    signals: Source = setting(
+        None,
+        "A long table of date, asset and a column for each signal, in any scale, in place of "
+        "forecasts and dated as they are. Their blend is learned, and refined.",
+    )
     estimates_kind: Literal["fractions", "percent", "scores"] | None = setting(
         None,
         "The forecasts' unit: fractions, unless plainly percent. scores are ranks or z-scores, "
@@ -152,10 +160,14 @@ class Estimating(OwnSigma):
     mean_half_life: Positive | None = setting(
         None, "Of the exponential mean, in periods. Default: half the window."
     )
-    covariance: Literal["auto", "sample", "ledoit-wolf", "exponential", "factor"] = setting(
-        "auto",
-        "The estimator of Σ. auto is sample, or ledoit-wolf under two dates an asset, or on "
-        "historical trials factor above 100 assets.",
+    covariance: Annotated[
+        Literal["blend", "auto", "sample", "ledoit-wolf", "exponential", "factor"] | None,
+        word_or(lambda own: hasattr(own, "fit"), "an estimator with fit and covariance_"),
+    ] = setting(
+        None,
+        "The estimator of Σ. blend is the mean of three exponentially weighted ones. auto is "
+        "sample, or ledoit-wolf under two dates an asset. On historical trials both are factor "
+        "above 100 assets. Default: blend, or auto on simulated trials.",
     )
     factors: Count | None = setting(None, "Of the statistical factor model. Default: 10.")
     covariance_half_life: Positive | None = setting(
@@ -176,6 +188,11 @@ class Limits(Section):
     )
     max_volatility: Positive | None = setting(
         None, "The risk cap as a yearly volatility, a fraction: 0.15 is 15%."
+    )
+    risk_scale: RiskScale | None = setting(
+        None,
+        "The cap is divided by this, which is at least 1. auto follows how far the policy's own "
+        "risk has run above what Σ predicted. Default: auto, or 1 if the book must stay invested.",
     )
     risk_aversion: NotNegative = setting(
         0.0, "γ: each portfolio is charged γ/2 times its variance. The default is then no cap."
@@ -303,7 +320,7 @@ class Trading(Section):
     cost_aversion: Aversion | None = setting(
         None,
         "The multiple of the trading costs that the optimiser charges, or learn to fit it beside "
-        "ξ. Default: 0, or 1 with a fund size.",
+        "ξ. Default: 0, or 1 with a fund size, or learn where estimates are refined.",
     )
     max_turnover: Annotated[NotNegative, Field(lt=10)] | None = setting(
         None, "The most that is bought plus sold at a rebalance, a fraction of wealth."
@@ -323,7 +340,10 @@ class Training(Section):
         "historical judges estimates by the returns that followed. simulated draws them around a "
         "known μ, as the paper does. Default: historical for a file.",
     )
-    objective: Literal["utility", "mean", "tail", "worst", "sharpe", "net"] | None = setting(
+    objective: Annotated[
+        Literal["utility", "mean", "tail", "worst", "sharpe", "net"] | None,
+        word_or(callable, "a function from a tensor of net returns to a score"),
+    ] = setting(
         None,
         "utility is the mean return net of costs, less a penalty on its variance. Or the mean "
         "return, the mean of the worst tail, the worst trial, the Sharpe ratio, or the mean net "
@@ -337,11 +357,21 @@ class Training(Section):
             "estimate-variance of the one called forecast variance.",
         )
     )
+    refine_estimates: bool = setting(
+        False, "Also learn how to smooth the estimates over dates, and how far to shrink each."
+    )
+    model: Module = setting(
+        None, "From Python: a torch module from ModelInputs to ξ or to ModelOutputs."
+    )
     steps: Annotated[Whole, Field(ge=0, le=9_999_999)] | None = setting(
-        None, "Gradient steps. Default: 300 on simulated trials, 20 on historical ones."
+        None,
+        "Gradient steps. Default: 300 on simulated trials, 20 on historical ones, 40 where "
+        "estimates are refined and 60 for your own model.",
     )
     learning_rate: Positive | None = setting(
-        None, "Adam's step size, in units of log ξ. Default: 0.2, or 0.3 on historical trials."
+        None,
+        "Adam's step size, in units of log ξ. Default: 0.2, 0.3 on historical trials, and 0.05 for "
+        "your own model.",
     )
     batch_size: TrialCount | None = setting(
         None,
@@ -423,7 +453,14 @@ class Walking(Section):
     refit_every: Count | None = setting(
         None, "K, the periods between retrainings. Default: a year, or 12 undated rows."
     )
-    xi: Export = setting(None, "An export or run folder, to hold fixed as one more strategy.")
+    xi: Export = setting(
+        None, "An export, a run folder or a table of ξ by date and asset, as one more strategy."
+    )
+    leave_out: Selection = setting(
+        None,
+        "Strategies to skip, to save time, separated by commas: tuned_identity, plain, "
+        "min_variance, paper_rule, inverse_variance, chi_square, or rules for the last three.",
+    )
     rival: Rivals = setting(
         {},
         "NAME=FILE: your own weights, fixed or dated by the period that they open, as one more "

@@ -30,6 +30,10 @@ _HISTORICAL_ONLY = (
     "candidate",
     "mean",
     "horizon",
+    "signals",
+    "refine_estimates",
+    "model",
+    "risk_scale",
     "risk_aversion",
     "bounds",
     "max_exposure",
@@ -39,7 +43,7 @@ _HISTORICAL_ONLY = (
 
 
 # What a default of None comes to in the plainest run, whose config spells it out.
-PLAINEST = {"cost_aversion": 0.0, "rebalance_every": 1}
+PLAINEST = {"cost_aversion": 0.0, "rebalance_every": 1, "risk_scale": 1.0, "covariance": "auto"}
 
 
 class ProblemSettings(Remembering, Trading, Desk, Limits, OwnSigma, Forecasting, Reading):
@@ -65,6 +69,10 @@ class ProblemSettings(Remembering, Trading, Desk, Limits, OwnSigma, Forecasting,
                 return flag(name)
         return None
 
+    @property
+    def has_forecasts(self) -> bool:
+        return self.estimates is not None or self.signals is not None
+
     def formats(self, known: Iterable[str]) -> dict[str, Any]:
         """The options of every reader but that of the returns, which make the assets `known`."""
         return self.model_dump(include={"date_order", "decimal", "read"}) | {"known": list(known)}
@@ -76,20 +84,28 @@ class Settings(Output, Computing, Training, Estimating, ProblemSettings):
     @model_validator(mode="after")
     def _settings_agree(self) -> Self:
         given, historical = self.given, self.is_historical
-        objective = f"--objective {self.objective}"
+        objective = (
+            "Your objective" if callable(self.objective) else f"--objective {self.objective}"
+        )
         needs = {
             "--trials historical": not historical
             and (
                 given(*_HISTORICAL_ONLY)
-                or (self.objective in ("utility", "sharpe", "net") and objective)
+                or (self.objective not in (None, "mean", "tail", "worst") and objective)
             ),
             "--trials simulated": historical
             and (given("fixed_trials") or (self.objective == "worst" and objective)),
-            "--estimates": not given("estimates")
-            and given("estimates_kind", "shift_estimates", "horizon"),
-            "--estimates, or a number": self.rebalance_every == "forecasts"
-            and not given("estimates")
-            and "--rebalance-every forecasts",
+            "--estimates": not given("estimates") and given("estimates_kind"),
+            "--estimates or --signals": not self.has_forecasts
+            and (
+                given("shift_estimates", "horizon")
+                or (self.rebalance_every == "forecasts" and "--rebalance-every forecasts")
+            ),
+            "no --estimates": given("estimates") and given("signals"),
+            "--candidate auto": given("candidate")
+            and given("refine_estimates", "signals", "model"),
+            "the built-in model, since your own gives its own mu_hat": given("model")
+            and given("refine_estimates"),
             "--volumes": not given("volumes") and given("fund_size", "impact", "impact_power"),
             "--fund-size": not given("fund_size") and given("volumes"),
             "a file of --exposures": self.exposures_file is None and given("max_exposure"),
@@ -117,6 +133,11 @@ class Settings(Output, Computing, Training, Estimating, ProblemSettings):
         return self
 
     @property
+    def refines(self) -> bool:
+        """Whether the built-in model is to give its own estimates."""
+        return self.model is None and (self.refine_estimates or self.signals is not None)
+
+    @property
     def is_historical(self) -> bool:
         return self.trials == "historical" or (self.trials is None and self.returns is not None)
 
@@ -139,10 +160,10 @@ class Settings(Output, Computing, Training, Estimating, ProblemSettings):
         )
         return [
             ("tail_share", self.objective != "tail", "without --objective tail"),
-            ("mean mean_half_life", self.given("estimates"), "beside --estimates"),
+            ("mean mean_half_life", self.has_forecasts, "beside --estimates"),
             (
                 "window",
-                self.given("estimates") and not isinstance(self, Walking),
+                self.has_forecasts and not isinstance(self, Walking),
                 "beside --estimates",
             ),
             ("steps learning_rate", self.candidate == "identity", "on κI, which comes from a grid"),
@@ -191,6 +212,8 @@ class AllocationSettings(Portfolio, ProblemSettings):
     max_variance: Annotated[float, Field(ge=0)] | None = setting(
         None, "The risk cap, a variance per period. inf lifts it."
     )
+    model: Any = setting(None, "From Python: a module made as for training.")
+    covariance: Any = setting(None, "From Python: training's own estimator of Σ.")
     refresh_sigma: bool = setting(False, "Estimate Σ from RETURNS, as --config does anyway.")
 
     @model_validator(mode="after")

@@ -16,6 +16,7 @@ from diffxi.data.panel import (
     BORROW,
     COST,
     EXPOSURE,
+    GIVEN_XI,
     MAX_WEIGHT,
     MIN_WEIGHT,
     SECTOR,
@@ -63,6 +64,13 @@ class MandateFiles:
         if settings.exposures_file is not None:
             self._read_exposures(settings.exposures_file)
         return self
+
+    def with_xi(self, source: Any) -> Panel:
+        """The panel with the user's own ξ, of which each date's row holds until the next."""
+        ((_, given),) = _tables(data.read_xi(source, **self.settings.formats(self.panel.assets)))
+        table = by_name(self._in_force(given, "values of ξ"), self.panel.assets, "--xi", quiet=True)
+        xi = np.broadcast_to(table.to_numpy(float), (len(self.panel) + 1, table.shape[1]))
+        return replace(self.panel, terms={**self.panel.terms, GIVEN_XI: xi})
 
     @property
     def _options(self) -> dict[str, Any]:

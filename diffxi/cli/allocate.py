@@ -12,7 +12,7 @@ from diffxi.cli.options import Returns, flags_of
 from diffxi.errors import StorageError
 
 
-@flags_of(AllocationSettings, without=("returns",), defaults=False)
+@flags_of(AllocationSettings, without=("returns", "covariance"), defaults=False)
 def allocate(
     export: Stored,
     returns: Returns = None,

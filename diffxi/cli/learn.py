@@ -55,7 +55,9 @@ def train(
         for table in run_tables(result) if isinstance(result, Run) else []:
             console.show(table)
         learned = result.learned if isinstance(result, Run) else result
-        for line in filter(None, (learned.origin.restraint, learned.verdict)):
+        for line in filter(
+            None, (*learned.origin.lessons, learned.origin.restraint, learned.verdict)
+        ):
             console.conclude(line)
         has_report = Path(str(settings.out), "report.html").expanduser().exists()
         written = "The export and report.html are" if has_report else "The export is"

@@ -19,7 +19,7 @@ Returns = Annotated[str | None, typer.Argument(help=RETURNS_HELP, show_default=F
 _METAVARS = {
     **dict.fromkeys(("estimates", "features", "sigma", "xi"), "FILE"),
     **dict.fromkeys(("benchmark", "sectors", "risk_free", "holdings", "bounds"), "FILE"),
-    **dict.fromkeys(("prices", "volumes", "exposures"), "FILE"),
+    **dict.fromkeys(("prices", "volumes", "exposures", "signals"), "FILE"),
     "fund_size": "MONEY",
     "read": "FILE.ROLE=VALUE",
     **dict.fromkeys(("start", "end"), "DATE"),
@@ -27,8 +27,9 @@ _METAVARS = {
     **dict.fromkeys(("out", "risk_model"), "DIR"),
     "rival": "NAME=FILE",
     "table": "NAME",
-    "assets": "NAMES",
+    **dict.fromkeys(("assets", "leave_out"), "NAMES"),
 }
+_NUMBERS_OR_WORDS = ("cost_aversion", "rebalance_every", "risk_scale")
 
 
 def _print_version(asked: bool) -> None:
@@ -69,7 +70,7 @@ def _parameters(section: type[BaseModel], defaults: bool) -> Iterator[inspect.Pa
         if name in WITHOUT_FLAG:
             continue
         switch, choices = field.annotation is bool, _choices(field.annotation)
-        if isinstance(field.default, int | float) or name in ("cost_aversion", "rebalance_every"):
+        if isinstance(field.default, int | float) or name in _NUMBERS_OR_WORDS:
             choices = ()  # it is a number, and its description names the words that may stand in
         text = str(field.description)
         text += f" One of {', '.join(choices)}." if choices else ""

@@ -17,6 +17,8 @@ from diffxi.data.reader import (
     read_forecasts,
     read_matrix,
     read_returns,
+    read_signals,
+    read_xi,
 )
 
 __all__ = [
@@ -40,6 +42,8 @@ __all__ = [
     "read_risk_free",
     "read_risk_model",
     "read_sectors",
+    "read_signals",
     "read_volumes",
     "read_weights",
+    "read_xi",
 ]

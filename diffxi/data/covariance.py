@@ -1,13 +1,18 @@
 """Estimates of Σ from returns (dates, assets), oldest first, which may have gaps."""
 
+import copy
+from typing import Any
+
 import numpy as np
 
 from diffxi.data.averages import recency
 from diffxi.data.risk import Factors
-from diffxi.errors import DataError
+from diffxi.errors import DataError, InputError
 
 # The least share of an asset's variance that is its own, so that factors never seem to hedge all.
 _LEAST_SPECIFIC = 0.02
+BLEND_HALF_LIVES = (0.5, 2.0, 8.0)  # in years
+_RIDGE = 0.05  # of each asset's variance about the average asset, which the blend adds to its own
 
 
 def covariance(
@@ -26,6 +31,36 @@ def covariance(
         weights = recency(dates, half_life or dates / 4) if method == "exponential" else None
         sigma = np.atleast_2d(np.cov(returns.T, aweights=weights))
     return (sigma + sigma.T) / 2 + np.diag(unexplained)
+
+
+def blend(returns: np.ndarray, periods_per_year: float) -> np.ndarray:
+    """The mean of three exponentially weighted estimates, which follows risk as it changes.
+
+    The recent one rests on few dates, so the diagonal is raised, lest some mix of assets seem safe.
+    """
+    returns, unexplained = _filled(returns)
+    sigma = np.zeros((returns.shape[1],) * 2)
+    for years in BLEND_HALF_LIVES:
+        weights = recency(len(returns), years * max(periods_per_year, 4))
+        weights /= weights.sum()
+        centred = (returns - weights @ returns) * np.sqrt(weights)[:, None]
+        sigma += centred.T @ centred / (1 - weights @ weights) / len(BLEND_HALF_LIVES)
+    relative = sigma.diagonal() - 2 * sigma.mean(0) + sigma.mean()
+    return sigma + np.diag(_RIDGE * relative.clip(0) + unexplained)
+
+
+def by_estimator(returns: np.ndarray, estimator: Any) -> np.ndarray:
+    """Σ from a fresh copy of an object with scikit-learn's `fit` and `covariance_`."""
+    returns, unexplained = _filled(returns)
+    fitted, name = copy.deepcopy(estimator), type(estimator).__name__
+    fitted.fit(returns)
+    sigma = np.array(getattr(fitted, "covariance_", np.nan), float)
+    if sigma.shape != (returns.shape[1],) * 2 or not np.isfinite(sigma).all():
+        raise InputError(
+            f"After fit on {len(returns)} dates of {returns.shape[1]} assets, {name}.covariance_ "
+            f"must be a finite matrix of that many assets. Its shape is {sigma.shape}."
+        )
+    return sigma + np.diag(unexplained)
 
 
 def statistical_factors(returns: np.ndarray, factors: int) -> Factors:

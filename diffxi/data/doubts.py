@@ -16,12 +16,14 @@ _BOLDEST_SHARPE = 1.2  # a year: more than an honest forecast expects of a typic
 def doubts(panel: Panel, scores: bool = False) -> Iterator[str]:
     """`scores` says that the forecasts are ranks or z-scores, and so have no unit."""
     held = _by_forecast(panel)
-    if held.forecasts is not None:
+    if held.forecasts is not None and not held.signals:
         yield from _forecasts(
             held.frame(held.forecasts), held.frame(held.returns), scores, held.periods_per_year
         )
     for name, values in held.features.items():
-        yield from _feature(name, values[:-1], held.returns)
+        yield from _leak("feature", name, values[:-1], held.returns)
+    for name, values in held.signals.items():
+        yield from _leak("signal", name, values[:-1], held.returns)
     if panel.benchmark is not None:
         yield from closing_weights("the benchmark", panel.benchmark[:-1], panel.returns)
     yield from _risk_model(panel)
@@ -113,7 +115,7 @@ def _repeated(forecasts: pd.DataFrame, size: float, year: float | None) -> str |
     )
 
 
-def _feature(name: str, values: np.ndarray, returns: np.ndarray) -> Iterator[str]:
+def _leak(kind: str, name: str, values: np.ndarray, returns: np.ndarray) -> Iterator[str]:
     """An honest feature says about as much of the next period's return as of its own period's.
 
     Its change since the period before is tested too, since a leak may hide in a long average.
@@ -130,9 +132,9 @@ def _feature(name: str, values: np.ndarray, returns: np.ndarray) -> Iterator[str
                 0.25, 6 / count**0.5
             ):
                 yield (
-                    f"The feature {name!r} seems to know the future: it follows the {what} of "
+                    f"The {kind} {name!r} seems to know the future: it follows the {what} of "
                     f"its own period (rank correlation {now:+.2f}) far more than that of the "
-                    "next. A feature dated t must be known before period t begins."
+                    f"next. A {kind} dated t must be known before period t begins."
                 )
                 return
 

@@ -1,19 +1,22 @@
 """Who can be bought on a date, and its μ̂ and Σ, all from the rows before it."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from diffxi.data import averages
-from diffxi.data.covariance import covariance, statistical_factors
+from diffxi.data.covariance import blend, by_estimator, covariance, statistical_factors
 from diffxi.data.panel import Panel, survived
 from diffxi.data.risk import Factors
+from diffxi.errors import InputError
 
 # Returns that an asset needs for an estimate of its risk, unless that is over half of the dates.
 FEWEST_BESIDE_FORECASTS, FEWEST_BESIDE_MEANS = 24, 12
 # Past this many assets the default Σ has factors, under which a solve costs n, not n³.
 MOST_FOR_DENSE = 100
 FACTORS = 10
+OWN = "own"  # in place of a method's name, for an estimator that the user gave
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,7 @@ class Estimators:
     information_coefficient: float | None = None  # set if the forecasts are scores
     most_for_dense: float = MOST_FOR_DENSE
     needs_last_return: bool = True  # of an asset that has a forecast
+    estimator: Any = None  # the user's own of Σ, which no file holds
 
     def means(self, panel: Panel, rows: np.ndarray) -> np.ndarray:
         """The forecasts or trailing means (R, n), with NaN where there is none."""
@@ -53,10 +57,20 @@ class Estimators:
             has_risk = np.where(model.version[rows, None] >= 0, model.covers(rows), has_risk)
         return trading & has_risk
 
+    def variances(self, panel: Panel, rows: np.ndarray) -> np.ndarray:
+        """Each asset's (R, n), for rows that get no whole Σ. A gap takes the row's mean."""
+        year = panel.periods_per_year or 12
+        own = averages.past_variances(panel.returns, rows, max(2 * year, 6))
+        if panel.risk_model:
+            given = panel.risk_model.variances(rows)
+            own = np.where(np.isnan(given), own, given)
+        typical = np.nansum(own, 1) / (~np.isnan(own)).sum(1).clip(1)
+        return np.where(np.isnan(own), typical[:, None], own)
+
     def uses_factors(self, panel: Panel) -> bool:
         if panel.risk_model:
             return isinstance(panel.risk_model.source, Factors)
-        if self.covariance == "auto" and len(panel.assets) > self.most_for_dense:
+        if self.covariance in ("auto", "blend") and len(panel.assets) > self.most_for_dense:
             return bool((~np.isnan(panel.returns)).any(0).sum() > self.most_for_dense)
         return self.covariance == "factor"
 
@@ -69,6 +83,15 @@ class Estimators:
         past = panel.returns[:row, columns]
         if as_factors:
             return statistical_factors(past, self.factors or FACTORS)
+        if self.covariance == OWN:
+            if self.estimator is None:
+                raise InputError(
+                    "This Ξ's Σ comes from your own estimator, which no file holds. Give it "
+                    "again: diffxi.load(path, covariance=estimator)."
+                )
+            return by_estimator(past, self.estimator)
+        if self.covariance == "blend":
+            return blend(past, panel.periods_per_year or 12)
         # Early rows would be singular only because the past is still short, and teach nothing.
         warming_up = row <= len(columns) < len(panel)
         method = "ledoit-wolf" if warming_up else self.covariance

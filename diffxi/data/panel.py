@@ -14,6 +14,7 @@ from diffxi.data.risk import RiskModel
 DatedTerms = Mapping[str, np.ndarray]
 COST, BORROW, VOLUME, VOLATILITY = "cost", "borrow", "volume", "daily volatility"
 MIN_WEIGHT, MAX_WEIGHT, SECTOR = "min_weight", "max_weight", "sector"
+GIVEN_XI = "xi"  # the user's own, as one more strategy
 EXPOSURE = "exposure to "  # begins the key of a factor's loadings
 
 
@@ -36,6 +37,8 @@ class Panel:
     risk_free: np.ndarray | None = None  # (T,)
     terms: DatedTerms = field(default_factory=dict)
     renewed: np.ndarray | None = None  # (T + 1,): whether each row begins a new forecast
+    # Each (T + 1, n). Until their blend is known, the forecasts are 0 wherever one is given.
+    signals: Mapping[str, np.ndarray] = field(default_factory=dict)
     next_period: str | None = None  # what messages call it, if its date is known
 
     @classmethod
@@ -93,6 +96,7 @@ class Panel:
             returns=self.returns[:, kept],
             forecasts=taken(self.forecasts),
             features={name: values[:, kept] for name, values in self.features.items()},
+            signals={name: values[:, kept] for name, values in self.signals.items()},
             benchmark=taken(self.benchmark),
             terms={name: values[:, kept] for name, values in self.terms.items()},
             risk_model=self.risk_model and self.risk_model.of_assets(kept),
@@ -105,6 +109,7 @@ class Panel:
             returns=self.returns[realised],
             forecasts=None if self.forecasts is None else self.forecasts[known],
             features={name: values[known] for name, values in self.features.items()},
+            signals={name: values[known] for name, values in self.signals.items()},
             benchmark=None if self.benchmark is None else self.benchmark[known],
             terms={name: values[known] for name, values in self.terms.items()},
             renewed=None if self.renewed is None else self.renewed[known],
@@ -122,7 +127,7 @@ class Panel:
         if self.risk_model:
             tables += self.risk_model.tables()
         others = {**self.features, "(benchmark)": self.benchmark, "(risk-free)": self.risk_free}
-        for name, values in self.terms.items():
+        for name, values in {**self.terms, **self.signals}.items():
             if values.dtype == object:
                 values = pd.util.hash_array(values.ravel())
             others[f"({name})"] = values

@@ -29,8 +29,11 @@ class Accounts:
         cost_parts: The same tables for the "spread", the market "impact" and the fee to "borrow".
         weights: By strategy, dates × assets: what is held as the period begins.
         xi: Dates × assets: the learned ξ in force, with NaN for an asset that is not listed.
+        estimates: Dates × assets: the μ̂ in force, once refined, if it is.
+        risk_scale: By which each date's cap was divided, for every optimised strategy but `plain`.
+        cost_aversion: The multiple of the trading costs that those strategies were charged.
         listed: Dates × assets: whether it could be bought. None can, off a rebalance.
-        caps: The cap on the variance, per period.
+        caps: The mandate's cap on the variance, per period.
         variances: Dates × strategies: the variance that Σ predicted at each rebalance.
         relaxed: Dates × strategies: whether the turnover limit or the cap had to give way.
         uninvested: The part of the budget that too few listed assets could not fill.
@@ -44,6 +47,9 @@ class Accounts:
     cost_parts: dict[str, pd.DataFrame]
     weights: dict[str, pd.DataFrame]
     xi: pd.DataFrame
+    estimates: pd.DataFrame
+    risk_scale: pd.Series
+    cost_aversion: pd.Series
     listed: pd.DataFrame
     caps: pd.Series
     variances: pd.DataFrame
@@ -168,6 +174,9 @@ def booked(plan: Plan, stretches: Sequence[Stretch]) -> dict:
             for name, x in zip(names, weights.numpy(), strict=True)
         },
         "xi": pd.DataFrame(joined("xi")[latest], dates, panel.assets),
+        "estimates": pd.DataFrame(joined("estimates")[latest], dates, panel.assets),
+        "risk_scale": pd.Series(joined("risk_scales")[latest], dates, name="risk_scale"),
+        "cost_aversion": pd.Series(joined("cost_aversions")[latest], dates, name="cost_aversion"),
         "listed": listed,
         "caps": pd.Series(joined("caps")[latest], dates),
         "variances": pd.DataFrame(joined("variances"), dates, names),

@@ -12,7 +12,7 @@ from diffxi.evaluation import verdict
 from diffxi.evaluation.accounts import Accounts, booked
 from diffxi.evaluation.caveats import caveats
 from diffxi.evaluation.intervals import Bootstrap, Difference
-from diffxi.evaluation.plan import Plan, references
+from diffxi.evaluation.plan import PLAIN, Plan, references
 from diffxi.evaluation.walk import Stretch
 from diffxi.training.objectives import Objective
 
@@ -46,10 +46,9 @@ class Backtest(Accounts):
     @property
     def rivals(self) -> list[str]:
         """The strategies that every other is compared with."""
+        built_in = "markowitz", "tuned_identity", references(self.mandate)[0], PLAIN
         return [
-            "markowitz",
-            "tuned_identity",
-            references(self.mandate)[0],
+            *(name for name in built_in if name not in self.plan.left_out),
             *self.plan.own_rivals,
         ]
 
@@ -136,10 +135,27 @@ class Backtest(Accounts):
             others = (rival for rival in self.rivals if not self._abstained(rival))
             sentences = [verdict.NO_BET, *map(self._against, others)]
         else:
-            sentences = [*map(self._against, self.rivals)]
+            sentences = [*map(self._against, self.rivals), *self._on_xi_alone()]
             sentences += [self._on_risk()] if np.isfinite(self.caps).all() else []
         sentences += self._on_rules()
         return " ".join([*sentences, verdict.DOUBT] if self.doubts else sentences)
+
+    def _on_xi_alone(self) -> Iterator[str]:
+        """What Markowitz has here that the plain optimiser lacks, and so is no credit to Ξ."""
+        shared = {
+            "refined estimates": self.estimates_are_refined,
+            "risk scale": (self.risk_scale > 1).any(),
+            "aversion to costs": (self.cost_aversion.dropna() != 1).any(),
+        }
+        if PLAIN not in self.plan.left_out and (
+            parts := [name for name, has in shared.items() if has]
+        ):
+            listed = " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
+            yield f"What Ξ alone adds is the lead over Markowitz, which has the same {listed}."
+
+    @property
+    def estimates_are_refined(self) -> bool:
+        return "refines" in self.refits and bool(self.refits["refines"].any())
 
     def _on_rules(self) -> Iterator[str]:
         """Of a published rule that led every other strategy, in the objective or in the table."""
@@ -169,8 +185,9 @@ class Backtest(Accounts):
             return "Only κI was asked for, so the learned Ξ is the tuned κI."
         if date := self.ruined.get(rival):
             return f"There is no comparison with {name}, which was ruined on {date}."
+        subject = verdict.WHOLE_POLICY if rival == PLAIN else verdict.NAMES["learned"]
         if self._coincide("learned", rival):
-            return f"The learned Ξ held the same portfolios as {name}."
+            return f"{subject[0].upper()}{subject[1:]} held the same portfolios as {name}."
         objective = self.objective
         measure = {"mean": "mean return net of costs", "utility": "utility net of costs"}
         if "benchmark" in self.returns:
@@ -180,7 +197,13 @@ class Backtest(Accounts):
             outcome = "beat" if verdict.is_win(lead, dates) else "did not clearly beat"
             return f"The tuned κ was 0, which is Markowitz, so the learned Ξ {outcome} {name}."
         return verdict.comparison(
-            lead, dates, objective, self.periods_per_year, name, measure.get(objective.name)
+            lead,
+            dates,
+            objective,
+            self.periods_per_year,
+            name,
+            measure.get(objective.name),
+            subject,
         )
 
     def _on_risk(self) -> str:
@@ -188,12 +211,12 @@ class Backtest(Accounts):
         returns = self.active_returns if benchmarked else self.returns
         ratios = returns.std() / self.caps.mean() ** 0.5
         sentence = (
-            f"Its realised {'tracking error' if benchmarked else 'volatility'} was "
+            f"The learned Ξ's realised {'tracking error' if benchmarked else 'volatility'} was "
             f"{ratios['learned']:.2f} times the cap"
         )
-        if "markowitz" in self.ruined:
-            return f"{sentence}."
-        return f"{sentence}, and Markowitz's {ratios['markowitz']:.2f}."
+        others = {"markowitz": "Markowitz's", PLAIN: "the plain optimiser's"}
+        known = [name for name in others if name in ratios and name not in self.ruined]
+        return ", and ".join([sentence, *(f"{others[k]} {ratios[k]:.2f}" for k in known)]) + "."
 
     def __repr__(self) -> str:
         return f"Backtest({len(self.returns)} dates, strategies={list(self.returns)})"

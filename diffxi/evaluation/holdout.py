@@ -9,12 +9,12 @@ from diffxi.data.panel import Panel
 from diffxi.errors import DataError
 from diffxi.evaluation import verdict
 from diffxi.evaluation.backtest import Backtest
-from diffxi.evaluation.plan import Plan
+from diffxi.evaluation.plan import PUBLISHED_RULES, Plan
 from diffxi.evaluation.strategies import refit
 from diffxi.evaluation.walk import Walk
 from diffxi.policy.policy import Policy
 from diffxi.progress import Progress, silent
-from diffxi.training.learner import Recipe
+from diffxi.training.recipe import Recipe
 from diffxi.training.trials import FEWEST_TRIALS, trial_rows
 
 FEWEST_HELD_OUT = 2
@@ -38,7 +38,9 @@ def hold_out_plan(policy: Policy, panel: Panel, recipe: Recipe, share: float) ->
             "smaller --window or --held-out-share."
         )
     covered = panel.past(int(estimated[-1]) + 1)
-    return Plan(covered, policy, recipe, int(estimated[seen]), None, len(panel), rules=())
+    return Plan(
+        covered, policy, recipe, int(estimated[seen]), None, len(panel), left_out=PUBLISHED_RULES
+    )
 
 
 @dataclass(frozen=True)

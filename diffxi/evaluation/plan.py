@@ -5,15 +5,25 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from diffxi.data.panel import Panel
+from diffxi.data.panel import GIVEN_XI, Panel
 from diffxi.policy.mandate import Mandate
 from diffxi.policy.policy import Policy
-from diffxi.training.learner import Recipe
+from diffxi.training.recipe import Recipe
 
 MAIN = ("learned", "tuned_identity", "markowitz")
 PUBLISHED_RULES = ("paper_rule", "inverse_variance", "chi_square")
-FIXED = "fixed"
-RESERVED = (*MAIN, *PUBLISHED_RULES, FIXED, "equal_weight", "min_variance", "benchmark", "cash")
+PLAIN, FIXED = "plain", "fixed"
+OPTIONAL = ("tuned_identity", "min_variance", *PUBLISHED_RULES, PLAIN)
+RESERVED = (
+    *MAIN,
+    *PUBLISHED_RULES,
+    PLAIN,
+    FIXED,
+    "equal_weight",
+    "min_variance",
+    "benchmark",
+    "cash",
+)
 
 
 def references(mandate: Mandate) -> tuple[str, ...]:
@@ -38,7 +48,7 @@ class Plan:
     history: int | None  # H, the rows seen on each date; None for all the earlier ones
     refit_every: int  # K
     missing: str = "auto"  # or what training leaves out: "drop-assets" or "drop-dates"
-    rules: tuple[str, ...] = PUBLISHED_RULES
+    left_out: tuple[str, ...] = ()  # of the `OPTIONAL` strategies
     fixed: Policy | None = None  # an export's, which is never refitted
     # The user's own weights: (n,) on every rebalance, or (T, n) with NaN rows where they drift.
     own_rivals: Mapping[str, np.ndarray] = field(default_factory=dict)
@@ -46,8 +56,13 @@ class Plan:
 
     @property
     def strategies(self) -> list[str]:
-        fixed = [FIXED] if self.fixed else []
-        return [*MAIN, *references(self.policy.mandate), *self.rules, *fixed, *self.own_rivals]
+        built_in = (*MAIN, *references(self.policy.mandate), *PUBLISHED_RULES, PLAIN)
+        fixed = [FIXED] if self.fixed or GIVEN_XI in self.panel.terms else []
+        return [*(name for name in built_in if name not in self.left_out), *fixed, *self.own_rivals]
+
+    @property
+    def rules(self) -> list[str]:
+        return [name for name in PUBLISHED_RULES if name not in self.left_out]
 
     @property
     def stretches(self) -> list[range]:

@@ -2,20 +2,23 @@
 
 from dataclasses import dataclass
 from functools import partial
+from itertools import compress
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from diffxi.data.gaps import without_gaps
-from diffxi.data.panel import Panel
-from diffxi.errors import DiffxiError
+from diffxi.data.panel import GIVEN_XI, Panel
+from diffxi.errors import DataError, DiffxiError, quoted
 from diffxi.evaluation.intervals import FEWEST_DATES
-from diffxi.evaluation.plan import FIXED, Plan
+from diffxi.evaluation.plan import FIXED, PLAIN, Plan
 from diffxi.models import rules
+from diffxi.models.xi import XiModel
 from diffxi.policy.policy import Policy
 from diffxi.policy.problems import Problems
 from diffxi.progress import Progress, silent
+from diffxi.training import effects
 from diffxi.training.grids import tune_kappa
 from diffxi.training.learner import Learner
 
@@ -45,35 +48,28 @@ def refit(plan: Plan, row: int, progress: Progress = silent) -> Refit:
         if plan.missing != "auto":
             past, left_out = without_gaps(past, plan.missing)
         learner = Learner(plan.policy, past, recipe)
-        descent = learner.descent()
+        descent = learner.descent
         parameters = descent.start
         for state in descent.states_after(descent.first_state()):
             progress(f"Training for {plan.panel.when(row)}", state.step, descent.steps)
             parameters = state.parameters
-        policy = learner.policy(parameters)
+        fit = learner.fitted(parameters)
     except DiffxiError as error:
         raise type(error)(f"Training for {plan.panel.when(row)} failed. {error}") from None
-    model, is_identity = policy.model, plan.recipe.candidate == "identity"
-    kappa = (model.scale or 0.0) if is_identity else learner.tuned_identity(policy).best
-    inverse = 0.0
+    facts: dict[str, str | float | bool] = {"candidate": plan.recipe.candidate}
+    kappa = inverse = 0.0
+    if isinstance(model := fit.policy.model, XiModel) and recipe.candidate == "identity":
+        facts["kappa"] = kappa = model.scale or 0.0
+    elif "tuned_identity" in plan.strategies:
+        facts["kappa"] = kappa = tune_kappa(fit.trials, learner.objective).best
     if "inverse_variance" in plan.rules:
         # Of thousands of names, the latest batch of dates says enough for this lesser rival.
-        trials = learner.trials_under(policy)[-max(recipe.batch_size, FEWEST_DATES) :]
+        trials = fit.trials[-max(recipe.batch_size, FEWEST_DATES) :]
         shape = trials.problems.by_rule(partial(rules.inverse_variance_xi, kappa=1.0))
         inverse = tune_kappa(trials, learner.objective, shape).best
-    facts: dict[str, str | float | bool] = {
-        "candidate": plan.recipe.candidate,
-        "kappa": kappa,
-        "left_out": bool(left_out),
-    }
-    if not is_identity:
-        facts["restraint"] = model.restraint
-        facts |= {f"slope: {name}": slope for name, slope in model.slopes.items()}
-    if plan.recipe.learns_cost_aversion:
-        facts["cost_aversion"] = policy.mandate.costs.aversion
-    if policy.estimators.information_coefficient is not None:
-        facts["information_coefficient"] = learner.measured_coefficient
-    return Refit(policy, kappa, inverse, facts)
+    facts |= {"left_out": bool(left_out), **effects.facts(learner, fit.policy)}
+    facts |= {"refines": True} if fit.refines else {}
+    return Refit(fit.policy, kappa, inverse, facts)
 
 
 class Rebalance:
@@ -83,26 +79,40 @@ class Rebalance:
         self, plan: Plan, fitted: Refit, past: Panel, holdings: dict[str, np.ndarray], opening: bool
     ) -> None:
         self._past, self._holdings, self._opening = past, holdings, opening
-        self._held = np.any([each != 0 for each in holdings.values()], axis=0)
-        self.problems = problems = fitted.policy.problems(past, held=self._held)
+        policy = fitted.policy
+        held = np.any([each != 0 for each in holdings.values()], axis=0) | policy.held(past)
+        as_given, observed = policy.problems(past, held=held)
+        self.problems, self.xi = problems, xi = policy.decided(as_given, observed)
         self.columns = past.columns(problems.assets)
-        self.xi = fitted.policy.xi(problems)
-        window = fitted.policy.estimators.window
+        window = policy.estimators.window
         by_rule = {name: partial(rule, window=window) for name, rule in rules.RULES.items()}
         by_rule["inverse_variance"] = partial(
             rules.inverse_variance_xi, kappa=fitted.inverse_variance_kappa
         )
         xis = {
-            "learned": self.xi,
-            "tuned_identity": fitted.kappa**2 * problems.signals.uncertain.to(self.xi),
+            "learned": xi,
+            "tuned_identity": fitted.kappa**2 * problems.uncertain.to(xi),
             **{name: problems.by_rule(by_rule[name]) for name in ("markowitz", *plan.rules)},
+            **({FIXED: self._given_xi()} if GIVEN_XI in past.terms else {}),
         }
-        self.targets = self._optimal(problems, xis)
+        self.targets = self._optimal(problems, {k: xi for k, xi in xis.items() if k in holdings})
+        if PLAIN not in plan.left_out:
+            self.targets |= self._optimal(as_given.having(aversion=1.0), {PLAIN: 0 * xi})
         if "min_variance" in holdings:
             self.targets["min_variance"] = self._least_risky()
         if plan.fixed:
-            own = plan.fixed.problems(past, held=self._held)
-            self.targets |= self._optimal(own, {FIXED: plan.fixed.xi(own)})
+            own, own_xi = plan.fixed.upcoming(past, held)
+            self.targets |= self._optimal(own.scaled(problems.risk_scale), {FIXED: own_xi})
+
+    def _given_xi(self) -> Tensor:
+        problems = self.problems
+        xi = problems.engine.tensor(self._past.terms[GIVEN_XI][-1:, self.columns])
+        if (lacking := (xi.isnan() & problems.uncertain)[0].tolist()).count(True):
+            raise DataError(
+                f"--xi has no ξ for {quoted(compress(problems.assets, lacking))} on "
+                f"{problems.dates[0]}, when they can be bought. Fill that in: 0 is full trust."
+            )
+        return xi.where(problems.uncertain, 0)
 
     @property
     def cap(self) -> float:

@@ -7,6 +7,7 @@ from diffxi.training.objectives import Objective
 
 DOUBT = "But the inputs look wrong: see the warnings."
 NO_BET = "The learned Ξ took no bet on these dates: its ξ or the costs outweighed the estimates."
+WHOLE_POLICY = "the whole policy"
 NAMES = {
     "learned": "the learned Ξ",
     "markowitz": "Markowitz",
@@ -17,12 +18,15 @@ NAMES = {
     "paper_rule": "κ = 0.5/N (paper_rule)",
     "inverse_variance": "ξ ∝ 1/σ² (inverse_variance)",
     "chi_square": "the χ² ellipsoid (chi_square)",
-    "fixed": "the fixed export",
+    "plain": "the plain optimiser",
+    "fixed": "the fixed ξ",
 }
 
 
 def display_scale(objective: Objective, periods_per_year: float | None) -> tuple[float, str]:
     """The factor from a score to the figure that people quote, and that figure's unit."""
+    if objective.name == "own":
+        return 1, "in its own unit"
     if objective.name == "sharpe":
         return math.sqrt(periods_per_year or 1), "a year" if periods_per_year else "a period"
     if periods_per_year and objective.name in ("utility", "mean", "net"):
@@ -41,6 +45,7 @@ def comparison(
     periods_per_year: float | None,
     rival: str = "the tuned κI",
     measure: str | None = None,
+    subject: str = NAMES["learned"],
 ) -> str:
     """One sentence on the learned Ξ's lead over a rival, on so many unseen dates."""
     factor, unit = display_scale(objective, periods_per_year)
@@ -51,12 +56,14 @@ def comparison(
         f"(95% interval {shown.low:{spec}} to {shown.high:{spec}})"
     )
     if dates < FEWEST_DATES:
-        return f"{dates} dates are too few to tell the learned Ξ from {rival}: {figures}."
+        return f"{dates} dates are too few to tell {subject} from {rival}: {figures}."
+    return f"{subject[0].upper()}{subject[1:]} {outcome(lead, dates)} {rival}: {figures}."
+
+
+def outcome(lead: Difference, dates: int) -> str:
     if is_win(lead, dates):
-        return f"The learned Ξ beat {rival}: {figures}."
-    if lead.high < 0:
-        return f"The learned Ξ lost to {rival}: {figures}."
-    return f"The learned Ξ is not clearly better than {rival}: {figures}."
+        return "beat"
+    return "lost to" if dates >= FEWEST_DATES and lead.high < 0 else "is not clearly better than"
 
 
 def _decimals(lead: Difference) -> int:

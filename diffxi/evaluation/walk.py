@@ -1,6 +1,6 @@
 """Walking forward: each strategy trades from what it holds, and its weights drift in between."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -23,6 +23,9 @@ class Stretch:
     listed: np.ndarray  # (D, n); none are, off a rebalance
     caps: np.ndarray  # (D,); NaN off a rebalance
     uninvested: np.ndarray  # (D,): the part of the budget that the listed assets could not fill
+    estimates: np.ndarray  # (D, n): μ̂ as the model left it; NaN as for ξ
+    risk_scales: np.ndarray  # (D,); NaN off a rebalance
+    cost_aversions: np.ndarray  # (D,), likewise
     refit: dict[str, str | float | bool]
 
 
@@ -47,10 +50,13 @@ class Walk:
             listed=np.zeros((dates, assets)),
             caps=np.full(dates, np.nan),
             uninvested=np.zeros(dates),
+            estimates=np.full((dates, assets), np.nan),
+            risk_scales=np.full(dates, np.nan),
+            cost_aversions=np.full(dates, np.nan),
             refit=fitted.facts,
         )
         for date, row in enumerate(rows):
-            self._decide(row, fitted, stretch, date)
+            fitted = self._decide(row, fitted, stretch, date)
             stretch.weights[date, ~self._solvent] = stretch.relaxed[date, ~self._solvent] = 0
             self._hold(row, stretch.weights[date])
         return stretch
@@ -60,8 +66,11 @@ class Walk:
         for row, weights in zip(rows, stretch.weights, strict=True):
             self._hold(row, weights)
 
-    def _decide(self, row: int, fitted: Refit, stretch: Stretch, date: int) -> None:
-        """Fill in one date. Whatever a strategy does not set, it goes on holding."""
+    def _decide(self, row: int, fitted: Refit, stretch: Stretch, date: int) -> Refit:
+        """Fill in one date. Whatever a strategy does not set, it goes on holding.
+
+        Returns the fit as it will stand at the next rebalance, with a longer record of its risk.
+        """
         plan, policy, past = self.plan, fitted.policy, self.plan.past(row)
         wanted = dict(zip(self.names, self._holdings, strict=True))
         upcoming = np.array([len(past)])
@@ -77,7 +86,17 @@ class Walk:
                 wanted["equal_weight"] = budget * listed[0] / listed.sum()
             if budget and (filled := rebalance.problems.region.budget) is not None:
                 stretch.uninvested[date] = round(budget - float(filled[0]), 6)
-            stretch.xi[date] = np.where(listed[0], rebalance.spread_out(rebalance.xi), np.nan)
+            problems = rebalance.problems
+            for table, values in (
+                (stretch.xi, rebalance.xi),
+                (stretch.estimates, problems.estimates),
+            ):
+                table[date] = np.where(listed[0], rebalance.spread_out(values), np.nan)
+            stretch.risk_scales[date] = problems.risk_scale
+            stretch.cost_aversions[date] = problems.cost_aversion
+            until = row + 1 + np.r_[self._rebalances[row + 1 :], True].argmax()
+            later = policy.after(problems, rebalance.xi, plan.panel, slice(row, until))
+            fitted = replace(fitted, policy=later)
             stretch.listed[date], stretch.caps[date] = listed[0], rebalance.cap
         benchmark = policy.benchmark(past, upcoming)
         is_reset = self._rebalances[row] or policy.mandate.benchmark == "dated"
@@ -89,6 +108,7 @@ class Walk:
             elif own.ndim == 2 and not np.isnan(own[row]).all():
                 wanted[name] = own[row]
         stretch.weights[date] = [wanted[name] for name in self.names]
+        return fitted
 
     def _hold(self, row: int, weights: np.ndarray) -> None:
         held, returns = (

@@ -1,1 +1,1 @@
-"""Models of ξ, and the features that they read."""
+"""Models of each date's terms: their interface, their inputs, and the built-in one."""

@@ -31,14 +31,14 @@ class Feature:
     spread: float = 1.0  # its typical distance from the date's median, after any logarithm
 
     @classmethod
-    def fitted(cls, name: str, values: np.ndarray) -> "Feature | None":
+    def fitted(cls, name: str, values: np.ndarray, logged: bool | None = None) -> "Feature | None":
         """From values (R, n), NaN where unknown. None if they never differ between assets."""
-        logged = name in BUILT_IN or is_positive(values)
+        logged = (name in BUILT_IN or is_positive(values)) if logged is None else logged
         distances = np.abs(cls(name, logged).centred(values))
         distances = distances[distances > 0]
         if not distances.size:
             return None
-        if name in BUILT_IN:
+        if name in BUILT_IN and logged:
             return cls(name)
         return cls(name, logged, 1.4826 * float(np.median(distances)))
 
@@ -55,6 +55,18 @@ class Feature:
         """As the model reads them. A gap counts as typical."""
         scores = self.centred(values) / self.spread
         return np.where(np.isnan(scores), 0.0, scores.clip(-_OUTLIER, _OUTLIER))
+
+    @property
+    def step(self) -> tuple[str, float]:
+        """A change in it that people can picture, and that change once standardised."""
+        if self.logged:
+            return "doubling", float(np.log(2)) / self.spread
+        return f"rising by {self.spread:.3g}", 1.0
+
+    @property
+    def prior_width(self) -> float:
+        """Of its slope. Those of returns should matter less than any that speak of forecasts."""
+        return 0.7 if self.name in OF_RETURNS else 2.0
 
     def change_in(self, values: np.ndarray, stored_median: float) -> str | None:
         """In words, how one date's values (n,) look unlike those of training, if they do."""

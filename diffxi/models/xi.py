@@ -1,4 +1,4 @@
-"""ξ as a function of a date's features and estimates.
+"""The built-in model: ξ as a function of a date's features and estimates, which it may refine.
 
     ξᵢ = (restraint × scale)² × shapeᵢ,     log shapeᵢ = Σⱼ slopeⱼ·featureᵢⱼ + offsetᵢ
 
@@ -6,8 +6,8 @@ By default the scale is the date's own  c = min over ν of √(Σᵢ (μ̂ᵢ �
 then cancels the estimates exactly, whatever their units, and a restraint of 0 is Markowitz.
 """
 
-from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+import copy
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -16,33 +16,35 @@ import torch
 from torch import Tensor, nn
 
 from diffxi.models.features import Feature
+from diffxi.models.interface import ModelInputs, ModelOutputs
+from diffxi.models.refiner import LAGS, Refiner
 
 _REACH = 15.0  # of the features on log ξ. No portfolio changes past this, and solvers would suffer.
 # A date whose estimates are all tied has a scale of 0, but needs a ξ to choose among the ties.
 _LEAST_SQUARED_SCALE = 1e-24
-
-
-@dataclass(frozen=True)
-class Signals:
-    """What is known of n assets on R dates."""
-
-    assets: list[str]
-    estimates: Tensor  # (R, n)
-    uncertain: Tensor  # (R, n): whether the asset has a ξ, which cash and unlisted assets lack
-    features: Mapping[str, np.ndarray]  # each (R, n), as given, with NaN where unknown
-    hurdle: Tensor | None = None  # (R,): ν, where cash or a free budget settles it
+# A regression sees every asset's return, so portfolios should move what it found only a little.
+_REFINER_WIDTHS = {
+    "blend": 0.5,
+    "smoothing": 1.0,
+    "shrinkage": 0.2,
+    "plateau": 0.2,
+    "log_size": 0.7,
+    "log_common_size": 0.7,
+}
 
 
 class XiModel(nn.Module):
-    """Maps `Signals` to ξ (R, n). κI, a power of a variance and a free ξ are special cases.
+    """Its parameters are `level`, `slopes` and `offsets`, and those of any `refiner`.
+
+    κI, a power of a variance and a free ξ are special cases.
 
     Args:
-        features: Those that have a slope.
+        features: Those that have a slope, in the order of the inputs'.
         assets: Those that have an offset of their own. Any other asset's is zero.
         scale: A fixed scale, in per-period fractions, in place of each date's own.
         bounded: Keep the restraint below 1. Past that, a portfolio that may hold its benchmark or
             nothing does just that, and no gradient leads back.
-        coefficients: The level, from which the restraint follows, the slopes and the offsets.
+        refiner: What gives μ̂, if the estimates are not to stay as they are.
     """
 
     def __init__(
@@ -51,14 +53,15 @@ class XiModel(nn.Module):
         assets: Sequence[str] = (),
         scale: float | None = None,
         bounded: bool = False,
-        coefficients: Any = None,
+        refiner: Refiner | None = None,
     ) -> None:
         super().__init__()
         self.features, self.assets = tuple(features), list(assets)
         self.scale, self.bounded = scale, bounded
-        if coefficients is None:
-            coefficients = np.zeros(1 + len(features) + len(assets))
-        self.coefficients = nn.Parameter(torch.from_numpy(np.array(coefficients, float)))
+        self.level = nn.Parameter(torch.zeros((), dtype=torch.float64))  # sets the restraint
+        self.slopes = nn.Parameter(torch.zeros(len(features), dtype=torch.float64))
+        self.offsets = nn.Parameter(torch.zeros(len(assets), dtype=torch.float64))
+        self.refiner, self.memory = refiner, 0 if refiner is None else LAGS
 
     @classmethod
     def identity(cls, kappa: float) -> "XiModel":
@@ -69,85 +72,64 @@ class XiModel(nn.Module):
     def fixed(cls, xi: pd.Series) -> "XiModel":
         """One ξ for each asset, on every date."""
         with np.errstate(divide="ignore"):
-            return cls((), list(xi.index), 1.0, coefficients=np.r_[0, np.log(xi.to_numpy())])
+            return cls((), list(xi.index), 1.0).having(offsets=np.log(xi.to_numpy()))
 
-    def with_coefficients(self, coefficients: Tensor) -> "XiModel":
-        values = coefficients.detach().cpu().double().numpy()
-        return XiModel(self.features, self.assets, self.scale, self.bounded, values)
+    @torch.no_grad()
+    def having(self, **values: Any) -> "XiModel":
+        """A copy with other values for some parameters."""
+        model = copy.deepcopy(self)
+        for name, value in values.items():
+            model.get_parameter(name).copy_(torch.from_numpy(np.array(value, float)))
+        return model
+
+    @property
+    def prior_widths(self) -> dict[str, Any]:
+        slopes = [feature.prior_width for feature in self.features]
+        refiner = {f"refiner.{name}": width for name, width in _REFINER_WIDTHS.items()}
+        own = {"level": 0.7, "slopes": slopes, "offsets": 2.0}
+        return own if self.refiner is None else own | refiner
 
     @property
     def restraint(self) -> float:
-        return float(self._restraint(self.coefficients.detach()[0]))
+        return float(self._restraint().detach())
 
     @property
-    def slopes(self) -> dict[str, float]:
-        values = self.coefficients.tolist()[1:]
-        return {feature.name: slope for feature, slope in zip(self.features, values, strict=False)}
+    def named_slopes(self) -> dict[str, float]:
+        names = (feature.name for feature in self.features)
+        return dict(zip(names, self.slopes.tolist(), strict=True))
 
-    def design(self, signals: Signals) -> Tensor:
-        """The standardised features (R, n, F). One that the signals lack counts as typical."""
-        uncertain = signals.uncertain.cpu().numpy()
-        table = np.zeros((*uncertain.shape, len(self.features)))
-        for place, feature in enumerate(self.features):
-            values = np.where(uncertain, signals.features.get(feature.name, np.nan), np.nan)
-            table[..., place] = feature.standardised(values)
-        return torch.from_numpy(table).to(signals.estimates)
-
-    def forward(
-        self, signals: Signals, coefficients: Tensor | None = None, design: Tensor | None = None
-    ) -> Tensor:
-        """ξ (..., R, n), which is 0 for cash and for unlisted assets.
-
-        Args:
-            signals: What is known on each date.
-            coefficients: In place of the model's own: (p,), or (..., R, p) to differ by date.
-            design: The result of `design`, to save working it out again.
-        """
-        if coefficients is None:
-            coefficients = self.coefficients.to(signals.estimates)
-        design = self.design(signals) if design is None else design
-        level, slopes, offsets = coefficients.split([1, len(self.features), len(self.assets)], -1)
-        log_shape = (design * slopes[..., None, :]).sum(-1).clamp(-_REACH, _REACH)
+    def forward(self, inputs: ModelInputs) -> ModelOutputs:
+        mu_hat = None if self.refiner is None else self.refiner(inputs)
+        log_shape = (inputs.features * self.slopes).sum(-1).clamp(-_REACH, _REACH)
         if self.assets:
-            place = pd.Index(self.assets).get_indexer(pd.Index(signals.assets))
-            log_shape = log_shape + nn.functional.pad(offsets, (0, 1))[..., place.tolist()]
+            place = pd.Index(self.assets).get_indexer(pd.Index(inputs.assets))
+            log_shape = log_shape + nn.functional.pad(self.offsets, (0, 1))[place.tolist()]
         shape = log_shape.exp()
         squared_scale: Tensor | float
         if self.scale is None:
-            squared_scale = cancelling_size(signals, shape).clamp(min=_LEAST_SQUARED_SCALE)
+            estimates = inputs.estimates if mu_hat is None else mu_hat
+            squared_scale = cancelling_size(estimates, inputs.uncertain, inputs.hurdle, shape)
+            squared_scale = squared_scale.clamp(min=_LEAST_SQUARED_SCALE)
         else:
             squared_scale = self.scale**2
-        return self._restraint(level) ** 2 * squared_scale * shape * signals.uncertain
+        return ModelOutputs(self._restraint() ** 2 * squared_scale * shape, mu_hat)
 
-    def _restraint(self, level: Tensor) -> Tensor:
-        return level.sigmoid() if self.bounded else level.exp()
-
-    def description(self) -> dict[str, Any]:
-        """The model as JSON values, from which `from_description` builds it again."""
-        return {
-            "features": [asdict(feature) for feature in self.features],
-            "assets": self.assets,
-            "scale": self.scale,
-            "bounded": self.bounded,
-            "coefficients": self.coefficients.tolist(),
-        }
-
-    @classmethod
-    def from_description(cls, description: Mapping[str, Any]) -> "XiModel":
-        features = [Feature(**feature) for feature in description["features"]]
-        return cls(**{**description, "features": features})
+    def _restraint(self) -> Tensor:
+        return self.level.sigmoid() if self.bounded else self.level.exp()
 
     def extra_repr(self) -> str:
-        slopes = ", ".join(f"{name!r}: {slope:.2f}" for name, slope in self.slopes.items())
+        slopes = ", ".join(f"{name!r}: {slope:.2f}" for name, slope in self.named_slopes.items())
         return f"restraint={self.restraint:.3g}, scale={self.scale}, slopes={{{slopes}}}"
 
 
-def cancelling_size(signals: Signals, shape: Tensor | float = 1.0) -> Tensor:
+def cancelling_size(
+    estimates: Tensor, uncertain: Tensor, hurdle: Tensor | None, shape: Tensor | float = 1.0
+) -> Tensor:
     """c² (..., R, 1): the multiple of `shape` at which the penalty outweighs every bet."""
-    trust = signals.uncertain.to(signals.estimates.dtype) / shape
-    if signals.hurdle is None:
+    trust = uncertain.to(estimates.dtype) / shape
+    if hurdle is None:
         total = trust.sum(-1, keepdim=True)
-        hurdle = (trust * signals.estimates).sum(-1, keepdim=True) / total.where(total > 0, 1)
+        centre = (trust * estimates).sum(-1, keepdim=True) / total.where(total > 0, 1)
     else:
-        hurdle = signals.hurdle[:, None]
-    return (trust * (signals.estimates - hurdle) ** 2).sum(-1, keepdim=True)
+        centre = hurdle[:, None]
+    return (trust * (estimates - centre) ** 2).sum(-1, keepdim=True)

@@ -17,7 +17,7 @@ from diffxi.policy.policy import Policy
 from diffxi.policy.problems import CAP_RATIO
 from diffxi.solvers.backends import CVXPYLAYERS, NUMBA
 from diffxi.solvers.solver import RobustSolver
-from diffxi.training.learner import Recipe
+from diffxi.training.recipe import Recipe
 
 logger = logging.getLogger(__name__)
 

@@ -43,7 +43,7 @@ class PlugIn:
         sigma, engine = upcoming.risks.first(), exact_engine(mandate, upcoming.engine)
         sigma = sigma.dense() if isinstance(sigma, Factors) else sigma
         problem = FixedProblem.of(sigma, float(upcoming.caps[0]), mandate, assets, engine)
-        estimates = trials.problems.signals.estimates.cpu().numpy()[np.ix_(rows, columns)]
+        estimates = trials.problems.estimates.cpu().numpy()[np.ix_(rows, columns)]
         return cls(Scoreboard(problem, means[assets].to_numpy(), estimates, assets), rows, columns)
 
     def chosen(self, xi: Tensor) -> Tensor:

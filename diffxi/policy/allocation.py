@@ -42,11 +42,12 @@ class Allocation:
 
     Attributes:
         weights: What to hold.
-        estimate: μ̂. It is 0 for an asset that has none.
+        estimate: μ̂, once the model has refined it, if it does. It is 0 for an asset that has none.
         source: Where the estimate came from, in words.
         expected_return: Of the weights, if the estimates are right, before costs.
         volatility: Of the weights, or with a benchmark the tracking error.
-        max_variance: The cap on the square of that.
+        max_variance: The cap on the square of that: the mandate's, divided by `risk_scale`.
+        risk_scale: How far the policy's variance has run above what Σ predicted, or as was set.
         xi: The ξ that was used.
         charges: Assets × terms: what each term of the problem takes off the estimate. A row sums
             to its estimate. The terms are those of `Solution.charges`.
@@ -95,6 +96,7 @@ class Allocation:
     impact: float | None = None
     borrow: float = 0.0
     volume_traded: pd.Series | None = None
+    risk_scale: float = 1.0
 
     @classmethod
     def of(
@@ -124,7 +126,7 @@ class Allocation:
             return own.reindex(assets, fill_value=0.0)
 
         weights = by_asset(solution.weights, "weight")
-        estimate = by_asset(problem.signals.estimates, "estimate")
+        estimate = by_asset(problem.estimates, "estimate")
         variance = float(problem.risks.variance(problem.active(solution.weights)))
         benchmark = problem.region.benchmark
         reasons = pd.Series(np.where(assets.isin(gone.index), LEFT, NO_ESTIMATE), assets)
@@ -134,7 +136,8 @@ class Allocation:
             source=source,
             expected_return=float(weights @ estimate),
             volatility=max(variance, 0) ** 0.5,
-            max_variance=float(problem.caps[0]),
+            max_variance=float(problem.caps[0]) / problem.risk_scale,
+            risk_scale=problem.risk_scale,
             xi=by_asset(xi, "xi"),
             charges=explanation.charges(problem, solution).reindex(assets, fill_value=0.0),
             held_by=explanation.held_by(problem, solution, holdings)

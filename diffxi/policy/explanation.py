@@ -75,5 +75,5 @@ def _sizes(problem: Problems, solution: Solution) -> pd.DataFrame:
         by_limit = (limits.matrix.T * solution.multipliers.exposures[0]).numpy()
         names = [f"limit on {name}" for name in limits.names or ()]
         table = table.join(pd.DataFrame(by_limit, table.index, names))
-    rounding = _NO_CHARGE * float(problem.signals.estimates.abs().max())
+    rounding = _NO_CHARGE * float(problem.estimates.abs().max())
     return table.abs().where(table.abs() > rounding, 0.0)

@@ -1,21 +1,27 @@
 """The one path from a panel's past, and the holdings, to weights."""
 
-from dataclasses import dataclass, field
+import copy
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from diffxi.data import averages
 from diffxi.data.estimators import Estimators
 from diffxi.data.panel import Panel
 from diffxi.errors import DataError
+from diffxi.models.causality import memory_of
+from diffxi.models.encoding import Encoding, Observations
 from diffxi.models.features import feature_values
+from diffxi.models.interface import ModelInputs, ModelOutputs, outputs_of
 from diffxi.models.xi import XiModel
 from diffxi.policy.engine import Engine
 from diffxi.policy.mandate import Mandate
 from diffxi.policy.problems import Problems
+from diffxi.policy.risk_scale import RiskRecord
 from diffxi.policy.risks import Risks
 from diffxi.problem.costs import Costs
 
@@ -24,12 +30,16 @@ _CALENDAR = {"monthly": "M", "quarterly": "Q"}
 
 @dataclass(frozen=True)
 class Policy:
-    """A model of ξ, a mandate and estimators. Without a model it is Markowitz's."""
+    """A model, a mandate and estimators. Without a model it is Markowitz's."""
 
     mandate: Mandate
     estimators: Estimators
-    model: XiModel = field(default_factory=lambda: XiModel.identity(0.0))
+    model: nn.Module = field(
+        default_factory=lambda: XiModel.identity(0.0)
+    )  # in float64, on the CPU
     engine: Engine = field(default_factory=Engine)
+    encoding: Encoding = field(default_factory=Encoding)
+    risk_scale: float | RiskRecord = 1.0
 
     def listed(self, panel: Panel, rows: np.ndarray) -> np.ndarray:
         """Whether each asset can be bought on each of the rising rows, (R, n)."""
@@ -76,8 +86,10 @@ class Policy:
         *,
         held: np.ndarray | None = None,
         features: list[str] | None = None,
-    ) -> Problems:
-        """The problems of the rising `rows`, each from the rows before it.
+    ) -> tuple[Problems, Observations]:
+        """The problems of the rising `rows`, each from the rows before it, as they were given.
+
+        With them comes what the model is told: of those rows, and before them of any that it reads.
 
         Args:
             panel: The data. Only the assets that are listed, held or in the benchmark are kept.
@@ -86,54 +98,132 @@ class Policy:
             features: The names of those to work out. By default, the model's.
         """
         rows = np.array([len(panel)]) if rows is None else rows
-        listed = self.listed(panel, rows)
-        if not listed.any(1).all():
+        seen = np.r_[self._earlier_rows(panel, rows[0]), rows]
+        listed = self.listed(panel, seen)
+        is_tradable = np.asarray(listed.any(1))
+        if not is_tradable[-len(rows) :].all():
             raise DataError(
                 f"No asset has an estimate and enough past returns for "
-                f"{panel.when(rows[listed.any(1).argmin()])}. Give more dates, or fill that gap."
+                f"{panel.when(seen[~is_tradable & (seen >= rows[0])][0])}. Give more dates, or "
+                "fill that gap."
             )
+        seen, listed, own = seen[is_tradable], listed[is_tradable], slice(-len(rows), None)
         benchmark = self.benchmark(panel, rows)
         kept = listed.any(0) if held is None else listed.any(0) | held
         kept = np.flatnonzero(kept if benchmark is None else kept | (benchmark != 0).any(0))
-        assets, listed = panel.names(kept), listed[:, kept]
-        is_cash = np.array(assets, object) == self.mandate.cash
+        listed, is_cash = listed[:, kept], np.array(panel.assets, object)[kept] == self.mandate.cash
         as_factors = self.estimators.uses_factors(panel)
         risks, risky = Risks.estimated(
             lambda place, some: self.estimators.sigma(panel, rows[place], kept[some], as_factors),
-            listed & ~is_cash,
+            listed[own] & ~is_cash,
             is_cash,
             as_factors,
             self.engine,
         )
-        estimates = self.estimators.means(panel, rows)[:, kept]
-        if self.estimators.information_coefficient is not None:
-            estimates = self.from_scores(np.where(risky, estimates, np.nan), risks)
-        # Cash needs no forecast: it is taken to earn what it last did.
-        estimates = np.where(
-            is_cash & np.isnan(estimates), panel.returns[rows - 1][:, kept], estimates
-        )
-        names = [each.name for each in self.model.features] if features is None else features
-        values = feature_values(names, panel, rows, self.estimators)
-        return Problems.of(
+        listed[own] = risky | (listed[own] & is_cash)
+        names = [each.name for each in self.encoding.features] if features is None else features
+        observed = self._observed(panel, seen, kept, listed, risks, names)
+        problems = Problems.of(
             self.mandate,
             self.engine,
-            assets=assets,
             dates=[panel.when(row) for row in rows],
-            estimates=estimates,
-            listed=risky | (listed & is_cash),
-            features={name: table[:, kept] for name, table in values.items()},
+            observed=observed[own],
             risks=risks,
             benchmark=None if benchmark is None else benchmark[:, kept],
             dated=panel.terms_on(rows, kept),
         )
+        return problems, observed
 
-    def from_scores(self, scores: np.ndarray, risks: Risks) -> np.ndarray:
-        """Expected returns (R, n) by Grinold's rule: information coefficient × volatility × z."""
-        volatility = risks.diagonal().sqrt().cpu().double().numpy()
-        coefficient = self.estimators.information_coefficient
-        return coefficient * volatility * np.nan_to_num(averages.z_scores(scores))
+    def _earlier_rows(self, panel: Panel, row: int) -> np.ndarray:
+        """The rebalances before a row that the model reads."""
+        if (memory := memory_of(self.model)) == 0:
+            return np.zeros(0, int)
+        scheduled = np.flatnonzero(self.rebalances(panel, row)[:row])
+        return scheduled if memory is None else scheduled[-memory:]
 
-    def xi(self, problems: Problems) -> Tensor:
-        """The model's ξ (R, n)."""
-        with torch.no_grad():
-            return self.model(problems.signals)
+    def _observed(
+        self,
+        panel: Panel,
+        rows: np.ndarray,
+        kept: np.ndarray,
+        listed: np.ndarray,
+        risks: Risks,
+        features: list[str],
+    ) -> Observations:
+        """Of the `kept` assets. The `risks` are those of the last rows."""
+        assets, estimators = panel.names(kept), self.estimators
+        is_cash = np.array(assets, object) == self.mandate.cash
+        variances = risks.diagonal().cpu().double().numpy()
+        if len(earlier := rows[: -len(variances)]):
+            variances = np.r_[estimators.variances(panel, earlier)[:, kept], variances]
+        estimates, uncertain = estimators.means(panel, rows)[:, kept], listed & ~is_cash
+        if (coefficient := estimators.information_coefficient) is not None:
+            # Grinold's rule: information coefficient × volatility × z.
+            scores = averages.z_scores(np.where(uncertain, estimates, np.nan))
+            estimates = coefficient * np.sqrt(variances) * np.nan_to_num(scores)
+        # Cash needs no forecast: it is taken to earn what it last did.
+        is_known = ~np.isnan(estimates) & (not panel.signals)
+        estimates = np.where(is_cash & ~is_known, panel.returns[rows - 1][:, kept], estimates)
+        estimates, hurdle = np.where(listed, estimates, 0), None
+        if self.mandate.budget is None:
+            hurdle = np.zeros(len(rows))
+        elif self.mandate.holds_cash and is_cash.any():
+            hurdle = estimates @ is_cash
+        values = feature_values(features, panel, rows, estimators)
+        observed = Observations(
+            assets,
+            estimates,
+            variances,
+            listed,
+            uncertain,
+            hurdle,
+            features={name: table[:, kept] for name, table in values.items()},
+            signals={name: table[rows][:, kept] for name, table in panel.signals.items()},
+        )
+        return self.encoding.blended(observed)
+
+    @torch.no_grad()
+    def decided(self, problems: Problems, observed: Observations) -> tuple[Problems, Tensor]:
+        """The problems with the model's terms and the risk scale, and the model's ξ (R, n)."""
+        inputs = self.encoding.inputs(observed, self.engine.tensor)
+        model = self.model
+        if (self.engine.device.type, self.engine.dtype) != ("cpu", torch.float64):
+            model = copy.deepcopy(model).to(self.engine.device, self.engine.dtype)
+        problems, xi = under(outputs_of(model, inputs), inputs, problems)
+        return problems.scaled(self.scale), xi
+
+    def upcoming(self, panel: Panel, held: np.ndarray | None = None) -> tuple[Problems, Tensor]:
+        """As `decided`, for the period after the last return."""
+        return self.decided(*self.problems(panel, held=held))
+
+    @property
+    def scale(self) -> float:
+        """By which the cap is divided."""
+        return self.risk_scale.scale if isinstance(self.risk_scale, RiskRecord) else self.risk_scale
+
+    def held(self, panel: Panel) -> np.ndarray:
+        """A mask (n,) of the assets that the record of risk holds."""
+        if isinstance(self.risk_scale, RiskRecord):
+            return self.risk_scale.held(panel.assets) != 0
+        return np.zeros(len(panel.assets), bool)
+
+    def after(self, problems: Problems, xi: Tensor, panel: Panel, rows: slice) -> "Policy":
+        """The policy once it has traded on this decision, and the panel's `rows` have passed."""
+        if not isinstance(self.risk_scale, RiskRecord):
+            return self
+        returns = panel.returns[rows][:, panel.columns(problems.assets)]
+        record = self.risk_scale.after_trading(problems, xi, returns, panel.periods_per_year)
+        return replace(self, risk_scale=record)
+
+
+def under(
+    outputs: ModelOutputs, inputs: ModelInputs, problems: Problems
+) -> tuple[Problems, Tensor]:
+    """The problems with a model's terms for them, which are its last rows, and its ξ."""
+    columns: Any = slice(None)
+    if inputs.assets != problems.assets:
+        columns = pd.Index(inputs.assets).get_indexer(pd.Index(problems.assets)).tolist()
+    rows, aversion = slice(-len(problems), None), outputs.cost_aversion
+    estimates = None if outputs.mu_hat is None else outputs.mu_hat[rows, columns]
+    aversion = aversion[rows] if isinstance(aversion, Tensor) else aversion
+    return problems.having(estimates, aversion), outputs.xi[rows, columns]

@@ -89,6 +89,11 @@ def summary(result: Allocation, periods_per_year: float | None) -> Iterator[str]
         f"{math.sqrt(year) * result.volatility:.2%} a {unit}, if the estimates are right. "
         f"{cap if math.isfinite(result.max_variance) else 'There is no cap'}."
     )
+    if result.risk_scale != 1:
+        yield (
+            f"That is the mandate's {math.sqrt(year * result.max_variance * result.risk_scale):.2%}"
+            f", with its variance divided by the risk scale of {result.risk_scale:.2f}."
+        )
     limits = result.limits
     ends = limits["max"].where(limits["price"] > 0, limits["min"])
     binding = (limits["price"] != 0) & ((limits["exposure"] - ends).abs() < 1e-7)

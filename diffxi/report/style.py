@@ -21,12 +21,13 @@ COLOURS = {
     "paper_rule": "#CC79A7",
     "inverse_variance": "#56B4E9",
     "chi_square": "#8C6D31",
+    "plain": "#009E73",
     "fixed": "#6A3D9A",
     "benchmark": "#555555",
     "cash": "#555555",
 }
 # For the user's own rivals, and for features.
-CYCLE = ("#009E73", "#6A3D9A", "#CC79A7", "#8C6D31", "#56B4E9", "#999999", "#D55E00", "#000000")
+CYCLE = ("#CC79A7", "#6A3D9A", "#009E73", "#8C6D31", "#56B4E9", "#999999", "#D55E00", "#000000")
 
 _STYLE: Any = {
     "axes.grid": True,

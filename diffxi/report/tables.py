@@ -19,7 +19,8 @@ LABELS = {
     "paper_rule": "κ = 0.5/N",
     "inverse_variance": "ξ ∝ 1/σ²",
     "chi_square": "χ² ellipsoid",
-    "fixed": "Fixed export",
+    "plain": "Plain optimiser",
+    "fixed": "Fixed ξ",
     "benchmark": "Benchmark",
     "cash": "Cash",
 }

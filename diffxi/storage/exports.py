@@ -4,8 +4,10 @@ import logging
 import os
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from torch import nn
 
 from diffxi.errors import InputError, StorageError
 from diffxi.policy.mandate import Mandate
@@ -27,10 +29,22 @@ def checkpoint_paths(folder: Path) -> list[Path]:
     return sorted(folder.glob("checkpoints/step_*.safetensors"))
 
 
-def load(path: str | os.PathLike[str], *, constraints: Constraints | None = None) -> LearnedXi:
+def load(
+    path: str | os.PathLike[str],
+    *,
+    constraints: Constraints | None = None,
+    model: nn.Module | None = None,
+    covariance: Any = None,
+) -> LearnedXi:
     """Open an export, a checkpoint or a run folder, in per-period fractions whatever its units.
 
-    `constraints` gives again the Python constraints that it was trained under, if any.
+    No file holds code, and loading runs none. So give again what training had from Python.
+
+    Args:
+        path: The file or the folder.
+        constraints: The function of the cvxpy weights.
+        model: A module made as for training. A copy of it gets the stored parameters.
+        covariance: The estimator of Σ.
     """
     path = Path(path).expanduser()
     if path.is_dir():
@@ -38,8 +52,7 @@ def load(path: str | os.PathLike[str], *, constraints: Constraints | None = None
     learned = _load_csv(path) if path.suffix.lower() == ".csv" else _load_record(path)
     if path.name in ("xi.json", "xi.csv") and (path.parent / "run.json").exists():
         learned = replace(learned, folder=path.parent.absolute())
-    if constraints is not None:
-        return learned.with_constraints(constraints)
+    learned = learned.with_objects(constraints, model, covariance)
     if learned.lacks_constraints:
         logger.warning("%s", UNSTORED)
     return learned

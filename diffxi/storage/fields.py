@@ -57,21 +57,21 @@ def mandate_from(fields: dict[str, Any]) -> Mandate:
         tuple(fields["assets"]),
         bounds(fields["min_weight"], -math.inf),
         bounds(fields["max_weight"], math.inf),
-        tuple(Group(**_frozen(group)) for group in fields["groups"]),
+        tuple(Group(**frozen(group)) for group in fields["groups"]),
         other_bounds=(bounds(other, -math.inf)[0], bounds(other, math.inf)[1]),
-        **{name: _frozen(fields.get(name, [])) for name in _BY_NAME},
+        **{name: frozen(fields.get(name, [])) for name in _BY_NAME},
         listed_bounds=tuple(
             (name, end(least), end(most)) for name, least, most in fields.get("listed_bounds", [])
         ),
-        costs=CostModel(**_frozen(fields.get("costs", {}))),
+        costs=CostModel(**frozen(fields.get("costs", {}))),
         **{name: fields[name] for name in _PLAIN if name in fields},
     )
 
 
-def _frozen(value: Any) -> Any:
+def frozen(value: Any) -> Any:
     if isinstance(value, dict):
-        return {key: _frozen(item) for key, item in value.items()}
-    return tuple(map(_frozen, value)) if isinstance(value, list | tuple) else value
+        return {key: frozen(item) for key, item in value.items()}
+    return tuple(map(frozen, value)) if isinstance(value, list | tuple) else value
 
 
 def table_fields(table: pd.DataFrame | None) -> dict[str, Any] | None:

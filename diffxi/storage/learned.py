@@ -3,28 +3,33 @@
 import logging
 import math
 import os
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from torch import nn
 
 from diffxi import labels
+from diffxi.data.estimators import OWN
 from diffxi.data.notices import warn
 from diffxi.data.risk import Factors
 from diffxi.errors import InputError, StorageError
 from diffxi.layer import robust_weights
+from diffxi.models.encoding import Encoding
 from diffxi.models.xi import XiModel
 from diffxi.policy.costs import trading_terms
 from diffxi.policy.engine import Engine
 from diffxi.policy.mandate import Mandate
 from diffxi.policy.policy import Policy
 from diffxi.policy.region import Region
+from diffxi.policy.risk_scale import RiskRecord
 from diffxi.policy.risks import as_covariance
 from diffxi.problem import Constraints
 from diffxi.storage import formats
-from diffxi.storage.fields import mandate_fields, mandate_from, table_fields, table_from
+from diffxi.storage.fields import frozen, mandate_fields, mandate_from, table_fields, table_from
+from diffxi.storage.models import model_fields, model_from, with_parameters_of
 from diffxi.storage.origin import Origin
 from diffxi.storage.records import Record
 from diffxi.storage.units import Units
@@ -39,6 +44,10 @@ UNSTORED = (
     "This Ξ was trained under constraints written in Python, which no file can hold. "
     "Give them again with diffxi.load(path, constraints=...)."
 )
+REFINED = (
+    "This Ξ goes with the model's refined estimates, and not with the forecasts as given. They are "
+    "its next_estimate, and diffxi allocate works them out for later periods."
+)
 MOST_STORED_DENSE = 1000  # past this many assets, a Σ that has factors is stored by them alone
 
 
@@ -51,12 +60,14 @@ class LearnedXi:
     Attributes:
         xi: The diagonal of κ²Ξ.
         sigma: Σ. None for a CSV that has lost its record, as the cap is.
-        max_variance: The cap, or inf. With a benchmark, it and ξ act on active weights.
+        max_variance: The cap, or inf: the mandate's, divided by `risk_scale`. With a benchmark,
+            it and ξ act on active weights.
         mandate: The limits and the costs.
         origin: The data, the estimators and the verdict of training.
         next_estimate: μ̂, if the data had one for that period.
         lacks_constraints: It was trained under Python constraints that it no longer has.
-        model: ξ as a function of features. None if `xi` is all that was learned.
+        model: The trained torch module, from `ModelInputs` to each date's terms. None
+            if `xi` is all that was learned.
         factors: Σ as loadings and specific variances, if it has that form.
         benchmark: Its weights.
         passive: Members of the benchmark that have no estimate, and are held at its weight.
@@ -64,6 +75,10 @@ class LearnedXi:
         effects: By feature, the `factor` on an asset's ξ of a `change` in it, with a 95% interval
             from `low` to `high`. Above 1 means less trust in the estimate.
         folder: The run folder that it was written to or loaded from, if any.
+        risk_scale: How far the policy's variance has run above what Σ predicted, or as was set.
+        risk_record: From which later periods' scales follow, if the scale is automatic.
+        encoding: How features and signals are standardised for the model.
+        estimator: Your own estimator of Σ, if it was trained with one and still has it.
     """
 
     xi: pd.Series
@@ -73,13 +88,17 @@ class LearnedXi:
     origin: Origin
     next_estimate: pd.Series | None = None
     lacks_constraints: bool = False
-    model: XiModel | None = None
+    model: nn.Module | None = None
     factors: Factors | None = None
     benchmark: pd.Series | None = None
     passive: tuple[str, ...] = ()
     features: pd.DataFrame | None = None
     effects: pd.DataFrame | None = None
     folder: Path | None = None
+    risk_scale: float = 1.0
+    risk_record: RiskRecord | None = None
+    encoding: Encoding = field(default_factory=Encoding)
+    estimator: Any = None
 
     @property
     def assets(self) -> list[str]:
@@ -103,13 +122,17 @@ class LearnedXi:
     def caveats(self) -> list[str]:
         """What anyone who takes this Ξ elsewhere must be told."""
         found = [MEMORISED] if self.origin.trials == "simulated" else []
-        found += self.origin.warnings
+        found += [*self.origin.warnings, *([REFINED] if self.origin.refines else [])]
         return [*found, UNSTORED] if self.lacks_constraints or self.mandate.custom else found
 
     @property
     def policy(self) -> Policy:
         """What gives the weights of any other period."""
-        return Policy(self.mandate, self.origin.estimators, self.model or XiModel.fixed(self.xi))
+        estimators = replace(self.origin.estimators, estimator=self.estimator)
+        policy = Policy(self.mandate, estimators, risk_scale=self.risk_record or self.risk_scale)
+        if self.model is None:
+            return replace(policy, model=XiModel.fixed(self.xi))
+        return replace(policy, model=self.model, encoding=self.encoding)
 
     @property
     def covariance(self) -> np.ndarray | Factors | None:
@@ -136,7 +159,8 @@ class LearnedXi:
         Unlabelled ones are taken in the order of `xi`.
 
         Args:
-            mu_hat: Expected returns, (n,) or (T, n), in per-period fractions.
+            mu_hat: Expected returns, (n,) or (T, n), in per-period fractions. They are taken as
+                they are: `allocate` refines forecasts, and this does not.
             sigma: In place of the stored Σ.
             max_variance: In place of the stored cap.
             holdings: The weights held now. Without them, costs and the turnover limit are off.
@@ -170,7 +194,8 @@ class LearnedXi:
             max_variance,
             **terms,
         )
-        self.check_units(mu_hat)
+        if not self.origin.refines:
+            self.check_units(mu_hat)
         return _labelled(solved.detach().cpu().numpy(), self.assets, mu_hat)
 
     def check_units(self, estimates: Any) -> None:
@@ -205,6 +230,19 @@ class LearnedXi:
         """A copy under these constraints, which take weights in the order of `mandate.assets`."""
         mandate = replace(self.mandate, custom=constraints)
         return replace(self, mandate=mandate, lacks_constraints=False)
+
+    def with_objects(
+        self, constraints: Constraints | None = None, model: Any = None, covariance: Any = None
+    ) -> "LearnedXi":
+        """A copy with those of training's Python objects that are given, which no file holds."""
+        learned = self if constraints is None else self.with_constraints(constraints)
+        if model is not None:
+            learned = replace(learned, model=with_parameters_of(self.model, model))
+        if covariance is not None and self.origin.covariance != OWN:
+            raise InputError(
+                "This Ξ was not trained with your own estimator. Leave out covariance=."
+            )
+        return learned if covariance is None else replace(learned, estimator=covariance)
 
     def save(
         self,
@@ -247,7 +285,9 @@ class LearnedXi:
             **asdict(self.origin),
             "caveats": self.caveats,
             "mandate": mandate_fields(self.mandate) | {"unstored_constraints": unstored},
-            "model": self.model and self.model.description(),
+            "model": None if self.model is None else model_fields(self.model, self.encoding),
+            "risk_scale": self.risk_scale,
+            "risk_record": self.risk_record and asdict(self.risk_record),
             "effects": table_fields(self.effects),
             "features": table_fields(self.features),
             "passive": self.passive,
@@ -275,6 +315,8 @@ class LearnedXi:
         if (loadings := unscaled("loadings", units.of_variance**0.5)) is not None:
             factors = Factors(loadings, unscaled("specific_variance", units.of_variance))
             sigma = factors.dense() if sigma is None else sigma
+        model, encoding = model_from(record["model"]) if record["model"] else (None, Encoding())
+        risk_record = record.get("risk_record")
         return cls(
             xi=pd.Series(xi.diagonal() if xi.ndim == 2 else xi, assets, name="xi"),
             sigma=None if sigma is None else pd.DataFrame(sigma, assets, assets),
@@ -283,12 +325,15 @@ class LearnedXi:
             origin=Origin(**{f.name: record[f.name] for f in fields(Origin) if f.name in record}),
             next_estimate=by_asset(unscaled("next_estimate", units.of_return)),
             lacks_constraints=record["mandate"]["unstored_constraints"],
-            model=record["model"] and XiModel.from_description(record["model"]),
+            model=model,
             factors=factors,
             benchmark=by_asset(record["benchmark"]),
             passive=tuple(record["passive"]),
             features=table_from(record["features"]),
             effects=table_from(record["effects"]),
+            risk_scale=record.get("risk_scale", 1.0),
+            risk_record=risk_record and RiskRecord(**frozen(risk_record)),
+            encoding=encoding,
         )
 
     def __repr__(self) -> str:

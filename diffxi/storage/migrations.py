@@ -9,9 +9,19 @@ def migrated(record: dict[str, Any]) -> dict[str, Any]:
     """Format 3 only added fields, whose defaults are what format 2 meant."""
     if record["format_version"] == 1 and "mandate" in record:
         return _export_from_1(record)
-    if record["format_version"] == 1 and "weights" in record:
-        return _stretch_from_1(record)
-    return record
+    if "weights" not in record:
+        return record
+    return _stretch_from_2(_stretch_from_1(record) if record["format_version"] == 1 else record)
+
+
+def _stretch_from_2(record: dict[str, Any]) -> dict[str, Any]:
+    """It had no risk scale, and kept neither the estimates nor each date's aversion to costs."""
+    caps = record["caps"]
+    return {
+        "estimates": np.full(record["xi"].shape, np.nan),
+        "risk_scales": np.where(np.isnan(caps), np.nan, 1.0),
+        "cost_aversions": np.full(len(caps), np.nan),
+    } | record
 
 
 def _export_from_1(record: dict[str, Any]) -> dict[str, Any]:

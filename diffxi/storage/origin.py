@@ -14,7 +14,7 @@ class Origin:
     """How a Ξ was made. Everything is None for a CSV that has lost its record."""
 
     trials: str | None = None  # simulated or historical
-    estimates: str | None = None  # trailing mean or forecasts
+    estimates: str | None = None  # trailing mean, forecasts or signals
     window: int | None = None
     mean_half_life: float | None = None
     covariance: str | None = None
@@ -40,6 +40,8 @@ class Origin:
     data_warnings: list[str] = field(default_factory=list)  # the others that reading gave
     file_digests: dict[str, str] = field(default_factory=dict, compare=False)  # by setting
     forecast_days: int | None = None  # between forecasts, if those were less frequent than returns
+    refines: bool = False  # whether the model gives its own μ̂, with which its ξ goes
+    lessons: list[str] = field(default_factory=list)  # in words: what was learned beside ξ
 
     @property
     def next_period(self) -> str:

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from diffxi.errors import SolverError
-from diffxi.models.xi import cancelling_size
 from diffxi.policy.engine import Engine
 from diffxi.policy.problems import Problems
 from diffxi.solvers.backends import CVXPYLAYERS
@@ -58,18 +57,17 @@ def cross_check(choice: str, engine: Engine, fast: Solver, slow: Solver, xi: Ten
 
 def cross_check_date(choice: str, problems: Problems) -> str | None:
     """The check on one date's problem, from a ξ near Markowitz's to one that leaves few bets."""
-    engine, signals = problems.engine, problems.signals
+    engine = problems.engine
     reference = replace(problems, engine=replace(engine, backend=CVXPYLAYERS.name))
     uneven = 1 + engine.tensor(range(len(problems.assets))).cos() / 2
-    size = cancelling_size(signals, uneven) * uneven * signals.uncertain
+    size = problems.cancelling_size(uneven) * uneven * problems.uncertain
     if not bool(size.any()):
         return None  # all estimates are equal, so any portfolio is as good as another
     xi = engine.tensor(_RESTRAINTS)[:, None, None] ** 2 * size
     holdings = None
-    if problems.mandate.links_dates:
+    if problems.links_dates:
         # The portfolio of other estimates meets every limit, and leaves trades worth making.
-        others = replace(signals, estimates=signals.estimates.roll(1, -1))
-        holdings = replace(problems, signals=others).solve(xi[1]).weights
+        holdings = problems.having(problems.estimates.roll(1, -1)).solve(xi[1]).weights
     # Asked for by name, or so few rows would be left to the CPU.
     checked = replace(problems, engine=replace(engine, backend=engine.solver.name))
     fast, slow = (

@@ -95,7 +95,10 @@ def from_leader(value: T) -> T:
 class _PoolGradients(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, *inputs: Tensor) -> tuple[Tensor, ...]:
-        return tuple(each.view_as(each) for each in inputs)
+        views = tuple(each.view_as(each) for each in inputs)
+        pairs = zip(views, ctx.needs_input_grad, strict=True)
+        ctx.mark_non_differentiable(*(view for view, needed in pairs if not needed))
+        return views
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, ...]:

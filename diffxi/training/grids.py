@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from diffxi.models import rules
-from diffxi.models.xi import cancelling_size
 from diffxi.training.objectives import Objective
 from diffxi.training.trials import Trials
 
@@ -40,7 +39,8 @@ class GridSearch:
 
         def best_after_trying(places: range) -> int:
             if new := [k for k in places if k in range(len(grid)) and k not in weights]:
-                walked = trials.walk(xi[new], None if aversions is None else aversions[new])
+                charged = None if aversions is None else aversions[new].expand(-1, len(trials), 1)
+                walked = trials.on(trials.problems.having(aversion=charged)).walk(xi[new])
                 weights.update(zip(new, walked, strict=True))
                 earned.update(zip(new, trials.earned(walked, objective.pays_costs), strict=True))
             return max(sorted(earned), key=lambda k: float(objective.score(earned[k])))
@@ -69,13 +69,12 @@ class GridSearch:
 def tune_kappa(trials: Trials, objective: Objective, shape: Tensor | None = None) -> GridSearch:
     """Scores of ξ = κ²·shape, from Markowitz to hardly any bet. The default shape is κI's."""
     problems = trials.problems
-    signals = problems.signals
-    shape = signals.uncertain.to(signals.estimates) if shape is None else shape
-    size = float(cancelling_size(signals, shape.where(signals.uncertain, 1)).sqrt().mean()) or 1.0
+    shape = problems.uncertain.to(problems.estimates) if shape is None else shape
+    size = float(problems.cancelling_size(shape.where(problems.uncertain, 1)).sqrt().mean()) or 1.0
     if problems.mandate.can_abstain:
         kappas = BOUNDED_KAPPAS * size
     else:
-        assets = float(signals.uncertain.sum()) / len(trials)
+        assets = float(problems.uncertain.sum()) / len(trials)
         kappas = rules.kappa_grid(size / assets**0.5, assets)
     xi = problems.engine.tensor(kappas**2)[:, None, None] * shape
     return GridSearch.of(trials, objective, kappas, xi)

@@ -1,33 +1,28 @@
-"""Fitting a policy to a panel: a level from a grid, then descent through the layer."""
+"""Fitting a policy to a panel: settle the model's inputs, find a start, and descend from it."""
 
 import math
 from dataclasses import dataclass, replace
-from itertools import compress
+from functools import cached_property
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from diffxi.data.panel import Panel
 from diffxi.models import features
+from diffxi.models.causality import require_causal
+from diffxi.models.encoding import Encoding, Observations
 from diffxi.models.features import Feature
-from diffxi.models.xi import XiModel, cancelling_size
+from diffxi.models.xi import XiModel
 from diffxi.policy.policy import Policy
+from diffxi.policy.risk_scale import RiskRecord
+from diffxi.training import regression
 from diffxi.training.descent import Descent
-from diffxi.training.grids import GridSearch, tune_kappa
-from diffxi.training.loss import Loss, Prior
-from diffxi.training.objectives import Objective
-from diffxi.training.reliability import reliability_slopes
-from diffxi.training.trials import Trials
+from diffxi.training.loss import Loss
+from diffxi.training.parameters import Trainable
+from diffxi.training.recipe import Recipe
+from diffxi.training.starts import Starts
+from diffxi.training.trials import Trials, trial_rows
 
-# The levels that are tried, where the restraint is their sigmoid and where it is their exponential.
-BOUNDED_LEVELS, OPEN_LEVELS = np.arange(-3.0, 5), np.arange(-4.0, 3)
-AVERSIONS, STEEPNESSES = np.array([0.25, 1, 4, 16]), np.array([1.0, 2, 4])
-# Before any evidence ξ follows volatility. The widths are standard deviations.
-PRIOR_SLOPES = {features.RETURN_VARIANCE: 0.5}
-LEVEL_WIDTH, OFFSET_WIDTH, AVERSION_WIDTH = 0.7, 2.0, 1.0
-# Features of the returns are expected to matter less than those that may speak of the forecasts.
-RETURN_SLOPE_WIDTH, SLOPE_WIDTH = 0.7, 2.0
 LEAST_COEFFICIENT = 0.005  # scores are never turned upside down, nor set to nothing
 _NAMED_FEATURES = {
     "return-variance": [features.RETURN_VARIANCE],
@@ -36,141 +31,101 @@ _NAMED_FEATURES = {
 
 
 @dataclass(frozen=True)
-class Recipe:
-    objective: Objective
-    candidate: str = "auto"
-    steps: int = 20
-    learning_rate: float = 0.3
-    batch_size: int = 1024
-    seed: int = 0
-    learns_cost_aversion: bool = False
+class Fit:
+    policy: Policy
+    trials: Trials  # with the policy's own estimates and aversion to costs
+    xi: Tensor  # (R, n), on those trials
+    refines: bool  # whether the model gives its own estimates
+
+    @cached_property
+    def weights(self) -> Tensor:
+        """(R, n), by the true walk."""
+        return self.trials.walk(self.xi[None])[0]
 
 
 class Learner:
-    """The trials of a panel, and the model that the recipe would fit to them."""
+    """The trials of a panel, and the descent that fits the recipe's model to them."""
 
     def __init__(self, policy: Policy, panel: Panel, recipe: Recipe) -> None:
-        self.recipe, self.measured_coefficient = recipe, math.nan
-        self.trials = Trials.of(policy, panel, _feature_names(recipe.candidate, panel))
+        self.recipe, self.measured_coefficient, self._panel = recipe, math.nan, panel
+        trials, observed = Trials.of(policy, panel, _feature_names(recipe, panel))
         if (coefficient := policy.estimators.information_coefficient) is not None:
             periods = len(panel) / policy.rebalances(panel, len(panel)).sum()
-            self.measured_coefficient = (
-                coefficient * self.trials.information_coefficient() / periods
-            )
+            self.measured_coefficient = coefficient * trials.information_coefficient() / periods
             used = max(self.measured_coefficient, LEAST_COEFFICIENT)
-            self.trials = self.trials.scaled(used / coefficient)
-            policy = replace(
-                policy, estimators=replace(policy.estimators, information_coefficient=used)
-            )
-        problems = self.trials.problems
+            observed = replace(observed, estimates=used / coefficient * observed.estimates)
+            estimators = replace(policy.estimators, information_coefficient=used)
+            policy = replace(policy, estimators=estimators)
+        encoding, tensor = _encoding(recipe, panel, observed, trials), policy.engine.tensor
+        self._policy, self.observed = replace(policy, encoding=encoding), encoding.blended(observed)
+        problems = trials.problems.having(tensor(self.observed.estimates)).scaled(policy.scale)
+        self.trials, self.inputs = trials.on(problems), encoding.inputs(self.observed, tensor)
         self.objective = recipe.objective.under(float(problems.caps.mean()), panel.periods_per_year)
-        self._policy = replace(policy, model=self._untrained_model())
-
-    def descent(self) -> Descent:
-        """The descent, from a start that the grids give. κI has only its grid, and no step."""
-        recipe, model, tensor = self.recipe, self._policy.model, self._policy.engine.tensor
-        start, guess = model.coefficients.detach().numpy().copy(), self._regression_slopes()
-        widths = [
-            LEVEL_WIDTH,
-            *map(_slope_width, model.slopes),
-            *[OFFSET_WIDTH] * len(model.assets),
-        ]
-        levels = BOUNDED_LEVELS if model.bounded else OPEN_LEVELS
-        start[0], aversions = levels.mean(), None
-        if guess.any():
-            # To shut a poor forecast out takes a steeper ξ than to shrink it, and the gradient is
-            # too rough to find how much steeper.
-            xi = self._xi(start + np.outer(STEEPNESSES, guess))
-            start += guess * math.exp(
-                GridSearch.of(self.trials, self.objective, np.log(STEEPNESSES), xi).mean
-            )
-        if recipe.learns_cost_aversion:
-            xi, each = self._xi(start[None]).expand(len(AVERSIONS), -1, -1), tensor(AVERSIONS)
-            found = GridSearch.of(
-                self.trials, self.objective, np.log(AVERSIONS), xi, each[:, None, None]
-            )
-            start, widths = np.r_[start, found.mean], [*widths, AVERSION_WIDTH]
-            aversions = tensor(np.full((len(levels), 1, 1), math.exp(found.mean)))
-        if recipe.candidate == "identity":
-            start[0] = 0
-            kappa = self.tuned_identity(self.policy(tensor(start))).best
-            self._policy = replace(self._policy, model=XiModel.identity(kappa))
-            return Descent(tensor(start), lambda parameters, _: parameters.sum(), 0, 0.0)
-        grid = np.c_[levels, np.tile(start[1:], (len(levels), 1))]
-        found = GridSearch.of(self.trials, self.objective, levels, self._xi(grid), aversions)
-        start[0], linked = found.mean, self._policy.mandate.links_dates
+        starts = Starts(self.trials, self.inputs, self.objective, recipe)
+        start = (
+            starts.of_built_in(encoding) if recipe.model is None else starts.of_own(recipe.model)
+        )
+        self.trainable = Trainable(start.model, policy.engine, start.aversion)
         loss = Loss(
-            self.trials.shrunk() if model.assets else self.trials,
-            model,
+            self.trials.shrunk() if recipe.candidate == "free" else self.trials,
+            self.inputs,
+            self.trainable,
             self.objective,
-            Prior(tensor(start), tensor(widths)),
-            noise=found.noise,
-            holdings=self.trials.holdings(found.best_weights) if linked else None,
+            noise=start.noise,
+            holdings=start.holdings,
             batch_size=recipe.batch_size,
             seed=recipe.seed,
         )
-        return Descent(tensor(start), loss, recipe.steps, recipe.learning_rate)
+        # κI has only its grid.
+        steps = recipe.steps if recipe.candidate != "identity" and len(self.trainable.start) else 0
+        self.loss, self.descent = (
+            loss,
+            Descent(self.trainable.start, loss, steps, recipe.learning_rate),
+        )
 
-    def policy(self, parameters: Tensor) -> Policy:
+    def fitted(self, parameters: Tensor) -> Fit:
         """The policy that the descent's parameters stand for."""
-        policy, count = self._policy, len(self._policy.model.coefficients)
-        if self.recipe.learns_cost_aversion:
-            mandate = policy.mandate.with_cost_aversion(math.exp(parameters[count]))
-            policy = replace(policy, mandate=mandate)
-        return replace(policy, model=policy.model.with_coefficients(parameters[:count]))
+        policy = replace(self._policy, model=self.trainable.fitted(parameters))
+        if type(policy.model) is not XiModel:
+            # Again, since a weight that starts at zero can hide a look ahead.
+            require_causal(Trainable(policy.model, policy.engine).model, self.inputs)
+        if (aversion := self.trainable.aversion(parameters)) is not None:
+            policy = replace(policy, mandate=policy.mandate.with_cost_aversion(aversion))
+        problems, xi = policy.decided(self.trials.problems.having(None, aversion), self.observed)
+        refines = problems.estimates is not self.trials.problems.estimates
+        fit = Fit(policy, self.trials.on(problems), xi, refines)
+        return replace(fit, policy=self._with_record(fit)) if self.recipe.scales_risk else fit
 
-    def trials_under(self, policy: Policy) -> Trials:
-        """The trials, with the aversion to costs that the policy has learned."""
-        return replace(self.trials, problems=replace(self.trials.problems, mandate=policy.mandate))
-
-    def tuned_identity(self, policy: Policy) -> GridSearch:
-        return tune_kappa(self.trials_under(policy), self.objective)
-
-    def _untrained_model(self) -> XiModel:
-        candidate, problems = self.recipe.candidate, self.trials.problems
-        uncertain = problems.signals.uncertain.cpu().numpy()
-        fitted = (
-            Feature.fitted(name, np.where(uncertain, values, np.nan))
-            for name, values in problems.signals.features.items()
+    def _with_record(self, fit: Fit) -> Policy:
+        panel, problems = self._panel, fit.trials.problems
+        periods = fit.trials.periods.cpu().numpy().astype(int)
+        in_force = np.repeat(np.arange(len(periods)), periods)
+        starts = trial_rows(fit.policy, panel)
+        rows = np.concatenate([np.arange(*ends) for ends in np.c_[starts, starts + periods]])
+        returns = panel.returns[rows][:, panel.columns(problems.assets)]
+        record = RiskRecord().after(
+            problems, fit.weights, returns, in_force, panel.periods_per_year
         )
-        usable = [feature for feature in fitted if feature]
-        assets = list(compress(problems.assets, uncertain.sum(0))) if candidate == "free" else []
-        size = float(cancelling_size(problems.signals).sqrt().mean()) or 1.0
-        slopes = [PRIOR_SLOPES.get(feature.name, 0.0) for feature in usable]
-        return XiModel(
-            usable,
-            assets,
-            None if candidate == "auto" else size,
-            problems.mandate.can_abstain,
-            np.r_[0, slopes, np.zeros(len(assets))],
-        )
-
-    def _regression_slopes(self) -> np.ndarray:
-        """Coefficients that are zero but for the features that may speak of the forecasts."""
-        model, signals = self._policy.model, self.trials.problems.signals
-        guess = np.zeros(len(model.coefficients))
-        places = [k for k, name in enumerate(model.slopes) if name not in features.OF_RETURNS]
-        if places:
-            counted = signals.uncertain.cpu().numpy()
-            estimates, outcomes = (each[counted] for each in self.trials.cross_sections())
-            design = model.design(signals).cpu().double().numpy()[counted][:, places]
-            guess[np.add(places, 1)] = reliability_slopes(estimates, outcomes, design, SLOPE_WIDTH)
-        return guess
-
-    @torch.no_grad()
-    def _xi(self, parameters: np.ndarray) -> Tensor:
-        model, problems = self._policy.model, self.trials.problems
-        coefficients = problems.engine.tensor(parameters[:, None, : len(model.coefficients)])
-        return model(problems.signals, coefficients)
+        return replace(fit.policy, risk_scale=record)
 
 
-def _slope_width(name: str) -> float:
-    return RETURN_SLOPE_WIDTH if name in features.OF_RETURNS else SLOPE_WIDTH
+def _feature_names(recipe: Recipe, panel: Panel) -> list[str]:
+    if recipe.candidate != "auto":
+        return _NAMED_FEATURES.get(recipe.candidate, [])
+    # The variance of a trailing mean only repeats that of the returns, and signals have none.
+    is_idle = recipe.model is None and (panel.forecasts is None or panel.signals)
+    idle = features.FORECAST_VARIANCE if is_idle else None
+    return [*(name for name in features.BUILT_IN if name != idle), *panel.features]
 
 
-def _feature_names(candidate: str, panel: Panel) -> list[str]:
-    if candidate != "auto":
-        return _NAMED_FEATURES.get(candidate, [])
-    # The variance of a trailing mean only repeats that of the returns.
-    repeats = features.FORECAST_VARIANCE if panel.forecasts is None else None
-    return [*(name for name in features.BUILT_IN if name != repeats), *panel.features]
+def _encoding(recipe: Recipe, panel: Panel, observed: Observations, trials: Trials) -> Encoding:
+    """A user's model gets every asset and every feature, so that its shapes are always the same."""
+    is_own = recipe.model is not None
+    found = {k: Feature.fitted(k, observed.of_uncertain(x)) for k, x in observed.features.items()}
+    usable = [each or Feature(name, False) for name, each in found.items() if each or is_own]
+    signals = tuple(
+        Feature.fitted(name, observed.of_uncertain(values), logged=False) or Feature(name, False)
+        for name, values in observed.signals.items()
+    )
+    blend = regression.blend(trials, observed.standardised(signals, observed.signals))
+    return Encoding(tuple(usable), signals, blend, tuple(panel.assets) if is_own else ())

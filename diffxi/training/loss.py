@@ -1,71 +1,63 @@
 """The loss that historical training descends: the evidence of the trials, and a prior."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from diffxi.models.xi import XiModel
+from diffxi.models.causality import memory_of
+from diffxi.models.interface import ModelInputs
 from diffxi.policy import ledger
-from diffxi.policy.problems import Decision
+from diffxi.policy.policy import under
+from diffxi.policy.problems import Decision, Problems
 from diffxi.training import distributed
 from diffxi.training.objectives import Objective
+from diffxi.training.parameters import Trainable
 from diffxi.training.trials import Trials
-
-
-@dataclass(frozen=True)
-class Prior:
-    """Independent normal beliefs about the parameters, (p,)."""
-
-    mean: Tensor
-    width: Tensor
-
-    def penalty(self, parameters: Tensor) -> Tensor:
-        return ((parameters - self.mean) / self.width).square().sum() / 2
 
 
 class Loss:
     """The prior's penalty less the objective's score in standard errors, at each step.
 
-    The parameters are the model's coefficients and then, if it is learned, the log of the aversion
-    to costs. Where holdings link the dates, all dates still solve as one batch: each takes its
-    holdings from the step before, and hands back what they were worth to it. As the steps
-    settle, this becomes the true walk and its gradient. Such steps must come in order, from 1.
+    Where holdings link the dates, all dates still solve as one batch: each takes its holdings from
+    the step before, and hands back what they were worth to it. As the steps settle, this becomes
+    the true walk and its gradient. Such steps must come in order, from 1.
     """
 
     def __init__(
         self,
         trials: Trials,
-        model: XiModel,
+        inputs: ModelInputs,
+        trainable: Trainable,
         objective: Objective,
-        prior: Prior,
         *,
         noise: float,
         holdings: Tensor | None,
         batch_size: int,
         seed: int,
     ) -> None:
-        self.trials, self.model, self.objective, self.prior = trials, model, objective, prior
-        self.noise, self._batch_size, self._seed = noise, batch_size, seed
-        self._design, self._first_holdings = model.design(trials.problems.signals), holdings
+        self.trials, self.inputs, self.trainable = trials, inputs, trainable
+        self.objective, self.noise = objective, noise
+        self._batch_size, self._seed, self._first_holdings = batch_size, seed, holdings
         self._forget()
+
+    @property
+    def links_dates(self) -> bool:
+        return self._first_holdings is not None
 
     def __call__(self, parameters: Tensor, step: int) -> Tensor:
         if step == 1:
             self._forget()
-        rows, count = self._rows(step), len(self.model.coefficients)
+        rows, memory = self._rows(step), memory_of(self.trainable.model)
         trials = self.trials[rows]
-        xi = self.model(trials.problems.signals, parameters[:count], self._design[rows])
-        if self._holdings is None:
-            weights, holdings, link = self._solved(trials, rows, xi), None, xi.new_zeros(())
-        else:
-            holdings = self._holdings[rows].clone().requires_grad_()
-            weights = self._solved(trials, rows, xi, holdings, *parameters[count:].exp())
-            link = self._handed_on(trials, rows, weights, holdings)
-        earned = trials.earned(weights, self.objective.pays_costs, holdings)
-        return self.prior.penalty(parameters) - self.objective.score(earned) / self.noise + link
+        inputs = self.inputs[0 if memory is None else max(rows.start - memory, 0) : rows.stop]
+        problems, xi = under(self.trainable.outputs(parameters, inputs), inputs, trials.problems)
+        holdings = None if self._holdings is None else self._holdings[rows].clone().requires_grad_()
+        weights = self._solved(problems, rows, xi, holdings)
+        link = 0.0 if holdings is None else self._handed_on(trials, rows, weights, holdings)
+        score = self.objective.score(trials.earned(weights, self.objective.pays_costs, holdings))
+        return self.trainable.penalty(parameters) - score / self.noise + link
 
     def _forget(self) -> None:
         first = self._first_holdings
@@ -83,22 +75,27 @@ class Loss:
         )
         return slice(count * run // runs, count * (run + 1) // runs)
 
-    def _solved(self, trials: Trials, rows: slice, *inputs: Tensor) -> Tensor:
-        def solve(
-            own: slice, xi: Tensor, holdings: Tensor | None = None, aversion: Tensor | None = None
-        ) -> Tensor:
+    def _solved(
+        self, problems: Problems, rows: slice, xi: Tensor, holdings: Tensor | None
+    ) -> Tensor:
+        given = {"xi": xi, "holdings": holdings}
+        given |= {"estimates": problems.estimates, "aversion": problems.aversion}
+        terms = {name: values for name, values in given.items() if values is not None}
+
+        def solve(own: slice, *values: Tensor) -> Tensor:
+            part = {name: each[own] for name, each in zip(terms, values, strict=True)}
             run = rows.start + own.start, rows.start + own.stop
-            self._decisions[run] = decision = trials.problems[own].solve(
-                xi[own],
-                None if holdings is None else holdings[own],
-                aversion=aversion,
-                opening=trials.opening and run[0] == 0,
+            mine = problems[own].having(part["estimates"], part.get("aversion"))
+            self._decisions[run] = decision = mine.solve(
+                part["xi"],
+                part.get("holdings"),
+                opening=self.trials.opening and run[0] == 0,
                 # Independent dates start cold, so that a run resumes to the bit from any step.
                 start=None if holdings is None else self._decisions.get(run),
             )
             return decision.weights
 
-        return distributed.shared_rows(solve, len(trials), *inputs)
+        return distributed.shared_rows(solve, len(problems), *terms.values())
 
     def _handed_on(self, trials: Trials, rows: slice, weights: Tensor, holdings: Tensor) -> Tensor:
         """Keep the next step's holdings. Returns zero, with the gradient of their worth."""

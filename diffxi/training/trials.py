@@ -9,6 +9,7 @@ from torch import Tensor
 from diffxi.data import averages
 from diffxi.data.panel import Panel
 from diffxi.errors import DataError
+from diffxi.models.encoding import Observations
 from diffxi.policy import ledger
 from diffxi.policy.policy import Policy
 from diffxi.policy.problems import Problems
@@ -31,24 +32,26 @@ class Trials:
     periods: Tensor  # (R,): for which each portfolio is held
 
     @classmethod
-    def of(cls, policy: Policy, panel: Panel, features: list[str]) -> "Trials":
+    def of(cls, policy: Policy, panel: Panel, features: list[str]) -> tuple["Trials", Observations]:
+        """The trials with the estimates as they were given, and what a model is told of them."""
         rows = trial_rows(policy, panel)
         if len(rows) < FEWEST_TRIALS:
             raise DataError(
                 f"{len(panel)} dates give {len(rows)} trials to train on, and {FEWEST_TRIALS} are "
                 "needed. Give more dates, or a smaller --window or --rebalance-every."
             )
-        problems = policy.problems(panel, rows, features=features)
+        problems, observed = policy.problems(panel, rows, features=features)
         scheduled = np.flatnonzero(policy.rebalances(panel, len(panel)))
+        own = np.searchsorted(scheduled, rows)
 
         def compounded(returns: np.ndarray) -> Tensor:
             growth = np.multiply.reduceat(1 + np.nan_to_num(returns), scheduled)
-            return policy.engine.tensor(growth[np.searchsorted(scheduled, rows)] - 1)
+            return policy.engine.tensor(growth[own] - 1)
 
         risk_free = np.zeros(len(panel)) if panel.risk_free is None else panel.risk_free
         outcomes = compounded(panel.returns[:, panel.columns(problems.assets)])
-        periods = np.diff(scheduled, append=len(panel))[np.searchsorted(scheduled, rows)]
-        return cls(problems, outcomes, compounded(risk_free), policy.engine.tensor(periods))
+        periods = policy.engine.tensor(np.diff(scheduled, append=len(panel))[own])
+        return cls(problems, outcomes, compounded(risk_free), periods), observed
 
     def __len__(self) -> int:
         return len(self.problems)
@@ -56,6 +59,10 @@ class Trials:
     def __getitem__(self, rows: slice) -> "Trials":
         own = (each[rows] for each in (self.outcomes, self.risk_free, self.periods))
         return Trials(self.problems[rows], *own)
+
+    def on(self, problems: Problems) -> "Trials":
+        """With the same dates' problems under other terms."""
+        return replace(self, problems=problems)
 
     @property
     def opening(self) -> bool:
@@ -82,16 +89,13 @@ class Trials:
         return returns - self.risk_free * weights.sum(-1)
 
     @torch.no_grad()
-    def walk(self, xi: Tensor, aversion: Tensor | None = None) -> Tensor:
-        """The weights (K, R, n) of each ξ (K, R, n), with holdings carried from date to date.
-
-        `aversion`, a number or (K, 1, 1), stands in for the mandate's aversion to costs.
-        """
+    def walk(self, xi: Tensor) -> Tensor:
+        """The weights (K, R, n) of each ξ (K, R, n), with holdings carried from date to date."""
         problems = self.problems
-        if aversion is None and not problems.mandate.links_dates:
+        if not problems.links_dates:
             parts = xi.split(max(_CELLS_AT_ONCE // self.outcomes.numel(), 1))
             return torch.cat([problems.solve(part).weights for part in parts])
-        return problems.walk(xi, self.start, self.outcomes, aversion, self.opening)
+        return problems.walk(xi, self.start, self.outcomes, self.opening)
 
     def cross_sections(self) -> tuple[np.ndarray, np.ndarray]:
         """Estimates and outcomes (R, n) less their date's mean, in units of volatility.
@@ -99,11 +103,11 @@ class Trials:
         They are zero for cash, and for an asset that is not listed.
         """
         problems = self.problems
-        counted = problems.signals.uncertain.cpu().numpy()
+        counted = problems.uncertain.cpu().numpy()
         volatility = problems.risks.diagonal().sqrt().cpu().double().numpy()
         estimates, outcomes = (
             averages.relative(np.where(counted, values.cpu().double(), np.nan))
-            for values in (problems.signals.estimates, self.outcomes)
+            for values in (problems.estimates, self.outcomes)
         )
         scale = np.nan_to_num(averages.ratio(counted, volatility))
         return np.nan_to_num(estimates) * scale, np.nan_to_num(outcomes) * scale
@@ -113,18 +117,12 @@ class Trials:
         estimates, outcomes = self.cross_sections()
         return float((estimates * outcomes).sum() / ((estimates**2).sum() or 1))
 
-    def scaled(self, factor: float) -> "Trials":
-        """With every estimate multiplied by a factor."""
-        signals = self.problems.signals
-        signals = replace(signals, estimates=factor * signals.estimates)
-        return replace(self, problems=replace(self.problems, signals=signals))
-
     def shrunk(self) -> "Trials":
         """With assets' mean outcomes shrunk together as far as chance explains (James–Stein).
 
         Otherwise ξ learns which assets happened to do well, and not how far to trust estimates.
         """
-        counted = self.problems.signals.uncertain.to(self.outcomes.dtype)
+        counted = self.problems.uncertain.to(self.outcomes.dtype)
         dates, assets = counted.sum(0).clamp(min=1), counted.sum(1, keepdim=True).clamp(min=1)
         relative = counted * (self.outcomes - (counted * self.outcomes).sum(1, True) / assets)
         means = relative.sum(0) / dates

@@ -170,8 +170,8 @@ def test_cvxportfolio_s_simulator_charges_the_same(on_stocks, tmp_path):
     market = {"returns": returns.copy().assign(cash=0.0), "volumes": volumes[returns.columns]}
     models = [
         cvx.TransactionCost(a=1e-3, b=1.0, sigma=daily),
-        # Its yearly rate is in percent, and compounds.
-        cvx.HoldingCost(short_fees=100 * ((1 + 0.01 / 12) ** 12 - 1), periods_per_year=12),
+        # Its yearly rate is in percent, and compounds continuously.
+        cvx.HoldingCost(short_fees=1200 * np.log1p(0.01 / 12), periods_per_year=12),
     ]
     simulator = cvx.MarketSimulator(**market, costs=models, cash_key="cash", base_location=tmp_path)
     before = pd.Series(0.0, held.columns).mask(held.columns == "cash", 1.0)

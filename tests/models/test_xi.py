@@ -3,37 +3,36 @@ import pytest
 import torch
 
 from diffxi import robust_weights
+from diffxi.models.encoding import Encoding, Observations
 from diffxi.models.features import Feature
-from diffxi.models.xi import Signals, XiModel
+from diffxi.models.xi import XiModel
 from tests.solvers import cases
 
 MU, SIGMA = cases.market(6)
 QUALITY = np.array([[1.0, 2, 4, 8, np.nan, 16]])
 
 
-def signals(mu=MU, quality=QUALITY):
-    everyone = torch.ones(1, 6, dtype=torch.bool)
-    return Signals(list("ABCDEF"), torch.tensor(mu)[None], everyone, {"error": quality})
-
-
-def model(level, **options):
-    return XiModel([Feature("error")], coefficients=[level, 2.0], **options)
+def xi_of(level, mu=MU, quality=QUALITY, **options):
+    everyone, features = np.ones((1, 6), bool), (Feature("error"),)
+    known = mu[None], np.ones((1, 6)), everyone, everyone, None, {"error": quality}, {}
+    inputs = Encoding(features).inputs(Observations(list("ABCDEF"), *known), torch.tensor)
+    return XiModel(features, **options).having(level=level, slopes=[2.0])(inputs).xi.detach()[0]
 
 
 def test_xi_is_a_power_of_a_positive_feature_and_a_gap_is_typical():
-    xi = model(0.0, scale=0.1)(signals())[0]
+    xi = xi_of(0.0, scale=0.1)
     assert xi.tolist() == pytest.approx(0.01 * (np.array([1, 2, 4, 8, 4, 16]) / 4) ** 2)
 
 
 @pytest.mark.parametrize(("restraint", "bets"), [(0.99, True), (1.01, False)])
 def test_a_restraint_of_one_is_where_a_neutral_book_stops_betting(restraint, bets):
-    xi = model(np.log(restraint))(signals()).detach()[0]
+    xi = xi_of(np.log(restraint))
     weights = robust_weights(MU, xi, SIGMA, 1e-4, budget=0, min_weight=-np.inf)
     assert bool(weights.abs().sum() > 1e-6) == bets
 
 
 def test_the_units_of_estimates_and_of_a_positive_feature_change_no_portfolio():
-    xi, other = model(-1.0)(signals()), model(-1.0)(signals(100 * MU + 3, 1e4 * QUALITY))
+    xi, other = xi_of(-1.0), xi_of(-1.0, 100 * MU + 3, 1e4 * QUALITY)
     torch.testing.assert_close(other, 1e4 * xi)
 
 
@@ -54,4 +53,4 @@ def test_a_feature_that_is_the_same_for_every_asset_is_no_feature():
 @pytest.mark.parametrize("stray", [0, -1])
 def test_a_standard_error_that_is_not_positive_is_a_gap_and_earns_no_trust(stray):
     spoilt = np.nan_to_num(QUALITY, nan=stray)
-    assert torch.equal(model(0.0)(signals(quality=spoilt)), model(0.0)(signals()))
+    assert torch.equal(xi_of(0.0, quality=spoilt), xi_of(0.0))

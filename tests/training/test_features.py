@@ -85,23 +85,27 @@ def test_scores_that_point_the_wrong_way_are_not_turned_round(caplog):
 
 
 @pytest.mark.parametrize(
-    "limits", [{"max_turnover": 0.15}, {"cost_aversion": "learn", "cost_bps": 50}], ids=str
+    "limits",
+    [
+        {"max_turnover": 0.15},
+        {"cost_aversion": "learn", "cost_bps": 50},
+        {"refine_estimates": True, "fund_size": 1e9, "volumes": dict.fromkeys("ABCDE", 4e8)},
+    ],
+    ids=["turnover", "costs", "impact and a refiner"],
 )
 def test_batched_steps_settle_on_the_gradient_of_the_true_walk(limits):
     given = {"returns": monthly("ABCDE", 40), "window": 12, "benchmark": "equal", **limits}
-    job = prepare(Settings.of(given))
-    descent = Learner(job.policy, job.panel, job.recipe).descent()
-    loss, count = descent.loss, len(descent.loss.model.coefficients)
-    point = descent.start + 0.3
+    job = prepare(Settings.of(given | {"risk_scale": 1}))
+    learner = Learner(job.policy, job.panel, job.recipe)
+    loss, point = learner.loss, learner.descent.start - 0.3
     for step in range(1, 2 * len(loss.trials)):
         parameters = point.clone().requires_grad_()
         loss(parameters, step).backward()
 
     def walked(at):
-        xi = loss.model(loss.trials.problems.signals, at[:count])
-        weights = loss.trials.walk(xi[None], *at[count:].exp())[0]
-        score = loss.objective.score(loss.trials.earned(weights, net=True))
-        return float(loss.prior.penalty(at) - score / loss.noise)
+        fit = learner.fitted(at)
+        score = loss.objective.score(fit.trials.earned(fit.weights, net=True))
+        return float(learner.trainable.penalty(at) - score / loss.noise)
 
     steps = 1e-6 * torch.eye(len(point), dtype=point.dtype)
     expected = [(walked(point + step) - walked(point - step)) / 2e-6 for step in steps]

@@ -8,7 +8,6 @@ import torch
 from diffxi.api.job import prepare
 from diffxi.api.settings import Settings
 from diffxi.errors import InfeasibleError, SolverError
-from diffxi.models.xi import cancelling_size
 from diffxi.policy import ledger, risks
 from diffxi.solvers.compiled import KernelSolver
 from diffxi.training.crosscheck import cross_check_date
@@ -26,9 +25,9 @@ MANDATES = {
 
 def trials_of(mandate):
     job = prepare(Settings.of({"returns": monthly("ABCDEF", 60), "device": "cpu"} | mandate))
-    trials = Trials.of(job.policy, job.panel, [])
+    trials = Trials.of(job.policy, job.panel, [])[0]
     shares = torch.tensor([0, 0.02, 0.2]).double()[:, None, None]
-    return trials, shares * cancelling_size(trials.problems.signals).expand_as(trials.outcomes)
+    return trials, shares * trials.problems.cancelling_size().expand_as(trials.outcomes)
 
 
 @pytest.mark.parametrize("shares_estimates", [False, True])

@@ -13,12 +13,15 @@ from diffxi.data.matching import Timeline
 from diffxi.data.notices import warn
 from diffxi.data.panel import Panel
 from diffxi.errors import DataError, InputError, quoted
+from diffxi.models.causality import memory_of
+from diffxi.models.encoding import Observations
 from diffxi.models.features import BUILT_IN
 from diffxi.policy.problems import Problems
 from diffxi.storage import files
 from diffxi.storage.learned import LearnedXi
 
 _YEARS_SEEN = 10  # by the built-in features
+_FEWEST_EARLIER = 3  # dates, for a model that does not say how many it reads
 _ESTIMATORS = ("window", "mean_half_life", "factors", "covariance_half_life")
 
 
@@ -31,14 +34,26 @@ def check_settings(learned: LearnedXi, settings: AllocationSettings, refresh_sig
             "This Ξ came from a CSV without its JSON record, so it has no Σ and no cap. Use the "
             "JSON export, or give returns with --refresh-sigma and --max-variance."
         )
-    if settings.returns is not None and settings.estimates is None and origin.window is None:
+    is_fresh = settings.given("returns", "estimates", "signals", "features")
+    if is_fresh and (origin.estimates == "signals") != (settings.signals is not None):
+        trained, wanted = (
+            ("on", "them with --signals")
+            if origin.estimates == "signals"
+            else ("without", "--estimates")
+        )
+        raise InputError(f"This Ξ was trained {trained} signals. Give {wanted}.")
+    if origin.refines and is_fresh == "--features":
+        raise InputError(
+            "This Ξ refines its estimates by their features, so give those estimates too."
+        )
+    if settings.returns is not None and not settings.has_forecasts and origin.window is None:
         raise InputError(
             "This Ξ has no window for a trailing mean: it was trained on forecasts, or came from "
             "a CSV alone. Give the next period's forecasts with --estimates."
         )
     if settings.estimates is not None and origin.estimates == "trailing mean":
         warn("This Ξ was trained on trailing means, whose errors differ from forecasts'.")
-    if settings.features is not None and not (learned.model and learned.model.features):
+    if settings.features is not None and not learned.encoding.features:
         warn("--features has no effect, since this Ξ is no function of features.")
     if settings.estimates is None and settings.estimates_kind:
         warn("--estimates-kind has no effect without --estimates.")
@@ -112,7 +127,7 @@ def check_data(learned: LearnedXi, inputs: Inputs, ahead: float) -> None:
             "fitted to."
         )
     needed = min(_YEARS_SEEN * (panel.periods_per_year or 12), origin.history or np.inf)
-    looks_back = learned.model and set(learned.model.slopes) & set(BUILT_IN)
+    looks_back = any(feature.name in BUILT_IN for feature in learned.encoding.features)
     # Compared by month, since the same month may be dated by its first day or its last.
     begins_later = panel.dated and origin.first_date and panel.when(0)[:7] > origin.first_date[:7]
     if looks_back and begins_later and len(panel) < needed:
@@ -147,22 +162,36 @@ def check_problem(learned: LearnedXi, problem: Problems, has_own_risk: bool) -> 
             )
 
 
-def check_features(learned: LearnedXi, problem: Problems) -> None:
-    """Warn of a feature that is missing, or that no longer looks as it did in training."""
-    uncertain = problem.signals.uncertain[0].numpy()
-    for feature in learned.model.features if learned.model else ():
+def check_observed(learned: LearnedXi, observed: Observations, when: str) -> None:
+    """Of what the model reads: features that are missing or look changed, and earlier dates."""
+    encoding, uncertain = learned.encoding, observed.uncertain[-1]
+    if learned.model is None:
+        return
+    if lacking := [x.name for x in encoding.signals if x.name not in observed.signals]:
+        raise DataError(f"This Ξ blends the signals {quoted(lacking)}. Add them to --signals.")
+    for signal in encoding.signals:
+        if change := signal.change_in(observed.signals[signal.name][-1, uncertain], np.nan):
+            warn(f"The signal {signal.name!r} {change}. Give it as training had it.")
+    memory = memory_of(learned.model)
+    if (earlier := len(observed.listed) - 1) < (_FEWEST_EARLIER if memory is None else memory):
+        warn(
+            f"The model reads earlier dates, and has only {earlier} of them here, so its terms may "
+            "differ from a backtest's. Give the returns and the whole history of forecasts."
+        )
+    for feature in encoding.features:
         if (name := feature.name) in BUILT_IN:
             continue
-        given = problem.signals.features.get(name, np.full((1, len(uncertain)), np.nan))[0]
+        given = observed.features.get(name, np.full((1, len(uncertain)), np.nan))[-1]
         if np.isnan(given[uncertain]).all():
             warn(
-                f"The feature {name!r} has no value for {problem.dates[0]}, so ξ takes every "
-                "asset as typical in it. Give it with --features."
+                f"The feature {name!r} has no value for {when}, so ξ takes every asset as typical "
+                "in it. Give it with --features."
             )
             continue
-        if (lacking := uncertain & np.isnan(given)).any():
-            names = np.array(problem.assets)[lacking]
-            warn(f"{quoted(names)} have no {name!r}, and count as typical.")
+        if (gaps := uncertain & np.isnan(given)).any():
+            warn(
+                f"{quoted(np.array(observed.assets)[gaps])} have no {name!r}, and count as typical."
+            )
         stored = np.nan if learned.features is None else learned.features[name].median()
-        if change := feature.change_in(given[uncertain & ~lacking], stored):
+        if change := feature.change_in(given[uncertain & ~gaps], stored):
             warn(f"The feature {name!r} {change}. Give it as training had it.")

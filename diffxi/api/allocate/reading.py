@@ -23,10 +23,10 @@ def as_in_training(settings: AllocationSettings, origin: Origin) -> AllocationSe
     if settings.returns is not None:
         options |= _earlier_options(settings, origin, settings.returns, _OF_RETURNS)
         options["history"] = settings.history or origin.history
+    if settings.has_forecasts and "shift_estimates" not in settings.model_fields_set:
+        options["shift_estimates"] = origin.reading.get("shift_estimates", False)
     if settings.estimates is not None:
         options |= _earlier_options(settings, origin, settings.estimates, _OF_ESTIMATES)
-        if "shift_estimates" not in settings.model_fields_set:
-            options["shift_estimates"] = origin.reading.get("shift_estimates", False)
         given, trained = settings.estimates_kind, origin.input_units.get("estimates")
         if given is not None and (given == "scores") != (trained == "scores"):
             raise InputError(

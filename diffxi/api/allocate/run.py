@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from torch import Tensor
 
 from diffxi import labels
 from diffxi.api import config as configs
 from diffxi.api.allocate import checks
 from diffxi.api.allocate.book import read_book
 from diffxi.api.allocate.reading import as_in_training
+from diffxi.api.allocate.risk_scale import with_todays_scale
 from diffxi.api.allocate.stored import Stored, for_a_fixed_xi
 from diffxi.api.inputs import read_inputs
 from diffxi.api.mandate import todays_mandate
@@ -23,6 +25,7 @@ from diffxi.limits import memory_explained
 from diffxi.paper.experiment import check_cap
 from diffxi.policy.allocation import Allocation
 from diffxi.policy.mandate import Mandate
+from diffxi.policy.policy import Policy
 from diffxi.policy.problems import Problems
 from diffxi.storage.exports import opened
 from diffxi.storage.learned import LearnedXi
@@ -53,8 +56,8 @@ def allocate(
         estimates: Your forecasts. Without `returns`, the weights are for their last row. With
             neither, they are for the period after the last that training saw.
         holdings: Today's weights, amounts of money or shares: a file, a Series or a dict.
-        config: Training's config, whose files are read again. Σ and the default cap then follow
-            the data too, so that the portfolio is the one that a backtest would hold.
+        config: Training's config, whose files are read again. Σ, the default cap and the risk
+            scale then follow the data too, so the portfolio is the one that a backtest would hold.
         refresh_sigma: Estimate Σ from `returns`.
         max_variance: A cap in place of the stored one, per period.
         estimates_kind: The forecasts' unit, where it is not that of training's.
@@ -69,8 +72,7 @@ def allocate(
     settings |= {"returns": returns, "estimates": estimates, "estimates_kind": estimates_kind}
     settings |= {"holdings": holdings, "refresh_sigma": refresh_sigma, "max_variance": max_variance}
     checked = configs.gather(AllocationSettings, settings | {"config": config})
-    if checked.constraints:
-        learned = learned.with_constraints(checked.constraints)
+    learned = learned.with_objects(checked.constraints, checked.model, checked.covariance)
     learned.require_constraints()
     with kept_warnings() as warnings:
         if config is not None:
@@ -84,21 +86,13 @@ def allocate(
 def _allocated(learned: LearnedXi, settings: AllocationSettings, as_backtest: bool) -> Allocation:
     checks.check_settings(learned, settings, settings.refresh_sigma or as_backtest)
     settings = as_in_training(settings, learned.origin)
-    problem, source = _next_problem(learned, settings, as_backtest)
-    if settings.given("returns", "estimates", "features"):
-        checks.check_features(learned, problem)
-        xi = learned.policy.xi(problem)
-    else:
-        xi = problem.engine.tensor(
-            learned.xi.reindex(problem.assets, fill_value=0).to_numpy()[None]
-        )
+    problem, xi, source = _next_problem(learned, settings, as_backtest)
     book = read_book(settings, problem.mandate, problem.assets, list(learned.mandate.assets))
     result = Allocation.of(problem, xi, source, book, learned.assets)
     if result.cap_relaxed:
-        check_cap(
-            result.max_variance, result.volatility**2, np.inf, learned.origin.periods_per_year
-        )
-    learned.check_units(result.estimate[problem.assets][problem.listed[0]])
+        year = learned.origin.periods_per_year
+        check_cap(float(problem.caps[0]), result.volatility**2, np.inf, year)
+        warn("No portfolio meets the cap once it is scaled, so this one has the least risk.")
     _note_what_gave_way(result, problem.mandate)
     _note_passive_purchases(result, np.array(problem.assets)[~problem.listed[0]])
     return replace(result, value=result.value or settings.portfolio_value)
@@ -106,32 +100,51 @@ def _allocated(learned: LearnedXi, settings: AllocationSettings, as_backtest: bo
 
 def _next_problem(
     learned: LearnedXi, settings: AllocationSettings, as_backtest: bool
-) -> tuple[Problems, str]:
-    """The problem of one row, and where its estimates came from."""
+) -> tuple[Problems, Tensor, str]:
+    """The problem of one row, its ξ, and where its estimates came from."""
     origin, inputs = learned.origin, read_inputs(settings, learned)
     panel = inputs.panel.past(len(inputs.panel), settings.history)
     ahead = checks.periods_ahead(learned, panel)
     checks.check_data(learned, replace(inputs, panel=panel), ahead[-1])
     # The model's features count time in training's years.
-    panel = replace(panel, periods_per_year=origin.periods_per_year or panel.periods_per_year)
+    year = origin.periods_per_year or panel.periods_per_year
+    panel = replace(panel, periods_per_year=year)
     policy, mandate, has_returns = learned.policy, learned.mandate, settings.returns is not None
     if has_returns and learned.model is None:
         policy, panel = for_a_fixed_xi(learned, panel)
     if not as_backtest:
-        mandate = replace(mandate, max_variance=learned.max_variance)
-    mandate = todays_mandate(mandate, settings, replace(inputs, panel=panel))
-    is_current = ahead[-1] == 0 or not settings.given("returns", "estimates")
-    policy, panel = Stored(learned, has_returns, ahead > 0, is_current).filled(
-        replace(policy, mandate=mandate), panel, settings.refresh_sigma or as_backtest
+        stated = learned.max_variance and learned.max_variance * learned.risk_scale
+        mandate = replace(mandate, max_variance=stated)
+    policy = replace(
+        policy, mandate=todays_mandate(mandate, settings, replace(inputs, panel=panel))
     )
-    problem = policy.problems(panel)
+    follows_risk = settings.refresh_sigma or as_backtest
+    whole = replace(inputs.panel, periods_per_year=year)
+    policy = with_todays_scale(policy, learned, settings, whole if follows_risk else None)
+    is_current = ahead[-1] == 0 or not (has_returns or settings.has_forecasts)
+    policy, panel = Stored(learned, has_returns, ahead > 0, is_current).filled(
+        policy, panel, follows_risk
+    )
+    if settings.given("returns", "estimates", "signals", "features"):
+        as_given, observed = policy.problems(panel)
+        checks.check_observed(learned, observed, as_given.dates[0])
+        problem, xi = policy.decided(as_given, observed)
+    else:
+        as_given, _ = Policy(policy.mandate, policy.estimators).problems(panel)
+        problem = as_given.scaled(policy.scale)
+        xi = problem.engine.tensor(
+            learned.xi.reindex(problem.assets, fill_value=0).to_numpy()[None]
+        )
+    if not origin.refines or settings.estimates is not None:
+        learned.check_units(as_given.estimates[0, as_given.listed[0].tolist()])
     has_own_risk = not has_returns and bool(settings.given("sigma", "risk_model"))
     checks.check_problem(learned, problem, has_own_risk)
-    if settings.estimates is not None:
-        return problem, f"the forecasts of {panel.next_period}"
-    if has_returns:
-        return problem, f"the mean of the {origin.window} periods up to {panel.when(-1)}"
-    return problem, f"the stored estimate for {panel.next_period}"
+    source = f"the stored estimate for {panel.next_period}"
+    if settings.has_forecasts:
+        source = f"the {'signals' if panel.signals else 'forecasts'} of {panel.next_period}"
+    elif has_returns:
+        source = f"the mean of the {origin.window} periods up to {panel.when(-1)}"
+    return problem, xi, source
 
 
 def _note_passive_purchases(result: Allocation, unlisted: np.ndarray) -> None:

@@ -6,6 +6,8 @@ from diffxi.data.reader.forecasts import (
     read_exposures,
     read_features,
     read_forecasts,
+    read_signals,
+    read_xi,
 )
 from diffxi.data.reader.pipeline import parse_returns, read_matrix, read_returns
 from diffxi.data.reader.result import Parsed
@@ -20,4 +22,6 @@ __all__ = [
     "read_forecasts",
     "read_matrix",
     "read_returns",
+    "read_signals",
+    "read_xi",
 ]

@@ -13,6 +13,8 @@ ROLES = {
     "returns": "table asset kind",
     "estimates": "table asset kind forecast",
     "features": _ROWS,
+    "signals": _ROWS,
+    "xi": _ROWS,
     "benchmark": _WEIGHTS,
     "rival": _WEIGHTS,
     "holdings": _WEIGHTS,

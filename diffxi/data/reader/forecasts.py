@@ -127,6 +127,25 @@ def read_exposures(source: TableSource, **options: Any) -> pd.DataFrame:
     return _columns(source, ReadRequest.of(source, Subject("exposures", listed=True), **options))
 
 
+@np.errstate(all="ignore")
+def read_signals(source: TableSource, **options: Any) -> pd.DataFrame:
+    """What may predict each asset's return, in any scale. As `read_features`."""
+    return _columns(source, ReadRequest.of(source, Subject("signals", listed=True), **options))
+
+
+@np.errstate(all="ignore")
+def read_xi(source: TableSource, **options: Any) -> pd.DataFrame:
+    """ξ by asset, and perhaps by date, in per-period fractions: one column, as `read_features`."""
+    request = ReadRequest.of(source, Subject("xi", listed=True), **options)
+    table = _columns(source, request)
+    table = table[["xi"]] if "xi" in table else table
+    if table.shape[1] > 1:
+        raise request.refusal(f"any of {quoted(table.columns)} could be ξ. Head that column xi.")
+    if (table < 0).any(axis=None):
+        raise request.refusal("it has a negative ξ. Each is a variance, so is at least 0.")
+    return table
+
+
 def _columns(source: TableSource, request: ReadRequest) -> pd.DataFrame:
     layout, _ = open_layout(source, request)
     layout = unstacked(layout, request) if isinstance(layout, LongLayout) else layout

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from diffxi.training.reliability import reliability_slopes
+from diffxi.training.regression import reliability_slopes
 
 RNG = np.random.default_rng(0)
 ESTIMATES, NOISE, DESIGN = (

@@ -1,0 +1,117 @@
+"""First guesses, from regressions that need no portfolio.
+
+A portfolio holds few of the assets, so its returns say little of each feature. A regression of
+every asset's return on its estimate says much, though nothing of risk, limits or costs.
+"""
+
+import copy
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from diffxi.models.interface import ModelInputs
+from diffxi.models.refiner import Refiner
+from diffxi.training.trials import Trials
+
+_ITERATIONS = 12
+_LARGEST_MOVE = 0.5
+# Standard deviations of the priors, before any return has been seen.
+_SIGNAL_WIDTH = 0.1  # of a signal's slope, in units of the returns' volatility
+_REFINER_WIDTHS = {
+    "blend": 2,
+    "smoothing": 1.5,
+    "plateau": 1,
+    "log_size": 1.5,
+    "log_common_size": 1,
+}
+
+
+class _CrossSections:
+    """The trials' outcomes a period, apart from each date's mean, with the precision of each."""
+
+    def __init__(self, trials: Trials) -> None:
+        problems = trials.problems
+        variances = problems.risks.diagonal().cpu().double()
+        counted = problems.uncertain.cpu() & (variances > 0)
+        periods = trials.periods.cpu().double()[:, None]
+        # A name that is nearly riskless must not decide every slope alone.
+        floor = variances[counted].median() / 4 if counted.any() else 1.0
+        self.precision = counted * periods / variances.clamp(min=floor)
+        self.outcomes = trials.outcomes.cpu().double() / periods
+        unexplained = (self.precision * self.relative(self.outcomes) ** 2).sum()
+        self.precision *= counted.sum() / unexplained.clamp(min=1e-300)
+
+    def mean(self, values: Tensor) -> Tensor:
+        total = self.precision.sum(1, keepdim=True).clamp(min=1e-300)
+        return (self.precision * values).sum(-1, keepdim=True) / total
+
+    def relative(self, values: Tensor) -> Tensor:
+        return values - self.mean(values)
+
+
+def blend(trials: Trials, signals: np.ndarray) -> tuple[float, ...]:
+    """The slopes of a period's returns on standardised signals (R, n, K), across assets."""
+    if not signals.shape[-1]:
+        return ()
+    sections = _CrossSections(trials)
+    design = sections.relative(torch.from_numpy(signals).movedim(-1, 0)).flatten(1)
+    weighted = design * sections.precision.flatten()
+    ridge = sections.precision[sections.precision > 0].mean() / _SIGNAL_WIDTH**2
+    moments = weighted @ design.T + ridge * torch.eye(len(design))
+    return tuple(torch.linalg.solve(moments, weighted @ sections.outcomes.flatten()).tolist())
+
+
+def refined(untrained: Refiner, inputs: ModelInputs, trials: Trials) -> Refiner:
+    """The refiner whose estimates are the likeliest, if returns are normal about them."""
+    from scipy.optimize import minimize
+
+    refiner, sections = copy.deepcopy(untrained), _CrossSections(trials)
+    inputs = inputs.to("cpu", torch.float64)
+    stated = _REFINER_WIDTHS | {"shrinkage": [each.prior_width / 2 for each in refiner.features]}
+    names, parameters = zip(*refiner.named_parameters(), strict=True)
+    start = np.concatenate([each.detach().flatten() for each in parameters])
+    shapes = (each.shape for each in parameters)
+    widths = np.concatenate(
+        [np.full(s, stated[k]).ravel() for k, s in zip(names, shapes, strict=True)]
+    )
+    common_noise = sections.mean(sections.outcomes).var().clamp(min=1e-300)
+
+    @torch.enable_grad()
+    def surprise(moves: np.ndarray) -> tuple[float, np.ndarray]:
+        torch.nn.utils.vector_to_parameters(torch.tensor(start + widths * moves), parameters)
+        errors = sections.outcomes - refiner(inputs)
+        total = (sections.precision * sections.relative(errors) ** 2).sum() / 2
+        if inputs.hurdle is not None:
+            total = total + (sections.mean(errors) ** 2).sum() / common_noise / 2
+        slopes = torch.autograd.grad(total, parameters, allow_unused=True, materialize_grads=True)
+        gradient = np.concatenate([each.flatten() for each in slopes])
+        return total.item() + moves @ moves / 2, widths * gradient + moves
+
+    reach, options = [(-4, 4)] * len(start), {"maxiter": 40, "ftol": 1e-9}
+    surprise(minimize(surprise, 0 * start, jac=True, bounds=reach, options=options).x)
+    return refiner
+
+
+def reliability_slopes(
+    estimates: np.ndarray, outcomes: np.ndarray, design: np.ndarray, width: float
+) -> np.ndarray:
+    """The slopes θ (F,) of  outcome ≈ b × estimate × sigmoid(−θ·features),  by Gauss–Newton.
+
+    Estimates and outcomes (N,) are relative to their date's mean, in units of volatility, and the
+    features are (N, F). θ has a normal prior of this `width`, which holds it at zero where the
+    estimates predict nothing.
+    """
+    slopes, noise = np.zeros(design.shape[1]), outcomes.var() or 1.0
+    for _ in range(_ITERATIONS):
+        trust = (1 - np.tanh(design @ slopes / 2)) / 2
+        shrunk = estimates * trust
+        size = shrunk @ shrunk or 1.0
+        # Two standard errors come off b, or noise would be searched for a part that seems to work.
+        scale = max(shrunk @ outcomes / size - 2 * (noise / size) ** 0.5, 0)
+        jacobian = -scale * (shrunk * (1 - trust))[:, None] * design
+        jacobian -= np.outer(shrunk, shrunk @ jacobian / size)  # what b would take up
+        curvature = jacobian.T @ jacobian / noise + np.eye(len(slopes)) / width**2
+        move = np.linalg.solve(curvature, jacobian.T @ outcomes / noise - slopes / width**2)
+        slopes += move.clip(-_LARGEST_MOVE, _LARGEST_MOVE)
+    return slopes
