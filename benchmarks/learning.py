@@ -68,8 +68,9 @@ def gaps_closed(learned: diffxi.LearnedXi, fresh: dict[str, pd.DataFrame]) -> li
     given = {"returns": fresh["returns"], "estimates": fresh["forecasts"]}
     panel = read_inputs(Settings.of(given | {"features": fresh.get("features")})).panel
     risk = RiskModel.fixed(learned.sigma.to_numpy(), learned.assets, panel.assets, len(panel))
-    problems = learned.policy.problems(
-        replace(panel, risk_model=risk), np.arange(WARM_UP, len(panel))
+    rows = np.arange(WARM_UP, len(panel))
+    _, by_model = learned.policy.decided(
+        *learned.policy.problems(replace(panel, risk_model=risk), rows)
     )
     forecasts, means, errors = (
         fresh[k].to_numpy()[WARM_UP:] for k in ("forecasts", "means", "errors")
@@ -82,7 +83,7 @@ def gaps_closed(learned: diffxi.LearnedXi, fresh: dict[str, pd.DataFrame]) -> li
 
     shrunk = (forecasts - means.mean()) * means.var() / (means.var() + errors**2)
     markowitz = earned(forecasts, 0)
-    ours = (earned(forecasts, xi) for xi in (learned.policy.xi(problems), learned.xi.to_numpy()))
+    ours = (earned(forecasts, xi) for xi in (by_model, learned.xi.to_numpy()))
     gains = np.array([*ours, earned(shrunk, 0)]) - markowitz
     return list(100 * gains / (earned(means, 0) - markowitz))
 

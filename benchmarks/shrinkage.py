@@ -44,7 +44,7 @@ def gaps_closed(seed: int) -> pd.Series:
         weights = diffxi.robust_weights(estimates[-FRESH:], 0, sigma, cap, max_weight=MAX_WEIGHT)
         return weights.numpy()
 
-    def walk(estimates: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    def walk(estimates: pd.DataFrame, refine: bool = False) -> dict[str, pd.DataFrame]:
         return diffxi.backtest(
             market["returns"],
             estimates=estimates,
@@ -56,17 +56,22 @@ def gaps_closed(seed: int) -> pd.Series:
             refit_every=FRESH,
             cost_bps=0,
             cross_check="never",
+            refine_estimates=refine,
+            leave_out="rules,plain,min_variance",
         ).weights
 
     shrunk = shrunk_by_regression(market)
     trust = SIGNAL**2 / (SIGNAL**2 + market["errors"] ** 2)
     ideal = trust * (forecasts - means.stack().mean())
     on_forecasts = walk(forecasts)
+    refined = walk(forecasts, refine=True)
     weights = {
         "The tuned κI": on_forecasts["tuned_identity"],
         "The learned Ξ": on_forecasts["learned"],
         "Shrinking by regression": markowitz(shrunk),
         "Shrinking by regression, then the learned Ξ": walk(shrunk)["learned"],
+        "`--refine-estimates`, with no Ξ": refined["markowitz"],
+        "`--refine-estimates`": refined["learned"],
         "Shrinking by the errors' true sizes": markowitz(ideal),
     }
     earned = pd.Series({name: (means * held).sum().sum() for name, held in weights.items()})

@@ -294,9 +294,8 @@ def _sizes(settings: Settings, panel: Panel, engine: Engine, mandate: Mandate) -
     assets, per_year = len(panel.assets), panel.periods_per_year
     slow = engine.solver.takes_cvxpy
     if settings.is_historical:
-        steps, rate = (
-            (40 if settings.refines else 20, 0.3) if settings.model is None else (60, 0.05)
-        )
+        steps, rate = (40, 0.1) if settings.refines else (20, 0.3)
+        steps, rate = (steps, rate) if settings.model is None else (60, 0.05)
         batch = 16 if slow else usual_batch_size(panel)
     else:
         steps, batch = (100, 32) if slow else (300, min(max(2**15 // assets, 64), 1024))

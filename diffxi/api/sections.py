@@ -370,8 +370,8 @@ class Training(Section):
     )
     learning_rate: Positive | None = setting(
         None,
-        "Adam's step size, in units of log ξ. Default: 0.2, 0.3 on historical trials, and 0.05 for "
-        "your own model.",
+        "Adam's step size, in units of log ξ. Default: 0.2, 0.3 on historical trials, 0.1 where "
+        "estimates are refined and 0.05 for your own model.",
     )
     batch_size: TrialCount | None = setting(
         None,

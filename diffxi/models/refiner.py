@@ -38,7 +38,7 @@ class Refiner(nn.Module):
         self.smoothing = parameter([-1.5] * max(len(blend), 1))  # the logit of a date's retention
         self.shrinkage = parameter([0.0] * len(features))
         self.plateau = parameter(0.0)
-        self.log_size = parameter(0.0)
+        self.log_size = parameter(0.0).requires_grad_(not blend)  # a blend has its own
         self.log_common_size = parameter(0.0)  # of the forecasts' mean over the hurdle
 
     def forward(self, inputs: ModelInputs) -> Tensor:

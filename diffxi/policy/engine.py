@@ -1,13 +1,16 @@
 """Where problems are solved, and in what precision."""
 
+import copy
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from diffxi.solvers.backends import AUTO, Backend, choose_backend
+
+M = TypeVar("M", bound=nn.Module)
 
 
 @dataclass(frozen=True)
@@ -24,5 +27,10 @@ class Engine:
 
     def tensor(self, values: Any) -> Tensor:
         """A copy of numbers or of a mask, on the device."""
-        copy = torch.from_numpy(np.array(values, order="C"))
-        return (copy if copy.dtype == torch.bool else copy.to(self.dtype)).to(self.device)
+        own = torch.from_numpy(np.array(values, order="C"))
+        return (own if own.dtype == torch.bool else own.to(self.dtype)).to(self.device)
+
+    def module(self, model: M) -> M:
+        """A copy of a model, on the device. It is never in training mode, which would be random."""
+        like = self.tensor(0.0)
+        return copy.deepcopy(model).to(like.device, like.dtype).eval()

@@ -1,6 +1,5 @@
 """The one path from a panel's past, and the holdings, to weights."""
 
-import copy
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -188,7 +187,7 @@ class Policy:
         inputs = self.encoding.inputs(observed, self.engine.tensor)
         model = self.model
         if (self.engine.device.type, self.engine.dtype) != ("cpu", torch.float64):
-            model = copy.deepcopy(model).to(self.engine.device, self.engine.dtype)
+            model = self.engine.module(model)
         problems, xi = under(outputs_of(model, inputs), inputs, problems)
         return problems.scaled(self.scale), xi
 

@@ -120,6 +120,10 @@ class Problems:
         changes = {"estimates": estimates, "aversion": aversion}
         return self._with(**{name: each for name, each in changes.items() if each is not None})
 
+    def detached(self) -> "Problems":
+        aversion = None if self.aversion is None else self.aversion.detach()
+        return self.having(self.estimates.detach(), aversion)
+
     def scaled(self, risk_scale: float) -> "Problems":
         return self._with(risk_scale=risk_scale)
 

@@ -1,7 +1,6 @@
 """A model and its encoding as JSON values. A user's own is stored as parameters, never as code."""
 
 import base64
-import copy
 from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any, NoReturn
@@ -17,6 +16,7 @@ from diffxi.models.encoding import Encoding
 from diffxi.models.features import Feature
 from diffxi.models.refiner import Refiner
 from diffxi.models.xi import XiModel
+from diffxi.policy.engine import Engine
 
 
 class StoredModel(nn.Module):
@@ -80,7 +80,7 @@ def with_parameters_of(trained: nn.Module | None, module: nn.Module) -> nn.Modul
         raise InputError("This Ξ was not trained with a model of your own. Leave out model=.")
     if not isinstance(module, nn.Module):
         raise InputError("model must be a torch.nn.Module: make one, as for training.")
-    stored, model = _stored(trained), copy.deepcopy(module).to("cpu", torch.float64).eval()
+    stored, model = _stored(trained), Engine().module(module)
     try:
         model.load_state_dict(safetensors.torch.load(base64.b64decode(stored.state)))
     except RuntimeError as error:

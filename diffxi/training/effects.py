@@ -116,7 +116,7 @@ def feature_effects(learner: Learner, fit: Fit) -> pd.DataFrame | None:
     slopes, noise, engine = np.array(model.slopes.tolist()), learner.loss.noise, fit.policy.engine
 
     def earned(others: np.ndarray) -> Tensor:
-        models = (model.having(slopes=each).to(engine.device, engine.dtype) for each in others)
+        models = (engine.module(model.having(slopes=each)) for each in others)
         xi = torch.stack([each(learner.inputs).xi for each in models])
         weights = fit.trials.walk(xi * learner.inputs.uncertain)
         return fit.trials.earned(weights, objective.pays_costs)

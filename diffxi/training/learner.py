@@ -88,7 +88,7 @@ class Learner:
         policy = replace(self._policy, model=self.trainable.fitted(parameters))
         if type(policy.model) is not XiModel:
             # Again, since a weight that starts at zero can hide a look ahead.
-            require_causal(Trainable(policy.model, policy.engine).model, self.inputs)
+            require_causal(policy.engine.module(policy.model), self.inputs)
         if (aversion := self.trainable.aversion(parameters)) is not None:
             policy = replace(policy, mandate=policy.mandate.with_cost_aversion(aversion))
         problems, xi = policy.decided(self.trials.problems.having(None, aversion), self.observed)

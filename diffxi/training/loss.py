@@ -16,6 +16,8 @@ from diffxi.training.objectives import Objective
 from diffxi.training.parameters import Trainable
 from diffxi.training.trials import Trials
 
+_MOST_SWEEPS, _SETTLED = 8, 0.02
+
 
 class Loss:
     """The prior's penalty less the objective's score in standard errors, at each step.
@@ -23,6 +25,9 @@ class Loss:
     Where holdings link the dates, all dates still solve as one batch: each takes its holdings from
     the step before, and hands back what they were worth to it. As the steps settle, this becomes
     the true walk and its gradient. Such steps must come in order, from 1.
+
+    A model that gives μ̂ sets the size of every position, and would swing about on holdings that lag.
+    Its steps begin with the true walk, and hand the worth back until it settles.
     """
 
     def __init__(
@@ -53,11 +58,16 @@ class Loss:
         trials = self.trials[rows]
         inputs = self.inputs[0 if memory is None else max(rows.start - memory, 0) : rows.stop]
         problems, xi = under(self.trainable.outputs(parameters, inputs), inputs, trials.problems)
+        is_exact = self.links_dates and problems.estimates is not trials.problems.estimates
+        if is_exact:
+            self._walk(problems, rows, xi)
         holdings = None if self._holdings is None else self._holdings[rows].clone().requires_grad_()
         weights = self._solved(problems, rows, xi, holdings)
-        link = 0.0 if holdings is None else self._handed_on(trials, rows, weights, holdings)
         score = self.objective.score(trials.earned(weights, self.objective.pays_costs, holdings))
-        return self.trainable.penalty(parameters) - score / self.noise + link
+        loss = -score / self.noise
+        if holdings is not None:
+            loss = self._linked(loss, rows, weights, holdings, _MOST_SWEEPS if is_exact else 0)
+        return self.trainable.penalty(parameters) + loss
 
     def _forget(self) -> None:
         first = self._first_holdings
@@ -97,16 +107,37 @@ class Loss:
 
         return distributed.shared_rows(solve, len(problems), *terms.values())
 
-    def _handed_on(self, trials: Trials, rows: slice, weights: Tensor, holdings: Tensor) -> Tensor:
-        """Keep the next step's holdings. Returns zero, with the gradient of their worth."""
+    @torch.no_grad()
+    def _walk(self, problems: Problems, rows: slice, xi: Tensor) -> None:
+        assert self._holdings is not None
+        first, outcomes = self._holdings[rows.start], self.trials.outcomes[rows]
+        opening = self.trials.opening and rows.start == 0
+        weights = problems.detached().walk(xi.detach()[None], first, outcomes, opening)[0]
+        self._holdings[rows] = ledger.holdings_before(weights, outcomes, first)
+
+    def _linked(
+        self, loss: Tensor, rows: slice, weights: Tensor, holdings: Tensor, sweeps: int
+    ) -> Tensor:
+        """The loss, with the gradient of what each date's weights are worth to the dates after.
+
+        Each sweep carries that worth back by one more date. The next step's holdings are kept.
+        """
         assert self._holdings is not None
         later = slice(rows.start + 1, rows.stop + 1)
-        carried = ledger.drift(weights, trials.outcomes)[: len(self._holdings[later])]
-        link = (self._worth[later].clone() * (carried - carried.detach())).sum()
+        carried = ledger.drift(weights, self.trials.outcomes[rows])[: len(self._holdings[later])]
         self._holdings[later] = carried.detach()
+
+        def linked() -> Tensor:
+            return loss + (self._worth[later].clone() * (carried - carried.detach())).sum()
 
         def remember(gradient: Tensor) -> None:
             self._worth[rows] = gradient
 
+        for _ in range(sweeps):
+            (worth,) = torch.autograd.grad(linked(), holdings, retain_graph=True)
+            is_settled = (worth - self._worth[rows]).norm() <= _SETTLED * worth.norm()
+            remember(worth)
+            if is_settled:
+                break
         holdings.register_hook(remember)
-        return link
+        return linked()

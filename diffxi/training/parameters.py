@@ -1,6 +1,5 @@
 """A model's parameters as the one vector that descent moves, with their prior."""
 
-import copy
 import math
 
 import numpy as np
@@ -23,7 +22,7 @@ class Trainable:
     """
 
     def __init__(self, model: nn.Module, engine: Engine, aversion: float | None = None) -> None:
-        self.model = copy.deepcopy(model).to(engine.device, engine.dtype).eval()
+        self.model = engine.module(model)
         named = {k: v.detach() for k, v in self.model.named_parameters() if v.requires_grad}
         stated = dict(getattr(model, "prior_widths", {}))
         if unknown := stated.keys() - dict(model.named_parameters()).keys():
@@ -54,10 +53,10 @@ class Trainable:
 
     def fitted(self, parameters: Tensor) -> nn.Module:
         """A copy of the model with these parameters, in float64 on the CPU."""
-        model = copy.deepcopy(self.model)
+        model = Engine().module(self.model)
         for name, values in self._named(parameters.detach()).items():
             model.get_parameter(name).detach().copy_(values)
-        return model.to("cpu", torch.float64)
+        return model
 
     def _named(self, parameters: Tensor) -> dict[str, Tensor]:
         sizes = [shape.numel() for shape in self._shapes.values()]

@@ -69,7 +69,9 @@ def refined(untrained: Refiner, inputs: ModelInputs, trials: Trials) -> Refiner:
     refiner, sections = copy.deepcopy(untrained), _CrossSections(trials)
     inputs = inputs.to("cpu", torch.float64)
     stated = _REFINER_WIDTHS | {"shrinkage": [each.prior_width / 2 for each in refiner.features]}
-    names, parameters = zip(*refiner.named_parameters(), strict=True)
+    names, parameters = zip(
+        *((k, x) for k, x in refiner.named_parameters() if x.requires_grad), strict=True
+    )
     start = np.concatenate([each.detach().flatten() for each in parameters])
     shapes = (each.shape for each in parameters)
     widths = np.concatenate(

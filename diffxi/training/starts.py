@@ -1,6 +1,5 @@
 """Where descent begins, and the size of the noise in the score by which its steps are weighed."""
 
-import copy
 import math
 from dataclasses import dataclass
 from itertools import compress
@@ -25,6 +24,8 @@ from diffxi.training.trials import Trials
 # The levels that are tried, where the restraint is their sigmoid and where it is their exponential.
 BOUNDED_LEVELS, OPEN_LEVELS = np.arange(-3.0, 5), np.arange(-4.0, 3)
 AVERSIONS, STEEPNESSES = np.array([0.25, 1, 4, 16]), np.array([1.0, 2, 4])
+# A refiner's steps compare policies that are far more alike than the grid's, whose noise it shares.
+REFINED_NOISE = 0.2
 PRIOR_SLOPES = {features.RETURN_VARIANCE: 0.5}  # before any evidence, ξ follows volatility
 
 
@@ -47,7 +48,7 @@ class Starts:
     def of_own(self, untrained: nn.Module) -> Start:
         """A user's model starts as it was given. Every rank takes the leader's."""
         engine = self.trials.problems.engine
-        model = copy.deepcopy(untrained).to(engine.device, engine.dtype).eval()
+        model = engine.module(untrained)
         with torch.random.fork_rng([engine.device] if engine.device.type == "cuda" else []):
             torch.manual_seed(self.recipe.seed)
             outputs_of(model, self.inputs)  # which gives a lazy module its parameters
@@ -68,8 +69,11 @@ class Starts:
         """Estimates from a regression, and then the slopes, aversion and level from grids."""
         model = self._untrained(encoding)
         levels = BOUNDED_LEVELS if model.bounded else OPEN_LEVELS
-        trials = self._under(model)[0]
-        model = self._with_slopes(model.having(level=levels.mean()), trials)
+        trials, first = self._under(model)[0], levels.mean()
+        if model.refiner is not None:  # whose estimates are already shrunk, and need little doubt
+            levels = levels[:-2] - 1
+            first = levels[0]
+        model = self._with_slopes(model.having(level=first), trials)
         aversion = self._aversion(*self._under(model))
         trials = trials.on(trials.problems.having(aversion=aversion))
         if self.recipe.candidate == "identity":
@@ -78,7 +82,8 @@ class Starts:
         xi = torch.stack([self._under(model.having(level=level))[1] for level in levels])
         found = GridSearch.of(trials, self.objective, levels, xi)
         holdings = trials.holdings(found.best_weights) if trials.problems.links_dates else None
-        return Start(model.having(level=found.mean), aversion, found.noise, holdings)
+        noise = found.noise if model.refiner is None else REFINED_NOISE * found.noise
+        return Start(model.having(level=found.mean), aversion, noise, holdings)
 
     def _untrained(self, encoding: Encoding) -> XiModel:
         problems, candidate, refiner = self.trials.problems, self.recipe.candidate, None
@@ -94,7 +99,7 @@ class Starts:
             refiner,
         )
         slopes = [PRIOR_SLOPES.get(feature.name, 0.0) for feature in model.features]
-        return model.having(slopes=slopes).to(problems.engine.device, problems.engine.dtype)
+        return problems.engine.module(model.having(slopes=slopes))
 
     def _with_slopes(self, model: XiModel, trials: Trials) -> XiModel:
         """With a regression's slopes for the features that may speak of the forecasts."""

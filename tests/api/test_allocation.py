@@ -11,7 +11,7 @@ from tests.support import QUICK, monthly
 
 @pytest.fixture(scope="module")
 def learned():
-    return diffxi.fit(monthly()[:100], window=12, candidate="free", **QUICK)
+    return diffxi.fit(monthly()[:100], window=12, candidate="free", covariance="auto", **QUICK)
 
 
 @pytest.mark.parametrize("refresh", [False, True])

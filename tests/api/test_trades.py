@@ -41,7 +41,9 @@ def by_cvxpy(learned, amounts, restricted=(), max_turnover=0.4):
     gain -= column(desk.table("costs")["cost_bps"]) @ traded / 1e4
     limits = [cp.sum(x) == 1, x >= 0, x[barred] == 0, cp.abs(active) <= 0.1]
     limits += [cp.abs(sectors @ active) <= 0.03, cp.sum(traded) <= max_turnover]
-    limits.append(cp.quad_form(active, cp.psd_wrap(1e4 * sigma)) <= 1e4 * 0.03**2 / 12)
+    limits.append(
+        cp.quad_form(active, cp.psd_wrap(1e4 * sigma)) <= 1e4 * 0.03**2 / 12 / learned.risk_scale
+    )
     exact = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-9)
     cp.Problem(cp.Maximize(100 * gain), limits).solve("CLARABEL", **exact)
     return pd.Series(x.value, names)

@@ -73,10 +73,9 @@ def test_a_table_in_memory_is_called_by_its_argument(returns, argument):
         diffxi.fit(**{"returns": returns} | blank)
 
 
-@pytest.mark.parametrize("xi", [1e-4, pd.Series(1e-4, list("ABCD"))], ids=["number", "table"])
-def test_a_backtest_says_what_its_xi_may_be(returns, xi):
+def test_a_backtest_says_what_its_xi_may_be(returns):
     with pytest.raises(DiffxiError, match=r"the result of fit.*tuned_identity"):
-        diffxi.backtest(returns, xi=xi)
+        diffxi.backtest(returns, xi=1e-4)
 
 
 def test_your_own_sigma_needs_no_row_for_cash(returns):

@@ -21,14 +21,14 @@ def test_no_strategy_sees_the_future(returns, row, own_forecasts):
     if own_forecasts:
         forecasts.iloc[row + 1 :] *= -3
     after, date = diffxi.backtest(returns, forecasts, **settings), returns.index[row]
-    assert len(before.weights) == 9
+    assert len(before.weights) == 10
     for name, weights in before.weights.items():
         assert weights.loc[:date].equals(after.weights[name].loc[:date]), name
         assert not weights.equals(after.weights[name]), name
 
 
 def test_weights_and_figures_match_a_plain_calculation(returns):
-    result = diffxi.backtest(returns, cost_bps=25, max_weight=0.6, **WALK)
+    result = diffxi.backtest(returns, cost_bps=25, max_weight=0.6, covariance="auto", **WALK)
     past, date = returns[35:95], returns.index[95]
     mu_hat, sigma = past[-12:].mean().to_numpy(), past.cov().to_numpy()
     xis = {
@@ -80,7 +80,7 @@ def test_assets_enter_and_leave(returns):
 def test_an_infeasible_cap_falls_back_and_is_counted(returns):
     pasts = [returns[row - 60 : row].cov().to_numpy() for row in range(60, 120)]
     least = np.array([cases.variance(cases.reference_min_variance(each), each) for each in pasts])
-    result = diffxi.backtest(returns, max_variance=np.median(least), **WALK)
+    result = diffxi.backtest(returns, max_variance=np.median(least), covariance="auto", **WALK)
     assert result.fell_back.tolist() == (least > np.median(least)).tolist()
     assert result.summary.loc["learned", "infeasible_cap_dates"] == 30
     assert "infeasible on 30 of 60 dates" in result.warnings[0]

@@ -168,10 +168,11 @@ def test_cvxportfolio_s_simulator_charges_the_same(on_stocks, tmp_path):
     held = weights["markowitz"][returns.columns].copy().assign(cash=1.0)
     daily = (returns.rolling(24).std().shift() / 21**0.5).bfill()
     market = {"returns": returns.copy().assign(cash=0.0), "volumes": volumes[returns.columns]}
+    # Its yearly fee is in percent, and compounds over the days of each period.
+    a_year = 365.24 / returns.index.to_series().diff().shift(-1).ffill().dt.days
     models = [
         cvx.TransactionCost(a=1e-3, b=1.0, sigma=daily),
-        # Its yearly rate is in percent, and compounds continuously.
-        cvx.HoldingCost(short_fees=1200 * np.log1p(0.01 / 12), periods_per_year=12),
+        cvx.HoldingCost(short_fees=100 * ((1 + 0.01 / 12) ** a_year - 1)),
     ]
     simulator = cvx.MarketSimulator(**market, costs=models, cash_key="cash", base_location=tmp_path)
     before = pd.Series(0.0, held.columns).mask(held.columns == "cash", 1.0)

@@ -137,7 +137,7 @@ def test_every_limit_holds_on_every_date_not_counted_as_relaxed(walked, strategy
 def test_rivals_fit_the_mandate(walked):
     mandate, result, _ = walked
     reference = "benchmark" if "benchmark" in mandate else "cash"
-    assert set(result.returns) == {*OPTIMISED, reference, "tilt"}
+    assert set(result.returns) == {*OPTIMISED, reference, "plain", "tilt"}
     assert "Markowitz" in result.verdict.split(":")[0]
     assert reference in result.verdict
     assert "times the cap" in result.verdict
@@ -149,9 +149,10 @@ def test_the_xi_file_gives_the_learned_weights_in_another_program():
     date = RETURNS.index[HISTORY + 17]
     xi = result.xi.loc[date].dropna()
     past = RETURNS.loc[:date, xi.index][-HISTORY - 1 : -1]
-    sigma = diffxi.data.covariance.covariance(past.to_numpy())
+    sigma = diffxi.data.covariance.blend(past.to_numpy(), 12)
     mu_hat = FORECASTS.loc[date, "forecast"][xi.index]
-    weights = diffxi.robust_weights(mu_hat, xi, sigma, 0.05**2 / 12, budget=0, min_weight=-np.inf)
+    cap = 0.05**2 / 12 / result.risk_scale[date]
+    weights = diffxi.robust_weights(mu_hat, xi, sigma, cap, budget=0, min_weight=-np.inf)
     np.testing.assert_allclose(result.weights["learned"].loc[date, xi.index], weights, atol=1e-8)
 
 

@@ -89,7 +89,9 @@ def test_minimum_variance_alone_does_not_make_the_cap_infeasible(returns, foreca
 
 def test_wild_leverage_on_near_twins_draws_a_warning(returns, forecasts):
     returns["B"] = returns["A"] + monthly(seed=2)["A"] / 300
-    result = diffxi.backtest(returns, forecasts, budget=0, max_volatility=0.06, **WALK)
+    result = diffxi.backtest(
+        returns, forecasts, covariance="sample", budget=0, max_volatility=0.06, **WALK
+    )
     assert "Set --max-gross" in " ".join(result.warnings)
 
 

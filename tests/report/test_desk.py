@@ -65,7 +65,13 @@ def test_a_benchmarked_table_has_active_figures(walked):
     row, summary = dict(zip(figures.header, figures.rows[0], strict=True)), walked.summary
     assert row["IR"] == f"{summary.loc['learned', 'information_ratio']:.2f}"
     assert row["TE %"] == f"{100 * summary.loc['learned', 'tracking_error']:.2f}"
-    assert [row[0] for row in leads.rows] == ["Markowitz", "Tuned κI", "Benchmark", "tilt"]
+    assert [row[0] for row in leads.rows] == [
+        "Markowitz",
+        "Tuned κI",
+        "Benchmark",
+        "Plain optimiser",
+        "tilt",
+    ]
     lead = summary.loc["learned", "return"] - summary.loc["tilt", "return"]
     assert leads.rows[-1][1].startswith(f"{100 * lead:+.2f} [")
     assert "<h2>Sector exposure" in backtest_page(walked)

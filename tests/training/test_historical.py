@@ -69,7 +69,7 @@ def test_held_out_dates_never_reach_the_fit_that_they_test():
 
 
 def test_held_out_figures_match_a_plain_calculation(returns):
-    result = run(returns, window=20, cost_bps=0, **QUICK)
+    result = run(returns, window=20, cost_bps=0, covariance="auto", **QUICK)
     pasts = [(returns[row - 20 : row].mean(), returns[:row].cov()) for row in range(100, 120)]
     weights = [
         cases.reference(mu.to_numpy(), 0, s.to_numpy(), cases.usual_cap(s.to_numpy()))
