@@ -25,9 +25,9 @@ _LEAST_SQUARED_SCALE = 1e-24
 # A regression sees every asset's return, so portfolios should move what it found only a little.
 _REFINER_WIDTHS = {
     "blend": 0.5,
-    "smoothing": 1.0,
-    "shrinkage": 0.2,
-    "plateau": 0.2,
+    "smoothing": 0.5,
+    "shrinkage": 0.05,
+    "plateau": 0.05,
     "log_size": 0.7,
     "log_common_size": 0.7,
 }
@@ -84,10 +84,13 @@ class XiModel(nn.Module):
 
     @property
     def prior_widths(self) -> dict[str, Any]:
-        slopes = [feature.prior_width for feature in self.features]
-        refiner = {f"refiner.{name}": width for name, width in _REFINER_WIDTHS.items()}
+        slopes = np.array([feature.prior_width for feature in self.features])
         own = {"level": 0.7, "slopes": slopes, "offsets": 2.0}
-        return own if self.refiner is None else own | refiner
+        if self.refiner is None:
+            return own
+        # Shrinking has already heeded the features, so less is expected of them in ξ.
+        refiner = {f"refiner.{name}": width for name, width in _REFINER_WIDTHS.items()}
+        return own | refiner | {"slopes": slopes / 4}
 
     @property
     def restraint(self) -> float:
