@@ -20,7 +20,9 @@ Layer = Callable[[Terms], torch.Tensor]
 def _stated(terms: Terms, scale: float) -> tuple[cp.Problem, list[cp.Parameter], cp.Variable]:
     n, sigma = terms["mu_hat"].shape[-1], terms["sigma"]
     d, mu, root, held = cp.Variable(n), cp.Parameter(n), cp.Parameter(n), cp.Parameter(n)
-    x, radius = d + np.asarray(terms.get("benchmark", 0)), np.sqrt(float(terms["max_variance"]))
+    x, cap = d + np.asarray(terms.get("benchmark", 0)), float(terms["max_variance"])
+    aversion = terms.get("risk_aversion", 0)
+    radius = np.sqrt(cap if cap < np.inf else scale / aversion)
     if isinstance(sigma, FactorCovariance):
         loadings, factors, specific = map(np.asarray, vars(sigma).values())
         common = (loadings @ np.linalg.cholesky(factors)).T / radius
@@ -28,9 +30,9 @@ def _stated(terms: Terms, scale: float) -> tuple[cp.Problem, list[cp.Parameter],
     else:
         risks = np.linalg.cholesky(np.asarray(sigma)).T / radius @ d
     # Moreau drops a plain bound on a variable, so each is doubled.
-    limits = [
-        cp.norm(risks) <= 1,
-        cp.sum(x) == 1,
+    limits = [cp.norm(risks) <= 1] if cap < np.inf else []
+    limits += [
+        cp.sum(x) == terms.get("budget", 1),
         2 * x >= 2 * np.asarray(terms.get("min_weight", 0)),
     ]
     if "max_weight" in terms:
@@ -42,6 +44,18 @@ def _stated(terms: Terms, scale: float) -> tuple[cp.Problem, list[cp.Parameter],
     if "cost" in terms:
         goal -= terms["cost"] / scale * cp.norm1(x - held)
         parameters.append(held)
+    if "impact" in terms:
+        # A variable of its own, and in typical weights, so that the cones are of unit size.
+        traded, power = cp.Variable(n), terms["impact_power"]
+        limits.append(traded == n * (x - held))
+        sizes = cp.square(traded) if power == 2 else cp.abs(traded) ** power
+        goal -= np.asarray(terms["impact"]) / scale / n**power @ sizes
+    if "borrow" in terms:
+        short = cp.Variable(n)
+        limits += [2 * short >= 0, short + x >= 0]
+        goal -= np.asarray(terms["borrow"]) / scale @ short
+    if aversion:
+        goal -= aversion * radius**2 / scale / 2 * cp.sum_squares(risks)
     return cp.Problem(cp.Maximize(goal), limits), parameters, d
 
 

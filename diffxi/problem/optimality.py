@@ -152,15 +152,18 @@ def binding_limits(problem: Problem, answer: Answer) -> Tensor:
 
 
 def typical_force(problem: Problem) -> Tensor:
-    """The size of the forecasts' differences and the costs, (..., 1), or a stand-in for zero."""
+    """The size of the forecasts' differences and the spreads, (..., 1), or a stand-in for zero.
+
+    The other rates are left out, since a large one may never be paid.
+    """
     mu_hat = problem.mu_hat - centre(problem)
-    size = (mu_hat.abs() + problem.cost + problem.borrow).mean(-1, keepdim=True)
+    size = mu_hat.abs().mean(-1, keepdim=True) + problem.cost.mean(-1, keepdim=True)
     variances = problem.sigma.variances
     calmest = _least_positive(variances).maximum(1e-6 * variances.amax(-1, keepdim=True))
     for stand_in in (
         _least_positive(problem.xi).sqrt(),
         problem.risk_aversion[..., None] * calmest,
-        problem.impact.mean(-1, keepdim=True),
+        (problem.impact + problem.borrow).mean(-1, keepdim=True),
     ):
         size = torch.where(size > 0, size, stand_in)
     return torch.where(size > 0, size, 1.0)
@@ -182,9 +185,8 @@ def residual(problem: Problem, d: Tensor, prices: Tensor, at: Forces, unit: Tens
     """The worst breach (..., 1) of a condition, relative to its terms and to `typical_force`."""
     volatility, magnitudes = problem.sigma.variances.sqrt(), prices.abs()
     size = unit + problem.mu_hat.abs() + at.estimation.abs() + trading_price(problem, prices)
-    size = (
-        size + problem.borrow + risk_price(problem, prices) * dot(volatility, d.abs()) * volatility
-    )
+    size = size + problem.borrow * (d < -problem.benchmark)
+    size = size + risk_price(problem, prices) * dot(volatility, d.abs()) * volatility
     size = size + (magnitudes[..., BUDGET] + magnitudes[..., GROSS])[..., None]
     size = size + tensors.times(problem.exposure_matrix.abs().mT, magnitudes[..., 1:TURNOVER])
     left = at.net - at.net.clamp(at.least, at.most)

@@ -162,7 +162,8 @@ def _objective_size(problem: Problem, weights: Tensor) -> Tensor:
     d = weights - problem.benchmark
     size = (optimality.typical_force(problem) + dot(problem.xi * d, d).sqrt())[:, 0]
     size = size + problem.risk_aversion * variance_of(problem, weights)
-    return size + optimality.impact_slope(problem, d).abs().amax(-1)
+    rates = optimality.impact_slope(problem, d).abs() + problem.borrow * (problem.min_weight < 0)
+    return size + rates.amax(-1)
 
 
 def _priced_risk(problem: Problem, solver: Solver, price: Tensor, start: Answer | None) -> Answer:

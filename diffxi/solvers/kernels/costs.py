@@ -29,19 +29,19 @@ class Costs(NamedTuple):
 
 @kernel
 def load_costs(shape: Shape, at: Tables, row: int, memory: Vector) -> tuple[Costs, float, float]:
-    """Also returns the sums over the assets of the linear rates, and of impact's."""
+    """Also returns the sums over the assets of the spread, and of the other rates."""
     n, blocks = shape.assets, blocks_of(shape.assets)
     costs = Costs(shape.impact_power, memory, memory + blocks, memory + 2 * blocks)
     spread, borrow, impact = term(at.cost, row, n), term(at.borrow, row, n), term(at.impact, row, n)
-    linear = curved = splat(0.0)
+    of_spread = of_others = splat(0.0)
     for i in range(blocks):
         costs.spread[i] = block_at(spread, i, n)
         costs.borrow[i] = block_at(borrow, i, n) if shape.has_knot_at_zero else splat(0.0)
-        linear += costs.spread[i] + costs.borrow[i]
+        of_spread, of_others = of_spread + costs.spread[i], of_others + costs.borrow[i]
     for i in range(blocks if costs.power else 0):
         costs.impact[i] = block_at(impact, i, n)
-        curved += costs.impact[i]
-    return costs, lane_sum(linear), lane_sum(curved)
+        of_others += costs.impact[i]
+    return costs, lane_sum(of_spread), lane_sum(of_others)
 
 
 @kernel

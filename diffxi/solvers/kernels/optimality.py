@@ -185,7 +185,8 @@ def residual(program: Program, face: Face) -> float:
     )
     for i in range(program.blocks):
         size[i] = shared + abs(program.mu[i]) + abs(z[i]) + of_risk * program.volatility[i]
-        size[i] -= linear_slope(program.costs, i, splat(-1.0), splat(-1.0))
+        position = where(face.d[i] < program.zero[i], -1.0, 0.0)
+        size[i] -= linear_slope(program.costs, i, splat(-1.0), position)
     for i in range(program.blocks if program.costs.power else 0):
         left = face.net[i] - clip(face.net[i], face.least[i], face.most[i])
         stiffness = curvature(program.costs, i, face.impact[i], left)

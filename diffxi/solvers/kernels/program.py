@@ -120,7 +120,7 @@ def _forecasts_scale(n: int, mu_hat: Numbers, has_budget: int) -> tuple[float, f
 
 @kernel
 def _stand_in_unit(
-    n: int, xi: Numbers, variances: Numbers, risk_aversion: float, impact: float
+    n: int, xi: Numbers, variances: Numbers, risk_aversion: float, rates: float
 ) -> float:
     least_xi, least, most = math.inf, math.inf, 0.0
     for i in range(n):
@@ -129,7 +129,7 @@ def _stand_in_unit(
         most = max(most, variances[i])
     if least_xi < math.inf:
         return math.sqrt(least_xi)
-    return risk_aversion * max(least, 1e-6 * most) if risk_aversion * most > 0 else impact or 1.0
+    return risk_aversion * max(least, 1e-6 * most) if risk_aversion * most > 0 else rates or 1.0
 
 
 @kernel
@@ -169,11 +169,11 @@ def load_program(shape: Shape, at: Tables, row: int, memory: Vector, is_first: b
     variances, benchmark = term(at.variances, row, n), term(at.benchmark, row, n)
     budget, cap = term(at.budget, row, 1)[0], term(at.max_variance, row, 1)[0]
     risk_aversion = term(at.risk_aversion, row, 1)[0]
-    costs, linear_rates, impact_rates = load_costs(shape, at, row, memory + OWN_VECTORS * blocks)
+    costs, spreads, other_rates = load_costs(shape, at, row, memory + OWN_VECTORS * blocks)
     centre, unit = _forecasts_scale(n, mu_hat, shape.has_budget)
-    unit += linear_rates / n
+    unit += spreads / n
     if unit == 0:
-        unit = _stand_in_unit(n, xi, variances, risk_aversion, impact_rates / n)
+        unit = _stand_in_unit(n, xi, variances, risk_aversion, other_rates / n)
     by_budget, total_variance = max(abs(budget), 1.0) / n, _total(variances, n)
     by_risk = math.sqrt(cap / total_variance) if total_variance > 0 else 0.0
     unspent = _unspent(shape, budget, benchmark, lower, upper) if shape.has_budget else 0.0
