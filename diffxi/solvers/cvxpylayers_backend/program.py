@@ -11,7 +11,7 @@ from torch import Tensor
 
 from diffxi.problem.costs import RATES
 from diffxi.problem.terms import NEEDS_HOLDINGS
-from diffxi.solvers.cvxpylayers_backend import layers
+from diffxi.solvers.cvxpylayers_backend import costs, layers
 from diffxi.solvers.cvxpylayers_backend.constraints import ConeConstraints
 
 
@@ -23,7 +23,7 @@ class Form:
     factors: int | None  # None for a dense Σ
     exposures: int
     given: frozenset[str]  # the terms that have an effect on some row
-    impact_power: float
+    impact_power: float | None  # None for a `costs.Parabola`
     constraints: ConeConstraints | None
     solver: str  # "diffcp", or a key of `layers.INTERIOR_POINTS`
 
@@ -86,18 +86,12 @@ class Program:
             exposures = cp.Variable(form.exposures)
             limits.append(exposures == parameter("matrix", form.exposures, n) @ y)
             limits += [self._at_most("floor", -exposures), self._at_most("ceiling", exposures)]
+        x, trades, traded = d + parameter("benchmark", n), d - parameter("held", n), cp.Variable(n)
         if form.given & NEEDS_HOLDINGS:
-            traded = cp.Variable(n)
-            objective += parameter("cost", n) @ traded
-            limits.append(cp.abs(d - parameter("held", n)) <= traded)
+            limits.append(cp.abs(trades) <= traded)
             limits.append(self._at_most("turnover", cp.sum(traded, keepdims=True)))
-            if "impact" in form.given:
-                objective += parameter("impact", n) @ cp.power(traded, form.impact_power)
-        x = d + parameter("benchmark", n)
-        if "borrow" in form.given:
-            short = cp.Variable(n)
-            objective += parameter("borrow", n) @ short
-            limits.append(cp.neg(x) <= short)
+        paid, of_costs = costs.stated(form.given, form.impact_power, parameter, x, trades, traded)
+        objective, limits = objective + paid, limits + of_costs
         if "max_gross" in form.given:
             sizes = cp.Variable(n)
             limits += [cp.abs(x) <= sizes, self._at_most("gross", cp.sum(sizes, keepdims=True))]

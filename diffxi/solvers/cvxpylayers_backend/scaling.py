@@ -16,6 +16,7 @@ from diffxi.problem.costs import RATES
 from diffxi.problem.covariance import DenseOperator
 from diffxi.problem.statement import Answer, Problem
 from diffxi.problem.tensors import dot, ratio, times
+from diffxi.solvers.cvxpylayers_backend.costs import Parabola
 
 TOLERANCE = 1e-7  # on `optimality.residual`
 SNAP = 1e-9  # a y this near a knot is on it, and a price this small is zero
@@ -50,9 +51,10 @@ def spread_budget(problem: Problem, *, evenly: bool) -> Tensor:
 class Scaled:
     """A flat problem's parameters, and the way back from the layer's results to its own units."""
 
-    def __init__(self, problem: Problem, guess: Tensor) -> None:
+    def __init__(self, problem: Problem, guess: Tensor, parabola: Parabola | None) -> None:
         """`guess` (B, 1) is one at each optimum's `penalty`."""
         self.problem, cap = problem, problem.max_variance[:, None]
+        self.parabola = parabola
         riskiest = problem.sigma.variances.amax(-1, keepdim=True)
         riskiest = riskiest.where(riskiest > 0, 1.0)
         self.variance = cap.minimum(riskiest).where(cap > 0, riskiest)
@@ -92,6 +94,7 @@ class Scaled:
             "held": leaves["holdings"] - benchmark,
             "matrix": problem.exposure_matrix * shrink[:, None],
         }
+        values |= self.parabola.parameters(unit) if self.parabola else {}
         exposed = times(problem.exposure_matrix, benchmark)
         ceilings = {
             "min_weight": benchmark - problem.min_weight,

@@ -22,6 +22,7 @@ from diffxi.problem.statement import Adjoint, Answer, Problem
 from diffxi.problem.terms import Constraints
 from diffxi.solvers.cvxpylayers_backend import layers, program, scaling
 from diffxi.solvers.cvxpylayers_backend.constraints import ConeConstraints, read_constraints
+from diffxi.solvers.cvxpylayers_backend.costs import Parabola
 from diffxi.solvers.cvxpylayers_backend.program import Form
 from diffxi.solvers.cvxpylayers_backend.scaling import Scaled
 
@@ -31,6 +32,7 @@ logger = logging.getLogger(__name__)
 PAIR_BYTES, MEMORY_BUDGET = 1000, 2**29
 # Past this scaled price the cap is barely feasible, and diffcp's gradients blur.
 STEEPEST_FOR_DIFFCP = 30.0
+PARABOLAS = 8  # the most that are tried in impact's place
 
 
 @dataclass(frozen=True)
@@ -84,33 +86,36 @@ class ConeSolver:
     def _attempts(self, problem: Problem, with_graph: bool) -> Iterator[Attempt]:
         """The first solver, then the tight one under three guesses at the optimum's penalty.
 
-        Last comes diffcp, which needs no exact finish. That finish can miss where a limit is met
-        and yet has no price.
+        Then parabolas stand in for any impact. Last comes diffcp, which needs no exact finish. That
+        finish can miss where a limit is met and yet has no price.
         """
         own = self._constraints and read_constraints(self._constraints, problem.assets)
         routes = [(self._first_solver, False), ("tight", False), ("tight", True), ("tight", None)]
+        routes += [("parabola", None)] * PARABOLAS * ("impact" in problem.given)
         routes += [("diffcp", None)]
         if not (problem.mu_hat.any() or problem.xi_diagonal.any()):
             del routes[
                 0
             ]  # the least risk or turnover decides what is feasible, so it must be exact
         for rows in torch.arange(problem.rows).split(_rows_in_budget(problem)):
-            missed, tried = torch.zeros(()), set()
+            missed, tried, parabola = torch.zeros(()), set(), None
             for solver, evenly in routes:
                 part = problem.select(rows)
                 d = missed if evenly is None else scaling.spread_budget(part, evenly=evenly)
-                scaled = Scaled(part, scaling.penalty(part, d))
-                if (scale := (solver, *scaled.unit.flatten().tolist())) in tried:
+                parabola = Parabola.at(part, d, parabola) if solver == "parabola" else None
+                scaled = Scaled(part, scaling.penalty(part, d), parabola)
+                if (scale := (solver, *scaled.unit.flatten().tolist())) in tried and not parabola:
                     continue
                 tried.add(scale)
                 logger.debug("Solving %d rows with %s.", len(rows), solver)
-                attempt = _attempt(rows, scaled, _form(part, own, solver), with_graph)
+                attempt = _attempt(rows, scaled, _form(scaled, own, solver), with_graph)
                 yield attempt
                 is_left = attempt.answer.status == Status.FAILED
                 if not len(rows := rows[is_left]):
                     break
                 # A missed row's weights still tell the last route how to scale it.
                 missed = (attempt.answer.weights - part.benchmark)[is_left].nan_to_num(0, 0, 0)
+                parabola = parabola and parabola.select(is_left)
 
 
 def _rows_in_budget(problem: Problem) -> int:
@@ -123,14 +128,13 @@ def _rows_in_budget(problem: Problem) -> int:
     return max(1, MEMORY_BUDGET // (PAIR_BYTES * (unknowns + 4) ** 2))
 
 
-def _form(problem: Problem, own: ConeConstraints | None, solver: str) -> Form:
-    sigma = problem.sigma
+def _form(scaled: Scaled, own: ConeConstraints | None, solver: str) -> Form:
+    problem, sigma = scaled.problem, scaled.problem.sigma
+    power, solver = (None, "tight") if scaled.parabola else (problem.impact_power, solver)
     factors = None if isinstance(sigma, DenseOperator) else sigma.root.shape[-2]
     idle = {n for n in ("min_weight", "max_weight") if bool(getattr(problem, n).isinf().all())}
     exposures = problem.exposure_matrix.shape[-2]
-    return Form(
-        problem.assets, factors, exposures, problem.given - idle, problem.impact_power, own, solver
-    )
+    return Form(problem.assets, factors, exposures, problem.given - idle, power, own, solver)
 
 
 def _attempt(rows: Tensor, scaled: Scaled, form: Form, with_graph: bool) -> Attempt:
@@ -150,6 +154,8 @@ def _attempt(rows: Tensor, scaled: Scaled, form: Form, with_graph: bool) -> Atte
             points = zip(answer.weights.numpy(), *own, strict=True)
             breaches = [form.constraints.violation(list(point)) for point in points]
         is_doubtful |= steepness.new_tensor(breaches) > scaling.SNAP
+    if scaled.parabola:
+        is_doubtful |= ~scaled.parabola.is_settled(answer.weights - scaled.problem.holdings)
     answer.status.masked_fill_(is_doubtful, Status.FAILED)
     return Attempt(rows, scaled, results["y"], answer)
 
