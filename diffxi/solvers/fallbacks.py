@@ -53,12 +53,22 @@ def recovered(problem: Problem, request: Request, answer: Answer, wanted: Tensor
     if request.kernels:
         left, request = on_the_host(left, request)
     found = recovery.recover(left, request.solver(), request.allowance, request.nearest)
-    return answer.replaced(rows, _like(_by_the_cone_solver(left, request, found), answer))
+    last_resort = _with_unbounded_rows if request.backend.takes_cvxpy else _by_the_cone_solver
+    return answer.replaced(rows, _like(last_resort(left, request, found), answer))
+
+
+def _with_unbounded_rows(problem: Problem, request: Request, answer: Answer) -> Answer:
+    """A cone solver only fails on such a row. The kernels can tell why, if they take its terms."""
+    rows = (answer.status == Status.FAILED).nonzero()[:, 0]
+    if len(rows) and request.constraints is None and "full_xi" not in problem.given:
+        status = replace(request, backend=NUMBA).solver().solve(problem.select(rows)).status
+        answer.status[rows[status == Status.UNBOUNDED]] = Status.UNBOUNDED
+    return answer
 
 
 def _by_the_cone_solver(problem: Problem, request: Request, answer: Answer) -> Answer:
     is_left = answer.status == Status.FAILED
-    if request.backend.takes_cvxpy or problem.assets > MOST_CONE_ASSETS or not bool(is_left.any()):
+    if problem.assets > MOST_CONE_ASSETS or not bool(is_left.any()):
         return answer
     rows = is_left.nonzero()[:, 0]
     cones = replace(request, backend=CVXPYLAYERS, is_recorded=False).solver()

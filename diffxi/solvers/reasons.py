@@ -24,8 +24,8 @@ def error_of(
     if status == Status.UNBOUNDED:
         return InputError(
             f"{where} has a weight past {FAR:g}: nothing limits a riskless position, such as one "
-            "between identical assets. Give finite bounds or max_gross, and weights as fractions "
-            "of wealth."
+            "between identical assets, or nothing limits risk. Give finite bounds, max_gross, a "
+            "cap or a risk aversion, and weights as fractions of wealth."
         )
     if status == Status.FAILED:
         remedy = "narrow the range of xi and sigma, or loosen a limit that leaves almost no room"

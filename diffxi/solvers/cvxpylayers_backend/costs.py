@@ -29,7 +29,7 @@ class Parabola(NamedTuple):
         return ((trades - self.trades).abs() <= 1e-6 * trades.abs() + 1e-9).all(-1)
 
     def select(self, rows: Tensor) -> Self:
-        return self._make(each[rows] for each in self)
+        return type(self)(*(each[rows] for each in self))
 
     def parameters(self, unit: Tensor) -> dict[str, Tensor]:
         steepness = (self.curvature / unit / 2).sqrt()
