@@ -30,7 +30,7 @@ from diffxi.problem.terms import (
 from diffxi.solvers import autograd, call
 from diffxi.solvers.backends import AUTO, CUDA, CVXPYLAYERS
 from diffxi.solvers.call import Options, Placement
-from diffxi.solvers.keywords import KEYWORD_TERMS, PENALTIES, parsed, terms_of
+from diffxi.solvers.keywords import KEYWORD_TERMS, parsed, terms_of
 from diffxi.solvers.memo import Memo
 from diffxi.solvers.prepared_layer import PreparedLayer
 
@@ -271,9 +271,7 @@ class RobustLayer(nn.Module):
         terms = self._own_terms()
         if terms.keys() & set(COVARIANCE):
             lasting = {
-                name: each.detach()
-                for name, each in terms.items()
-                if name not in NEEDS_HOLDINGS and name not in PENALTIES
+                name: each.detach() for name, each in terms.items() if name not in NEEDS_HOLDINGS
             }
             ones = terms["min_weight"].new_ones(asset_count(terms))
             trial = {"mu_hat": 0 * ones, "xi": ones, "max_variance": math.inf * ones[0]} | lasting

@@ -53,9 +53,9 @@ class Costs:
         """The slope in x that one unit of each rate gives."""
         return {"cost": side, "impact": self._of_power(trade), "borrow": position.clamp(max=0)}
 
-    def linear_slope(self, side: Tensor, position: Tensor) -> Tensor:
-        """Of all but impact. It is constant between knots."""
-        return self.cost * side + self.borrow * position.clamp(max=0)
+    def position_slope(self, position: Tensor) -> Tensor:
+        """Of the costs that have their knot at zero. That at the holding is `cost`·side."""
+        return self.borrow * position.clamp(max=0)
 
     def impact_slope(self, trade: Tensor) -> Tensor:
         return self.impact * self._of_power(trade)

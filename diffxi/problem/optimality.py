@@ -49,11 +49,15 @@ def trading_price(problem: Problem, prices: Tensor) -> Tensor:
     return problem.cost + prices[..., TURNOVER, None]
 
 
+def position_slope(problem: Problem, prices: Tensor, position: Tensor) -> Tensor:
+    """What a unit of weight pays for the fee and the gross limit, under this sign of x."""
+    return torch.addcmul(problem.costs.position_slope(position), prices[..., GROSS, None], position)
+
+
 def paid(problem: Problem, prices: Tensor, side: Tensor, position: Tensor) -> Tensor:
-    """What a unit of weight pays, without impact, under these signs of the trade and of x."""
-    linear = problem.costs.linear_slope(side, position)
-    linear = torch.addcmul(linear, prices[..., TURNOVER, None], side)
-    return torch.addcmul(linear, prices[..., GROSS, None], position)
+    """All that it pays but impact, under these signs of the trade and of x."""
+    total = trading_price(problem, prices) * side
+    return total + position_slope(problem, prices, position) if problem.has_knot_at_zero else total
 
 
 def impact_slope(problem: Problem, d: Tensor) -> Tensor:
@@ -80,12 +84,16 @@ def linear_charge(problem: Problem, prices: Tensor) -> Tensor:
     return prices[..., BUDGET, None] + tensors.times(problem.exposure_matrix.mT, exposures)
 
 
+def _beside(values: Tensor) -> Tensor:
+    sign = values.sign()
+    return torch.stack([sign - 0.5, sign + 0.5]).sign_()
+
+
 def signs_beside(problem: Problem, d: Tensor) -> tuple[Tensor, Tensor]:
     """The signs of the trade and of the position, each (2, ..., n): just below d, then above it."""
-    signs = torch.stack(torch.broadcast_tensors(problem.trades(d), d + problem.benchmark)).sign()
-    at_knot = 1 - signs.abs()
-    side, position = torch.stack([signs - at_knot, signs + at_knot], 1)
-    return side, position
+    side = _beside(problem.trades(d))
+    # Without a knot at zero, nothing is charged on the position's sign.
+    return side, _beside(d + problem.benchmark) if problem.has_knot_at_zero else side
 
 
 def forces(problem: Problem, d: Tensor, prices: Tensor) -> Forces:
@@ -95,8 +103,9 @@ def forces(problem: Problem, d: Tensor, prices: Tensor) -> Forces:
     most = most.masked_fill(d >= problem.max_weight - benchmark, math.inf)
     covariances, alpha = problem.sigma.times(d), dot(xi * d, d).sqrt()
     gain = problem.mu_hat - risk_price(problem, prices) * covariances
-    impact = impact_slope(problem, d)
-    gain = gain - linear_charge(problem, prices) - impact
+    gain, impact = gain - linear_charge(problem, prices), impact_slope(problem, d)
+    if "impact" in problem.given:
+        gain = gain - impact
     # At α = 0, z takes up as much as it may of what the knots leave.
     left = (gain - gain.clamp(least, most)) * (xi > 0)
     at_apex = left / dot(left, ratio(left, xi)).sqrt().clamp(min=1)
@@ -185,11 +194,12 @@ def residual(problem: Problem, d: Tensor, prices: Tensor, at: Forces, unit: Tens
     """The worst breach (..., 1) of a condition, relative to its terms and to `typical_force`."""
     volatility, magnitudes = problem.sigma.variances.sqrt(), prices.abs()
     size = unit + problem.mu_hat.abs() + at.estimation.abs() + trading_price(problem, prices)
-    size = size + problem.borrow * (d < -problem.benchmark)
     size = size + risk_price(problem, prices) * dot(volatility, d.abs()) * volatility
     size = size + (magnitudes[..., BUDGET] + magnitudes[..., GROSS])[..., None]
     size = size + tensors.times(problem.exposure_matrix.abs().mT, magnitudes[..., 1:TURNOVER])
     left = at.net - at.net.clamp(at.least, at.most)
+    if "borrow" in problem.given:
+        size = size + problem.borrow * (d < -problem.benchmark)
     if "impact" in problem.given:
         # A trade is a difference of weights. Where the slope is steep, their rounding moves it.
         stiffness = impact_curvature(problem, at, left)
@@ -209,12 +219,13 @@ def residual(problem: Problem, d: Tensor, prices: Tensor, at: Forces, unit: Tens
 def charges(problem: Problem, d: Tensor, prices: Tensor) -> Charges:
     """μ̂, split among the terms of the conditions."""
     at, trades = forces(problem, d, prices), problem.trades(d)
-    side, position, none = trades.sign(), (d + problem.benchmark).sign(), torch.zeros_like(d)
+    side, position = trades.sign(), (d + problem.benchmark).sign()
+    trading = trading_price(problem, prices)
     # On a knot a sign may be anything in [−1, 1]. That at the holding takes up what it can first.
-    left = at.net - paid(problem, prices, none, position)
-    side = side.where(side != 0, ratio(left, trading_price(problem, prices)).clamp(-1, 1))
-    left = at.net - paid(problem, prices, side, none)
-    most = paid(problem, prices, none, left.sign()).abs()
+    left = at.net - position_slope(problem, prices, position)
+    side = side.where(side != 0, ratio(left, trading).clamp(-1, 1))
+    left = at.net - trading * side
+    most = position_slope(problem, prices, left.sign()).abs()
     position = position.where(position != 0, ratio(left, most).clamp(-1, 1))
     budget, slopes = prices[..., BUDGET, None], problem.costs.unit_slopes(trades, side, position)
     return Charges(

@@ -126,7 +126,8 @@ def gathered(
     by_asset = {name: values for name, values in parts.items() if "n" in AXES.get(name, "n")}
     if isinstance(by_asset.get("loadings"), pd.DataFrame):
         by_asset["loadings"] = by_asset["loadings"].T
-    assets = assets or next(filter(None, map(labels.asset_names, by_asset.values())), None)
+    may_have_labels = [values for values in by_asset.values() if not isinstance(values, Tensor)]
+    assets = assets or next(filter(None, map(labels.asset_names, may_have_labels)), None)
     if assets:
         for name, values in by_asset.items():
             square = name == "sigma" or (name == "xi" and full_xi)
@@ -135,8 +136,8 @@ def gathered(
             parts[name] = ordered.T if transposed else ordered
     terms = {name: tensors.as_tensor(values, name) for name, values in parts.items()}
     # Specific variances without labels were in the order of the loadings, and move with them.
-    own = labels.asset_names(by_asset.get("loadings"))
-    is_unlabelled = not labels.asset_names(by_asset.get("specific_variance"))
+    own = assets and labels.asset_names(by_asset.get("loadings"))
+    is_unlabelled = own and not labels.asset_names(by_asset.get("specific_variance"))
     if assets and own and is_unlabelled and terms["specific_variance"].shape[-1:] == (len(own),):
         order = labels.positions(own, assets, "loadings")
         terms["specific_variance"] = terms["specific_variance"][..., order]

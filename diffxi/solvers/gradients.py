@@ -187,7 +187,7 @@ def _in_anchors(
     in_benchmark = curved + w[..., RISK, None] * at.covariances
     on_benchmark = (at.alpha == 0) & (problem.xi > 0)
     # An asset that a bound holds on its holding would stay behind, and so be traded.
-    push = at.net - optimality.paid(problem, prices, torch.zeros_like(held), held)
+    push = at.net - optimality.position_slope(problem, prices, held)
     on_holding = (
         (trades == 0) & (push.abs() <= trading * (1 + 1e-6)) & (trading > 0) & ~on_benchmark
     )

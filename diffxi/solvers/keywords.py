@@ -10,7 +10,7 @@ from diffxi.problem.terms import Terms, exposure_names, gathered
 from diffxi.solvers.call import Options
 
 # The terms that a plain 0 leaves out, so that the problem keeps its simpler form.
-PENALTIES = (*RATES, "risk_aversion")
+_PENALTIES = (*RATES, "risk_aversion")
 # The terms that may be given by keyword, and their defaults.
 KEYWORD_TERMS: dict[str, Any] = {
     "min_weight": 0.0,
@@ -18,7 +18,7 @@ KEYWORD_TERMS: dict[str, Any] = {
     "budget": 1.0,
     "benchmark": None,
     "holdings": None,
-    **dict.fromkeys(PENALTIES, 0.0),
+    **dict.fromkeys(_PENALTIES, 0.0),
     "exposures": None,
     "max_turnover": None,
     "max_gross": None,
@@ -42,7 +42,7 @@ def terms_of(
     if unknown := given.keys() - {"mu_hat", "xi", "sigma", "max_variance", *KEYWORD_TERMS}:
         raise InputError(f"There is no term {min(unknown)!r}. See robust_weights for them all.")
     given = {name: _NO_BOUND.get(name) if each is None else each for name, each in given.items()}
-    for name in PENALTIES:
+    for name in _PENALTIES:
         if isinstance(given.get(name), int | float) and given[name] == 0:
             del given[name]
     return gathered(given, assets, full_xi=full_xi)

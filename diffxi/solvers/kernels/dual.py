@@ -166,25 +166,30 @@ def _alpha(program: Program, d: Vector) -> float:
 
 @kernel
 def _start(program: Program, system: System, face: Face, dual: Dual) -> None:
-    """From the λ at which specific risk alone would fill the cap. A high λ keeps assets free."""
+    """From the λ at which specific risk alone would fill the cap. A high λ keeps assets free.
+
+    Under a risk aversion, the budget starts at the price at which specific risk would spend it.
+    """
     blocks, risk = program.blocks, program.risk
-    total = gain = splat(0.0)
+    total = gain = give = splat(0.0)
     for i in range(blocks):
         total += ratio(program.mu[i] * program.mu[i], program.specific[i])
+        give += ratio(splat(1.0), program.specific[i])
     price = max(math.sqrt(lane_sum(total) / (2 * program.ceiling[risk])), program.risk_aversion)
+    level = -program.unspent * program.risk_aversion / lane_sum(give) if program.unspent else 0.0
     for i in range(blocks):
-        d = ratio(program.mu[i], price * program.specific[i])
+        dual.net[i] = net = program.mu[i] - level * program.border[i]
+        d = ratio(net, price * program.specific[i])
         if program.costs.power:
             own = price * program.specific[i] + 1e-200
-            d = costs.response(program.costs, i, program.held[i], program.mu[i], own)[0]
+            d = costs.response(program.costs, i, program.held[i], net, own)[0]
         face.d[i] = d = clip(d, program.knots[i], upper_bounds(program)[i])
-        gain += abs(program.mu[i] * d)
-        dual.net[i] = program.mu[i]
+        gain += abs(net * d)
         dual.net_step[i] = dual.common[i] = dual.common_step[i] = dual.push[i] = splat(0.0)
     for j in range(program.factors + program.border_rows):
         dual.u[j] = dual.steps[j] = 0.0
     for j in range(risk):
-        face.prices[j] = 0.0
+        face.prices[j] = level if j == 0 else 0.0
     alpha = _alpha(program, face.d)
     share = max(1 - alpha / lane_sum(gain), 0.1) if lane_sum(gain) > 0 else 1.0
     face.prices[risk] = max(price * share - program.risk_aversion, 0.0)

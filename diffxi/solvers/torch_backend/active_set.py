@@ -103,9 +103,9 @@ def _on_face(program: Program, point: Face) -> Face:
     # Forces within the tolerance move nothing: they would free an asset that is rightly held.
     force = at.net[:, None] - paid
     force = force * (force.abs() > program.precision.tolerance / 4)
-    by_segment = force.movedim(1, 0)
-    moves = by_segment / (curvature + optimality.impact_curvature(problem, at, by_segment))
-    wanted = (d + moves * ~held).movedim(0, 1)
+    if "impact" in problem.given:
+        curvature = curvature + problem.costs.curvature(at.impact, force.movedim(1, 0))
+    wanted = d[:, None] + (force.movedim(1, 0) / curvature * ~held).movedim(0, 1)
     starts, ends = knots[:, :-1], knots[:, 1:]
     reached = torch.where(wanted > starts, wanted.minimum(ends), program.lower[:, None]).amax(1)
     reached = torch.where(held, d.clamp(program.lower, program.upper), reached)

@@ -136,7 +136,7 @@ class _Linearisation:
         self.stiffness = point.duals / point.slacks
         total = self.stiffness.sum(1)
         self.own, self.shared = self._split(ratio(torch.ones_like(total), total))
-        paid = program.paid(torch.nn.functional.pad(point.prices, (0, 1)))
+        paid = program.paid(point.all_prices())
         if "impact" in problem.given:
             slope, curvature = self._impact()
             paid, self.own = paid + slope, self.own / (1 + self.own * curvature)
