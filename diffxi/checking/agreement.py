@@ -52,8 +52,8 @@ EXACT, OF_A_CONE_SOLVER, SINGLE = Distance(1e-9, 1e-7), Distance(1e-6, 1e-4), Di
 
 
 def both_passes(entrant: Entrant, terms: Keywords) -> Passes:
-    """The gradients are those of a fixed linear function, in μ̂, ξ and any holdings."""
-    names = [name for name in ("mu_hat", "xi", "holdings") if name in terms]
+    """The gradients are those of a fixed linear function, in μ̂, ξ and any holdings and impact."""
+    names = [name for name in ("mu_hat", "xi", "holdings", "impact") if name in terms]
     leaves = {name: entrant.tensor(terms[name]).detach().requires_grad_() for name in names}
     found = solve(**terms | leaves, backend=entrant.backend.name)
     slope = entrant.tensor(torch.arange(len(terms["xi"]), dtype=torch.float64).cos())

@@ -25,13 +25,13 @@ def paper(assets: int, rows: int) -> Keywords:
     }
 
 
-def desk(assets: int, factors: int, rows: int) -> Keywords:
+def desk(assets: int, factors: int, rows: int, seed: int = 0) -> Keywords:
     """Long-only against a benchmark, under a factor model.
 
     Tracking error is at most 3% a year, each of eleven sectors within 3 points of the benchmark,
     and each asset within 2. Trades cost 10 basis points.
     """
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
     loadings = rng.normal(0, 0.3, (assets, factors)) + np.eye(1, factors)
     volatility = np.r_[0.04, rng.uniform(0.01, 0.03, factors - 1)]
     parts = loadings, np.diag(volatility**2), rng.uniform(0.04, 0.12, assets) ** 2
@@ -104,4 +104,5 @@ CASES: dict[str, Callable[[int], Keywords]] = {
     "Paper, 50 assets": partial(paper, 50),
     "Desk, 50 assets, 5 factors": partial(desk, 50, 5),
     "Desk, 40 assets, dense": partial(dense_desk, 40),
+    "Impact, 22 assets, 3 factors": partial(neutral_desk, 22, 3),
 }

@@ -19,6 +19,7 @@ TIMED = {
     "Paper, 11 assets": (partial(cases.paper, 11), (4096,), (64, 4096, 262_144)),
     "Desk, 100 assets, 5 factors": (partial(cases.desk, 100, 5), (1, 256), (1, 64, 4096)),
     "Desk, 500 assets, 20 factors": (partial(cases.desk, 500, 20), (64,), (64, 4096)),
+    "Impact, 100 assets, 5 factors": (partial(cases.neutral_desk, 100, 5), (256,), (64, 4096)),
 }
 
 

@@ -30,6 +30,12 @@ def test_weights_match_cvxpy(gamma, constraints):
     assert np.abs(x - expected).max() < 1e-6
 
 
+@pytest.mark.parametrize("backend", cases.BACKENDS)
+def test_every_backend_takes_it(backend):
+    x = penalised_weights(MU_HAT[0], XI, SIGMA, 5, backend=backend).numpy()
+    assert np.abs(x - reference(MU_HAT[0], XI, 5)).max() < 1e-6
+
+
 @pytest.mark.parametrize("gamma", [5.0, np.array([1.0, 3, 9, 27])])
 @pytest.mark.parametrize("xi", [XI, 0.3 * cases.market(6, seed=5)[1]], ids=["diagonal", "full"])
 def test_gradients_match_finite_differences(gamma, xi):

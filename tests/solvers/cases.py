@@ -4,11 +4,17 @@ import warnings
 
 import cvxpy as cp
 import numpy as np
+import pytest
 import torch
 
 from diffxi.solvers.solver import RobustSolver
 
 BACKENDS = ("numba", "torch", "cvxpylayers")
+
+
+def seeds(quick, count):
+    """Parameters of which all but the first few are left to the slow tests."""
+    return [pytest.param(k, marks=() if k < quick else pytest.mark.slow) for k in range(count)]
 
 
 def market(n, seed=0):

@@ -4,7 +4,9 @@ import warnings
 
 import cvxpy as cp
 import numpy as np
+import torch
 
+from diffxi.checking import cases
 from diffxi.problem import Exposures, FactorCovariance
 
 
@@ -22,28 +24,18 @@ def dense(sigma):
     return common + sigma.specific_variance[..., None] * np.eye(loadings.shape[-2])
 
 
+def as_arrays(terms):
+    def converted(values):
+        if isinstance(values, Exposures | FactorCovariance):
+            return type(values)(*map(converted, vars(values).values()))
+        return values.numpy() if isinstance(values, torch.Tensor) else values
+
+    return {name: converted(values) for name, values in terms.items()}
+
+
 def desk(n, k, rows, seed=0):
-    """Long-only against a benchmark: 3% tracking error, ±3% sectors, 2% bets, 10 basis points."""
-    rng = np.random.default_rng(seed)
-    loadings = rng.normal(0, 0.3, (n, k)) + np.eye(1, k)
-    volatility = np.r_[0.04, rng.uniform(0.01, 0.03, k - 1)]
-    sigma = FactorCovariance(loadings, np.diag(volatility**2), rng.uniform(0.04, 0.1, n) ** 2)
-    benchmark = rng.lognormal(0, 1, n)
-    benchmark /= benchmark.sum()
-    holdings = benchmark * rng.lognormal(0, 0.5, (rows, n))
-    sectors = np.eye(11)[np.arange(n) % 11].T
-    return {
-        "mu_hat": rng.normal(0.005, 0.005, (rows, n)),
-        "xi": n * (0.005 / 10) ** 2 * rng.lognormal(0, 0.5, n),
-        "sigma": sigma,
-        "max_variance": 0.03**2 / 12,
-        "min_weight": np.maximum(benchmark - 0.02, 0),
-        "max_weight": benchmark + 0.02,
-        "benchmark": benchmark,
-        "holdings": holdings / holdings.sum(-1, keepdims=True),
-        "cost": 0.001,
-        "exposures": Exposures(sectors, sectors @ benchmark - 0.03, sectors @ benchmark + 0.03),
-    }
+    with torch.device("cpu"):
+        return as_arrays(cases.desk(n, k, rows, seed))
 
 
 def random_mandate(rng, rows, sizes=(2, 3, 5, 8, 12, 20, 40), ordinary=False, most_factors=4):

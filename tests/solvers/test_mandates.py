@@ -31,9 +31,7 @@ def assert_matches_cvxpy(terms, backends, rows):
         assert mandates.breach(x, terms).max() < 1e-8, backend
 
 
-@pytest.mark.parametrize(
-    "seed", [*range(12), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(12, 150))]
-)
+@pytest.mark.parametrize("seed", cases.seeds(12, 150))
 def test_weights_match_cvxpy(seed):
     assert_matches_cvxpy(ordinary(seed), cases.BACKENDS, 3)
 
@@ -78,9 +76,7 @@ def assert_gradients_match_differences(terms, backends, **options):
             assert slope == pytest.approx(expected, rel=1e-5, abs=2e-6), (name, backend)
 
 
-@pytest.mark.parametrize(
-    "seed", [*range(12), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(12, 150))]
-)
+@pytest.mark.parametrize("seed", cases.seeds(12, 150))
 def test_gradients_match_finite_differences(seed):
     assert_gradients_match_differences(ordinary(seed), cases.BACKENDS if seed % 3 == 0 else FAST)
 
@@ -155,9 +151,8 @@ def test_rows_whose_holdings_are_the_drifted_answer_are_solved(batches):
 @pytest.mark.parametrize("form", ["paper", "desk"])
 def test_the_kernels_refuse_the_values_that_the_checks_do(form, value):
     given = mandates.desk(9, 2, 2) | {"budget": 1.0, "max_turnover": 2.0, "max_gross": 2.0}
-    terms = shaped(
-        gathered(given | {"sigma": mandates.dense(given["sigma"]), "risk_aversion": 0.0})[1]
-    )
+    given |= {"impact": 0.01, "borrow": 0.001, "risk_aversion": 0.0}
+    terms = shaped(gathered(given | {"sigma": mandates.dense(given["sigma"])})[1])
     terms = {name: each for name, each in terms.items() if form == "desk" or name in PAPER_TERMS}
     request = Request(NUMBA, 1e-9, raises=False)
     for name in terms:
@@ -310,7 +305,7 @@ def test_your_own_constraints_join_the_other_terms():
     torch.testing.assert_close(found.weights, expected, atol=1e-7, rtol=0)
 
 
-@pytest.mark.parametrize("backend", FAST)
+@pytest.mark.parametrize("backend", ["numba", pytest.param("torch", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("budget", [1.0, 0.0])
 def test_every_xi_around_the_benchmarks_kink_is_solved(backend, budget):
     offsets = np.outer([-1, 1], np.geomspace(1e-14, 1e-2, 13)).flatten()

@@ -17,6 +17,7 @@ PROBLEMS = {
     "paper": PAPER | {"max_variance": SIGMA.mean()},
     "desk": mandates.desk(12, 2, 3) | {"max_variance": 0.005**2 / 12, "cost": np.full(12, 1e-3)},
 }
+PROBLEMS["desk"] |= {"impact": np.full(12, 0.02), "impact_power": 2, "risk_aversion": 3.0}
 everywhere = pytest.mark.parametrize(
     ("problem", "backend"), [(name, each) for name in PROBLEMS for each in FAST]
 )

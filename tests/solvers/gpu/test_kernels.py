@@ -19,10 +19,6 @@ from tests.solvers.gpu.stand_in import DEVICE
 from tests.solvers.test_mandates import parts_of
 
 
-def seeds(quick, count):
-    return [pytest.param(k, marks=() if k < quick else pytest.mark.slow) for k in range(count)]
-
-
 def assert_matches_the_cpu(terms, gpu):
     (parts, assembled), results = parts_of(terms), []
     upstream = torch.tensor(np.random.default_rng(0).normal(size=terms["mu_hat"].shape))
@@ -39,15 +35,19 @@ def assert_matches_the_cpu(terms, gpu):
         assert (ours - theirs).abs().max() <= 1e-8 * max(theirs.abs().max(), 1), name
 
 
-@pytest.mark.parametrize("seed", seeds(10, 150))
-def test_random_mandates(gpu, seed):
+@pytest.mark.parametrize("with_costs", [False, True])
+@pytest.mark.parametrize("seed", cases.seeds(5, 150))
+def test_random_mandates(gpu, seed, with_costs):
     rng = np.random.default_rng(seed)
-    assert_matches_the_cpu(mandates.random_mandate(rng, 3, (5, 12, 32, 40, 70), True, 12), gpu)
+    terms = mandates.random_mandate(rng, 3, (5, 12, 32, 40, 70), True, 12)
+    assert_matches_the_cpu(mandates.with_costs(rng, terms, True) if with_costs else terms, gpu)
 
 
-@pytest.mark.parametrize("seed", seeds(4, 60))
+@pytest.mark.parametrize("seed", cases.seeds(4, 60))
 def test_random_rows_with_every_edge_reach_the_cpus_objective(gpu, seed):
-    terms = mandates.random_mandate(np.random.default_rng(seed), 8)
+    rng = np.random.default_rng(seed)
+    terms = mandates.random_mandate(rng, 8)
+    terms = mandates.with_costs(rng, terms) if seed % 2 else terms
     on_device = terms | {"mu_hat": torch.tensor(terms["mu_hat"]).to(DEVICE)}
     x = robust_weights(**on_device, backend="cuda").cpu().numpy()
     assert mandates.breach(x, terms).max() < 1e-8
