@@ -52,6 +52,9 @@ SWEEP = {
     "cap": ("tight", "usual", "slack"),
     "trust": (0.01, 2, 20),
 }
+# The market-neutral desk's assets and factors, each with its rows and those that the peer gets.
+IMPACT_SIZES = {(100, 5): (1024, 8), (500, 20): (256, 2)}
+IMPACT_SWEEP = {"fund": (0.01, 1, 100), "risk": ("aversion", "cap"), "start": ("invested", "cash")}
 
 
 def ours(backend: str = "auto", device: str = "cpu") -> Layer:
@@ -180,6 +183,31 @@ def sweep() -> None:
             )
 
 
+def impact() -> None:
+    """The market-neutral desk as it stands, and the median and the worst of its variants."""
+    print(
+        "| Assets | Power | auto, µs | Moreau, µs | Moreau ÷ auto | Variants' median | Worst "
+        "| The worst variant | auto's errors | Moreau's |"
+    )
+    print("|--:|--:|--:|--:|--:|--:|--:|---|--:|--:|")
+    for (size, (rows, peer_rows)), power in itertools.product(IMPACT_SIZES.items(), (1.5, 2)):
+        desk, times = cases.neutral_desk(*size, rows, power), {}
+        for values in itertools.product(*IMPACT_SWEEP.values()):
+            terms = problems.varied(desk, *values)
+            peer = peers.cone_layer(terms, "MOREAU"), cases.first_rows(terms, peer_rows)
+            times[values] = medians_a_row([(ours(), terms), peer], 3, 0.15)
+        ratios = {values: theirs / own for values, (own, theirs) in times.items()}
+        worst, (own, theirs) = min(ratios, key=ratios.get), times[1, "aversion", "invested"]
+        label = ", ".join(f"{name} {each}" for name, each in zip(IMPACT_SWEEP, worst, strict=True))
+        errors = errors_of([ours(), peers.cone_layer(desk, "MOREAU")], cases.first_rows(desk, 2))
+        print(
+            f"| {size[0]} | {power} | {1e6 * own:,.1f} | {1e6 * theirs:,.0f} | {theirs / own:,.0f} "
+            f"| {statistics.median(ratios.values()):,.0f} | {ratios[worst]:,.0f} | {label} "
+            f"| {errors[0]} | {errors[1]} |",
+            flush=True,
+        )
+
+
 def wide() -> None:
     """One row under a large dense Σ, beside the one factorisation that checking Σ takes."""
     print("| Assets | Mandate | Seconds | ÷ a Cholesky factorisation |\n|--:|---|--:|--:|")
@@ -217,14 +245,14 @@ def memory() -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "parts", nargs="*", help="cases, module, sweep, wide or memory; by default all"
+        "parts", nargs="*", help="cases, module, sweep, impact, wide or memory; by default all"
     )
     parser.add_argument("--device", default="cpu", help="for diffxi; the peers stay on the CPU")
     arguments = parser.parse_args()
     warnings.filterwarnings("ignore", "Sparse")
     both_passes(ours(), problems.swept(11, 64, True, False, "tight", 2))  # loads the solver
     parts = {"cases": partial(compare_cases, arguments.device), "module": module, "sweep": sweep}
-    parts |= {"wide": wide, "memory": memory}
+    parts |= {"impact": impact, "wide": wide, "memory": memory}
     for name in arguments.parts or parts:
         parts[name]()
         print()

@@ -65,6 +65,17 @@ def swept(assets: int, rows: int, market: bool, shorts: bool, cap: str, trust: f
     return _terms(mu_hat, np.full(assets, (0.01 * trust) ** 2), sigma, caps[cap]) | limits
 
 
+def varied(desk: Terms, fund: float, risk: str, start: str) -> Terms:
+    """A desk with impact, for a fund so many times as large. A cap is half its usual variance."""
+    terms = desk | {"impact": desk["impact"] * fund ** (desk["impact_power"] - 1)}
+    if start == "cash":
+        terms["holdings"] = torch.zeros_like(desk["holdings"])
+    if risk == "cap":
+        usual = desk["sigma"].variance(diffxi.robust_weights(**terms)).median()
+        terms |= {"max_variance": float(usual) / 2, "risk_aversion": 0.0}
+    return terms
+
+
 def wide(assets: int) -> dict[str, Terms]:
     """One estimate, under Ledoit and Wolf's Σ from 120 months."""
     returns = synthetic_market(assets, 120).to_numpy()
