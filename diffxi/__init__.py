@@ -9,8 +9,10 @@ from diffxi.errors import DiffxiError
 if TYPE_CHECKING:
     from diffxi.api.allocate.run import allocate as allocate
     from diffxi.api.backtest import backtest as backtest
+    from diffxi.api.compare import compare as compare
     from diffxi.api.fit import fit as fit
     from diffxi.data import read_returns as read_returns
+    from diffxi.evaluation.backtest import Backtest as Backtest
     from diffxi.interop.handover import hand_over as hand_over
     from diffxi.interop.sklearn import RobustPortfolio as RobustPortfolio
     from diffxi.layer import RobustLayer as RobustLayer
@@ -25,6 +27,7 @@ if TYPE_CHECKING:
     from diffxi.paper.theory import theorem2_xi as theorem2_xi
     from diffxi.paper.theory import theorem3_xi as theorem3_xi
     from diffxi.paper.theory import worst_case_mu as worst_case_mu
+    from diffxi.policy.allocation import Allocation as Allocation
     from diffxi.problem import Exposures as Exposures
     from diffxi.problem import FactorCovariance as FactorCovariance
     from diffxi.problem import Solution as Solution
@@ -36,6 +39,9 @@ if TYPE_CHECKING:
 _HOMES = {
     "allocate": "api.allocate.run",
     "backtest": "api.backtest",
+    "compare": "api.compare",
+    "Allocation": "policy.allocation",
+    "Backtest": "evaluation.backtest",
     "LearnedXi": "storage.learned",
     "fit": "api.fit",
     "hand_over": "interop.handover",

@@ -1,91 +1,62 @@
-"""Learn a return predictor and ξ together, through the robust portfolio that they lead to.
+"""Learn a return predictor and ξ together, through the portfolios that they lead to.
 
     python train/network.py
 
-The market is made up. Each asset has three signals a month, which predict the returns of five
-assets and say nothing about the other five. The predictor is shared and is not told which asset it
-sees, so only ξ can learn whom to distrust. The rivals fit the same predictor by least squares.
+The market is made up. Each asset has three signals a month. Two of them predict its return only
+through their product, and none does unless the asset is well covered, which a feature shows. A
+regression finds little of that, and it is what the plain optimiser has.
 """
 
-import copy
-
+import numpy as np
+import pandas as pd
 import torch
 from torch import nn
 
 import diffxi
 
-ASSETS, PREDICTABLE, SIGNALS = 10, 5, 3
-TRAINING, HELD_OUT = 1200, 6000  # months: a century to learn from, and more to measure finely
+ASSETS, MONTHS = 60, 480
 UNIT = 0.01  # the size of an expected return
 
+
+class Network(nn.Module):
+    """One small network, shared by all assets, corrects the regression and says whom to doubt."""
+
+    memory = 0  # it reads no earlier date
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.layers = nn.Sequential(nn.Linear(4, 12), nn.Tanh(), nn.Linear(12, 2))
+
+    def forward(self, inputs: diffxi.ModelInputs) -> diffxi.ModelOutputs:
+        coverage = inputs.features[..., [inputs.feature_names.index("coverage")]]
+        correction, doubt = self.layers(torch.cat([inputs.signals, coverage], -1)).unbind(-1)
+        return diffxi.ModelOutputs(
+            xi=UNIT**2 * doubt.exp(), mu_hat=inputs.estimates + UNIT * correction
+        )
+
+
+random = np.random.default_rng(0)
+dates = pd.date_range("1985-01-31", periods=MONTHS, freq="ME", name="date")
+names = pd.Index([f"Asset {number + 1}" for number in range(ASSETS)], name="asset")
+signals = random.normal(size=(MONTHS, ASSETS, 3))
+coverage = random.normal(size=(MONTHS, ASSETS))
+pattern = np.tanh(signals[..., 0]) + signals[..., 1] * signals[..., 2]
+noise = 0.035 * random.normal(size=(MONTHS, 1)) + 0.06 * random.normal(size=coverage.shape)
+returns = UNIT * (1 + pattern * (coverage > 0)) + noise
+rows = pd.MultiIndex.from_product([dates, names])
+
 torch.manual_seed(0)
-torch.set_default_dtype(torch.float64)
-
-months = TRAINING + HELD_OUT
-signals = torch.randn(months, ASSETS, SIGNALS)
-pattern = signals[..., 0].tanh() + signals[..., 1] * signals[..., 2] / 2
-means = UNIT * (1 + 2 * pattern * (torch.arange(ASSETS) < PREDICTABLE))
-returns = means + 0.035 * torch.randn(months, 1) + 0.04 * torch.randn(months, ASSETS)
-seen, unseen = slice(TRAINING), slice(TRAINING, None)
-sigma = returns[seen].T.cov()
-cap = 1.5 * sigma.mean()
-
-
-def predict(network, dates):
-    return UNIT * network(signals[dates]).squeeze(-1)
-
-
-def earned(weights, dates):
-    return (weights * returns[dates]).sum(-1)
-
-
-def minimise(loss, *groups):
-    optimiser = torch.optim.Adam(groups, eps=1e-12)
-    for _ in range(200):
-        optimiser.zero_grad()
-        loss(torch.randint(TRAINING, (256,))).backward()
-        optimiser.step()
-
-
-fitted = nn.Sequential(nn.Linear(SIGNALS, 16), nn.Tanh(), nn.Linear(16, 1))
-minimise(
-    lambda dates: (predict(fitted, dates) - returns[dates]).square().mean(),
-    {"params": fitted.parameters(), "lr": 0.03},
+learned = diffxi.fit(
+    pd.DataFrame(returns, dates, names),
+    signals=pd.DataFrame(signals.reshape(-1, 3), rows, ["value", "quality", "trend"]),
+    features=pd.DataFrame({"coverage": coverage.ravel()}, rows),
+    model=Network(),
+    budget=0,
+    max_volatility=0.05,
+    covariance="factor",
+    factors=1,
+    cost_bps=2,
+    steps=100,
 )
-
-# The joint model starts from that fit, and is trained on what its portfolios earn.
-network, layer = copy.deepcopy(fitted), diffxi.RobustLayer(sigma, cap, xi=UNIT**2)
-minimise(
-    lambda dates: -earned(layer(predict(network, dates)), dates).mean(),
-    {"params": network.parameters(), "lr": 0.003},
-    {"params": layer.parameters(), "lr": 0.05},
-)
-
-
-def with_identity(kappa, dates):
-    return earned(diffxi.robust_weights(predict(fitted, dates), kappa**2, sigma, cap), dates)
-
-
-with torch.no_grad():
-    kappa = max([0, 0.003, 0.01, 0.03, 0.1], key=lambda k: with_identity(k, seen).mean())
-    rival = with_identity(kappa, unseen)
-    results = {
-        "Equal weight": returns[unseen].mean(-1),
-        "Least squares, Markowitz": with_identity(0, unseen),
-        f"Least squares, tuned κ = {kappa:g}": rival,
-        "Predictor and ξ together": earned(layer(predict(network, unseen)), unseen),
-        "True means (unknowable)": earned(
-            diffxi.robust_weights(means[unseen], 0, sigma, cap), unseen
-        ),
-    }
-
-print(f"On {HELD_OUT:,} held-out months, in percent a year, before costs:")
-print(f"{'':32}{'Return':>8}{'Volatility':>12}   Lead over the tuned κI, 95% interval")
-for name, series in results.items():
-    lead = 1200 * (series - rival)
-    margin = 1.96 * lead.std() / HELD_OUT**0.5  # these months are independent
-    figures = f"{1200 * series.mean():8.2f}{100 * 12**0.5 * series.std():12.2f}"
-    print(f"{name:32}{figures}   {lead.mean():+.2f} ± {margin:.2f}")
-for name, part in zip(("predictable", "other"), layer.xi.split(PREDICTABLE), strict=True):
-    print(f"√ξ of the {name} assets:", *(f"{xi**0.5:.4f}" for xi in part.tolist()))
-print("This market was built so that ξ has something to learn. It is no evidence about real ones.")
+print(learned.verdict.replace(". ", ".\n"))
+print("This market was built for a network to learn. It is no evidence about real ones.")

@@ -2,9 +2,9 @@
 
 import contextlib
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import fields, replace
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from diffxi import labels
 from diffxi.api import config, desk
 from diffxi.api.fixed import fixed_policy, fixed_warnings, is_export
 from diffxi.api.job import Job, prepare
+from diffxi.api.keywords import BacktestKeywords, Data, showing
 from diffxi.api.settings import BacktestSettings
 from diffxi.api.terms import MandateFiles
 from diffxi.data.doubts import cash_like, closing_weights
@@ -25,9 +26,10 @@ from diffxi.evaluation.strategies import refit
 from diffxi.evaluation.walk import Stretch, Walk
 from diffxi.limits import memory_explained
 from diffxi.progress import Progress, silent
-from diffxi.storage import files, records
+from diffxi.report.folders import further_files, write_backtest
+from diffxi.storage import records
 from diffxi.storage.exports import checkpoint_path, opened
-from diffxi.storage.folder import REPORT, RunFolder
+from diffxi.storage.folder import RunFolder
 from diffxi.storage.learned import LearnedXi
 from diffxi.training import distributed
 from diffxi.training.crosscheck import cross_check_date
@@ -37,14 +39,17 @@ from diffxi.training.trials import FEWEST_TRIALS
 logger = logging.getLogger(__name__)
 
 
-def backtest(returns: Any = None, estimates: Any = None, **settings: Any) -> Backtest:
+@showing(BacktestKeywords, BacktestSettings)
+def backtest(
+    returns: Data | None = None, estimates: Data | None = None, **settings: Unpack[BacktestKeywords]
+) -> Backtest:
     """Walk forward with a learned Ξ and its rivals, as `diffxi backtest` does.
 
     Args:
         returns: A file, a named data set, a DataFrame or an array.
         estimates: Your own forecasts, in place of the trailing mean.
-        **settings: All that `fit` takes, and `history`, `refit_every`, `xi` (a `LearnedXi` or a
-            path) and `rival` (a dict of your own weights by name).
+        **settings: All that `fit` takes, and `refit_every`, `leave_out`, `xi` (a `LearnedXi`, a
+            path or a table by date) and `rival` (a dict of your own weights by name).
 
     Returns:
         The result, with `verdict`, `summary`, `returns`, `xi`, and `weights` by strategy.
@@ -75,7 +80,7 @@ def run_backtest(settings: BacktestSettings, progress: Progress = silent) -> Bac
         writes = settings.out is not None and distributed.is_leader()
         folder = None
         if writes:
-            extras = [f"{name}.csv" for name in _further_tables(plan)]
+            extras = further_files(plan)
             folder = job.folder("backtest", _digest(job, plan, fixed), plan.strategies, extras)
         unfinished = folder if folder and not folder.is_finished() else None
         if unfinished:
@@ -94,7 +99,7 @@ def run_backtest(settings: BacktestSettings, progress: Progress = silent) -> Bac
         )
         if unfinished:
             progress("Writing the report", 0, None)
-            _write(result, unfinished)
+            write_backtest(result, unfinished.path)
         return result
 
 
@@ -250,25 +255,3 @@ def _warnings(plan: Plan) -> Iterator[str]:
             f"{quoted(cash)} is almost riskless, and without --risk-free the Sharpe ratios flatter "
             "whatever holds it."
         )
-
-
-def _further_tables(plan: Plan) -> dict[str, Callable[[Backtest], pd.DataFrame]]:
-    tables: dict[str, Callable[[Backtest], pd.DataFrame]] = {
-        "costs": lambda result: result.costs,
-        "estimates": lambda result: result.estimates,
-    }
-    if plan.policy.mandate.costs.fund_size:
-        tables |= {"impact": lambda result: result.impact_rates}
-        tables |= {"volume_traded": Backtest.volume_traded}
-    return tables
-
-
-def _write(result: Backtest, folder: RunFolder) -> None:
-    from diffxi.report.pages import backtest_page
-
-    tables = {f"weights/{name}": weights for name, weights in result.weights.items()}
-    tables = {"returns": result.returns, **tables, "xi": result.xi, "refits": result.refits}
-    tables |= {name: table_of(result) for name, table_of in _further_tables(result.plan).items()}
-    for name, table in (tables | {"summary": result.summary}).items():
-        files.write_csv(folder.path / f"{name}.csv", table)
-    files.write_atomically(folder.path / REPORT, backtest_page(result))

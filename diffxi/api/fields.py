@@ -5,7 +5,7 @@ import difflib
 import numbers
 import os
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Annotated, Any, Literal, Self
 
@@ -18,6 +18,7 @@ from pydantic import (
     ValidationError,
     WrapValidator,
 )
+from pydantic.fields import FieldInfo
 
 from diffxi import limits
 from diffxi.errors import InputError
@@ -230,3 +231,12 @@ class Section(BaseModel):
 def flag(name: str) -> str:
     """How a user spells a setting: as its flag, if it has one."""
     return name if name in WITHOUT_FLAG else "--" + name.replace("_", "-")
+
+
+def described(field: FieldInfo, with_default: bool, choices: Sequence[str] = ()) -> str:
+    """A setting's help."""
+    text = str(field.description) + (f" One of {', '.join(choices)}." if choices else "")
+    if not with_default:
+        return re.sub(r" Default: .*", "", text)
+    is_unsaid = field.annotation is bool or field.default in (None, {})
+    return text if is_unsaid else f"{text} Default: {field.default}."

@@ -3,13 +3,14 @@
 import contextlib
 import logging
 from dataclasses import replace
-from typing import Any
+from typing import Any, Unpack
 
 import pandas as pd
 
 from diffxi.api import config
 from diffxi.api.historical import HistoricalRun
 from diffxi.api.job import Job, prepare
+from diffxi.api.keywords import Data, FitKeywords, showing
 from diffxi.api.settings import Settings
 from diffxi.api.simulated import SimulatedRun
 from diffxi.data.gaps import without_gaps
@@ -29,7 +30,10 @@ from diffxi.training.devices import cores_for
 logger = logging.getLogger(__name__)
 
 
-def fit(returns: Any = None, estimates: Any = None, **settings: Any) -> LearnedXi:
+@showing(FitKeywords, Settings)
+def fit(
+    returns: Data | None = None, estimates: Data | None = None, **settings: Unpack[FitKeywords]
+) -> LearnedXi:
     """Learn ξ, as `diffxi train` does.
 
     Args:
@@ -173,14 +177,14 @@ def _descend(
 def _written(run: Run, folder: RunFolder, job: Job) -> Run:
     from diffxi.report.pages import run_page
 
-    files.write_csv(folder.path / "checkpoints.csv", run.checkpoints)
+    files.write_table(folder.path / "checkpoints.csv", run.checkpoints)
     learned, earlier = run.learned, folder.whole_export()
     if earlier is None:
         files.write_atomically(folder.path / "xi.json", export_bytes(learned.record(), ".json"))
     elif not earlier.xi.equals(learned.xi):
         learned = _with_objects(earlier, job)
         logger.info("The export that the run had already written is left as it is.")
-    files.write_csv(folder.path / "xi.csv", vector_table(learned.xi))
+    files.write_table(folder.path / "xi.csv", vector_table(learned.xi))
     files.write_atomically(folder.path / REPORT, run_page(run))
     if UNSTORED in run.learned.caveats:
         logger.warning("%s", UNSTORED)

@@ -16,7 +16,7 @@ from diffxi.models import rules
 from diffxi.paper.experiment import Experiment
 from diffxi.paper.frontier import POINTS, Frontiers, Simulation, frontiers
 from diffxi.policy.costs import CostModel
-from diffxi.storage.exports import load
+from diffxi.storage.exports import opened
 from diffxi.storage.learned import LearnedXi
 
 logger = logging.getLogger(__name__)
@@ -60,7 +60,7 @@ def _export(name: str, experiment: Experiment) -> LearnedXi:
             f"--xi {name!r} is no file or folder, no number κ, and none of the rules "
             f"{quoted(rules.RULES)}. Give one of these."
         )
-    export = load(name)
+    export = opened(name)
     export.require_constraints()
     trained, now = export.origin.periods_per_year, experiment.panel.periods_per_year
     if trained and now and not math.isclose(trained, now, rel_tol=0.2):

@@ -46,14 +46,14 @@ def allocate(
         from diffxi.api.allocate.run import allocate as allocated
         from diffxi.report import allocation as shown
         from diffxi.storage import files
-        from diffxi.storage.exports import load
+        from diffxi.storage.exports import opened
 
-        learned = load(export)
+        learned = opened(export)
         note_caveats(learned)
         result = allocated(learned, returns, config=config, **flags)
     trading = result.holdings is not None
     if out is not None:
-        files.write_csv(out, result.table if trading or explain else result.table[["weight"]])
+        files.write_table(out, result.table if trading or explain else result.table[["weight"]])
     console.show(shown.trades_table(result) if trading else shown.weights_table(result))
     if explain:
         console.show(shown.charges_table(result))

@@ -12,7 +12,18 @@ from typing import NoReturn
 
 import typer
 
-from diffxi.cli import allocate, console, devices, example, export, frontier, inspect, learn, paper
+from diffxi.cli import (
+    allocate,
+    compare,
+    console,
+    devices,
+    example,
+    export,
+    frontier,
+    inspect,
+    learn,
+    paper,
+)
 from diffxi.cli.options import Version
 from diffxi.errors import DiffxiError
 from diffxi.limits import memory_explained
@@ -21,6 +32,7 @@ COMMANDS: list[Callable[..., None]] = [
     example.example,
     learn.train,
     learn.backtest,
+    compare.compare,
     allocate.allocate,
     export.export,
     inspect.inspect,

@@ -72,23 +72,10 @@ def notify(text: str) -> None:
 
 
 def show(table: "Table") -> None:
-    """Print a table unwrapped and uncut, however narrow the terminal."""
-    from rich.cells import cell_len
+    from diffxi.report.tables import lines
 
-    rows = [[printable(cell) for cell in row] for row in (table.header, *table.rows)]
-    widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
-    say(f"{table.title}:")
-    for name, *figures in rows:
-        cells = [name + " " * (widths[0] - cell_len(name))]
-        cells += [
-            " " * (w - cell_len(cell)) + cell for cell, w in zip(figures, widths[1:], strict=True)
-        ]
-        if table.ends_in_text:
-            cells[-1] = figures[-1]
-        say("  " + "  ".join(cells))
-    if table.note:
-        say(table.note)
-    say()
+    for line in (*lines(table), ""):
+        say(line)
 
 
 class Notices(logging.Handler):

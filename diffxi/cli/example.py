@@ -1,6 +1,5 @@
 """The command that writes a made-up desk to try diffxi on."""
 
-import io
 import shlex
 from pathlib import Path
 from typing import Annotated
@@ -39,11 +38,7 @@ def example(
         *paths, config = free_paths(folder, [*desk.tables, _CONFIG], overwrite, "folder")
         for path, table in zip(paths, desk.tables.values(), strict=True):
             progress(f"Writing {path.name}", 0, None)
-            if path.suffix == ".parquet":
-                table.to_parquet(buffer := io.BytesIO())
-                files.write_atomically(path, buffer.getvalue())
-            else:
-                files.write_csv(path, table)
+            files.write_table(path, table)
         files.write_atomically(config, _HEADING + tomli_w.dumps(desk.config))
 
     def at(name: str) -> str:

@@ -9,6 +9,7 @@ from diffxi.cli import console
 from diffxi.errors import InputError, quoted
 
 if TYPE_CHECKING:
+    from diffxi.evaluation.backtest import Backtest
     from diffxi.storage.learned import LearnedXi
 
 Stored = Annotated[str, typer.Argument(help="A run folder, a checkpoint or an export.")]
@@ -19,11 +20,16 @@ def export(
     run: Stored,
     out: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", help="A .csv, .json or .npz file. Default: standard output."),
+        typer.Option(
+            metavar="FILE",
+            help="A .csv, .json or .npz; for a backtest, a folder. Default: standard output.",
+        ),
     ] = None,
     file_format: Annotated[
-        Literal["csv", "json", "npz"] | None,
-        typer.Option("--format", help="Default: that of --out's name, else csv."),
+        Literal["csv", "json", "npz", "parquet"] | None,
+        typer.Option(
+            "--format", help="Default: that of --out's name, else csv. For a backtest, parquet."
+        ),
     ] = None,
     step: Annotated[
         int | None,
@@ -41,13 +47,24 @@ def export(
     ] = False,
     overwrite: Overwrite = False,
 ) -> None:
-    """Write a learned Ξ for other programs, with its Σ, cap and units."""
+    """Write a learned Ξ for other programs, or a backtest's ξ, μ̂, Σ and limits by date."""
+    from diffxi.evaluation.backtest import Backtest
     from diffxi.storage.exports import load
     from diffxi.storage.formats import export_bytes
 
     learned = load(run if step is None else _checkpoint(Path(run), step))
-    note_caveats(learned)
     form = {"matrix": matrix, "yearly": yearly, "percent": percent}
+    if isinstance(learned, Backtest):
+        if out is None or any(form.values()) or file_format in ("json", "npz"):
+            raise InputError(
+                "A backtest is exported to a folder, per period and in fractions. Give only --out "
+                "FOLDER, and --format parquet or csv."
+            )
+        _export_backtest(learned, out.expanduser(), file_format or "parquet", overwrite)
+        return
+    if file_format == "parquet":
+        raise InputError("Parquet is for a backtest. For one Ξ, use --format csv, json or npz.")
+    note_caveats(learned)
     if out is not None:
         if file_format and out.suffix != f".{file_format}":
             raise InputError(f"--format {file_format} needs a name that ends in .{file_format}.")
@@ -62,6 +79,14 @@ def export(
                 "Note: a CSV holds none of the mandate's limits. --out keeps them beside it."
             )
         console.write(content)
+
+
+def _export_backtest(result: "Backtest", folder: Path, file_format: str, overwrite: bool) -> None:
+    from diffxi.storage.dated_terms import write_terms
+
+    with console.progress_bar() as progress:
+        names = write_terms(result, folder, f".{file_format}", overwrite, progress)
+    console.notify(f"Wrote {', '.join(names)} to {folder}.")
 
 
 def note_caveats(learned: "LearnedXi") -> None:

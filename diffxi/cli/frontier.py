@@ -1,6 +1,5 @@
 """The command that draws frontiers, and what it shares with the one that reruns the paper."""
 
-import os
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any
@@ -12,7 +11,6 @@ from diffxi.api.sections import Estimating, Limits, Reading
 from diffxi.api.settings import Settings
 from diffxi.cli import console
 from diffxi.cli.options import Returns, flags_of
-from diffxi.errors import StorageError
 
 Trials = Annotated[
     int | None,
@@ -65,7 +63,7 @@ def frontier(
     from diffxi.storage import files
 
     found = frontier_study(settings, xi or ["paper_rule"], points)
-    files.write_csv(table_file, found.table())
+    files.write_table(table_file, found.table())
     files.write_atomically(plot_file, frontier_png(found))
     shown = found.table()[["true", *(f"{name}_actual" for name in found.actual)]]
     rows = [
@@ -95,8 +93,8 @@ def free_paths(
     folder: Path, names: Iterable[str], overwrite: bool, choice: str = "--out"
 ) -> list[Path]:
     """Where to write, checked before the work is done."""
+    from diffxi.storage.files import require_free
+
     paths = [folder.expanduser() / name for name in names]
-    taken = [path for path in paths if os.path.lexists(path)]
-    if taken and not overwrite:
-        raise StorageError(f"{taken[0]} exists. Choose another {choice}, or pass --overwrite.")
+    require_free(paths, overwrite, choice)
     return paths

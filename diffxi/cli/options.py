@@ -1,7 +1,6 @@
 """Flags made from the settings' own definitions, so that the two cannot drift apart."""
 
 import inspect
-import re
 from collections.abc import Callable, Iterator
 from typing import Annotated, Any, Literal, TypeVar, get_args, get_origin
 
@@ -9,7 +8,7 @@ import typer
 from pydantic import BaseModel
 
 from diffxi._version import __version__
-from diffxi.api.fields import WITHOUT_FLAG, flag
+from diffxi.api.fields import WITHOUT_FLAG, described, flag
 
 Command = TypeVar("Command", bound=Callable[..., None])
 
@@ -72,13 +71,9 @@ def _parameters(section: type[BaseModel], defaults: bool) -> Iterator[inspect.Pa
         switch, choices = field.annotation is bool, _choices(field.annotation)
         if isinstance(field.default, int | float) or name in _NUMBERS_OR_WORDS:
             choices = ()  # it is a number, and its description names the words that may stand in
-        text = str(field.description)
-        text += f" One of {', '.join(choices)}." if choices else ""
-        text += "" if switch or field.default in (None, {}) else f" Default: {field.default}."
-        text = text if defaults else re.sub(r" Default: .*", "", text)
         option = typer.Option(
             flag(name),
-            help=text,
+            help=described(field, defaults, choices),
             metavar=None if switch else _METAVARS.get(name, "CHOICE" if choices else "NUMBER"),
             show_default=False,
             rich_help_panel=section.__doc__,

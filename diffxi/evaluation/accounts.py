@@ -67,11 +67,20 @@ class Accounts:
 
     def trades(self, strategy: str = "learned") -> pd.DataFrame:
         """Dates × assets: what was bought, or if negative sold, as each period began."""
+        return self.weights[strategy] - self._holdings(strategy)
+
+    @cached_property
+    def holdings(self) -> pd.DataFrame:
+        """Dates × assets: what the learned strategy held before each date's trades."""
+        return self._holdings("learned")
+
+    def _holdings(self, strategy: str) -> pd.DataFrame:
         weights, plan = self.weights[strategy], self.plan
         outcomes = torch.tensor(self.panel.returns[plan.first :]).nan_to_num()
         opening = torch.tensor(opening_holdings(plan))
         held = torch.tensor(weights.to_numpy(copy=True))
-        return weights - ledger.holdings_before(held, outcomes, opening).numpy()
+        before = ledger.holdings_before(held, outcomes, opening)
+        return pd.DataFrame(before.numpy(), weights.index, weights.columns)
 
     def volume_traded(self, strategy: str = "learned") -> pd.DataFrame:
         """Dates × assets: each trade as a share of a day's volume. It needs a fund size."""
@@ -115,6 +124,18 @@ class Accounts:
     @cached_property
     def wealth(self) -> pd.DataFrame:
         return (1 + self.returns).clip(lower=0).cumprod()
+
+    @property
+    def years(self) -> pd.Index:
+        """The calendar year of each date."""
+        if not self.panel.dated:
+            raise InputError("These returns have no dates, and so no years.")
+        return pd.DatetimeIndex(self.returns.index).year.rename("year")
+
+    @cached_property
+    def by_year(self) -> pd.DataFrame:
+        """Years × strategies: the compounded return, net of costs."""
+        return (1 + self.returns).groupby(self.years).prod() - 1
 
     @cached_property
     def drawdown(self) -> pd.DataFrame:

@@ -1,5 +1,6 @@
 """A finished walk, with its figures and its verdict."""
 
+import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -8,17 +9,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from diffxi.display import Displayed, report
+from diffxi.errors import InputError
 from diffxi.evaluation import verdict
 from diffxi.evaluation.accounts import Accounts, booked
 from diffxi.evaluation.caveats import caveats
 from diffxi.evaluation.intervals import Bootstrap, Difference
 from diffxi.evaluation.plan import PLAIN, Plan, references
-from diffxi.evaluation.walk import Stretch
+from diffxi.evaluation.walk import Stretch, opening_holdings
+from diffxi.policy.engine import Engine
+from diffxi.policy.keywords import keywords
 from diffxi.training.objectives import Objective
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Backtest(Accounts):
+class Backtest(Accounts, Displayed):
     """The `Accounts` of every strategy, with a `summary` and a `verdict`.
 
     Attributes:
@@ -26,18 +31,65 @@ class Backtest(Accounts):
         warnings: Those, and whatever else the figures do not show.
         notes: What was read and checked.
         settings: The resolved settings, as a config holds them.
+        stretches: What was traded from each refit to the next, from which all else is booked.
     """
 
     doubts: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     settings: Mapping[str, Any] = field(default_factory=dict)
+    stretches: Sequence[Stretch] = ()
     _bootstraps: dict[str, Bootstrap] = field(default_factory=dict, init=False)
 
     @classmethod
     def of(cls, plan: Plan, stretches: Sequence[Stretch], doubts: Sequence[str] = ()) -> "Backtest":
-        result = cls(**booked(plan, stretches), doubts=list(doubts))
+        result = cls(**booked(plan, stretches), doubts=list(doubts), stretches=stretches)
         return replace(result, warnings=[*doubts, *caveats(result)])
+
+    def terms(self, date: Any) -> dict[str, Any]:
+        """A rebalance's whole problem: `robust_weights(**terms)` is the learned portfolio.
+
+        Args:
+            date: One of `returns.index`, or text such as "2024-06" that picks out just one.
+
+        Returns:
+            The layer's keywords, labelled over all the assets. One that is not listed has both
+            its bounds at the weight that it must have.
+        """
+        place = self._place(date)
+        estimates, xi = (table.iloc[[place]].fillna(0) for table in (self.estimates, self.xi))
+        if self.estimates.iloc[place].isna().all():
+            raise InputError(
+                "An earlier release walked that date, and kept neither its μ̂ nor its Σ. Run the "
+                "backtest again, from the config.toml in its folder."
+            )
+        everyone, tensor = np.ones(xi.shape[1], bool), Engine().tensor
+        policy = replace(self.plan.policy, engine=Engine())
+        problems, _ = policy.problems(self.plan.past(self.plan.first + place), held=everyone)
+        problems = problems.having(tensor(estimates), float(self.cost_aversion.iloc[place]))
+        opening = not (opening_holdings(self.plan).any() or self.rebalanced.iloc[:place].any())
+        holdings = self.holdings.iloc[place].to_numpy()
+        scaled = problems.scaled(float(self.risk_scale.iloc[place]))
+        return keywords(scaled, xi.to_numpy()[0], holdings, opening, self.xi.columns)
+
+    def _place(self, date: Any) -> int:
+        places = pd.Series(np.arange(len(self.returns)), self.returns.index)
+        try:
+            (place,) = np.atleast_1d(places.loc[date])
+        except (KeyError, TypeError, ValueError):
+            span = f"{self.panel.when(self.plan.first)} to {self.panel.when(-1)}"
+            raise InputError(
+                f"{date} is not one date of this backtest. Name one from {span}."
+            ) from None
+        if not self.rebalanced.iloc[place]:
+            raise InputError(
+                f"There was no rebalance on {date}. `rebalanced` has the dates that had."
+            )
+        return int(place)
+
+    def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write its tables and its report, as `diffxi backtest` does, for `diffxi.load` to open."""
+        report("folders").save_backtest(self, folder, overwrite)
 
     @property
     def periods_per_year(self) -> float | None:
@@ -125,6 +177,22 @@ class Backtest(Accounts):
         table.loc[ruined, [key for key in (*scores, "active_return") if key in table]] = np.nan
         table.loc[ruined, "return"] = -1.0
         return table.rename_axis("strategy")
+
+    @cached_property
+    def headline(self) -> str:
+        """The verdict in one sentence, of Markowitz and the tuned κI alone."""
+        if "learned" in self.ruined or self._abstained("learned"):
+            return self.verdict.partition(". ")[0].removesuffix(".") + "."
+        outcomes: dict[str, list[str]] = {}
+        for rival in (name for name in ("markowitz", "tuned_identity") if name in self.returns):
+            outcome = verdict.outcome(self.lead("objective", "learned", rival), len(self.returns))
+            outcome = "outlasted" if rival in self.ruined else outcome
+            outcomes.setdefault(outcome, []).append(verdict.NAMES[rival])
+        clauses = [
+            f"{k} {(' or ' if 'not' in k else ' and ').join(x)}" for k, x in outcomes.items()
+        ]
+        sentence = f"The learned Ξ {', and '.join(clauses)}."
+        return f"{sentence} {verdict.DOUBT}" if self.doubts else sentence
 
     @cached_property
     def verdict(self) -> str:
@@ -217,6 +285,3 @@ class Backtest(Accounts):
         others = {"markowitz": "Markowitz's", PLAIN: "the plain optimiser's"}
         known = [name for name in others if name in ratios and name not in self.ruined]
         return ", and ".join([sentence, *(f"{others[k]} {ratios[k]:.2f}" for k in known)]) + "."
-
-    def __repr__(self) -> str:
-        return f"Backtest({len(self.returns)} dates, strategies={list(self.returns)})"

@@ -9,6 +9,7 @@ from diffxi.evaluation.plan import references
 from diffxi.policy.region import LinearLimit, sector_limits
 
 _FEWEST_FOR_RISK = 24
+TOLERATED_RISK = 1.1  # times the cap
 
 
 def reference(accounts: Accounts) -> str:

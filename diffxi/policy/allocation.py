@@ -1,5 +1,6 @@
 """One period's weights, with the trades that reach them and the reason for each."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -11,6 +12,7 @@ from torch import Tensor
 
 from diffxi.data.notices import warn
 from diffxi.data.panel import VOLUME
+from diffxi.display import Displayed, report
 from diffxi.errors import DataError, quoted
 from diffxi.policy import explanation, ledger, lots
 from diffxi.policy.costs import CostModel, of_assets
@@ -35,7 +37,7 @@ class Book:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Allocation:
+class Allocation(Displayed):
     """The next period's portfolio. Figures are per period, in fractions of wealth.
 
     Series are by asset. A name that was held or trained on, and can no longer be held, has 0.
@@ -68,6 +70,7 @@ class Allocation:
         rounded_weights: The weights that those shares reach.
         cash_left: The money that remains once they and their costs are paid for.
         broken_limits: In words, each limit that `rounded_weights` break.
+        periods_per_year: Of the data, if it has a year.
         warnings: Of the data, and of any limit that gave way.
     """
 
@@ -97,6 +100,7 @@ class Allocation:
     borrow: float = 0.0
     volume_traded: pd.Series | None = None
     risk_scale: float = 1.0
+    periods_per_year: float | None = None
 
     @classmethod
     def of(
@@ -253,6 +257,6 @@ class Allocation:
         }
         return replace(self, **tables)
 
-    def __repr__(self) -> str:
-        held = int((np.abs(self.weights) > SAME_WEIGHT).sum())
-        return f"Allocation({held} of {len(self.weights)} assets held, from {self.source})"
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write `table` to a CSV file, or to trades.csv or weights.csv in a folder."""
+        report("folders").save_allocation(self, path, overwrite)

@@ -178,7 +178,7 @@ class Problems:
             opening: The first row is a first purchase, which no turnover limit holds.
             start: The decision on similar terms. It changes the time, and not the answer.
         """
-        terms, solutions = self._terms(holdings, opening) | {"xi": xi}, []
+        terms, solutions = self.varying_terms(holdings, opening) | {"xi": xi}, []
         for place, (rows, layer) in enumerate(self._layers):
             earlier = start.solutions[place] if start else None
             solution = layer.solution(earlier, **self._on(rows, terms))
@@ -191,7 +191,7 @@ class Problems:
     def walk(self, xi: Tensor, holdings: Tensor, returns: Tensor, opening: bool) -> Tensor:
         """The weights (K, R, n) of each ξ, with the holdings (n,) carried over `returns` (R, n)."""
         holdings, parts = holdings.expand_as(xi[:, :1]), []
-        terms = self._terms(holdings, opening) | {"xi": xi}
+        terms = self.varying_terms(holdings, opening) | {"xi": xi}
         for rows, layer in self._layers:
             own = self._on(rows, terms) | {"holdings": holdings}
             if (weights := layer.walk(returns[rows], **own)) is not None:
@@ -208,7 +208,9 @@ class Problems:
 
     def minimum_variance(self, holdings: Tensor | None = None, *, opening: bool = False) -> Tensor:
         """The least risky weights (R, n) that the mandate allows."""
-        terms = self._terms(holdings if self.mandate.max_turnover is not None else None, opening)
+        terms = self.varying_terms(
+            holdings if self.mandate.max_turnover is not None else None, opening
+        )
         parts = [
             layer.minimum_variance(**self._on(rows, terms)).expand_as(self.region.lower[rows])
             for rows, layer in self._layers
@@ -228,7 +230,7 @@ class Problems:
 
         return [(span.rows, prepared(span.rows, span.sigma)) for span in self.risks.spans]
 
-    def _terms(self, holdings: Tensor | None, opening: bool) -> dict[str, Tensor]:
+    def varying_terms(self, holdings: Tensor | None, opening: bool) -> dict[str, Tensor]:
         """The layer's terms that may differ from call to call."""
         mandate = self.mandate
         terms = {"mu_hat": self.estimates, "max_variance": self.caps / self.risk_scale}

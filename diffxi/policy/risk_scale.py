@@ -30,8 +30,11 @@ class RiskRecord:
 
     @property
     def scale(self) -> float:
-        """The variance of z. Without its mean taken out, a profitable book would be cut back."""
-        return max(float(np.mean(self.squares)) - self.mean**2, 1.0)
+        """The variance of z, which rises fast and falls slowly, since the cap is a limit.
+
+        Without its mean taken out, a profitable book would be cut back.
+        """
+        return max(max(self.squares) - self.mean**2, 1.0)
 
     def held(self, assets: list[str]) -> np.ndarray:
         named = dict(self.holdings)

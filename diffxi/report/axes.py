@@ -10,7 +10,7 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
-from diffxi.report.style import COLOURS, CYCLE, literal
+from diffxi.report.style import COLOURS, CYCLE, literal, png
 
 WIDTH = 11.0  # inches, which fill the page's column
 MOST_NAMED = 32  # rows of assets that one figure can name
@@ -18,8 +18,15 @@ _LEGEND_CHARACTERS = 140  # that fit across a figure, where a line’s sample ta
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
+class _Shown(Figure):
+    """A notebook shows it, though pyplot knows nothing of it."""
+
+    def _repr_png_(self) -> bytes:
+        return png(self)
+
+
 def panels(height: float, rows: int, columns: int, **options: Any) -> tuple[Figure, list[Axes]]:
-    figure = Figure(figsize=(WIDTH, height), layout=ConstrainedLayoutEngine(wspace=0.05))
+    figure = _Shown(figsize=(WIDTH, height), layout=ConstrainedLayoutEngine(wspace=0.05))
     grid = list(figure.subplots(rows, columns, squeeze=False, **options).flat)
     for axes in grid:
         axes.tick_params(length=0, pad=5, labelsize=9.5)
@@ -76,10 +83,10 @@ def asset_rows_height(assets: int) -> float:
     return 0.23 * assets + 1.2 if assets <= MOST_NAMED else 4.5
 
 
-def asset_rows(axes: Axes, assets: Sequence[object]) -> None:
+def asset_rows(axes: Axes, assets: Sequence[object], ranked_by: str = "mean weight") -> None:
     """Row k, from 1 at the top, is the k-th asset: by name if there is room, or else by rank."""
     if len(assets) <= MOST_NAMED:
         axes.set_yticks(range(1, len(assets) + 1), [literal(asset) for asset in assets])
     else:
-        axes.set_ylabel("Assets, ranked by mean weight")
+        axes.set_ylabel(f"Assets, ranked by {ranked_by}")
     axes.set_ylim(len(assets) + 0.5, 0.5)

@@ -7,10 +7,10 @@ import numpy as np
 from matplotlib import ticker
 from matplotlib.figure import Figure
 
+from diffxi.evaluation import profiles
 from diffxi.evaluation.backtest import Backtest
-from diffxi.evaluation.plan import FIXED
 from diffxi.report import axes as layout
-from diffxi.report.walk_plots import plot_strategy, time_axis
+from diffxi.report.walk_plots import main_strategies, plot_strategy, time_axis
 
 
 def fallback_spans(result: Backtest) -> list[range]:
@@ -22,17 +22,16 @@ def fallback_spans(result: Backtest) -> list[range]:
 def wealth_and_drawdown(result: Backtest) -> Figure:
     figure, (top, bottom) = layout.panels(6.2, 2, 1, sharex=True, height_ratios=[2, 1])
     edges = time_axis(bottom, result)
-    for name in map(str, result.wealth):
+    shown = [*main_strategies(result), profiles.reference(result)]
+    for name in shown:
         plot_strategy(top, result, name, edges, np.r_[1, result.wealth[name]])
-        # Drawdowns move together, so more lines than these would hide one another.
-        if name in ("learned", FIXED, *result.rivals):
-            plot_strategy(bottom, result, name, edges, np.r_[0, -100 * result.drawdown[name]])
+        plot_strategy(bottom, result, name, edges, np.r_[0, -100 * result.drawdown[name]])
     if spans := fallback_spans(result):
         bands = [(edges[span.start], edges[span.stop] - edges[span.start]) for span in spans]
         for axes in (top, bottom):
             shade = axes.broken_barh(bands, (0, 1), transform=axes.get_xaxis_transform())
             shade.set(label="Cap infeasible", color="#FBE9C8", linewidth=0.5, zorder=0)
-    wealth = np.r_[1, result.wealth.to_numpy().ravel()]
+    wealth = np.r_[1, result.wealth[shown].to_numpy().ravel()]
     logarithmic = wealth.min() > 0 and wealth.max() > 5 * wealth.min()
     if logarithmic:
         top.set_yscale("log")

@@ -11,6 +11,12 @@ from diffxi.report.style import COLOURS, CYCLE, literal
 from diffxi.report.walk_plots import time_axis
 
 SLOPE = "slope: "  # begins the name of a feature's column in a table of refits
+_TITLES = {
+    "restraint": "The learned restraint: 0 is Markowitz",
+    "size": "The share of face value at which the estimates are taken",
+    "cost_aversion": "The multiple of the trading costs that is charged",
+    "kappa": "The tuned κ",
+}
 
 
 def effects(table: pd.DataFrame) -> Figure:
@@ -34,23 +40,24 @@ def effects(table: pd.DataFrame) -> Figure:
     return figure
 
 
-def refits(result: Backtest) -> Figure:
+def refits(result: Backtest) -> Figure | None:
     """The tuned κ at each refit and, where ξ has them, its restraint and its features' slopes."""
     table = result.refits
     slopes = table[[name for name in table.columns if name.startswith(SLOPE)]].astype(float)
-    shown = [name for name in ("restraint", "kappa") if name in table]
+    shown = [name for name in _TITLES if name in table]
+    if not shown:
+        return None
     heights = [1.0] * len(shown) if slopes.empty else [2.0, *[1.0] * len(shown)]
     figure, grid = layout.panels(
         1.4 * sum(heights) + 0.9, len(heights), 1, sharex=True, height_ratios=heights
     )
     edges = time_axis(grid[-1], result)
     steps = edges[[*(rows[0] - result.plan.first for rows in result.plan.stretches), -1]]
-    titles = {"restraint": "The learned restraint: 0 is Markowitz", "kappa": "The tuned κ"}
     for axes, name in zip(grid[-len(shown) :], shown, strict=True):
-        colour = COLOURS["learned" if name == "restraint" else "tuned_identity"]
+        colour = COLOURS["tuned_identity" if name == "kappa" else "learned"]
         axes.stairs(table[name].astype(float), steps, baseline=None, color=colour, linewidth=2)
         axes.set_ylim(-0.05 * (top := 1.1 * table[name].max() or 1), top)
-        layout.title(axes, titles[name])
+        layout.title(axes, _TITLES[name])
     if slopes.empty:
         return figure
     for colour, name in zip(CYCLE, slopes.abs().mean().nlargest(len(CYCLE)).index, strict=False):

@@ -18,7 +18,14 @@ from diffxi.report import backtest_plots, feature_plots, run_plots, style, walk_
 from diffxi.report.axes import MOST_NAMED
 from diffxi.report.run_tables import run_tables
 from diffxi.report.tables import Table, label, number, sentences
-from diffxi.report.walk_tables import backtest_tables, cost_table, leads_over, volume_table
+from diffxi.report.walk_tables import (
+    backtest_tables,
+    cost_table,
+    leads_over,
+    scorecard,
+    volume_table,
+    year_table,
+)
 from diffxi.storage.run import Run
 
 _LARGEST = 20  # holdings that are named when there are too many assets to name them all
@@ -37,6 +44,8 @@ def run_page(run: Run) -> str:
             run.settings,
             run=run,
             verdict=run.learned.verdict,
+            headline=run.held_out and f"On {run.held_out.span}: {run.held_out.walk.headline}",
+            scorecard=run.held_out and scorecard(run.held_out.walk),
             warnings=run.warnings + run.learned.caveats + run.learned.origin.data_warnings,
             notes=run.notes,
             tables=run_tables(run),
@@ -58,6 +67,9 @@ def backtest_page(result: Backtest) -> str:
             result.settings,
             result=result,
             verdict=result.verdict,
+            headline=result.headline,
+            scorecard=scorecard(result),
+            year_table=year_table(result),
             warnings=result.warnings,
             notes=result.notes,
             tables=backtest_tables(result),
@@ -66,13 +78,13 @@ def backtest_page(result: Backtest) -> str:
             wealth=_embedded(backtest_plots.wealth_and_drawdown(result)),
             asset_views=_asset_views(partial(backtest_plots.weights_over_time, result), assets),
             asset_table=_last_weights(result, assets),
-            refits=_embedded(feature_plots.refits(result)),
+            refits=(plotted := feature_plots.refits(result)) and _embedded(plotted),
             refit_table=_refits(result),
             fallback_table=_fallbacks(result, backtest_plots.fallback_spans(result)),
         )
 
 
-def _render(template: str, panel: Panel, settings: Mapping[str, Any], **content: Any) -> str:
+def rendered(template: str, **content: Any) -> str:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("diffxi.report"),
         autoescape=True,
@@ -81,9 +93,12 @@ def _render(template: str, panel: Panel, settings: Mapping[str, Any], **content:
         lstrip_blocks=True,
     )
     environment.filters["sentences"] = sentences
+    return environment.get_template(template).render(content)
+
+
+def _render(template: str, panel: Panel, settings: Mapping[str, Any], **content: Any) -> str:
     spelled = {name.replace("_", "-"): _spelled(value) for name, value in sorted(settings.items())}
-    shared = {"panel": panel, "settings": spelled, "version": __version__}
-    return environment.get_template(template).render(shared | content)
+    return rendered(template, panel=panel, settings=spelled, version=__version__, **content)
 
 
 def _embedded(figure: Figure) -> str:

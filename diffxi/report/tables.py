@@ -2,8 +2,10 @@
 
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
+
+from diffxi.errors import printable
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -38,6 +40,31 @@ class Table:
     rows: list[list[str]]
     note: str = ""  # under the table
     ends_in_text: bool = False  # the last column holds words, as the first does
+
+    def shortened(self, most: int) -> "Table":
+        """Its first and last rows, about a row of dots."""
+        if len(self.rows) <= most + 1:
+            return self
+        dots = ["…", *[""] * (len(self.header) - 1)]
+        return replace(self, rows=[*self.rows[: most // 2], dots, *self.rows[-most // 2 :]])
+
+
+def lines(table: Table) -> list[str]:
+    """A table as text, unwrapped and uncut."""
+    from rich.cells import cell_len
+
+    rows = [[printable(cell) for cell in row] for row in (table.header, *table.rows)]
+    widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
+    shown = [printable(f"{table.title}:")]
+    for name, *figures in rows:
+        cells = [name + " " * (widths[0] - cell_len(name))]
+        cells += [
+            " " * (w - cell_len(cell)) + cell for cell, w in zip(figures, widths[1:], strict=True)
+        ]
+        if table.ends_in_text:
+            cells[-1] = figures[-1]
+        shown.append("  " + "  ".join(cells))
+    return [*shown, printable(table.note)] if table.note else shown
 
 
 def sentences(text: str) -> list[str]:

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from diffxi.evaluation import profiles
 from diffxi.evaluation.backtest import Backtest
-from diffxi.evaluation.plan import FIXED, MAIN
+from diffxi.evaluation.plan import FIXED, PLAIN
 from diffxi.evaluation.verdict import NAMES
 from diffxi.policy.region import LinearLimit
 from diffxi.report import axes as layout
@@ -37,6 +37,12 @@ def time_axis(axes: Axes, walk: Backtest, most_ticks: int = 10) -> np.ndarray:
     return edges
 
 
+def main_strategies(walk: Backtest) -> list[str]:
+    """Those that get a line. The rules for ξ move with these, and would only hide them."""
+    names = dict.fromkeys(("learned", "markowitz", PLAIN, FIXED, *walk.plan.own_rivals))
+    return [name for name in names if name in walk.returns]
+
+
 def plot_strategy(axes: Axes, walk: Backtest, name: str, x: np.ndarray, y: np.ndarray) -> None:
     own = list(walk.plan.own_rivals)
     style = layout.rival_style(own.index(name)) if name in own else layout.line_style(name)
@@ -51,7 +57,7 @@ def lead_risk_and_turnover(walk: Backtest) -> Figure:
     lead, risk = 100 * profiles.cumulative_lead(walk), 100 * profiles.realised_risk(walk)
     # A first purchase is the whole portfolio, and would flatten every later trade.
     traded = walk.rebalanced.to_numpy() & (np.arange(len(lead)) >= (not mandate.benchmark))
-    for name in (name for name in (*MAIN, FIXED, *walk.plan.own_rivals) if name in lead):
+    for name in main_strategies(walk):
         plot_strategy(top, walk, name, edges, np.r_[0, lead[name]])
         plot_strategy(middle, walk, name, edges[1:], year**0.5 * risk[name].to_numpy())
         turnover = 100 * walk.turnover[name].to_numpy()
@@ -60,6 +66,9 @@ def lead_risk_and_turnover(walk: Backtest) -> Figure:
     allowed = 100 * np.sqrt(year * walk.caps.to_numpy())
     if np.isfinite(allowed).all():
         middle.stairs(allowed, edges, baseline=None, label="The mandate’s limit", **_LIMIT)
+    if (walk.risk_scale > 1).any():
+        aim, dotted = allowed / walk.risk_scale**0.5, _LIMIT | {"linestyle": (0, (1, 2))}
+        middle.stairs(aim, edges, baseline=None, label="The limit ÷ √(risk scale)", **dotted)
     if mandate.max_turnover is not None:
         bottom.axhline(100 * mandate.max_turnover, **_LIMIT)
     for axes in (middle, bottom):

@@ -1,9 +1,13 @@
 """The tables of a walk through time: a backtest's, or that of a run's held-out dates."""
 
+from typing import NamedTuple
+
 import pandas as pd
 
+from diffxi.evaluation import profiles, verdict
 from diffxi.evaluation.backtest import Backtest
 from diffxi.evaluation.holdout import HoldOut
+from diffxi.evaluation.plan import PLAIN
 from diffxi.evaluation.verdict import NAMES, display_scale
 from diffxi.report.tables import Table, intervals, label, number, with_error
 
@@ -76,6 +80,64 @@ def backtest_tables(result: Backtest) -> list[Table]:
     return [_performance(result), _learned_leads(result)]
 
 
+def brief_table(walk: Backtest) -> Table:
+    columns = ["return", "volatility", "sharpe"]
+    if "benchmark" in walk.returns:
+        columns = ["active_return", "tracking_error", "information_ratio"]
+    columns = [name for name in (*columns, "volatility_to_cap", "turnover") if name in walk.summary]
+    first, last = walk.panel.when(walk.plan.first), walk.panel.when(-1)
+    title = (
+        f"Backtest of {len(walk.returns):,} dates, {first} to {last}, a {_per(walk)}, net of costs"
+    )
+    return _by_strategy(title, walk.summary.index, _cells(walk.summary, columns))
+
+
+def year_table(walk: Backtest) -> Table | None:
+    if not walk.panel.dated:
+        return None
+    shown = [name for name in ("learned", *walk.rivals) if name != "cash"]
+    years, periods = 100 * walk.by_year[shown], walk.returns.groupby(walk.years).size()
+    rows = [
+        [str(year), f"{periods[year]:,}", *map(number, row)] for year, *row in years.itertuples()
+    ]
+    return Table(
+        "Return in each calendar year, net of costs, %", ["", "Periods", *map(label, shown)], rows
+    )
+
+
+class Card(NamedTuple):
+    subject: str
+    outcome: str
+    figures: str
+    tone: str = ""  # "good" or "bad"
+
+
+class Scorecard(NamedTuple):
+    cards: list[Card]
+    note: str
+
+
+def scorecard(walk: Backtest) -> Scorecard:
+    """The verdict, with a card for each rival and one for the risk."""
+    factor, unit = display_scale(walk.objective, walk.periods_per_year)
+    words = {"beat": ("Better", "good"), "lost to": ("Worse", "bad")}
+    cards = []
+    for rival in walk.rivals:
+        lead = walk.lead("objective", "learned", rival).scaled(factor)
+        outcome, tone = words.get(verdict.outcome(lead, len(walk.returns)), ("Not clear", ""))
+        if ruined := {"learned", rival} & walk.ruined.keys():
+            outcome = "Ruined" if "learned" in ruined else "It was ruined"
+        subject = "Whole policy" if rival == PLAIN and rival not in walk.plan.own_rivals else "Ξ"
+        figures = "{} [{}, {}]".format(
+            *(number(x, "+.2f") for x in (lead.value, lead.low, lead.high))
+        )
+        cards.append(Card(f"{subject} against {NAMES.get(rival, rival)}", outcome, figures, tone))
+    if pd.notna(risk := walk.summary["volatility_to_cap"]["learned"]):
+        tone = "bad" if risk > profiles.TOLERATED_RISK else ""
+        cards.append(Card("Realised risk", f"{risk:.2f} × the cap", "", tone))
+    return Scorecard(cards, f"Leads are in {walk.objective}, {unit}, with 95% intervals.")
+
+
 def cost_table(walk: Backtest) -> Table:
     columns = ["turnover", "spread_costs", "impact_costs", "borrow_costs", "costs"]
     title = f"What each strategy paid, a {_per(walk)}"
@@ -139,3 +201,15 @@ def leads_over(result: Backtest, rival: str) -> Table:
         for measure, (heading, factor) in _measures(result).items()
     }
     return _by_strategy(f"Every strategy less {NAMES.get(rival, rival)}", others.index, cells)
+
+
+def comparison_table(runs: pd.DataFrame) -> Table:
+    """Of what `compare` returns."""
+    ratio = "sharpe" if "sharpe" in runs else "information_ratio"
+    cells = _cells(runs, [str(name) for name in runs if name in _COLUMNS])
+    cells["Lead in return, points"] = list(intervals(runs, "return_lead", 100))
+    cells[f"Lead in {_COLUMNS[ratio][0]}"] = list(intervals(runs, f"{ratio}_lead", 1))
+    rows = [list(row) for row in zip(map(str, runs.index), *cells.values(), strict=True)]
+    title = f"On {runs.attrs['dates']:,} shared dates, a {runs.attrs['per']}, net of costs"
+    title += "" if ratio == "sharpe" else " and of the benchmark"
+    return Table(title, ["", *cells], rows, "Leads are over the first run, with 95% intervals.")

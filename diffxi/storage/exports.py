@@ -1,4 +1,4 @@
-"""Opening exports, checkpoints and run folders."""
+"""Opening exports, checkpoints, run folders and backtests."""
 
 import logging
 import os
@@ -10,9 +10,11 @@ import numpy as np
 from torch import nn
 
 from diffxi.errors import InputError, StorageError
+from diffxi.evaluation.backtest import Backtest
 from diffxi.policy.mandate import Mandate
 from diffxi.problem import Constraints
-from diffxi.storage import records, tables
+from diffxi.storage import files, records, tables, walks
+from diffxi.storage.earlier_walks import earlier_walk
 from diffxi.storage.formats import sidecar
 from diffxi.storage.learned import UNSTORED, LearnedXi
 from diffxi.storage.origin import Origin
@@ -35,8 +37,8 @@ def load(
     constraints: Constraints | None = None,
     model: nn.Module | None = None,
     covariance: Any = None,
-) -> LearnedXi:
-    """Open an export, a checkpoint or a run folder, in per-period fractions whatever its units.
+) -> Any:
+    """Open an export, a checkpoint, a run's folder or a backtest's.
 
     No file holds code, and loading runs none. So give again what training had from Python.
 
@@ -45,8 +47,13 @@ def load(
         constraints: The function of the cvxpy weights.
         model: A module made as for training. A copy of it gets the stored parameters.
         covariance: The estimator of Σ.
+
+    Returns:
+        A `LearnedXi`, in per-period fractions whatever the file's units, or a `Backtest`.
     """
     path = Path(path).expanduser()
+    if path.name == walks.RECORD or _holds_backtest(path):
+        return _load_backtest(files.in_folder(path, walks.RECORD), constraints, covariance)
     if path.is_dir():
         path = _result_of(path)
     learned = _load_csv(path) if path.suffix.lower() == ".csv" else _load_record(path)
@@ -64,15 +71,30 @@ def opened(source: object) -> LearnedXi:
         return source
     if not isinstance(source, str | os.PathLike):
         raise InputError("Give a LearnedXi, or the path of an export or of a run folder.")
-    return load(source)
+    if isinstance(learned := load(source), Backtest):
+        raise StorageError(f"{source} is a backtest, which holds no one Ξ. Use diffxi train.")
+    return learned
+
+
+def _holds_backtest(path: Path) -> bool:
+    manifest = path / "run.json"
+    if (path / "xi.json").exists() or not manifest.is_file():
+        return False
+    return records.read(manifest)["command"] == "backtest"
+
+
+def _load_backtest(path: Path, constraints: Constraints | None, covariance: Any) -> Backtest:
+    if not path.exists():
+        return earlier_walk(path.parent)
+    record = records.read(path)
+    with records.reading(path):
+        return walks.walk_from(record, constraints, covariance)
 
 
 def _result_of(folder: Path) -> Path:
     if (folder / "xi.json").exists():
         return folder / "xi.json"
     newest = checkpoint_paths(folder)[-1:]
-    if newest and (folder / "weights").exists():
-        raise StorageError(f"{folder} is a backtest, which exports no Ξ. Use diffxi train.")
     if newest:
         raise StorageError(
             f"The run in {folder} has not finished. Finish it with --resume, or name a "

@@ -6,6 +6,7 @@ import hashlib
 import os
 import time
 import uuid
+from collections.abc import Iterable
 from pathlib import Path
 
 import pandas as pd
@@ -109,5 +110,16 @@ def csv_text(table: pd.DataFrame) -> str:
     return safe.to_csv(lineterminator="\r\n")
 
 
-def write_csv(path: Path, table: pd.DataFrame) -> None:
-    write_atomically(path, csv_text(table))
+def in_folder(path: Path, name: str) -> Path:
+    """The file that a path names: itself, or `name` within it if it is a folder's."""
+    return path / name if path.is_dir() or not path.suffix else path
+
+
+def require_free(paths: Iterable[Path], overwrite: bool, choice: str = "name") -> None:
+    if not overwrite and (taken := next(filter(os.path.lexists, paths), None)):
+        raise StorageError(f"{taken} exists. Choose another {choice}, or pass --overwrite.")
+
+
+def write_table(path: Path, table: pd.DataFrame) -> None:
+    """With its index, as Parquet or as CSV by the name's ending."""
+    write_atomically(path, table.to_parquet() if path.suffix == ".parquet" else csv_text(table))

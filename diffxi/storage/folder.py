@@ -60,6 +60,8 @@ class RunIdentity:
             for key in sorted(then.keys() | now.keys())
             if then.get(key) != now.get(key)
         ]
+        if not found and stored.get("strategies", [*self.strategies]) != [*self.strategies]:
+            found = ["it had other strategies"]
         same_data = stored["data_hash"] == self.data_hash or (
             stored.get("format_version") == 1
             and self.earlier_hash

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from diffxi.errors import InputError, StorageError
+from diffxi.errors import InputError
 from diffxi.storage import files, records, tables
 
 EXPORT_SUFFIXES = (".csv", ".json", ".npz")
@@ -20,9 +20,7 @@ def write_export(record: records.Record, path: Path, overwrite: bool) -> None:
     """A CSV cannot hold everything, so NAME.csv.json is written beside it."""
     contents = {sidecar(path): export_bytes(record, ".json")} if path.suffix == ".csv" else {}
     contents[path] = export_bytes(record, path.suffix)
-    for taken in reversed(contents):
-        if taken.exists() and not overwrite:
-            raise StorageError(f"{taken} exists. Choose another name, or pass --overwrite.")
+    files.require_free(reversed(contents), overwrite)
     for target, content in contents.items():
         files.write_atomically(target, content)
 

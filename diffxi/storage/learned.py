@@ -15,6 +15,7 @@ from diffxi import labels
 from diffxi.data.estimators import OWN
 from diffxi.data.notices import warn
 from diffxi.data.risk import Factors
+from diffxi.display import Displayed
 from diffxi.errors import InputError, StorageError
 from diffxi.layer import robust_weights
 from diffxi.models.encoding import Encoding
@@ -27,7 +28,7 @@ from diffxi.policy.region import Region
 from diffxi.policy.risk_scale import RiskRecord
 from diffxi.policy.risks import as_covariance
 from diffxi.problem import Constraints
-from diffxi.storage import formats
+from diffxi.storage import files, formats
 from diffxi.storage.fields import frozen, mandate_fields, mandate_from, table_fields, table_from
 from diffxi.storage.models import model_fields, model_from, with_parameters_of
 from diffxi.storage.origin import Origin
@@ -52,7 +53,7 @@ MOST_STORED_DENSE = 1000  # past this many assets, a Σ that has factors is stor
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class LearnedXi:
+class LearnedXi(Displayed):
     """A model of ξ and its mandate, with the terms of the period after the last date seen.
 
     Figures are in per-period fractions. Tables are by asset, for those that can be held then.
@@ -253,9 +254,12 @@ class LearnedXi:
         percent: bool = False,
         overwrite: bool = False,
     ) -> None:
-        """Write a .json, .csv or .npz export, as `diffxi export` does."""
-        record = self.record(matrix=matrix, yearly=yearly, percent=percent)
-        formats.write_export(record, Path(path).expanduser(), overwrite)
+        """Write a .json, .csv or .npz export, as `diffxi export` does, or a folder's xi.json."""
+        record, path = (
+            self.record(matrix=matrix, yearly=yearly, percent=percent),
+            Path(path).expanduser(),
+        )
+        formats.write_export(record, files.in_folder(path, "xi.json"), overwrite)
         if UNSTORED in self.caveats:
             logger.warning("%s", UNSTORED)
 
@@ -334,13 +338,6 @@ class LearnedXi:
             risk_scale=record.get("risk_scale", 1.0),
             risk_record=risk_record and RiskRecord(**frozen(risk_record)),
             encoding=encoding,
-        )
-
-    def __repr__(self) -> str:
-        origin = self.origin
-        return (
-            f"LearnedXi({len(self.xi)} assets, trials={origin.trials!r}, "
-            f"candidate={origin.candidate!r}, last_date={origin.last_date!r})"
         )
 
 

@@ -26,7 +26,7 @@ class Loss:
     the step before, and hands back what they were worth to it. As the steps settle, this becomes
     the true walk and its gradient. Such steps must come in order, from 1.
 
-    A model that gives μ̂ sets the size of every position, and would swing about on holdings that lag.
+    A model that gives μ̂ sets the size of every position, and would swing on holdings that lag.
     Its steps begin with the true walk, and hand the worth back until it settles.
     """
 

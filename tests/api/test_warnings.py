@@ -9,7 +9,7 @@ import pytest
 
 import diffxi
 from diffxi import DiffxiError
-from diffxi.storage.files import write_csv
+from diffxi.storage.files import write_table
 from tests import desk
 from tests.support import BRIEF, monthly
 
@@ -97,7 +97,7 @@ def test_weights_from_no_holdings_are_a_first_purchase(returns):
 def test_weights_that_diffxi_wrote_serve_as_a_rival_whatever_the_names(tmp_path):
     returns = monthly(["@ES", "=B", "C", "-D"])
     written = diffxi.backtest(returns, **WALK).weights["markowitz"]
-    write_csv(tmp_path / "own.csv", written)
+    write_table(tmp_path / "own.csv", written)
     walk = diffxi.backtest(returns, rival={"own": tmp_path / "own.csv"}, **WALK)
     np.testing.assert_allclose(walk.weights["own"], written, atol=1e-15)
 

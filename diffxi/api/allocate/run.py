@@ -3,7 +3,7 @@
 import os
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,7 @@ from diffxi.api.allocate.reading import as_in_training
 from diffxi.api.allocate.risk_scale import with_todays_scale
 from diffxi.api.allocate.stored import Stored, for_a_fixed_xi
 from diffxi.api.inputs import read_inputs
+from diffxi.api.keywords import AllocateKeywords, ByAsset, Data, showing
 from diffxi.api.mandate import todays_mandate
 from diffxi.api.settings import AllocationSettings
 from diffxi.data.notices import kept_warnings, warn
@@ -31,18 +32,19 @@ from diffxi.storage.exports import opened
 from diffxi.storage.learned import LearnedXi
 
 
+@showing(AllocateKeywords, AllocationSettings, defaults=False)
 @memory_explained()
 def allocate(
     learned: LearnedXi | str | os.PathLike[str],
-    returns: Any = None,
-    estimates: Any = None,
+    returns: Data | None = None,
+    estimates: ByAsset | None = None,
     *,
-    holdings: Any = None,
+    holdings: ByAsset | None = None,
     config: str | os.PathLike[str] | None = None,
     refresh_sigma: bool = False,
     max_variance: float | None = None,
     estimates_kind: str | None = None,
-    **settings: Any,
+    **settings: Unpack[AllocateKeywords],
 ) -> Allocation:
     """The next period's weights and, given the holdings, the trades, as `diffxi allocate` does.
 
@@ -69,14 +71,15 @@ def allocate(
     """
     learned = opened(learned)
     estimates = pd.Series(estimates) if isinstance(estimates, dict) else estimates
-    settings |= {"returns": returns, "estimates": estimates, "estimates_kind": estimates_kind}
-    settings |= {"holdings": holdings, "refresh_sigma": refresh_sigma, "max_variance": max_variance}
-    checked = configs.gather(AllocationSettings, settings | {"config": config})
+    given: dict[str, Any] = {**settings, "returns": returns, "estimates": estimates}
+    given |= {"estimates_kind": estimates_kind, "config": config}
+    given |= {"holdings": holdings, "refresh_sigma": refresh_sigma, "max_variance": max_variance}
+    checked = configs.gather(AllocationSettings, given)
     learned = learned.with_objects(checked.constraints, checked.model, checked.covariance)
     learned.require_constraints()
     with kept_warnings() as warnings:
         if config is not None:
-            checks.check_config(learned, configs.read(Path(config).expanduser()), settings)
+            checks.check_config(learned, configs.read(Path(config).expanduser()), given)
         checks.note_changed_files(learned, checked)
         result = _allocated(learned, checked, config is not None and checked.returns is not None)
     names = labels.as_given(result.weights.index, returns if estimates is None else estimates)
@@ -95,7 +98,8 @@ def _allocated(learned: LearnedXi, settings: AllocationSettings, as_backtest: bo
         warn("No portfolio meets the cap once it is scaled, so this one has the least risk.")
     _note_what_gave_way(result, problem.mandate)
     _note_passive_purchases(result, np.array(problem.assets)[~problem.listed[0]])
-    return replace(result, value=result.value or settings.portfolio_value)
+    value = result.value or settings.portfolio_value
+    return replace(result, value=value, periods_per_year=learned.origin.periods_per_year)
 
 
 def _next_problem(

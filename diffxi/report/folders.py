@@ -1,0 +1,58 @@
+"""Writing a backtest's folder, or an allocation's table."""
+
+import os
+from pathlib import Path
+
+import pandas as pd
+import tomli_w
+
+from diffxi.errors import InputError
+from diffxi.evaluation.backtest import Backtest
+from diffxi.evaluation.plan import Plan
+from diffxi.policy.allocation import Allocation
+from diffxi.storage import files, records, walks
+from diffxi.storage.folder import REPORT, RunFolder, RunIdentity
+
+_HEADING = (
+    "# The settings of a backtest that was saved from Python. Files are named without folders.\n"
+)
+
+
+def further_files(plan: Plan) -> list[str]:
+    """What a backtest writes beyond the files of format 2."""
+    with_impact = ["impact.csv", "volume_traded.csv"] if plan.policy.mandate.costs.fund_size else []
+    return ["costs.csv", "estimates.csv", *with_impact, walks.RECORD]
+
+
+def write_backtest(result: Backtest, folder: Path) -> None:
+    from diffxi.report.pages import backtest_page
+
+    tables: dict[str, pd.DataFrame] = {f"weights/{k}": x for k, x in result.weights.items()}
+    tables |= {k: getattr(result, k) for k in ("xi", "estimates", "costs", "refits", "summary")}
+    if result.mandate.costs.fund_size:
+        tables |= {"impact": result.impact_rates, "volume_traded": result.volume_traded()}
+    record = records.encode(walks.walk_record(result), ".safetensors")
+    files.write_atomically(folder / walks.RECORD, record)
+    for name, table in (tables | {"returns": result.returns}).items():
+        files.write_table(folder / f"{name}.csv", table)
+    files.write_atomically(folder / REPORT, backtest_page(result))
+
+
+def save_backtest(result: Backtest, path: str | os.PathLike[str], overwrite: bool) -> None:
+    plan = result.plan
+    run = RunIdentity(
+        "backtest", plan.panel.digest(), {}, plan.strategies, tables=further_files(plan)
+    )
+    config = _HEADING + tomli_w.dumps(dict(result.settings))
+    folder = RunFolder(Path(path).expanduser(), run, config, overwrite=overwrite)
+    with folder.writing():
+        write_backtest(result, folder.path)
+
+
+def save_allocation(result: Allocation, path: str | os.PathLike[str], overwrite: bool) -> None:
+    name = "weights.csv" if result.holdings is None else "trades.csv"
+    target = files.in_folder(Path(path).expanduser(), name)
+    if target.suffix not in (".csv", ".parquet"):
+        raise InputError("Give a folder, or a name that ends in .csv or .parquet.")
+    files.require_free([target], overwrite)
+    files.write_table(target, result.table)

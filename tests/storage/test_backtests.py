@@ -1,0 +1,160 @@
+"""A backtest that is loaded, exported, compared and shown."""
+
+import inspect
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import diffxi
+from diffxi import DiffxiError
+from diffxi.api.settings import AllocationSettings, BacktestSettings, Settings
+from tests import desk
+from tests.support import AWKWARD_NAMES, BRIEF, ROOT, monthly
+
+SAMPLES = ROOT / "tests/learned/samples"
+RETURNS = monthly(AWKWARD_NAMES, 60)
+WALK = {"window": 12, "history": 48, "steps": 2, "cross_check": "never"}
+
+
+def on_a_dated_mandate():
+    betas = monthly(AWKWARD_NAMES, 60, seed=2).stack().rename("beta").to_frame()
+    sectors = pd.DataFrame(
+        [list("xxxxyyyy"), list("xyxyxyxy")], RETURNS.index[[0, 54]], AWKWARD_NAMES
+    )
+    limits = {
+        "exposures": betas,
+        "max_exposure": 0.001,
+        "sectors": sectors,
+        "max_sector_active": 0.1,
+    }
+    costs = {"fund_size": 1e8, "volumes": 1e8 * (2 + RETURNS), "borrow_bps": 80}
+    book = {"budget": "free", "min_weight": -0.5, "risk_aversion": 6, "rebalance_every": 2}
+    return diffxi.backtest(RETURNS, **limits, **costs, **book, **WALK)
+
+
+@pytest.fixture(scope="module", params=["desk", "dated mandate", "undated"])
+def walk(request):
+    if request.param == "undated":
+        return diffxi.backtest(pd.DataFrame(RETURNS.to_numpy()), max_turnover=0.1, **WALK)
+    return desk.walked() if request.param == "desk" else on_a_dated_mandate()
+
+
+def test_a_saved_backtest_loads_whole_and_gives_each_date_s_problem(walk, tmp_path):
+    walk.save(tmp_path / "walk")
+    loaded = diffxi.load(tmp_path / "walk")
+    for name in ("returns", "summary", "refits", "costs", "variances"):
+        pd.testing.assert_frame_equal(getattr(loaded, name), getattr(walk, name), check_freq=False)
+    assert (loaded.verdict, loaded.warnings) == (walk.verdict, walk.warnings)
+    assert walk.weights["learned"].abs().to_numpy().sum() > 0.1
+    for result in (walk, loaded):
+        for date in walk.returns.index[walk.rebalanced]:
+            weights = diffxi.robust_weights(**result.terms(date))
+            np.testing.assert_allclose(weights, walk.weights["learned"].loc[date], atol=1e-8)
+    with pytest.raises(DiffxiError, match="already holds a run"):
+        walk.save(tmp_path / "walk")
+    with pytest.raises(DiffxiError, match="not one date"):
+        walk.terms("1990-01")
+
+
+@pytest.mark.parametrize("ending", ["csv", "parquet"])
+def test_an_export_has_each_date_s_terms(ending, cli, tmp_path):
+    walk = desk.walked()
+    walk.save(tmp_path / "walk")
+    assert cli("export", "walk", "--out", "terms", "--format", ending).code == 0
+    assert cli("export", "walk", "--out", "terms", "--format", ending).code == 2
+    assert cli("export", "walk", "--out", "walk", "--overwrite").code == 2
+
+    def read(name, keys=1):
+        path = tmp_path / f"terms/{name}.{ending}"
+        if ending == "parquet":
+            return pd.read_parquet(path)
+        return pd.read_csv(path, index_col=list(range(keys)), parse_dates=["date"])
+
+    date = walk.returns.index[5]
+    terms, loadings = walk.terms(date), read("loadings", 2).loc[date]
+    sigma = loadings @ loadings.T + np.diag(read("specific_variance").loc[date])
+    np.testing.assert_allclose(sigma, terms["sigma"].dense(), atol=1e-15)
+    for name in ("xi", "mu_hat", "benchmark", "max_variance"):
+        np.testing.assert_allclose(read(name).loc[date], terms[name], rtol=1e-12)
+
+
+@pytest.mark.parametrize("finished", [False, True], ids=["as stored", "with every file"])
+def test_a_backtest_of_format_2_loads_with_all_that_it_stored(finished, tmp_path):
+    folder = shutil.copytree(SAMPLES / "v2", tmp_path / "v2") / "backtest"
+    stored = pd.read_csv(folder / "returns.csv", index_col=0, parse_dates=True)
+    resumed = diffxi.backtest(out=shutil.copytree(folder, folder.with_name("copy")), resume=True)
+    if finished:
+        for path in ("summary.csv", "refits.csv", "report.html", "weights"):
+            (folder.with_name("copy") / path).rename(folder / path)
+    loaded = diffxi.load(folder)
+    np.testing.assert_allclose(loaded.returns, stored, rtol=1e-14)
+    np.testing.assert_allclose(loaded.weights["tilt"], resumed.weights["tilt"], atol=1e-15)
+    np.testing.assert_allclose(loaded.xi, resumed.xi, rtol=1e-10)
+    np.testing.assert_allclose(loaded.caps, resumed.caps)
+    np.testing.assert_allclose(*(x.summary["information_ratio"] for x in (loaded, resumed)))
+    assert loaded.refits["kappa"].tolist() == pytest.approx(resumed.refits["kappa"].tolist())
+    assert loaded.verdict == resumed.verdict
+    assert "tilt" in repr(loaded)
+    assert loaded.plot().axes
+    with pytest.raises(DiffxiError, match="run it again"):
+        loaded.terms(stored.index[0])
+
+
+def test_runs_are_compared_on_the_dates_that_they_share(cli, tmp_path):
+    first, second = (diffxi.backtest(RETURNS, history=k, window=k // 3, **BRIEF) for k in (24, 30))
+    second.save(tmp_path / "b")
+    table = diffxi.compare({"a": first, "b": tmp_path / "b"})
+    lead = 12 * (second.returns["learned"] - first.returns["learned"]).dropna().mean()
+    assert table.loc["b", "return_lead"] == pytest.approx(lead)
+    assert table.loc["b", "return_lead_low"] < lead < table.loc["b", "return_lead_high"]
+    assert table.loc["b", "sharpe"] == pytest.approx(second.summary.loc["learned", "sharpe"])
+    assert "flatters" in table.attrs["warnings"][0]
+    first.save(tmp_path / "a")
+    shown = cli("compare", "a", "other=b")
+    assert f"{100 * lead:+.2f} [" in shown.out.partition("other")[2]
+    assert "Only the 30 shared dates" in shown.err
+
+
+def test_results_show_themselves_briefly_and_names_stay_text(tmp_path):
+    learned = diffxi.fit(RETURNS, **WALK)
+    allocation = diffxi.allocate(learned, holdings={"<script>": 1.0})
+    for result in (learned, allocation, desk.walked(), desk.trained()):
+        assert 4 < len(str(result).splitlines()) < 20
+        assert "<table>" in result._repr_html_()
+        assert "<script>" not in result._repr_html_()
+        assert result.plot()._repr_png_().startswith(b"\x89PNG")
+    assert "&lt;script&gt;" in allocation._repr_html_()
+    learned.save(tmp_path / "xi")
+    assert diffxi.load(tmp_path / "xi").xi.equals(learned.xi)
+    allocation.save(tmp_path / "today")
+    written = pd.read_csv(tmp_path / "today/trades.csv")
+    np.testing.assert_allclose(written["trade"], allocation.trades, atol=1e-15)
+
+
+def test_a_year_s_return_is_its_months_compounded():
+    walk = desk.walked()
+    expected = np.prod(1 + walk.returns.loc["2024", "learned"]) - 1
+    assert walk.by_year.loc[2024, "learned"] == pytest.approx(expected)
+
+
+def test_rivals_that_are_left_out_change_no_other():
+    whole, few = (
+        diffxi.backtest(RETURNS, leave_out=k, **WALK) for k in (None, "rules,tuned_identity,plain")
+    )
+    assert list(few.returns) == ["learned", "markowitz", "equal_weight", "min_variance"]
+    np.testing.assert_allclose(few.returns, whole.returns[list(few.returns)], atol=1e-12)
+    with pytest.raises(DiffxiError, match="Choose from"):
+        diffxi.backtest(RETURNS, leave_out="learned", **WALK)
+
+
+@pytest.mark.parametrize(
+    ("name", "settings"),
+    [("fit", Settings), ("backtest", BacktestSettings), ("allocate", AllocationSettings)],
+)
+def test_a_signature_shows_every_setting_with_its_type(name, settings):
+    parameters = inspect.signature(getattr(diffxi, name)).parameters
+    assert parameters.keys() - {"config", "learned"} == settings.model_fields.keys()
+    assert all(each.annotation is not each.empty for each in parameters.values())
+    assert "max_gross: The most that long plus short" in getattr(diffxi, name).__doc__
