@@ -2,13 +2,16 @@
 
     DIFFXI_DATA=FOLDER python benchmarks/learning.py [PART ...]
 
-The parts are features, forecasts, noise, long-only, neutral, tracking and desks.
+The parts are features, forecasts, noise, long-only, neutral, tracking, desks and example.
 docs/contributing.md lists the files that FOLDER must hold.
 """
 
+import contextlib
+import io
 import logging
 import os
 import sys
+import tempfile
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
@@ -21,6 +24,7 @@ from arch.bootstrap import StationaryBootstrap
 import diffxi
 from diffxi.api.inputs import read_inputs
 from diffxi.api.settings import Settings
+from diffxi.cli.example import example as write_example
 from diffxi.data.market import feature_market, forecast_market, synthetic_market
 from diffxi.data.risk import RiskModel
 from diffxi.evaluation.backtest import Backtest
@@ -46,7 +50,7 @@ EIGHT_SETS = {
 ACTIVE_WALK = {"window": 12, "history": 180, "refit_every": 36}
 NEUTRAL = {"budget": 0, "max_volatility": 0.04}
 TRACKING = {"benchmark": "equal", "max_tracking_error": 0.03}
-SHOWN = ("learned", "tuned_identity", "markowitz")
+SHOWN = ("learned", "tuned_identity", "markowitz", "plain")
 
 
 def data(name: str) -> str | Path:
@@ -157,7 +161,7 @@ def noise() -> None:
 
 
 def mean_leads(results: Iterable[Backtest]) -> list[str]:
-    """Over κI and over Markowitz, in the mean ratio. The sets are resampled on common months."""
+    """Over each rival, in the mean ratio. The sets are resampled on common months."""
     tables = [result.active_returns[list(SHOWN)].to_period("M") for result in results]
     returns = pd.concat(tables, axis=1).sort_index().to_numpy().reshape(-1, len(tables), len(SHOWN))
 
@@ -172,37 +176,40 @@ def mean_leads(results: Iterable[Backtest]) -> list[str]:
     ]
 
 
-def show_walks(title: str, walks: dict[str, dict[str, Any]], with_mean: bool = True) -> None:
+def show_walks(
+    title: str, walks: dict[str, dict[str, Any]], with_mean: bool = True
+) -> list[Backtest]:
     """The Sharpe ratio, or under a benchmark the information ratio, net of 10 basis points."""
-    columns = "Learned", "Tuned κI", "Markowitz", "Less κI", "Less Markowitz"
-    heading(title, "Data", "Traded", *columns, "Risk ÷ cap", "Markowitz's")
+    columns = "Learned", "Tuned κI", "Markowitz", "Plain", "Less κI", "Less Markowitz", "Less plain"
+    heading(title, "Data", "Traded", *columns, "Risk", "Plain's risk")
     results, figures = [], []
     for name, settings in walks.items():
-        results.append(result := diffxi.backtest(**settings, **QUIET))
+        results.append(result := diffxi.backtest(**settings, **QUIET, leave_out="rules"))
         table, years = result.summary, result.returns.index.year
         ratio = "information_ratio" if "benchmark" in settings else "sharpe"
-        risks = table.loc[["learned", "markowitz"], "volatility_to_cap"]
+        risks = table.loc[["learned", "plain"], "volatility_to_cap"]
         # The summary leaves a ruined strategy's ratio blank, but the mean needs one.
         returns = result.active_returns[list(SHOWN)]
         figures.append([*(12**0.5 * returns.mean() / returns.std()).fillna(0), *risks])
         leads = (table.loc["learned"].filter(like=f"{ratio}_vs_{rival}") for rival in SHOWN[1:])
         cells = [f"{x:.2f}" for x in figures[-1]]
-        cells[:3] = [
+        cells[:4] = [
             "ruined" if k in result.ruined else x for k, x in zip(SHOWN, cells, strict=False)
         ]
         intervals = (
             "{:+.2f} [{:+.2f}, {:+.2f}]".format(*x) if x.notna().all() else "" for x in leads
         )
-        show(name, f"{years[0]}–{years[-1]}", *cells[:3], *intervals, *cells[3:])
+        show(name, f"{years[0]}–{years[-1]}", *cells[:4], *intervals, *cells[4:])
     if with_mean:
         means = np.mean(figures, 0)
         show(
             "Mean",
             "",
-            *(f"{x:.3f}" for x in means[:3]),
+            *(f"{x:.3f}" for x in means[:4]),
             *mean_leads(results),
-            *(f"{x:.2f}" for x in means[3:]),
+            *(f"{x:.2f}" for x in means[4:]),
         )
+    return results
 
 
 def long_only() -> None:
@@ -211,7 +218,10 @@ def long_only() -> None:
         for name, file in LONG_ONLY.items()
         for window in (12, 60)
     }
-    show_walks("Long-only and fully invested: Sharpe ratios", walks)
+    results = show_walks("Long-only and fully invested: Sharpe ratios", walks)
+    ratios = pd.DataFrame([result.summary["sharpe"] for result in results])
+    for rival in ("min_variance", "equal_weight"):
+        print(f"{rival} had the higher ratio in {(ratios[rival] > ratios['learned']).sum()} cases.")
 
 
 def active_walks(mandate: dict[str, Any]) -> dict[str, dict[str, Any]]:
@@ -249,9 +259,29 @@ def desks() -> None:
     show_walks("Forecasts, benchmarks and risk models from files", walks, with_mean=False)
 
 
+def example() -> None:
+    heading(
+        "The example desk: the learned Ξ's lead in utility, points a year",
+        "Seed",
+        "Over Markowitz",
+        "Over the tuned κI",
+    )
+    for seed in range(10):
+        with tempfile.TemporaryDirectory() as folder:
+            with contextlib.redirect_stdout(io.StringIO()):
+                write_example(Path(folder), seed=seed)
+            result = diffxi.backtest(config=Path(folder, "config.toml"), leave_out="rules", **QUIET)
+        ours = result.summary.loc["learned"]
+        leads = (
+            100 * ours.filter(like=f"utility_vs_{rival}")
+            for rival in ("markowitz", "tuned_identity")
+        )
+        show(seed, *("{:+.1f} [{:+.1f}, {:+.1f}]".format(*lead) for lead in leads))
+
+
 if __name__ == "__main__":
     logging.getLogger("diffxi").setLevel(logging.ERROR)
-    parts = features, forecasts, noise, long_only, neutral, tracking, desks
+    parts = features, forecasts, noise, long_only, neutral, tracking, desks, example
     by_name = {part.__name__.replace("_", "-"): part for part in parts}
     for name in sys.argv[1:] or by_name:
         by_name[name]()

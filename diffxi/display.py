@@ -15,6 +15,8 @@ def report(module: str) -> Any:
 
 
 class Displayed:
+    """A result that prints as a short table, in a terminal or a notebook."""
+
     def plot(self) -> "Figure":
         """Its main figure. A notebook shows it, and its `savefig` writes it to a file."""
         return report("views").figure(self)

@@ -1,5 +1,6 @@
 """The README's examples, the manual's, every config and every recipe, run as a reader would."""
 
+import json
 import os
 import re
 import shutil
@@ -16,7 +17,7 @@ from tests.support import ROOT, monthly, run_python
 README = (ROOT / "README.md").read_text("utf-8")
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 UTF8 = {"PYTHONUTF8": "1"}
-SLOW_PAGES = {"backtest.md", "paper.md", "real-data.md", "tutorial.md"}
+SLOW_PAGES = {"backtest.md", "paper.md", "tutorial.md"}
 SLOW_CONFIGS = {"cvxpylayers", "forecasts"}
 TESTED_APART = {"libraries.md"}  # in tests/interop/test_recipes.py
 NEEDS_DATA = re.compile(r"paper-sectors|french:|^diffxi paper --")
@@ -99,6 +100,17 @@ def test_every_example_runs_and_prints_what_its_page_shows(page, cli, capsys, mo
         reader.follow(step)
     if offline != steps:
         pytest.skip(f"{len(offline)} of {len(steps)} examples ran; the rest need DIFFXI_DATA")
+
+
+def test_the_notebook_ends_in_a_trade_list(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for cell in json.loads((ROOT / "docs/notebook.ipynb").read_text("utf-8"))["cells"]:
+        if cell["cell_type"] == "code":
+            exec("".join(cell["source"]), names)
+    assert "The whole policy beat the plain optimiser" in names["mine"].verdict
+    assert names["learned"].model.steepness > 0.5
+    assert (pd.read_csv("trades.csv")["trade_shares"] != 0).sum() > 10
 
 
 def test_the_reference_has_every_public_name():

@@ -18,8 +18,10 @@ _HEADING = """\
 
 def example(
     folder: Annotated[Path, typer.Argument(help="The folder to write.")],
-    assets: Annotated[int, typer.Option(metavar="NUMBER", help="Names that are ever listed.")] = 40,
-    months: Annotated[int, typer.Option(metavar="NUMBER", help="Months of returns.")] = 180,
+    assets: Annotated[
+        int, typer.Option(metavar="NUMBER", help="Names that are ever listed.")
+    ] = 120,
+    months: Annotated[int, typer.Option(metavar="NUMBER", help="Months of returns.")] = 300,
     factors: Annotated[
         int, typer.Option(metavar="NUMBER", help="Also write a risk model with so many factors.")
     ] = 0,

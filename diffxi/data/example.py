@@ -45,7 +45,7 @@ class _Truth:
 
 
 def example_desk(
-    assets: int = 40, months: int = 180, factors: int = 0, seed: int = 0
+    assets: int = 120, months: int = 300, factors: int = 0, seed: int = 0
 ) -> ExampleDesk:
     """A made-up monthly desk, in which some names list late and others leave.
 
@@ -108,10 +108,10 @@ def example_desk(
         "estimates": "forecasts.csv",
         "benchmark": "benchmark.csv",
         "max-tracking-error": 0.03,
-        "max-active-weight": round(max(2 / assets, 0.01), 3),
+        "max-active-weight": round(max(2 / assets, 0.04), 3),
         "sectors": "sectors.csv",
         "max-sector-active": 0.03,
-        "max-turnover": 0.4,
+        "max-turnover": 0.6,
         "cost-bps": "costs.csv",
         "cost-aversion": 1.0,
         "risk-free": "risk_free.csv",
@@ -156,8 +156,10 @@ def _draw_market(random: np.random.Generator, assets: int, periods: int, factors
 
 def _draw_forecasts(random: np.random.Generator, means: np.ndarray) -> tuple[np.ndarray, ...]:
     """Forecasts, and standard errors that are themselves a little off."""
-    error_size = 0.01 * np.exp(0.8 * _persistent(random, means.shape, 0.9))
-    forecasts = means + error_size * _persistent(random, means.shape, 0.5)
+    # At any time about half of the names are poorly covered, and their forecasts mostly noise.
+    neglect = 1 / (1 + np.exp(-4 * _persistent(random, means.shape, 0.95)))
+    error_size = 0.003 * 16**neglect
+    forecasts = means + error_size * _persistent(random, means.shape, 0.8)
     return forecasts, error_size * np.exp(0.15 * random.standard_normal(means.shape))
 
 

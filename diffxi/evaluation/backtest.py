@@ -284,4 +284,5 @@ class Backtest(Accounts, Displayed):
         )
         others = {"markowitz": "Markowitz's", PLAIN: "the plain optimiser's"}
         known = [name for name in others if name in ratios and name not in self.ruined]
-        return ", and ".join([sentence, *(f"{others[k]} {ratios[k]:.2f}" for k in known)]) + "."
+        *first, last = [sentence, *(f"{others[name]} {ratios[name]:.2f}" for name in known)]
+        return ", ".join([*first, f"and {last}." if first else f"{last}."])

@@ -41,6 +41,8 @@ def usual_batch_size(panel: Panel) -> int:
 
 @dataclass(frozen=True, eq=False)
 class Plan:
+    """The data, the untrained policy and the dates of a walk."""
+
     panel: Panel
     policy: Policy  # with no model yet
     recipe: Recipe

@@ -17,6 +17,8 @@ from diffxi.problem import Constraints, Exposures
 
 @dataclass(frozen=True)
 class Region:
+    """The bounds and limits of R dates, over one list of assets."""
+
     lower: Tensor  # (R, n)
     upper: Tensor  # (R, n)
     budget: Tensor | None  # (R,): the mandate's, or less where too few assets are listed

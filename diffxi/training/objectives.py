@@ -16,6 +16,8 @@ _BLOCKS = 12  # of dates, which are left out in turn to find the noise in a user
 
 @dataclass(frozen=True)
 class Objective:
+    """What training maximises, and what a verdict measures."""
+
     name: str = "mean"  # or utility, tail, worst, sharpe, net, own
     tail_share: float = 0.1
     risk_aversion: float = 0.0  # γ, of the utility

@@ -56,7 +56,9 @@ def start(tmp_path, monkeypatch, returns):
 
 
 def test_every_block_is_run_here():
-    counts = dict.fromkeys([START, "scikit-learn", "bt", *MODULES], 1) | {"skfolio": 2}
+    counts = dict.fromkeys([START, "scikit-learn", "bt", "A whole backtest", *MODULES], 1) | {
+        "skfolio": 2
+    }
     assert {title: len(blocks) for title, blocks in BLOCKS.items()} == counts
 
 
@@ -120,6 +122,26 @@ def test_bt_earns_the_backtests_returns(order, exports, start):
     exec(BLOCKS["bt"][0], names)
     assert len(names["earned"]) == 48
     np.testing.assert_allclose(names["earned"], names["result"].returns["learned"], atol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore:'d' is deprecated")
+@pytest.mark.parametrize("case", ["dense", pytest.param("120 names", marks=pytest.mark.slow)])
+def test_cvxportfolio_holds_a_backtest_s_portfolios_from_its_export(case, cli, returns):
+    pytest.importorskip("cvxportfolio")
+    if case == "dense":
+        volumes = dict.fromkeys(returns, 5e8)
+        given = {"budget": 0, "max_volatility": 0.05, "fund_size": 1e8, "volumes": volumes}
+        given |= {"borrow_bps": 50, "rebalance_every": 2, "history": 96, "window": 6, "steps": 2}
+        result = diffxi.backtest(returns, **given, out="walk")
+    else:
+        cli("example", "desk")
+        result = diffxi.backtest(config="desk/config.toml", leave_out="rules", out="walk")
+    assert cli("export", "walk", "--out", "terms").code == 0
+    names = {}
+    exec(BLOCKS["A whole backtest"][0], names)
+    expected = result.weights["learned"][result.rebalanced]
+    assert expected.diff().abs().sum(axis=1).mean() > 0.01
+    np.testing.assert_allclose(names["weights"], expected, rtol=0, atol=1e-4)
 
 
 def test_a_grid_search_ends_with_the_best_windows_weights(exports, start):

@@ -59,7 +59,9 @@ def test_a_model_s_terms_are_those_that_are_solved():
 
 
 def test_training_moves_a_copy_toward_what_pays():
-    model = Of(lambda size, x: ModelOutputs(0 * x.estimates, x.estimates + size * x.features[..., -1]))
+    model = Of(
+        lambda size, x: ModelOutputs(0 * x.estimates, x.estimates + size * x.features[..., -1])
+    )
     hint = -(RETURNS + monthly(NAMES, 60, seed=5)).stack().rename("hint").to_frame()
     learned = diffxi.fit(RETURNS, FORECASTS, features=hint, model=model, learning_rate=1e-3, **BOOK)
     assert learned.model.size < -1e-3 < model.size
