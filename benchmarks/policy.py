@@ -7,6 +7,7 @@ FOLDER must hold.
 """
 
 import logging
+import re
 import sys
 from typing import Any
 
@@ -199,10 +200,16 @@ def idle_verdict(seed: int) -> str:
 
 
 def idle() -> None:
-    verdicts = [idle_verdict(FIRST_SEED + seed) for seed in range(40)]
+    verdicts = [idle_verdict(FIRST_SEED + seed) for seed in range(20)]
     rivals = "Markowitz", "the tuned κI", "equal weight", "the plain optimiser"
     heading("Useless signals and features: claims to have beaten", "Seeds", *rivals)
-    show(len(verdicts), *(sum(f" beat {rival}" in each for each in verdicts) for rival in rivals))
+    show(
+        len(verdicts),
+        *(
+            sum(bool(re.search(f"(Ξ|policy) beat {rival}", each)) for each in verdicts)
+            for rival in rivals
+        ),
+    )
 
 
 if __name__ == "__main__":

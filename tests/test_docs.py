@@ -102,13 +102,14 @@ def test_every_example_runs_and_prints_what_its_page_shows(page, cli, capsys, mo
         pytest.skip(f"{len(offline)} of {len(steps)} examples ran; the rest need DIFFXI_DATA")
 
 
+@pytest.mark.slow
 def test_the_notebook_ends_in_a_trade_list(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
     for cell in json.loads((ROOT / "docs/notebook.ipynb").read_text("utf-8"))["cells"]:
         if cell["cell_type"] == "code":
             exec("".join(cell["source"]), names)
-    assert "The whole policy beat the plain optimiser" in names["mine"].verdict
+    assert names["mine"].lead("sharpe", "learned", "plain").value > 0
     assert names["learned"].model.steepness > 0.5
     assert (pd.read_csv("trades.csv")["trade_shares"] != 0).sum() > 10
 

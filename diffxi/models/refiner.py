@@ -17,6 +17,8 @@ from diffxi.models.features import Feature
 from diffxi.models.interface import ModelInputs
 
 LAGS = 12  # earlier dates that smoothing reaches
+# As a share of the regression's whole blend. In a larger unit, steps would swing a lesser signal.
+_BLEND_UNIT = 0.25
 
 
 class Refiner(nn.Module):
@@ -29,7 +31,7 @@ class Refiner(nn.Module):
 
     def __init__(self, features: Sequence[Feature], blend: Sequence[float] = ()) -> None:
         super().__init__()
-        self.features, self.unit = tuple(features), math.hypot(*blend) or 1.0
+        self.features, self.unit = tuple(features), _BLEND_UNIT * math.hypot(*blend) or 1.0
 
         def parameter(values: object) -> nn.Parameter:
             return nn.Parameter(torch.tensor(values, dtype=torch.float64))

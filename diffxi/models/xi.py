@@ -24,7 +24,7 @@ _REACH = 15.0  # of the features on log ξ. No portfolio changes past this, and 
 _LEAST_SQUARED_SCALE = 1e-24
 # A regression sees every asset's return, so portfolios should move what it found only a little.
 _REFINER_WIDTHS = {
-    "blend": 0.5,
+    "blend": 2.0,
     "smoothing": 0.5,
     "shrinkage": 0.05,
     "plateau": 0.05,

@@ -75,6 +75,7 @@ class Learner:
             holdings=start.holdings,
             batch_size=recipe.batch_size,
             seed=recipe.seed,
+            luck=start.luck,
         )
         # κI has only its grid.
         steps = recipe.steps if recipe.candidate != "identity" and len(self.trainable.start) else 0

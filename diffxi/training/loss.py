@@ -41,9 +41,11 @@ class Loss:
         holdings: Tensor | None,
         batch_size: int,
         seed: int,
+        luck: Tensor | None = None,
     ) -> None:
+        """`luck` (R, n) is a part of the outcomes whose mean is not to count."""
         self.trials, self.inputs, self.trainable = trials, inputs, trainable
-        self.objective, self.noise = objective, noise
+        self.objective, self.noise, self._luck = objective, noise, luck
         self._batch_size, self._seed, self._first_holdings = batch_size, seed, holdings
         self._forget()
 
@@ -63,8 +65,10 @@ class Loss:
             self._walk(problems, rows, xi)
         holdings = None if self._holdings is None else self._holdings[rows].clone().requires_grad_()
         weights = self._solved(problems, rows, xi, holdings)
-        score = self.objective.score(trials.earned(weights, self.objective.pays_costs, holdings))
-        loss = -score / self.noise
+        earned = trials.earned(weights, self.objective.pays_costs, holdings)
+        if self._luck is not None:
+            earned = earned - (problems.active(weights) * self._luck[rows]).sum(-1).mean()
+        loss = -self.objective.score(earned) / self.noise
         if holdings is not None:
             loss = self._linked(loss, rows, weights, holdings, _MOST_SWEEPS if is_exact else 0)
         return self.trainable.penalty(parameters) + loss

@@ -19,7 +19,7 @@ _LARGEST_MOVE = 0.5
 # Standard deviations of the priors, before any return has been seen.
 _SIGNAL_WIDTH = 0.1  # of a signal's slope, in units of the returns' volatility
 _REFINER_WIDTHS = {
-    "blend": 2,
+    "blend": 8,
     "smoothing": 1.5,
     "plateau": 1,
     "log_size": 1.5,

@@ -26,6 +26,9 @@ BOUNDED_LEVELS, OPEN_LEVELS = np.arange(-3.0, 5), np.arange(-4.0, 3)
 AVERSIONS, STEEPNESSES = np.array([0.25, 1, 4, 16]), np.array([1.0, 2, 4])
 # A refiner's steps compare policies that are far more alike than the grid's, whose noise it shares.
 REFINED_NOISE = 0.2
+# Of what the regression left unexplained, the share that is put down to chance. Otherwise descent
+# would undo a fit to every asset's return in favour of one to a single portfolio's.
+LUCK = 0.6
 PRIOR_SLOPES = {features.RETURN_VARIANCE: 0.5}  # before any evidence, ξ follows volatility
 
 
@@ -35,6 +38,7 @@ class Start:
     aversion: float | None  # to costs, if it is learned
     noise: float  # the standard error of a difference in score
     holdings: Tensor | None  # (R, n): of a walk near this start, if they link the dates
+    luck: Tensor | None = None  # (R, n): what training is to discount in the outcomes
 
 
 @dataclass(frozen=True)
@@ -82,8 +86,11 @@ class Starts:
         xi = torch.stack([self._under(model.having(level=level))[1] for level in levels])
         found = GridSearch.of(trials, self.objective, levels, xi)
         holdings = trials.holdings(found.best_weights) if trials.problems.links_dates else None
-        noise = found.noise if model.refiner is None else REFINED_NOISE * found.noise
-        return Start(model.having(level=found.mean), aversion, noise, holdings)
+        model = model.having(level=found.mean)
+        if model.refiner is None:
+            return Start(model, aversion, found.noise, holdings)
+        luck = LUCK * trials.surprises()
+        return Start(model, aversion, REFINED_NOISE * found.noise, holdings, luck)
 
     def _untrained(self, encoding: Encoding) -> XiModel:
         problems, candidate, refiner = self.trials.problems, self.recipe.candidate, None

@@ -117,6 +117,12 @@ class Trials:
         estimates, outcomes = self.cross_sections()
         return float((estimates * outcomes).sum() / ((estimates**2).sum() or 1))
 
+    def surprises(self) -> Tensor:
+        """The outcomes (R, n) less the estimates, and less each date's mean of that."""
+        counted = self.problems.uncertain.to(self.outcomes.dtype)
+        errors = counted * (self.outcomes - self.periods[:, None] * self.problems.estimates)
+        return errors - counted * errors.sum(1, True) / counted.sum(1, True).clamp(min=1)
+
     def shrunk(self) -> "Trials":
         """With assets' mean outcomes shrunk together as far as chance explains (James–Stein).
 
