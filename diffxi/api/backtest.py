@@ -17,8 +17,8 @@ from diffxi.api.keywords import BacktestKeywords, Data, showing
 from diffxi.api.settings import BacktestSettings
 from diffxi.api.terms import MandateFiles
 from diffxi.data.doubts import cash_like, closing_weights
-from diffxi.data.notices import kept_warnings, warn
 from diffxi.data.panel import EXPOSURE, GIVEN_XI, digest_of
+from diffxi.data.warnings import kept_warnings, warn
 from diffxi.errors import DataError, InputError, quoted
 from diffxi.evaluation.backtest import Backtest
 from diffxi.evaluation.plan import OPTIONAL, PLAIN, PUBLISHED_RULES, RESERVED, Plan

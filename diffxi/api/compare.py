@@ -6,7 +6,7 @@ from typing import TypeAlias
 
 import pandas as pd
 
-from diffxi.data.notices import kept_warnings, warn
+from diffxi.data.warnings import kept_warnings, warn
 from diffxi.errors import InputError, quoted
 from diffxi.evaluation.backtest import Backtest
 from diffxi.evaluation.intervals import FEWEST_DATES, Bootstrap
@@ -14,11 +14,11 @@ from diffxi.storage.earlier_walks import EarlierBacktest
 from diffxi.storage.exports import load
 from diffxi.training.objectives import Objective
 
-Walk: TypeAlias = "Backtest | str | os.PathLike[str]"
+Source: TypeAlias = "Backtest | str | os.PathLike[str]"
 
 
 def compare(
-    runs: Mapping[str, Walk] | Sequence[Walk], *, strategy: str = "learned"
+    runs: Mapping[str, Source] | Sequence[Source], *, strategy: str = "learned"
 ) -> pd.DataFrame:
     """Set backtests side by side on the dates that they share, as `diffxi compare` does.
 
@@ -74,7 +74,7 @@ def compare(
     return table
 
 
-def _opened(runs: Mapping[str, Walk] | Sequence[Walk], strategy: str) -> dict[str, Backtest]:
+def _opened(runs: Mapping[str, Source] | Sequence[Source], strategy: str) -> dict[str, Backtest]:
     if isinstance(runs, list | tuple):
         runs = {f"run {k}" if isinstance(x, Backtest) else str(x): x for k, x in enumerate(runs, 1)}
     if not isinstance(runs, Mapping) or len(runs) < 2:

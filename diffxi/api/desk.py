@@ -10,9 +10,9 @@ import torch
 
 from diffxi import data
 from diffxi.data.matching import Timeline, by_name, is_unnamed, matching_rows, taken
-from diffxi.data.notices import warn
 from diffxi.data.panel import Panel, survived
 from diffxi.data.risk import Factors, RiskModel
+from diffxi.data.warnings import warn
 from diffxi.errors import DataError, quoted
 from diffxi.policy import ledger
 from diffxi.storage.learned import LearnedXi

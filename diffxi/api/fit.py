@@ -24,7 +24,7 @@ from diffxi.storage.learned import UNSTORED, LearnedXi
 from diffxi.storage.run import MOVING, Checkpoint, Run
 from diffxi.storage.tables import vector_table
 from diffxi.training import distributed
-from diffxi.training.descent import State
+from diffxi.training.descent import AdamState
 from diffxi.training.devices import cores_for
 
 logger = logging.getLogger(__name__)
@@ -150,7 +150,7 @@ def _descend(
     progress: Progress,
     detailed: bool,
 ) -> Checkpoint:
-    def checkpoint_at(state: State, earlier: list[dict[str, Any]]) -> Checkpoint:
+    def checkpoint_at(state: AdamState, earlier: list[dict[str, Any]]) -> Checkpoint:
         scores = kind.scores(state.parameters) if detailed else {}
         checkpoint = Checkpoint(state, [*earlier, {"step": state.step, **scores}])
         if folder:
@@ -163,7 +163,9 @@ def _descend(
     state = descent.first_state()
     if stored and kind.resumes_from_state:
         tensor = job.policy.engine.tensor
-        state = State(stored.state.step, *(tensor(getattr(stored.state, name)) for name in MOVING))
+        state = AdamState(
+            stored.state.step, *(tensor(getattr(stored.state, name)) for name in MOVING)
+        )
     latest, every = stored or checkpoint_at(state, []), job.settings.checkpoint_every
     for state in descent.states_after(state):  # noqa: B020 (the argument is read once)
         progress("Training", state.step, descent.steps)

@@ -18,9 +18,9 @@ from diffxi.data.matching import (
     shown,
     taken,
 )
-from diffxi.data.notices import warn
 from diffxi.data.panel import Panel
 from diffxi.data.spans import DAY, months_in, spacing
+from diffxi.data.warnings import warn
 from diffxi.errors import DataError, quoted
 from diffxi.models.features import BUILT_IN, is_positive
 from diffxi.storage.learned import LearnedXi
@@ -48,7 +48,7 @@ def _wide(long: pd.DataFrame) -> dict[str, pd.DataFrame]:
     return {str(name): pd.DataFrame([column], [0]) for name, column in long.items()}
 
 
-class Spacing(NamedTuple):
+class Cadence(NamedTuple):
     horizon: float = 1.0  # the periods that each forecast is for
     days: int | None = None  # between forecasts, if they are less frequent than the returns
 
@@ -60,7 +60,7 @@ class Spacing(NamedTuple):
         timeline: Timeline,
         settings: ProblemSettings,
         learned: LearnedXi | None,
-    ) -> "Spacing":
+    ) -> "Cadence":
         found = (
             cls(learned.mandate.costs.horizon, learned.origin.forecast_days) if learned else cls()
         )
@@ -101,7 +101,7 @@ def with_forecasts(
     timeline: Timeline,
     given: Forecasts,
     settings: ProblemSettings,
-    spaced: Spacing,
+    cadence: Cadence,
     learned: LearnedXi | None,
 ) -> Panel:
     """The panel with the forecast in force on each row, for that one period."""
@@ -112,7 +112,7 @@ def with_forecasts(
         table = table.dropna(how="all")
         own = Timeline(table.index)
     try:
-        rows = spaced.rows(own, timeline, "forecasts", shift)
+        rows = cadence.rows(own, timeline, "forecasts", shift)
     except DataError:
         if not learned:
             raise
@@ -122,11 +122,11 @@ def with_forecasts(
                 "The forecasts cannot be lined up with the returns, so their last row is taken to "
                 f"be for {timeline.next_period}. Date both to have that checked."
             )
-    if spaced.days and own.dated and timeline.dated and (rows >= 0).any():
-        _note_spacing(panel, own, rows, spaced, shift, learned is not None)
+    if cadence.days and own.dated and timeline.dated and (rows >= 0).any():
+        _note_cadence(panel, own, rows, cadence, shift, learned is not None)
     panel = replace(
         panel,
-        forecasts=taken(table.to_numpy(float), rows) / spaced.horizon,
+        forecasts=taken(table.to_numpy(float), rows) / cadence.horizon,
         renewed=(rows >= 0) & (np.diff(rows, prepend=-1) != 0),
     )
     if isinstance(given, Signals):
@@ -139,20 +139,20 @@ def with_forecasts(
     if given.features is None:
         return panel
     logger.info("The forecasts' further columns serve as features: %s.", quoted(given.features))
-    return with_features(panel, timeline, given.features, shift, spaced, learned)
+    return with_features(panel, timeline, given.features, shift, cadence, learned)
 
 
-def _note_spacing(
-    panel: Panel, own: Timeline, rows: np.ndarray, spaced: Spacing, shift: bool, allocating: bool
+def _note_cadence(
+    panel: Panel, own: Timeline, rows: np.ndarray, cadence: Cadence, shift: bool, allocating: bool
 ) -> None:
-    assert spaced.days
-    logger.info("Each forecast is for %.3g periods.", spaced.horizon)
+    assert cadence.days
+    logger.info("Each forecast is for %.3g periods.", cadence.horizon)
     if allocating and 0 <= rows[-1] < len(own.labels) - 1:
         warn(
             f"The forecasts of {shown(own.labels[rows[-1]])} are still in force in "
             f"{panel.when(len(panel))}, so the later ones are not used."
         )
-    if not (shift or allocating) and closes_periods(own.dates, spaced.days * DAY):
+    if not (shift or allocating) and closes_periods(own.dates, cadence.days * DAY):
         row = int((rows == rows.max()).argmax())
         warn(
             f"The forecast dated {shown(own.labels[rows[row]])} is taken to be for the time that "
@@ -181,7 +181,7 @@ def with_features(
     timeline: Timeline,
     table: pd.DataFrame,
     shift: bool,
-    spaced: Spacing,
+    cadence: Cadence,
     learned: LearnedXi | None,
 ) -> Panel:
     reserved = BUILT_IN if learned else (*BUILT_IN, *panel.features)
@@ -193,7 +193,7 @@ def with_features(
     assets = by_name(first, panel.assets, "the features", quiet=True).columns
     rows = np.zeros(len(panel) + 1, int)
     if dated:
-        rows = spaced.rows(Timeline(first.index), timeline, "features", shift)
+        rows = cadence.rows(Timeline(first.index), timeline, "features", shift)
     features = {
         k: taken(each.reindex(columns=assets).to_numpy(float), rows) for k, each in wide.items()
     }

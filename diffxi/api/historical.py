@@ -25,7 +25,7 @@ from diffxi.storage.origin import Origin
 from diffxi.storage.run import Run
 from diffxi.training.crosscheck import cross_check_date
 from diffxi.training.descent import Descent
-from diffxi.training.effects import Restraint, beyond_xi, feature_effects
+from diffxi.training.effects import RelativeSizes, beyond_xi, feature_effects
 from diffxi.training.grids import tune_kappa
 from diffxi.training.learner import LEAST_COEFFICIENT, Fit, Learner
 
@@ -39,8 +39,8 @@ class HistoricalRun:
         self.job, self._origin, panel = job, job.origin(), job.panel
         self._plan = hold_out_plan(job.policy, panel, job.recipe, job.settings.held_out_share)
         self._has_estimate = panel.forecasts is None or not np.isnan(panel.forecasts[-1]).all()
-        self._outlook = panel if self._has_estimate else _with_last_forecasts(panel)
-        upcoming, xi = job.policy.upcoming(self._outlook)
+        self._ahead = panel if self._has_estimate else _with_last_forecasts(panel)
+        upcoming, xi = job.policy.upcoming(self._ahead)
         self._upcoming = upcoming = upcoming.scaled(1.0)
         riskiest = float(upcoming.risks.diagonal().max())
         least = _least_variance(upcoming, xi)
@@ -95,7 +95,7 @@ class HistoricalRun:
             estimate_size=float(as_given.estimates[as_given.uncertain].square().mean().sqrt()),
             refines=fit.refines,
         )
-        learned = _learned_xi(fit.policy, self._outlook, origin)
+        learned = _learned_xi(fit.policy, self._ahead, origin)
         return learned if self._has_estimate else replace(learned, next_estimate=None)
 
     def conclude(self, parameters: Tensor, step: int, detailed: bool) -> Run:
@@ -106,10 +106,10 @@ class HistoricalRun:
             learned.origin,
             verdict=held_out.verdict,
             beat_tuned_identity=held_out.beat_tuned_identity,
-            restraint=str(Restraint.of(fit)),
+            restraint=str(RelativeSizes.of(fit)),
             lessons=list(beyond_xi(learner, fit.policy)),
         )
-        warnings = [*self._notices(learned), *held_out.walk.warnings[len(held_out.walk.doubts) :]]
+        warnings = [*self._warnings(learned), *held_out.walk.warnings[len(held_out.walk.doubts) :]]
         learned = replace(learned, origin=origin, effects=feature_effects(learner, fit))
         run = Run(learned, self.job.panel, learner.objective, math.nan, None, warnings, held_out)
         if not detailed:
@@ -134,7 +134,7 @@ class HistoricalRun:
                 self._plug_in = str(reason)
         return self._plug_in
 
-    def _notices(self, learned: LearnedXi) -> Iterator[str]:
+    def _warnings(self, learned: LearnedXi) -> Iterator[str]:
         """Of the final fit, and of the next period."""
         panel, mandate, budget = self.job.panel, learned.mandate, self._upcoming.region.budget
         if self._learner.measured_coefficient < LEAST_COEFFICIENT:

@@ -25,8 +25,8 @@ from diffxi.data import (
 from diffxi.data.doubts import doubts
 from diffxi.data.market import synthetic_market
 from diffxi.data.matching import Timeline, by_name, is_unnamed
-from diffxi.data.notices import warn
 from diffxi.data.panel import Panel
+from diffxi.data.warnings import warn
 from diffxi.errors import DataError
 from diffxi.storage.learned import LearnedXi
 from diffxi.storage.origin import Origin
@@ -47,7 +47,7 @@ class Inputs:
     benchmark: str | None  # "equal", "fixed" or "dated"
     benchmark_weights: tuple[tuple[str, float], ...]  # of a fixed one
     upcoming: dict[str, pd.Series]  # the next period's terms by asset, from the mandate's files
-    spacing: forecasting.Spacing  # of the forecasts
+    cadence: forecasting.Cadence  # of the forecasts
 
     @property
     def why_no_year(self) -> str:
@@ -79,9 +79,9 @@ def read_inputs(settings: ProblemSettings, learned: LearnedXi | None = None) -> 
             panel, timeline, settings.benchmark, formats, learned
         )
         units["benchmark"] = benchmark.unit
-    spacing = forecasting.Spacing.of(forecasts, panel, timeline, settings, learned)
+    cadence = forecasting.Cadence.of(forecasts, panel, timeline, settings, learned)
     if forecasts:
-        panel = forecasting.with_forecasts(panel, timeline, forecasts, settings, spacing, learned)
+        panel = forecasting.with_forecasts(panel, timeline, forecasts, settings, cadence, learned)
         units["estimates"] = forecasts.kind
         if not timeline.stands_for:
             forecasting.note_coverage(panel, cash, benchmark.kind is not None)
@@ -92,7 +92,7 @@ def read_inputs(settings: ProblemSettings, learned: LearnedXi | None = None) -> 
                 "--shift-estimates does not move --features. A feature dated t must be known "
                 "before period t begins. To shift it too, make it a column of the forecasts' file."
             )
-        panel = forecasting.with_features(panel, timeline, features, False, spacing, learned)
+        panel = forecasting.with_features(panel, timeline, features, False, cadence, learned)
     if settings.sigma is not None:
         panel = desk.with_sigma(panel, settings.sigma, settings.decimal, cash)
     if settings.risk_model is not None:
@@ -118,7 +118,7 @@ def read_inputs(settings: ProblemSettings, learned: LearnedXi | None = None) -> 
         benchmark.kind,
         benchmark.weights,
         files.upcoming,
-        spacing,
+        cadence,
     )
 
 

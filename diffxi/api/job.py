@@ -21,8 +21,8 @@ from diffxi.api.settings import PLAINEST, BacktestSettings, Settings
 from diffxi.data.doubts import cash_like
 from diffxi.data.estimators import OWN, Estimators
 from diffxi.data.gaps import without_gaps
-from diffxi.data.notices import kept_warnings
 from diffxi.data.panel import Panel
+from diffxi.data.warnings import kept_warnings
 from diffxi.errors import DataError, InputError, quoted
 from diffxi.evaluation.plan import usual_batch_size
 from diffxi.paper.experiment import Experiment
@@ -142,7 +142,7 @@ class Job(Generic[S]):
             data_warnings=self.data_warnings,
             history=settings.history,
             file_digests=config.file_digests(settings),
-            forecast_days=self.inputs.spacing.days,
+            forecast_days=self.inputs.cadence.days,
         )
 
     def folder(

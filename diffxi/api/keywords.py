@@ -22,7 +22,7 @@ from diffxi.storage.learned import LearnedXi
 File: TypeAlias = str | os.PathLike[str]
 Data: TypeAlias = File | pd.DataFrame | pd.Series | np.ndarray
 ByAsset: TypeAlias = Data | Mapping[Any, Any]
-Bound: TypeAlias = float | Sequence[float] | Mapping[Any, float] | pd.Series | str
+WeightBound: TypeAlias = float | Sequence[float] | Mapping[Any, float] | pd.Series | str
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
@@ -53,8 +53,8 @@ class ProblemKeywords(TypedDict, total=False):
     max_volatility: float
     risk_scale: float | Literal["auto"]
     risk_aversion: float
-    min_weight: Bound
-    max_weight: Bound
+    min_weight: WeightBound
+    max_weight: WeightBound
     bounds: ByAsset | Sequence[str]
     groups: Mapping[str, Mapping[str, Any]]
     exposures: Data | Mapping[str, Mapping[str, Any]]

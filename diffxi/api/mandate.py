@@ -11,7 +11,6 @@ from diffxi.api.inputs import Inputs
 from diffxi.api.sections import ExposureLimit, GroupLimit
 from diffxi.api.settings import AllocationSettings, ProblemSettings
 from diffxi.api.terms import require_year
-from diffxi.data.notices import warn
 from diffxi.data.panel import (
     BORROW,
     COST,
@@ -22,6 +21,7 @@ from diffxi.data.panel import (
     VOLATILITY,
     VOLUME,
 )
+from diffxi.data.warnings import warn
 from diffxi.errors import InputError, quoted
 from diffxi.policy.costs import CostModel
 from diffxi.policy.mandate import OTHERS, Group, Mandate, overruled, require_known
@@ -93,7 +93,7 @@ def _laid_over(
     if settings.rebalance_every in ("monthly", "quarterly") and not panel.dated:
         raise InputError("These returns have no dates, so give --rebalance-every a number of rows.")
     if "rebalance_every" in given:
-        usual = "forecasts" if inputs.spacing.days else 1
+        usual = "forecasts" if inputs.cadence.days else 1
         terms["rebalance_every"] = settings.rebalance_every or usual
     if "budget" in given:
         terms["budget"] = None if settings.budget == "free" else settings.budget
@@ -140,7 +140,7 @@ def _costs(
     earlier: CostModel, settings: ProblemSettings, inputs: Inputs, given: set[str]
 ) -> CostModel:
     terms: dict[str, Any] = {name: getattr(settings, name) for name in _IMPACT if name in given}
-    terms["horizon"] = inputs.spacing.horizon
+    terms["horizon"] = inputs.cadence.horizon
     if settings.cost_aversion == "learn":
         terms["aversion"] = earlier.aversion or 1.0
     elif settings.cost_aversion is not None:

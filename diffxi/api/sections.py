@@ -180,7 +180,7 @@ class Estimating(OwnSigma):
     )
 
 
-class Limits(Section):
+class PortfolioLimits(Section):
     """Limits on the portfolio"""
 
     max_variance: Positive | None = setting(

@@ -11,10 +11,10 @@ from diffxi.api.sections import (
     Desk,
     Estimating,
     Forecasting,
-    Limits,
     Output,
     OwnSigma,
     Portfolio,
+    PortfolioLimits,
     Reading,
     Remembering,
     Trading,
@@ -46,7 +46,7 @@ _HISTORICAL_ONLY = (
 PLAINEST = {"cost_aversion": 0.0, "rebalance_every": 1, "risk_scale": 1.0, "covariance": "auto"}
 
 
-class ProblemSettings(Remembering, Trading, Desk, Limits, OwnSigma, Forecasting, Reading):
+class ProblemSettings(Remembering, Trading, Desk, PortfolioLimits, OwnSigma, Forecasting, Reading):
     """The data and the mandate, from which every command builds a date's problem."""
 
     returns: Source = setting(None, "A file of returns or prices, or a named data set.")

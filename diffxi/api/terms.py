@@ -11,7 +11,6 @@ from diffxi import data
 from diffxi.api.settings import ProblemSettings
 from diffxi.data import liquidity
 from diffxi.data.matching import Timeline, by_name, matching_rows, shown, unknown_names
-from diffxi.data.notices import warn
 from diffxi.data.panel import (
     BORROW,
     COST,
@@ -24,6 +23,7 @@ from diffxi.data.panel import (
     VOLUME,
     Panel,
 )
+from diffxi.data.warnings import warn
 from diffxi.errors import DataError, InputError, quoted
 from diffxi.policy.mandate import Mandate
 

@@ -22,7 +22,7 @@ Config = Annotated[
 ]
 _SHARED = (
     sections.Training,
-    sections.Limits,
+    sections.PortfolioLimits,
     sections.Desk,
     sections.Trading,
     sections.Remembering,

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from diffxi.data.notices import warn
 from diffxi.data.panel import Panel
+from diffxi.data.warnings import warn
 from diffxi.errors import DataError, quoted
 
 TRADING_DAYS = 252

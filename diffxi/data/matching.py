@@ -9,9 +9,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from diffxi.data.notices import warn
 from diffxi.data.reader.periods import LONGEST_HOLIDAY
 from diffxi.data.spans import DAY, months_in, next_date, spacing, spans, working_week
+from diffxi.data.warnings import warn
 from diffxi.errors import DataError, quoted
 from diffxi.labels import bare
 

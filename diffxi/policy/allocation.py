@@ -10,8 +10,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from diffxi.data.notices import warn
 from diffxi.data.panel import VOLUME
+from diffxi.data.warnings import warn
 from diffxi.display import Displayed, report
 from diffxi.errors import DataError, quoted
 from diffxi.policy import explanation, ledger, lots

@@ -12,7 +12,7 @@ from diffxi.data.risk import Factors
 from diffxi.policy.engine import Engine
 from diffxi.problem import FactorCovariance
 
-Covariance = Tensor | FactorCovariance
+LayerSigma = Tensor | FactorCovariance
 
 # Past so many dates, or so many numbers in dense matrices, neighbouring dates share an estimate.
 _MOST_DATES, _MOST_CELLS, _SHARED_ESTIMATES = 1000, 1_000_000, 16
@@ -23,7 +23,7 @@ class SigmaSpan:
     """Consecutive dates, with their Σ."""
 
     rows: slice
-    sigma: Covariance  # with a first dimension for each row, or with none if they share it
+    sigma: LayerSigma  # with a first dimension for each row, or with none if they share it
     by_row: bool
 
     def part(self, start: int, stop: int) -> "SigmaSpan":
@@ -122,7 +122,7 @@ def _shared_edges(risky: np.ndarray) -> list[int]:
     return np.union1d(even, entries).tolist()
 
 
-def as_covariance(sigma: np.ndarray | Factors, engine: Engine) -> Covariance:
+def as_covariance(sigma: np.ndarray | Factors, engine: Engine) -> LayerSigma:
     if not isinstance(sigma, Factors):
         return engine.tensor(sigma)
     # Stored factor by factor, which the solvers read without a copy.
@@ -151,7 +151,7 @@ def _padded(
     return whole
 
 
-def _stacked(sigmas: list, engine: Engine) -> Covariance:
+def _stacked(sigmas: list, engine: Engine) -> LayerSigma:
     if not isinstance(sigmas[0], Factors):
         return engine.tensor(sigmas)
     most = max(each.loadings.shape[1] for each in sigmas)

@@ -13,8 +13,8 @@ from torch import nn
 
 from diffxi import labels
 from diffxi.data.estimators import OWN
-from diffxi.data.notices import warn
 from diffxi.data.risk import Factors
+from diffxi.data.warnings import warn
 from diffxi.display import Displayed
 from diffxi.errors import InputError, StorageError
 from diffxi.layer import robust_weights

@@ -12,7 +12,7 @@ from diffxi.evaluation.holdout import HoldOut
 from diffxi.paper.scoreboard import Standings
 from diffxi.storage.learned import LearnedXi
 from diffxi.storage.records import Record
-from diffxi.training.descent import State
+from diffxi.training.descent import AdamState
 from diffxi.training.objectives import Objective
 
 MOVING = ("parameters", "mean", "square")
@@ -39,7 +39,7 @@ class Run:
 
 @dataclass(frozen=True)
 class Checkpoint:
-    state: State
+    state: AdamState
     rows: list[dict[str, Any]]  # the scores of this checkpoint and of all before it
     has_model: bool = False
 
@@ -52,5 +52,5 @@ class Checkpoint:
     @classmethod
     def of(cls, record: Record) -> "Checkpoint":
         rows = [dict(zip(record["score_names"], row, strict=True)) for row in record["scores"]]
-        state = State(record["step"], *(torch.tensor(record[name]) for name in MOVING))
+        state = AdamState(record["step"], *(torch.tensor(record[name]) for name in MOVING))
         return cls(state, rows, record["model"] is not None)

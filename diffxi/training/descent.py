@@ -20,7 +20,7 @@ REACH = 20.0  # how far log ξ may travel. The loss is flat long before, and exp
 
 
 @dataclass(frozen=True)
-class State:
+class AdamState:
     step: int
     parameters: Tensor
     mean: Tensor  # Adam's running moments of the gradient
@@ -34,10 +34,10 @@ class Descent:
     steps: int
     learning_rate: float
 
-    def first_state(self) -> State:
-        return State(0, self.start, torch.zeros_like(self.start), torch.zeros_like(self.start))
+    def first_state(self) -> AdamState:
+        return AdamState(0, self.start, torch.zeros_like(self.start), torch.zeros_like(self.start))
 
-    def states_after(self, state: State) -> Iterator[State]:
+    def states_after(self, state: AdamState) -> Iterator[AdamState]:
         lowest, highest = self.start - REACH, self.start + REACH
         for step in range(state.step + 1, self.steps + 1):
             gradient = self._gradient(state.parameters, step)
@@ -46,7 +46,7 @@ class Descent:
             bias = 1 - BETA**step
             size = (square / bias).sqrt_().add_(EPSILON)
             moved = state.parameters.addcdiv(mean, size, value=-self.rate(step) / bias)
-            state = State(step, moved.clamp_(lowest, highest), mean, square)
+            state = AdamState(step, moved.clamp_(lowest, highest), mean, square)
             yield state
 
     def finish(self) -> Tensor:

@@ -21,14 +21,14 @@ _NOTABLE = 0.15  # a change in an estimate that is worth a sentence
 
 
 @dataclass(frozen=True)
-class Restraint:
+class RelativeSizes:
     """The learned portfolios as shares of Markowitz's, on the training dates."""
 
     bets: float  # the distance from the benchmark, from equal weight, or from holding nothing
     turnover: float
 
     @classmethod
-    def of(cls, fit: Fit) -> "Restraint":
+    def of(cls, fit: Fit) -> "RelativeSizes":
         trials, problems = fit.trials, fit.trials.problems
         weights = trials.walk(torch.stack([fit.xi, 0 * fit.xi]))
         bets = problems.active(weights)

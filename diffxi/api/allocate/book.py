@@ -7,7 +7,7 @@ import pandas as pd
 from diffxi.api.settings import AllocationSettings
 from diffxi.data import read_holdings, read_prices
 from diffxi.data.matching import unknown_names
-from diffxi.data.notices import warn
+from diffxi.data.warnings import warn
 from diffxi.errors import DataError, InputError, quoted
 from diffxi.policy.allocation import Book
 from diffxi.policy.costs import CostModel

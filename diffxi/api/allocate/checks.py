@@ -10,8 +10,8 @@ from diffxi.api import config
 from diffxi.api.inputs import Inputs
 from diffxi.api.settings import AllocationSettings
 from diffxi.data.matching import Timeline
-from diffxi.data.notices import warn
 from diffxi.data.panel import Panel
+from diffxi.data.warnings import warn
 from diffxi.errors import DataError, InputError, quoted
 from diffxi.models.causality import memory_of
 from diffxi.models.encoding import Observations

@@ -7,8 +7,8 @@ import numpy as np
 
 from diffxi.api.allocate.checks import periods_ahead
 from diffxi.api.settings import AllocationSettings
-from diffxi.data.notices import warn
 from diffxi.data.panel import Panel
+from diffxi.data.warnings import warn
 from diffxi.errors import InputError
 from diffxi.policy.policy import Policy
 from diffxi.storage.learned import LearnedXi

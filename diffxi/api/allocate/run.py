@@ -20,7 +20,7 @@ from diffxi.api.inputs import read_inputs
 from diffxi.api.keywords import AllocateKeywords, ByAsset, Data, showing
 from diffxi.api.mandate import todays_mandate
 from diffxi.api.settings import AllocationSettings
-from diffxi.data.notices import kept_warnings, warn
+from diffxi.data.warnings import kept_warnings, warn
 from diffxi.errors import quoted
 from diffxi.limits import memory_explained
 from diffxi.paper.experiment import check_cap

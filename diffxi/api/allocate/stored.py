@@ -10,9 +10,9 @@ import torch
 from diffxi import labels
 from diffxi.api.desk import with_fixed_benchmark
 from diffxi.api.fields import flag
-from diffxi.data.notices import warn
 from diffxi.data.panel import Panel, survived
 from diffxi.data.risk import RiskModel
+from diffxi.data.warnings import warn
 from diffxi.errors import DataError, InputError, quoted
 from diffxi.models.features import BUILT_IN, FORECAST_VARIANCE
 from diffxi.policy import ledger

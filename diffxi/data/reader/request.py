@@ -11,7 +11,6 @@ from numbers import Real
 from typing import Any, Self
 
 from diffxi import limits
-from diffxi.data import notices
 from diffxi.data.reader.cells import as_text, word
 from diffxi.data.reader.choices import Choices, parse_choices
 from diffxi.data.reader.vocabulary import (
@@ -22,6 +21,7 @@ from diffxi.data.reader.vocabulary import (
     VALUE_FIELDS,
     role_of,
 )
+from diffxi.data.warnings import warn
 from diffxi.errors import DataError, InputError, printable, quoted
 
 log = logging.getLogger(__name__)
@@ -99,7 +99,7 @@ class ReadRequest:
     choices: dict[str, str] = field(default_factory=dict)  # by role
     name: str = ""  # by which --read knows the file
     # Held back until the read succeeds, so that a refusal stands alone.
-    notices: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
     unpacked_bytes: int = 0
 
     @classmethod
@@ -231,15 +231,15 @@ class ReadRequest:
         return DataError(printable(f"{self.source}: {message}"))
 
     def warn(self, message: str) -> None:
-        if message not in self.notices:
-            self.notices.append(message)
+        if message not in self.warnings:
+            self.warnings.append(message)
 
     def report(self, *facts: str) -> str:
-        """Log one line that says what was understood, then the notices. Gives that line."""
+        """Log one line that says what was understood, then the warnings. Gives that line."""
         summary = printable(f"{self.source}: {', '.join(filter(None, facts))}")
         log.info("%s", summary)
-        for notice in self.notices:
-            notices.warn(printable(f"{self.source}: {notice}"))
+        for warning in self.warnings:
+            warn(printable(f"{self.source}: {warning}"))
         return summary
 
     def require_within(self, count: int, limit: int, what: str) -> None:
