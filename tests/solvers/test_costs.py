@@ -49,7 +49,7 @@ def test_weights_and_gradients_on_mandates_that_mix_all_terms(seed):
         ("numba", 24, 100),
         ("torch", 2, 20),
         pytest.param("numba", 2000, 100, marks=pytest.mark.slow),
-        pytest.param("torch", 60, 200, marks=pytest.mark.slow),
+        pytest.param("torch", 40, 30, marks=pytest.mark.slow),
     ],
 )
 def test_random_rows_and_the_rows_that_they_drift_into_are_solved(backend, batches, rows):

@@ -18,7 +18,6 @@ from diffxi.problem.statement import Answer, Problem
 from diffxi.problem.tensors import dot, ratio, times
 from diffxi.solvers.cvxpylayers_backend.costs import Parabola
 
-TOLERANCE = 1e-7  # on `optimality.residual`
 SNAP = 1e-9  # a y this near a knot is on it, and a price this small is zero
 
 
@@ -117,14 +116,14 @@ class Scaled:
         return self.shrink * y + self.leaves["benchmark"]
 
     @torch.no_grad()
-    def answer(self, found: dict[str, Tensor]) -> Answer:
+    def answer(self, found: dict[str, Tensor], tolerance: float) -> Answer:
         """FAILED where it misses the conditions, whatever status the cone solver reported."""
         problem, x = self.problem, self.weights(found["y"])
         knots = 0.0, problem.benchmark, problem.holdings, problem.min_weight, problem.max_weight
         for knot in (problem.budget[:, None], *knots):
             x = torch.where((x - knot).abs() < SNAP * self.shrink, knot, x)
         x, prices = x.clamp(problem.min_weight, problem.max_weight), self._prices(found)
-        is_optimal = self._residual(x - problem.benchmark, prices, found.get("force")) <= TOLERANCE
+        is_optimal = self._residual(x - problem.benchmark, prices, found.get("force")) <= tolerance
         status = torch.where(prices[:, RISK] > 0, int(Status.BINDING), int(Status.SLACK))
         status = status.masked_fill(x.abs().amax(-1) > FAR, Status.UNBOUNDED)
         status = status.masked_fill(~is_optimal[:, 0], Status.FAILED)

@@ -28,6 +28,9 @@ from diffxi.solvers.cvxpylayers_backend.scaling import Scaled
 
 logger = logging.getLogger(__name__)
 
+TOLERANCE = 1e-7  # on `optimality.residual`
+# SCS is slow on impact's cones, and diffcp's gradients are off unless it has come this near.
+CONVERGED = 1e-9
 # A route needs up to about this many bytes for each row and each pair of assets.
 PAIR_BYTES, MEMORY_BUDGET = 1000, 2**29
 # Past this scaled price the cap is barely feasible, and diffcp's gradients blur.
@@ -144,7 +147,8 @@ def _attempt(rows: Tensor, scaled: Scaled, form: Form, with_graph: bool) -> Atte
         warnings.simplefilter("ignore", RuntimeWarning)  # an infeasible row overflows
         results = program.compiled(form)(scaled.parameters())
     found = {name: each.detach() for name, each in results.items()}
-    answer = scaled.answer(found)
+    may_stop_short = form.solver == "diffcp" and "impact" in form.given
+    answer = scaled.answer(found, CONVERGED if may_stop_short else TOLERANCE)
     steepness = (answer.prices[:, RISK, None] * scaled.variance / scaled.unit)[:, 0]
     is_doubtful = (steepness > STEEPEST_FOR_DIFFCP) & (form.solver == "diffcp")
     if form.constraints and form.solver == "diffcp":
