@@ -53,7 +53,7 @@ SWEEP = {
     "trust": (0.01, 2, 20),
 }
 # The market-neutral desk's assets and factors, each with its rows and those that the peer gets.
-IMPACT_SIZES = {(100, 5): (1024, 8), (500, 20): (256, 2)}
+IMPACT_SIZES = {(100, 5): (1024, 64), (500, 20): (256, 8)}
 IMPACT_SWEEP = {"fund": (0.01, 1, 100), "risk": ("aversion", "cap"), "start": ("invested", "cash")}
 
 
