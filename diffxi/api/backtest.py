@@ -58,8 +58,8 @@ def backtest(
     result = run_backtest(config.gather(BacktestSettings, given))
     names = labels.as_given(result.panel.assets, returns)
     weights = {name: table.set_axis(names, axis=1) for name, table in result.weights.items()}
-    xi, estimates = (table.set_axis(names, axis=1) for table in (result.xi, result.estimates))
-    return replace(result, weights=weights, xi=xi, estimates=estimates)
+    tables = {k: getattr(result, k).set_axis(names, axis=1) for k in ("xi", "estimates", "listed")}
+    return replace(result, weights=weights, **tables)
 
 
 @memory_explained()

@@ -107,6 +107,8 @@ def _note_caveats(walks: dict[str, Backtest], dates: int, is_active: bool) -> No
         warn(f"{dates} dates are too few for the intervals to be trusted.")
     if doubted := [name for name, walk in walks.items() if walk.doubts]:
         warn(f"The inputs of {quoted(doubted)} look wrong: see their warnings.")
+    if earlier := [name for name, walk in walks.items() if isinstance(walk, EarlierBacktest)]:
+        warn(f"An earlier release stored no turnover or costs by date for {quoted(earlier)}.")
     gross_of_rate = {name for name, walk in walks.items() if walk.panel.risk_free is None}
     lost_rate = any(
         isinstance(x, EarlierBacktest) and "risk_free" in x.settings for x in walks.values()

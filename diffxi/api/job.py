@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
+import torch
 from torch import nn
 from torch.nn.parameter import is_lazy
 
@@ -177,11 +178,18 @@ class Job(Generic[S]):
 
 
 def _fingerprint(own: Any) -> str:
-    """What a Python object must keep for a run to resume: a name, and a module's shapes."""
+    """What a Python object must keep for a run to resume. Its code cannot be known."""
     name = getattr(own, "__name__", type(own).__name__)
-    if isinstance(own, nn.Module):
-        return f"{name}{[(k, is_lazy(v) or [*v.shape]) for k, v in own.named_parameters()]}"
-    return f"{name}{own.get_params()}" if hasattr(own, "get_params") else name
+    if hasattr(own, "fit"):
+        return f"{name}{own.get_params() if hasattr(own, 'get_params') else ''}"
+    if not isinstance(own, nn.Module):
+        probe = 0.01 + 0.05 * torch.arange(60, dtype=torch.float64).square().sin()
+        return f"{name} scoring {float(Objective('own', function=own).score(probe)):.9g}"
+    plain = (bool, int, float, str)
+    state = [(k, v) for k, v in vars(own).items() if isinstance(v, plain) and k != "training"]
+    state += [(k, is_lazy(v) or v.tolist()) for k, v in own.state_dict().items()]
+    start = hashlib.sha256(repr(state).encode()).hexdigest()[:12]
+    return f"{name} starting at {start} (seed a module that starts at random)"
 
 
 def prepare(settings: S) -> Job[S]:

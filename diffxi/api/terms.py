@@ -27,6 +27,8 @@ from diffxi.data.warnings import warn
 from diffxi.errors import DataError, InputError, quoted
 from diffxi.policy.mandate import Mandate
 
+_PERISHABLE = ("volumes", "exposures", "values of ξ")  # which cannot be taken to stay as they are
+
 
 @dataclass
 class MandateFiles:
@@ -82,11 +84,19 @@ class MandateFiles:
         self.upcoming[term] = table.iloc[-1].dropna()
         if len(table) > 1:
             own = table.reindex(columns=self.panel.assets)
+            if self.stored and term in (COST, BORROW, VOLUME):  # a file may have dropped a name
+                lacking = own.columns.difference(table.columns).tolist()
+                costs, _ = self.stored.costs.at_its_dearest(lacking)
+                own = own.fillna(
+                    dict(zip(lacking, costs.by_name(term, lacking, None), strict=True))
+                )
             values = own.to_numpy(object if term == SECTOR else float)
             self.panel = replace(self.panel, terms={**self.panel.terms, term: values})
 
     def _in_force(self, given: pd.Series | pd.DataFrame, what: str) -> pd.DataFrame:
         """Each date's row holds until the next. A table of one date holds on them all."""
+        if isinstance(given, pd.DataFrame) and what in _PERISHABLE and not self.stored:
+            self._note_span(Timeline(given.index), what)
         if isinstance(given, pd.Series) or len(given) == 1:
             return pd.DataFrame([given if given.ndim == 1 else given.iloc[0]], [0])
         own = Timeline(given.index)
@@ -97,6 +107,15 @@ class MandateFiles:
                 f"periods than {self.timeline.next_period}, and are not used."
             )
         return given.reset_index(drop=True).reindex(rows).reset_index(drop=True)
+
+    def _note_span(self, own: Timeline, what: str) -> None:
+        if not self.timeline.dated:
+            return
+        last, dates = self.timeline.dates_of(own)[-1], self.timeline.dates
+        if len(own.labels) == 1 and last > dates[len(dates) // 2]:
+            warn(f"The {what} of {shown(last)} are used on every date, though not known before it.")
+        elif last < dates[-1] - pd.DateOffset(years=1):
+            warn(f"The {what} end on {shown(last)}, and that row is used from then on.")
 
     def _on_every_row(self, given: pd.Series | pd.DataFrame, what: str) -> pd.DataFrame:
         """As `_in_force`, where a blank repeats the asset's last figure or else its first."""

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from diffxi import limits
-from diffxi.api.sections import Estimating, Limits, Reading
+from diffxi.api.sections import Estimating, PortfolioLimits, Reading
 from diffxi.api.settings import Settings
 from diffxi.cli import console
 from diffxi.cli.options import Returns, flags_of
@@ -25,7 +25,7 @@ Seed = Annotated[int, typer.Option(metavar="NUMBER", help="Seeds every random dr
 Folder = Annotated[Path, typer.Option(metavar="DIR", help="The folder to write.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace this command's files there.")]
 
-SECTIONS = Limits, Estimating, Reading
+SECTIONS = PortfolioLimits, Estimating, Reading
 # Estimates are drawn, not computed from a window of returns.
 UNUSED = "mean", "mean_half_life"
 

@@ -39,11 +39,7 @@ def daily_volatilities(panel: Panel) -> np.ndarray:
 
 
 def without_free_trades(volumes: pd.DataFrame) -> pd.DataFrame:
-    """Dates × assets, with a volume in every cell.
-
-    A blank takes the asset's volume of the date before. A zero, or a blank with none before it,
-    takes the least of any asset on that date, and never more than the asset's own last.
-    """
+    """Dates × assets, where a zero has the least volume of any asset, its own last included."""
     positive = volumes.where(volumes > 0)
     if positive.isna().all(axis=None):
         raise DataError("Every volume is zero. Give the mean value traded a day, in money.")
@@ -53,8 +49,7 @@ def without_free_trades(volumes: pd.DataFrame) -> pd.DataFrame:
             f"{quoted(volumes.columns[halted.any()])} have a volume of zero, {halted.sum().sum()} "
             "times in all. They are then taken to be as thinly traded as the thinnest name."
         )
-    known = volumes.ffill()
-    return pd.DataFrame(np.where(known > 0, known, thinnest), known.index, known.columns)
+    return pd.DataFrame(np.where(halted, thinnest, volumes), volumes.index, volumes.columns)
 
 
 def doubts(panel: Panel, volumes: pd.DataFrame, fund_size: float) -> Iterator[str]:

@@ -171,13 +171,13 @@ def booked(plan: Plan, stretches: Sequence[Stretch]) -> dict:
     outcomes = torch.tensor(panel.returns[plan.first :]).nan_to_num()
     holdings = ledger.holdings_before(weights, outcomes, torch.tensor(opening_holdings(plan)))
     rates = plan.policy.costs(panel, slice(plan.first, -1))
-    entries = vars(ledger.settle(weights, holdings, outcomes, rates))
-    parts = {part: pd.DataFrame(x.numpy().T, dates, names) for part, x in entries.items()}
+    entries = ledger.settle(weights, holdings, outcomes, rates)
+    totals = {"gross": entries.gross, "turnover": entries.turnover, "all": entries.cost}
+    parts = {k: pd.DataFrame(x.numpy().T, dates, names) for k, x in (totals | entries.paid).items()}
     gross = parts.pop("gross")
     for table in parts.values() if "benchmark" in names else ():
         table["benchmark"] = 0.0
-    turnover = parts.pop("turnover")
-    costs = parts["spread"] + parts["impact"] + parts["borrow"]
+    turnover, costs = parts.pop("turnover"), parts.pop("all")
     lost = gross - costs <= RUIN
     stopped = lost.cummax().shift(1, fill_value=False)
     listed = pd.DataFrame(joined("listed") > 0, dates, panel.assets)

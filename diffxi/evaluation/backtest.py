@@ -247,13 +247,17 @@ class Backtest(Accounts, Displayed):
     def _coincide(self, name: str, other: str) -> bool:
         return bool(np.abs(self.weights[name] - self.weights[other]).max(axis=None) < 1e-7)
 
+    def name_of(self, strategy: str) -> str:
+        """What a sentence calls a strategy."""
+        return repr(strategy) if strategy in self.plan.own_rivals else verdict.NAMES[strategy]
+
     def _against(self, rival: str) -> str:
-        name = verdict.NAMES.get(rival, repr(rival))
+        name = self.name_of(rival)
         if rival == "tuned_identity" and self.plan.recipe.candidate == "identity":
             return "Only κI was asked for, so the learned Ξ is the tuned κI."
         if date := self.ruined.get(rival):
             return f"There is no comparison with {name}, which was ruined on {date}."
-        subject = verdict.WHOLE_POLICY if rival == PLAIN else verdict.NAMES["learned"]
+        subject = verdict.WHOLE_POLICY if name == verdict.NAMES[PLAIN] else verdict.NAMES["learned"]
         if self._coincide("learned", rival):
             return f"{subject[0].upper()}{subject[1:]} held the same portfolios as {name}."
         objective = self.objective
@@ -283,6 +287,6 @@ class Backtest(Accounts, Displayed):
             f"{ratios['learned']:.2f} times the cap"
         )
         others = {"markowitz": "Markowitz's", PLAIN: "the plain optimiser's"}
-        known = [name for name in others if name in ratios and name not in self.ruined]
+        known = [name for name in others if name not in (*self.plan.left_out, *self.ruined)]
         *first, last = [sentence, *(f"{others[name]} {ratios[name]:.2f}" for name in known)]
         return ", ".join([*first, f"and {last}." if first else f"{last}."])

@@ -13,6 +13,7 @@ NAMES = {
     "markowitz": "Markowitz",
     "tuned_identity": "the tuned κI",
     "equal_weight": "equal weight",
+    "min_variance": "minimum variance",
     "benchmark": "the benchmark",
     "cash": "cash",
     "paper_rule": "κ = 0.5/N (paper_rule)",

@@ -17,7 +17,7 @@ from diffxi.policy.engine import Engine
 from diffxi.policy.mandate import Mandate
 from diffxi.policy.region import Region
 from diffxi.storage.exports import opened
-from diffxi.storage.learned import MEMORISED, LearnedXi
+from diffxi.storage.learned import MEMORISED, REFINED, LearnedXi
 
 logger = logging.getLogger(__name__)
 
@@ -166,8 +166,8 @@ def hand_over(
             "they have no ξ. Drop them here too."
         )
     order = np.argsort(labels.positions(names, learned.assets, "the data"))
-    if MEMORISED in learned.caveats:
-        logger.warning("%s", MEMORISED)
+    for caveat in {MEMORISED, REFINED}.intersection(learned.caveats):
+        logger.warning("%s", caveat)
     sigma, factors = learned.sigma, learned.covariance
     terms = Terms(
         learned.xi.iloc[order].set_axis(names),

@@ -75,9 +75,12 @@ class Encoding:
             values[:, place < 0] = absent
             return tensor(values)
 
+        typical = observed.variances.mean(1, keepdims=True)
         return ModelInputs(
             estimates=laid_out(observed.estimates),
-            variances=laid_out(observed.variances, observed.variances.mean(1, keepdims=True)),
+            variances=laid_out(
+                np.where(observed.variances > 0, observed.variances, typical), typical
+            ),
             listed=laid_out(observed.listed),
             features=laid_out(observed.standardised(self.features, observed.features)),
             feature_names=[feature.name for feature in self.features],

@@ -26,7 +26,7 @@ class ModelInputs:
     Attributes:
         estimates: The forecasts or trailing means per period, (R, n), or with signals their blend
             by regression. 0 where an asset is not listed.
-        variances: The diagonal of Σ, (R, n).
+        variances: The diagonal of Σ, (R, n). Cash and unlisted assets have a typical value.
         listed: Whether each asset can be bought, (R, n).
         features: (R, n, F), standardised across each date's assets, with 0 for a gap.
         feature_names: The built-in features, and then your own.

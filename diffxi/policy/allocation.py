@@ -15,7 +15,7 @@ from diffxi.data.warnings import warn
 from diffxi.display import Displayed, report
 from diffxi.errors import DataError, quoted
 from diffxi.policy import explanation, ledger, lots
-from diffxi.policy.costs import CostModel, of_assets
+from diffxi.policy.costs import CostModel, held_for, of_assets
 from diffxi.policy.explanation import NO_ESTIMATE, SAME_WEIGHT
 from diffxi.policy.problems import Problems
 from diffxi.problem import Status
@@ -155,7 +155,7 @@ class Allocation(Displayed):
         if book is None:
             return result
         mandate = replace(problem.mandate, costs=book.costs.at_its_dearest(list(assets))[0])
-        costs = replace(mandate.rates(list(assets)), borrow=0.0)
+        costs = held_for(mandate.rates(list(assets)), 0.0)
         result = result._traded_from(book, costs)
         if fund_size := mandate.costs.fund_size:
             volumes = mandate.costs.by_name(VOLUME, list(assets), mandate.cash)
@@ -175,7 +175,7 @@ class Allocation(Displayed):
             holdings=holdings,
             turnover=float(entries.turnover),
             cost=float(entries.cost),
-            impact=float(entries.impact),
+            impact=float(entries.paid["impact"]),
             value=book.value,
         )
 

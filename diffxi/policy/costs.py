@@ -10,7 +10,7 @@ from torch import Tensor
 from diffxi.data.panel import BORROW, COST, VOLATILITY, VOLUME, DatedTerms
 from diffxi.errors import InputError, quoted
 from diffxi.policy.engine import Engine
-from diffxi.problem.costs import ON_TRADES, RATES, Costs
+from diffxi.problem.costs import ON_POSITIONS, ON_TRADES, RATES, Costs
 
 ByName = tuple[tuple[str, float], ...]
 
@@ -78,7 +78,7 @@ class CostModel:
         lacking: dict[str, float] = {}
         for table, worst in tables.items():
             known = dict(getattr(self, table))
-            added = dict.fromkeys(set(names) - set(known), worst(known.values(), default=0.0))
+            added = dict.fromkeys(set(names) - set(known), worst(known.values(), default=np.nan))
             filled[table], lacking = tuple((known | added).items()), lacking | added
         return replace(self, **filled), [name for name in names if name in lacking]
 
@@ -94,6 +94,20 @@ def of_assets(costs: Costs, kept: np.ndarray) -> Costs:
     rates = {name: getattr(costs, name) for name in RATES}
     own = {name: rate[..., kept.tolist()] for name, rate in rates.items() if np.ndim(rate)}
     return replace(costs, **own)
+
+
+def held_for(costs: Costs, periods: Tensor | float) -> Costs:
+    """With the rates on positions for so many periods: a number, or (R, 1)."""
+    fees = holding_terms(costs)
+    return (
+        replace(costs, **{name: periods * rate for name, rate in fees.items()}) if fees else costs
+    )
+
+
+def holding_terms(costs: Costs) -> dict[str, Any]:
+    """The layer's terms for what positions cost."""
+    rates = {name: getattr(costs, name) for name in ON_POSITIONS}
+    return {name: rate for name, rate in rates.items() if isinstance(rate, Tensor)}
 
 
 def trading_terms(costs: Costs, multiple: Tensor | float) -> dict[str, Tensor]:

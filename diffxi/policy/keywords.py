@@ -23,7 +23,7 @@ def keywords(
         is_by_asset = values.shape[-1:] == (len(assets),)
         return pd.Series(values.reshape(-1).numpy(), assets) if is_by_asset else values.item()
 
-    terms = problem.region.keywords() | problem.mandate.holding_terms(on_rows(problem.costs, 0))
+    terms = problem.region.keywords() | problem.mandate.standing_terms(on_rows(problem.costs, 0))
     terms |= problem.varying_terms(problem.engine.tensor(holdings), opening)
     if limits := terms["exposures"]:
         names = pd.Index(limits.names)

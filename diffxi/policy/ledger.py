@@ -5,6 +5,7 @@ asset then counts as sold at its last price.
 """
 
 from dataclasses import dataclass
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -19,13 +20,11 @@ class Entries:
 
     gross: Tensor
     turnover: Tensor  # bought plus sold
-    spread: Tensor
-    impact: Tensor
-    borrow: Tensor
+    paid: dict[str, Tensor]  # by the fields of `Paid`
 
     @property
     def cost(self) -> Tensor:
-        return self.spread + self.impact + self.borrow
+        return reduce(torch.add, self.paid.values())
 
     @property
     def net(self) -> Tensor:
@@ -34,8 +33,8 @@ class Entries:
 
 def settle(weights: Tensor, holdings: Tensor, returns: Tensor, costs: Costs) -> Entries:
     """Trade from `holdings` to `weights`, hold them over `returns`, and pay for both in full."""
-    paid = (each.sum(-1) for each in costs.paid(weights, holdings))
-    return Entries((weights * returns).sum(-1), (weights - holdings).abs().sum(-1), *paid)
+    paid = {name: each.sum(-1) for name, each in costs.paid(weights, holdings)._asdict().items()}
+    return Entries((weights * returns).sum(-1), (weights - holdings).abs().sum(-1), paid)
 
 
 def drift(weights: Tensor, returns: Tensor) -> Tensor:

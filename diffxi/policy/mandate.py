@@ -9,7 +9,7 @@ import numpy as np
 
 from diffxi.data.panel import EXPOSURE, MAX_WEIGHT, MIN_WEIGHT, DatedTerms
 from diffxi.errors import InputError, quoted
-from diffxi.policy.costs import ByName, CostModel
+from diffxi.policy.costs import ByName, CostModel, holding_terms
 from diffxi.policy.engine import Engine
 from diffxi.problem import Constraints
 from diffxi.problem.costs import Costs
@@ -164,9 +164,9 @@ class Mandate:
         """What each asset costs to trade and to hold: next period, or on the `dated` rows."""
         return self.costs.rates(assets, self.cash, dated or {}, engine or Engine())
 
-    def holding_terms(self, costs: Costs) -> dict[str, Any]:
+    def standing_terms(self, costs: Costs) -> dict[str, Any]:
         """The layer's keywords for what is charged whatever is traded."""
-        terms = {"borrow": costs.borrow} if self.costs.has_fees else {}
+        terms = holding_terms(costs)
         terms |= {"risk_aversion": self.risk_aversion} if self.risk_aversion else {}
         return terms | ({"impact_power": costs.impact_power} if self.costs.fund_size else {})
 

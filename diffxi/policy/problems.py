@@ -223,7 +223,7 @@ class Problems:
         options = {"backend": self.engine.backend, "cone_solver": self.engine.cone_solver}
 
         def prepared(rows: slice, sigma: Any) -> PreparedLayer:
-            own = self.region[rows].keywords() | self.mandate.holding_terms(
+            own = self.region[rows].keywords() | self.mandate.standing_terms(
                 on_rows(self.costs, rows)
             )
             return PreparedLayer(sigma=sigma, **own, **options, on_infeasible="nearest")

@@ -161,7 +161,8 @@ def _run_assets(run: Run, assets: list[str]) -> Table:
 
 
 def _last_weights(result: Backtest, assets: list[str]) -> Table:
-    last = pd.DataFrame({label(name): x.iloc[-1] for name, x in result.weights.items()})
+    own = result.plan.own_rivals
+    last = pd.DataFrame({label(name, own): x.iloc[-1] for name, x in result.weights.items()})
     title = f"The weights held in the last period ({result.panel.when(-1)}), %"
     return _by_asset(title, (100 * last.loc[assets]).map(number))
 

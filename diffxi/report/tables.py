@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -28,9 +29,9 @@ LABELS = {
 }
 
 
-def label(strategy: object) -> str:
-    """A strategy's name for people. A user's own rival keeps the name that it was given."""
-    return LABELS.get(str(strategy), str(strategy))
+def label(strategy: object, own: Collection[str] = ()) -> str:
+    """A strategy's name for people. One of the user's `own` keeps the name that it was given."""
+    return str(strategy) if strategy in own else LABELS.get(str(strategy), str(strategy))
 
 
 @dataclass(frozen=True)

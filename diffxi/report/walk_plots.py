@@ -47,7 +47,7 @@ def plot_strategy(axes: Axes, walk: Backtest, name: str, x: np.ndarray, y: np.nd
     own = list(walk.plan.own_rivals)
     style = layout.rival_style(own.index(name)) if name in own else layout.line_style(name)
     style["linewidth"] *= 0.6 if len(x) > 1500 else 1  # daily lines would blot
-    axes.plot(x, y, label=literal(label(name)), **style)
+    axes.plot(x, y, label=literal(label(name, own)), **style)
 
 
 def lead_risk_and_turnover(walk: Backtest) -> Figure:

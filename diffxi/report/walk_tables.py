@@ -8,7 +8,7 @@ from diffxi.evaluation import profiles, verdict
 from diffxi.evaluation.backtest import Backtest
 from diffxi.evaluation.holdout import HoldOut
 from diffxi.evaluation.plan import PLAIN
-from diffxi.evaluation.verdict import NAMES, display_scale
+from diffxi.evaluation.verdict import display_scale
 from diffxi.report.tables import Table, intervals, label, number, with_error
 
 # By column of the summary: its heading, its factor and its format.
@@ -41,9 +41,11 @@ def _cells(summary: pd.DataFrame, columns: list[str]) -> dict[str, list[str]]:
 
 
 def _by_strategy(
-    title: str, strategies: pd.Index, cells: dict[str, list[str]], note: str = ""
+    walk: Backtest, title: str, strategies: pd.Index, cells: dict[str, list[str]], note: str = ""
 ) -> Table:
-    rows = zip(map(label, strategies), *cells.values(), strict=True)
+    rows = zip(
+        (label(name, walk.plan.own_rivals) for name in strategies), *cells.values(), strict=True
+    )
     return Table(title, ["", *cells], [list(row) for row in rows], note)
 
 
@@ -72,7 +74,9 @@ def held_out_table(held_out: HoldOut) -> Table:
     note = (
         f"± is one standard error. The lead is in {walk.objective} ({unit}), with its 95% interval."
     )
-    return _by_strategy(title, summary.index, cells, f"{note} {_ACTIVE}" if benchmarked else note)
+    return _by_strategy(
+        walk, title, summary.index, cells, f"{note} {_ACTIVE}" if benchmarked else note
+    )
 
 
 def backtest_tables(result: Backtest) -> list[Table]:
@@ -89,7 +93,7 @@ def brief_table(walk: Backtest) -> Table:
     title = (
         f"Backtest of {len(walk.returns):,} dates, {first} to {last}, a {_per(walk)}, net of costs"
     )
-    return _by_strategy(title, walk.summary.index, _cells(walk.summary, columns))
+    return _by_strategy(walk, title, walk.summary.index, _cells(walk.summary, columns))
 
 
 def year_table(walk: Backtest) -> Table | None:
@@ -101,7 +105,9 @@ def year_table(walk: Backtest) -> Table | None:
         [str(year), f"{periods[year]:,}", *map(number, row)] for year, *row in years.itertuples()
     ]
     return Table(
-        "Return in each calendar year, net of costs, %", ["", "Periods", *map(label, shown)], rows
+        "Return in each calendar year, net of costs, %",
+        ["", "Periods", *(label(name, walk.plan.own_rivals) for name in shown)],
+        rows,
     )
 
 
@@ -131,7 +137,7 @@ def scorecard(walk: Backtest) -> Scorecard:
         figures = "{} [{}, {}]".format(
             *(number(x, "+.2f") for x in (lead.value, lead.low, lead.high))
         )
-        cards.append(Card(f"{subject} against {NAMES.get(rival, rival)}", outcome, figures, tone))
+        cards.append(Card(f"{subject} against {walk.name_of(rival)}", outcome, figures, tone))
     if pd.notna(risk := walk.summary["volatility_to_cap"]["learned"]):
         tone = "bad" if risk > profiles.TOLERATED_RISK else ""
         cards.append(Card("Realised risk", f"{risk:.2f} × the cap", "", tone))
@@ -143,7 +149,7 @@ def cost_table(walk: Backtest) -> Table:
     title = f"What each strategy paid, a {_per(walk)}"
     if size := walk.mandate.costs.fund_size:
         title += f", as a fund of {size:,.0f}"
-    return _by_strategy(title, walk.summary.index, _cells(walk.summary, columns))
+    return _by_strategy(walk, title, walk.summary.index, _cells(walk.summary, columns))
 
 
 def volume_table(walk: Backtest) -> Table:
@@ -172,7 +178,7 @@ def _performance(result: Backtest) -> Table:
     notes = [_ACTIVE] if benchmarked else []
     if infeasible := result.fell_back.sum():
         notes.append(f"The cap was infeasible on {infeasible} dates.")
-    return _by_strategy(title, summary.index, _cells(summary, columns), " ".join(notes))
+    return _by_strategy(result, title, summary.index, _cells(summary, columns), " ".join(notes))
 
 
 def _measures(result: Backtest) -> dict[str, tuple[str, float]]:
@@ -191,7 +197,7 @@ def _learned_leads(result: Backtest) -> Table:
         }
         cells[heading] = list(intervals(pd.DataFrame(leads), "lead", factor))
     title = f"The learned Ξ’s lead over each rival, a {_per(result)}, with 95% intervals"
-    return _by_strategy(title, pd.Index(result.rivals), cells)
+    return _by_strategy(result, title, pd.Index(result.rivals), cells)
 
 
 def leads_over(result: Backtest, rival: str) -> Table:
@@ -200,7 +206,7 @@ def leads_over(result: Backtest, rival: str) -> Table:
         heading: list(intervals(others, f"{measure}_vs_{rival}", factor))
         for measure, (heading, factor) in _measures(result).items()
     }
-    return _by_strategy(f"Every strategy less {NAMES.get(rival, rival)}", others.index, cells)
+    return _by_strategy(result, f"Every strategy less {result.name_of(rival)}", others.index, cells)
 
 
 def comparison_table(runs: pd.DataFrame) -> Table:

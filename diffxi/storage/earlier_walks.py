@@ -18,6 +18,7 @@ from diffxi.evaluation.backtest import Backtest
 from diffxi.evaluation.plan import FIXED, PLAIN, RESERVED, Plan
 from diffxi.policy.mandate import Mandate
 from diffxi.policy.policy import Policy
+from diffxi.problem.costs import Paid
 from diffxi.storage import files, records
 from diffxi.training.objectives import Objective
 from diffxi.training.recipe import Recipe
@@ -78,7 +79,7 @@ def earlier_walk(folder: Path) -> Backtest:
         returns=returns,
         turnover=unknown,
         costs=unknown,
-        cost_parts=dict.fromkeys(("spread", "impact", "borrow"), unknown),
+        cost_parts=dict.fromkeys(Paid._fields, unknown),
         weights={name: weights[name] for name in names},
         xi=blank if xi is None else xi,
         estimates=blank,

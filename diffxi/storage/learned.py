@@ -179,7 +179,7 @@ class LearnedXi(Displayed):
         mu_hat = pd.Series(mu_hat) if isinstance(mu_hat, dict) else mu_hat
         terms, mandate = self.region.keywords(), self.mandate
         rates = mandate.rates(self.assets)
-        terms |= mandate.holding_terms(rates)
+        terms |= mandate.standing_terms(rates)
         if holdings is not None:
             is_empty = not len(holdings)
             held = np.zeros(len(self.xi)) if is_empty else holdings

@@ -10,6 +10,7 @@ import safetensors.torch
 import torch
 from torch import nn
 
+from diffxi.data.warnings import warn
 from diffxi.errors import InputError
 from diffxi.models.causality import memory_of
 from diffxi.models.encoding import Encoding
@@ -28,8 +29,8 @@ class StoredModel(nn.Module):
 
     def forward(self, *_: object) -> NoReturn:
         raise InputError(
-            f"This Ξ comes from your own model, {self.name}, whose code no file holds. For any "
-            "period but the stored one, give it again: diffxi.load(path, model=module)."
+            f"This Ξ comes from your own model, {self.name}, whose code no file holds. To use "
+            "fresh data, give it again: diffxi.load(path, model=module)."
         )
 
 
@@ -88,6 +89,8 @@ def with_parameters_of(trained: nn.Module | None, module: nn.Module) -> nn.Modul
             f"This Ξ's model was a {stored.name}, whose parameters do not fit this module. Make it "
             f"as for training. {' '.join(str(error).split())}"
         ) from None
+    if (name := type(module).__name__) != stored.name:
+        warn(f"This Ξ's model was a {stored.name}, and its parameters were loaded into a {name}.")
     return model
 
 

@@ -71,7 +71,8 @@ class Descent:
             raise TrainingError(
                 f"The {'gradient' if loss.isfinite() else 'loss'} is not finite at step {step}, so "
                 "training stopped and nothing was exported. A Sharpe ratio of returns that never "
-                "vary does this: check the returns, or use another --objective."
+                "vary does this: check the returns, or use another --objective. So does a "
+                "root or a logarithm of 0 in your own model, as of an unlisted asset's estimate."
             )
         return gradient
 

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from diffxi.errors import InputError
 from diffxi.models.causality import memory_of
 from diffxi.models.interface import ModelInputs
 from diffxi.policy import ledger
@@ -60,6 +61,12 @@ class Loss:
         trials = self.trials[rows]
         inputs = self.inputs[0 if memory is None else max(rows.start - memory, 0) : rows.stop]
         problems, xi = under(self.trainable.outputs(parameters, inputs), inputs, trials.problems)
+        terms = xi, problems.estimates, problems.aversion
+        if parameters.requires_grad and not any(x is not None and x.requires_grad for x in terms):
+            raise InputError(
+                "The model's terms have no gradient in its parameters. Compute them with torch's "
+                "operations, and without item, detach or numpy."
+            )
         is_exact = self.links_dates and problems.estimates is not trials.problems.estimates
         if is_exact:
             self._walk(problems, rows, xi)

@@ -11,6 +11,7 @@ from diffxi.data.panel import Panel
 from diffxi.errors import DataError
 from diffxi.models.encoding import Observations
 from diffxi.policy import ledger
+from diffxi.policy.costs import held_for
 from diffxi.policy.policy import Policy
 from diffxi.policy.problems import Problems
 
@@ -81,9 +82,9 @@ class Trials:
     def earned(self, weights: Tensor, net: bool, holdings: Tensor | None = None) -> Tensor:
         """Returns (..., R) over the benchmark's, or over cash, of weights (..., R, n)."""
         holdings = self.holdings(weights) if holdings is None else holdings
-        entries = ledger.settle(weights, holdings, self.outcomes, self.problems.costs)
-        paid = entries.spread + entries.impact + self.periods * entries.borrow
-        returns = entries.gross - paid if net else entries.gross
+        costs = held_for(self.problems.costs, self.periods[:, None])
+        entries = ledger.settle(weights, holdings, self.outcomes, costs)
+        returns = entries.net if net else entries.gross
         if (benchmark := self.problems.region.benchmark) is not None:
             return returns - (benchmark * self.outcomes).sum(-1)
         return returns - self.risk_free * weights.sum(-1)

@@ -183,3 +183,18 @@ def test_cvxportfolio_s_simulator_charges_the_same(on_stocks, tmp_path):
         assert paid / 5e8 == pytest.approx(costs.loc[date, "markowitz"], abs=1e-10)
         before = held.loc[date] * (1 + market["returns"].loc[date])
         before /= before.sum()
+
+
+def test_a_name_that_has_left_may_be_missing_from_today_s_files():
+    given = {"budget": 0, "max_volatility": 0.05, "window": 12} | COSTS | BRIEF
+    learned, returns = diffxi.fit(RETURNS[:60], **given), RETURNS.copy()
+    returns.iloc[66:, 1] = np.nan
+    fresh = {"volumes": VOLUMES.drop(columns="B"), "borrow_bps": FEES.drop(columns="B")}
+    result = diffxi.allocate(learned, returns, refresh_sigma=True, **fresh)
+    assert result.weights["B"] == 0
+    assert result.risk_scale != learned.risk_scale
+
+
+def test_volumes_that_end_early_draw_a_warning():
+    learned = diffxi.fit(RETURNS, **BOOK, **COSTS | {"volumes": VOLUMES[:30]}, **BRIEF)
+    assert "The volumes end on 2002-06-30" in " ".join(learned.warnings)

@@ -46,10 +46,8 @@ class Of(nn.Module):
 
 
 def test_a_model_s_terms_are_those_that_are_solved():
-    model = Of(
-        lambda size, x: ModelOutputs(size.detach() * x.variances, 2 * x.estimates, 3.0), 0.01
-    )
-    learned = diffxi.fit(RETURNS, FORECASTS, model=model, **BOOK)
+    model = Of(lambda size, x: ModelOutputs(size * x.variances, 2 * x.estimates, 3.0), 0.01)
+    learned = diffxi.fit(RETURNS, FORECASTS, model=model.requires_grad_(False), **BOOK)
     xi, mu_hat = 0.01 * np.diag(learned.sigma), 2 * FORECASTS.iloc[-1]
     np.testing.assert_allclose(learned.xi, xi, rtol=1e-6)
     held = pd.Series([0.1, -0.1, 0, 0, 0, 0], NAMES)
@@ -91,8 +89,10 @@ def test_a_run_with_a_model_resumes_exactly(tmp_path):
     before = contents(tmp_path)
     for name in ("xi.json", "report.html", "checkpoints/step_0000004.safetensors"):
         (tmp_path / name).unlink()
-    with pytest.raises(DiffxiError, match="--model was Remembering"):
-        diffxi.fit(RETURNS, FORECASTS, model=Of(None), resume=True, **given)
+    other = Remembering()
+    nn.init.ones_(other.by_asset)
+    with pytest.raises(DiffxiError, match="--model was Remembering starting at"):
+        diffxi.fit(RETURNS, FORECASTS, model=other, resume=True, **given)
     resumed = diffxi.fit(RETURNS, FORECASTS, model=Remembering(), resume=True, **given)
     assert resumed.xi.equals(whole.xi)
     assert contents(tmp_path)["xi.json"] == before["xi.json"]
@@ -118,6 +118,7 @@ FAULTS = {
     "ξ is NaN": lambda size, x: size * x.estimates.log(),
     "mu_hat is NaN": lambda size, x: ModelOutputs(size * x.variances, x.estimates.sqrt()),
     "cost_aversion has shape": lambda size, x: ModelOutputs(size * x.variances, None, x.variances),
+    "no gradient in its parameters": lambda size, x: size.item() * x.variances,
     "returned a tuple": lambda size, x: (size * x.variances, x.estimates),
     "looks ahead: its ξ": lambda size, x: size * x.variances / x.variances.mean(0),
     "looks ahead: its mu_hat": lambda size, x: ModelOutputs(

@@ -158,3 +158,9 @@ def test_a_signature_shows_every_setting_with_its_type(name, settings):
     assert parameters.keys() - {"config", "learned"} == settings.model_fields.keys()
     assert all(each.annotation is not each.empty for each in parameters.values())
     assert "max_gross: The most that long plus short" in getattr(diffxi, name).__doc__
+
+
+def test_a_rival_of_your_own_called_plain_is_not_taken_for_the_built_in_one():
+    walk = diffxi.backtest(RETURNS, rival={"plain": {"NA": 1.0}}, history=30, **BRIEF)
+    assert "'plain'" in walk.verdict
+    assert "lain optimiser" not in walk.verdict + repr(walk)

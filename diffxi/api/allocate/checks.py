@@ -42,7 +42,7 @@ def check_settings(learned: LearnedXi, settings: AllocationSettings, refresh_sig
             else ("without", "--estimates")
         )
         raise InputError(f"This Ξ was trained {trained} signals. Give {wanted}.")
-    if origin.refines and is_fresh == "--features":
+    if origin.refines and is_fresh and settings.returns is None and not settings.has_forecasts:
         raise InputError(
             "This Ξ refines its estimates by their features, so give those estimates too."
         )

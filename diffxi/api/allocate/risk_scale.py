@@ -20,6 +20,8 @@ def with_todays_scale(
     policy: Policy, learned: LearnedXi, settings: AllocationSettings, panel: Panel | None
 ) -> Policy:
     """The stored scale goes with the stored Σ. Where Σ follows a `panel`, the scale does too."""
+    if settings.given("risk_scale") and policy.mandate.max_variance == np.inf:
+        warn("--risk-scale has no effect without a cap.")
     if isinstance(settings.risk_scale, float):
         return replace(policy, risk_scale=settings.risk_scale)
     if learned.risk_record is None and settings.risk_scale == "auto":

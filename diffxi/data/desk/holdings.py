@@ -119,7 +119,7 @@ def _settled(
         return columns
     if columns.amount and columns.weight:
         return columns
-    table, field = todays(layout, fields[0], replace(request, notices=[])), fields[0]
+    table, field = todays(layout, fields[0], replace(request, warnings=[])), fields[0]
     if table.marked is not None or not (
         is_money(columns) or infer_kind(table, request) == "amounts"
     ):

@@ -95,7 +95,7 @@ def choose_table(sheets: list[Sheet], request: ReadRequest) -> tuple[SourceTable
     """The table to read, and the `table` option if it must name a field of that table."""
     candidates = [candidate for sheet in sheets for candidate in _candidates(*sheet, request)]
     if not candidates:
-        causes = [notice for notice in request.notices if "#NAME?" in notice]
+        causes = [text for text in request.warnings if "#NAME?" in text]
         advice = f"Its {causes[0]}" if causes else request.subject.advice
         raise request.refusal(f"no table of numbers was found. {advice}")
     wanted = None if request.table is None else str(request.table)
