@@ -199,8 +199,8 @@ class Answer(NamedTuple):
         return cls(
             like.new_zeros(rows, problem.assets),
             like.new_zeros(rows, problem.limits),
-            like.new_full((rows,), status, dtype=torch.int64),
-            like.new_full((rows,), Route.INTERIOR_POINT, dtype=torch.int64),
+            like.new_full((rows,), status.value, dtype=torch.int64),
+            like.new_full((rows,), Route.INTERIOR_POINT.value, dtype=torch.int64),
             like.new_zeros(rows, dtype=torch.int64),
         )
 

@@ -23,26 +23,26 @@ KEYWORD_TERMS: dict[str, Any] = {
     "max_turnover": None,
     "max_gross": None,
 }
+_KNOWN = frozenset(("mu_hat", "xi", "sigma", "max_variance", *KEYWORD_TERMS))
 _OPTIONS = ("backend", "on_infeasible", "constraints", "full_xi", "cone_solver", "impact_power")
 _NO_BOUND = {"min_weight": -math.inf, "max_weight": math.inf}
 
 
 def parsed(arguments: dict[str, Any]) -> tuple[Terms, Options, Solution | None]:
-    given = {
-        name: each for name, each in arguments.items() if name not in (*_OPTIONS, "warm_start")
-    }
-    chosen = {name: arguments[name] for name in _OPTIONS if name in arguments}
+    given = dict(arguments)
+    start = given.pop("warm_start", None)
+    chosen = {name: given.pop(name) for name in _OPTIONS if name in given}
     options = Options(**chosen, exposure_names=exposure_names(given["exposures"]))
-    return terms_of(given, None, options.full_xi)[1], options, arguments.get("warm_start")
+    return terms_of(given, None, options.full_xi)[1], options, start
 
 
 def terms_of(
     given: dict[str, Any], assets: list[str] | None, full_xi: bool = False
 ) -> tuple[list[str] | None, Terms]:
-    if unknown := given.keys() - {"mu_hat", "xi", "sigma", "max_variance", *KEYWORD_TERMS}:
+    if unknown := given.keys() - _KNOWN:
         raise InputError(f"There is no term {min(unknown)!r}. See robust_weights for them all.")
-    given = {name: _NO_BOUND.get(name) if each is None else each for name, each in given.items()}
+    given = given | {name: end for name, end in _NO_BOUND.items() if given.get(name, end) is None}
     for name in _PENALTIES:
-        if isinstance(given.get(name), int | float) and given[name] == 0:
+        if isinstance(given.get(name), (int, float)) and given[name] == 0:
             del given[name]
     return gathered(given, assets, full_xi=full_xi)
