@@ -108,7 +108,7 @@ def best_dynamic_policy(signals: np.ndarray) -> np.ndarray:
     return weights[1:]
 
 
-def utility_shares(seed: int, training: int = 180, fresh: int = 600) -> list[float]:
+def utility_shares(seed: int, training: int = 180, fresh: int = 300) -> list[float]:
     """Of the best policy's, in percent, by the true means and variances on fresh months."""
     random, months = np.random.default_rng(seed), training + fresh
     signals = random.normal(size=(months, ASSETS, 2))
@@ -152,7 +152,7 @@ def utility_shares(seed: int, training: int = 180, fresh: int = 600) -> list[flo
 
 
 def dynamic() -> None:
-    shares = np.array([utility_shares(FIRST_SEED + seed) for seed in range(8)])
+    shares = np.array([utility_shares(FIRST_SEED + 100 + seed) for seed in range(12)])
     heading("Two signals: the share of the best dynamic policy's utility, %", "", "Mean", "Least")
     for name, own in zip(("The learned policy", "The plain optimiser"), shares.T, strict=True):
         show(name, f"{own.mean():.1f}", f"{own.min():.1f}")

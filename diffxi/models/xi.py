@@ -25,9 +25,9 @@ _LEAST_SQUARED_SCALE = 1e-24
 # A regression sees every asset's return, so portfolios should move what it found only a little.
 _REFINER_WIDTHS = {
     "blend": 2.0,
-    "smoothing": 0.5,
-    "shrinkage": 0.05,
-    "plateau": 0.05,
+    "smoothing": 0.25,
+    "shrinkage": 0.03,
+    "plateau": 0.03,
     "log_size": 0.7,
     "log_common_size": 0.7,
 }
@@ -90,7 +90,7 @@ class XiModel(nn.Module):
             return own
         # Shrinking has already heeded the features, so less is expected of them in ξ.
         refiner = {f"refiner.{name}": width for name, width in _REFINER_WIDTHS.items()}
-        return own | refiner | {"slopes": slopes / 4}
+        return own | refiner | {"slopes": slopes / 6}
 
     @property
     def restraint(self) -> float:

@@ -20,7 +20,7 @@ _LARGEST_MOVE = 0.5
 _SIGNAL_WIDTH = 0.1  # of a signal's slope, in units of the returns' volatility
 _REFINER_WIDTHS = {
     "blend": 8,
-    "smoothing": 1.5,
+    "smoothing": 0.8,
     "plateau": 1,
     "log_size": 1.5,
     "log_common_size": 1,

@@ -25,7 +25,7 @@ from diffxi.training.trials import Trials
 BOUNDED_LEVELS, OPEN_LEVELS = np.arange(-3.0, 5), np.arange(-4.0, 3)
 AVERSIONS, STEEPNESSES = np.array([0.25, 1, 4, 16]), np.array([1.0, 2, 4])
 # A refiner's steps compare policies that are far more alike than the grid's, whose noise it shares.
-REFINED_NOISE = 0.2
+REFINED_NOISE = 0.08
 # Of what the regression left unexplained, the share that is put down to chance. Otherwise descent
 # would undo a fit to every asset's return in favour of one to a single portfolio's.
 LUCK = 0.6
