@@ -64,7 +64,7 @@ def test_every_limit_that_rounding_breaks_is_reported(shares, lot_size):
     own = active[learned.assets]
     broken = {f"sector {name}": abs(x) > 0.03 + 1e-7 for name, x in by_sector.items()}
     broken["the risk"] = (own @ learned.sigma @ own) ** 0.5 > 0.03 / 12**0.5 + 1e-7
-    broken["the turnover"] = (result.trade_shares * PRICES).abs().sum() > 0.4 * result.value + 0.1
+    broken["the turnover"] = (result.trade_shares * PRICES).abs().sum() > 0.6 * result.value + 0.1
     broken["the bounds of"] = weights.drop(learned.assets).any() or own.abs().max() > 0.1
     said = " ".join(result.broken_limits)
     assert {name: name in said for name in broken} == broken

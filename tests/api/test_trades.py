@@ -23,7 +23,7 @@ def result(learned, amounts):
     return diffxi.allocate(learned, holdings=amounts)
 
 
-def by_cvxpy(learned, amounts, restricted=(), max_turnover=0.4):
+def by_cvxpy(learned, amounts, restricted=(), max_turnover=0.6):
     """The desk's problem, written out from its files."""
     names = learned.xi.index.union(amounts.index)
 

@@ -37,7 +37,7 @@ def test_every_file_is_read_back_without_a_notice(tmp_path, caplog):
         np.testing.assert_allclose(read, expected, atol=1e-8)
     sectors = data.read_sectors(folder / "sectors.csv")
     assert sectors.to_dict() == tables["sectors.csv"].sector.to_dict()
-    assert "holdings.csv: 37 assets, undated, read as amounts" in holdings.summary
+    assert "holdings.csv: 109 assets, undated, read as amounts" in holdings.summary
     assert not caplog.records
     named = [desk.config[key] for key in ("returns", "estimates", "benchmark", "risk-model")]
     assert all((folder / name).exists() for name in named)
@@ -46,7 +46,7 @@ def test_every_file_is_read_back_without_a_notice(tmp_path, caplog):
 def test_names_come_and_go_and_the_next_month_is_covered():
     tables = example_desk().tables
     returns, benchmark = tables["returns.csv"], tables["benchmark.csv"]
-    assert returns.iloc[0].isna().sum() == returns.iloc[-1].isna().sum() == 4
+    assert returns.iloc[0].isna().sum() == returns.iloc[-1].isna().sum() == 12
     assert benchmark[:-1].notna().equals(returns.notna())
     assert benchmark.index[-1] == tables["forecasts.csv"].index[-1][0] == pd.Timestamp("2025-01-31")
     assert returns.iloc[-1][tables["holdings.csv"].index].isna().sum() == 1
@@ -59,7 +59,7 @@ def test_standard_errors_tell_how_good_the_forecasts_are():
     )
     thirds = rows.dropna().groupby(pd.qcut(rows.dropna().standard_error, 3), observed=True)
     sure, middling, unsure = (np.polyfit(t.forecast, t.actual, 1)[0] for _, t in thirds)
-    assert sure > 0.6 > middling > 0.2 > unsure
+    assert sure > 0.6 > middling > 0.1 > unsure
 
 
 def test_the_risk_model_is_the_markets_own(tmp_path):

@@ -33,7 +33,7 @@ def test_active_return_risk_and_turnover(walked):
     assert learned_line(risk)[-1] == pytest.approx(100 * 12**0.5 * active[-12:].std())
     np.testing.assert_allclose(risk.patches[0].get_data().values, 3)
     np.testing.assert_allclose(learned_line(turnover), 100 * walked.turnover["learned"])
-    assert turnover.lines[-1].get_ydata()[0] == 40
+    assert turnover.lines[-1].get_ydata()[0] == 60
     assert "tilt" in [line.get_label() for line in lead.lines]
 
 
