@@ -192,7 +192,7 @@ def test_a_name_that_has_left_may_be_missing_from_today_s_files():
     fresh = {"volumes": VOLUMES.drop(columns="B"), "borrow_bps": FEES.drop(columns="B")}
     result = diffxi.allocate(learned, returns, refresh_sigma=True, **fresh)
     assert result.weights["B"] == 0
-    assert result.risk_scale != learned.risk_scale
+    assert "risk scale has not seen" not in " ".join(result.warnings)
 
 
 def test_volumes_that_end_early_draw_a_warning():

@@ -21,7 +21,7 @@ def returns():
 @pytest.fixture(scope="session")
 def exports(returns):
     """Each kind of Ξ that a library may be handed."""
-    quick = {"window": 24, "cross_check": "never"}
+    quick = {"window": 24, "covariance": "auto", "cross_check": "never"}  # as skfolio has Σ
     base = diffxi.fit(returns, candidate="identity", **quick)
     uneven = pd.Series(1e-4 * np.array([0.2, 3, 1, 9, 0.5, 2]), NAMES, name="xi")
     least = 1 / np.linalg.inv(base.sigma).sum()
