@@ -10,7 +10,9 @@ VENV ?= .venv
 BIN := $(VENV)/$(SCRIPTS)
 OLDEST := build/oldest
 NEWEST := build/newest
-INSTALL := -m pip install --quiet --disable-pip-version-check
+# Few of the installed modules are ever imported, so Python writes bytecode as it needs it.
+INSTALL := -m pip install --quiet --disable-pip-version-check --no-compile
+unexport PYTHONDONTWRITEBYTECODE
 # Two test processes with a thread each are faster than one with two.
 PYTEST := -m pytest --numprocesses 2
 

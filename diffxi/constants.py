@@ -2,7 +2,7 @@
 
 from enum import IntEnum
 
-# The places of the limits along the last axis of prices. The exposures lie between.
+# The places of the limits along the last axis of multipliers. The exposures lie between.
 BUDGET, TURNOVER, GROSS, RISK = 0, -3, -2, -1
 # Stands in for an infinite bound. A weight that reaches it shows that the problem is unbounded.
 FAR = 1e5
@@ -47,7 +47,7 @@ class Route(IntEnum):
     WARM_START = 1
     """Active-set steps from an earlier solution."""
     DUAL_NEWTON = 2
-    """Newton's method on the prices, which the kernels try first under a factor model."""
+    """Newton's method on the multipliers, which the kernels try first under a factor model."""
     INTERIOR_POINT = 3
     """The method that takes every problem, and the fallback of those above."""
     RECOVERY = 4

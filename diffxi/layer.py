@@ -21,7 +21,7 @@ from diffxi.problem.terms import (
     NEEDS_HOLDINGS,
     Constraints,
     Exposures,
-    Terms,
+    TermTensors,
     asset_count,
     batch_of,
     exposure_names,
@@ -167,7 +167,7 @@ def _called(method: Callable[..., T], arguments: dict[str, Any]) -> T:
     return method(terms, options, start=start)
 
 
-def _require_labels(given: dict[str, Any], terms: Terms) -> None:
+def _require_labels(given: dict[str, Any], terms: TermTensors) -> None:
     """For a call whose estimates are in another order than the layer's assets."""
     for name, values in given.items():
         by_asset = values is not None and name in terms and "n" in AXES[name]
@@ -178,7 +178,7 @@ def _require_labels(given: dict[str, Any], terms: Terms) -> None:
             )
 
 
-def _spread(names: tuple[str, ...], values: list[Tensor]) -> Terms:
+def _spread(names: tuple[str, ...], values: list[Tensor]) -> TermTensors:
     """Terms with each single number written out for all assets, if a Σ among them counts those."""
     terms = dict(zip(names, values, strict=True))
     if terms.keys() & COVARIANCE:
@@ -247,7 +247,7 @@ class RobustLayer(nn.Module):
         )
         self._try_limits()
 
-    def _own_terms(self) -> Terms:
+    def _own_terms(self) -> TermTensors:
         # Straight from the buffers where it can, since a module's attributes are slow to find.
         buffers: dict[str, Any] = self._buffers
         return {
@@ -349,7 +349,7 @@ class RobustLayer(nn.Module):
             return weights[..., labels.positions(self.assets, order, "mu_hat")]
         return weights
 
-    def _snapshot(self, own: Terms) -> Terms:
+    def _snapshot(self, own: TermTensors) -> TermTensors:
         """Copies of the terms, or nothing unless all are plain constants on one device.
 
         On the CPU it is quicker to see that the last call's copies still hold. On a GPU, one

@@ -70,7 +70,7 @@ def cli(capsys, tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def notices(caplog):
+def warned(caplog):
     """The warnings logged since this was last called, as one text."""
 
     def since_last_call():

@@ -41,3 +41,6 @@ def test_an_outside_install_does_the_main_job(route, tmp_path):
     monthly().to_parquet(tmp_path / "returns.parquet")
     assert "tuned κI" in run(command, "train", "returns.parquet", "--out", "past")
     assert "Expected return" in run(command, "allocate", "past", "returns.parquet")
+    run(command, "example", "desk")
+    assert "Markowitz" in run(command, "train", "--config", "desk/config.toml", "--out", "desk/run")
+    assert "Held by" in run(command, "allocate", "desk/run", "--holdings", "desk/holdings.csv")

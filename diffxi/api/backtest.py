@@ -24,9 +24,9 @@ from diffxi.evaluation.backtest import Backtest
 from diffxi.evaluation.plan import OPTIONAL, PLAIN, PUBLISHED_RULES, RESERVED, Plan
 from diffxi.evaluation.strategies import refit
 from diffxi.evaluation.walk import Stretch, Walk
-from diffxi.limits import memory_explained
 from diffxi.progress import Progress, silent
 from diffxi.report.folders import further_files, write_backtest
+from diffxi.size_limits import memory_explained
 from diffxi.storage import records
 from diffxi.storage.exports import checkpoint_path, opened
 from diffxi.storage.folder import RunFolder

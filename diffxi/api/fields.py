@@ -20,7 +20,7 @@ from pydantic import (
 )
 from pydantic.fields import FieldInfo
 
-from diffxi import limits
+from diffxi import size_limits
 from diffxi.errors import InputError
 
 WITHOUT_FLAG = ("groups", "constraints", "model")  # these take a config or Python
@@ -179,7 +179,7 @@ NotNegative = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 Loadings = Annotated[dict[str, Finite], BeforeValidator(_bound), Field(min_length=1)]
 Whole = Annotated[int, BeforeValidator(_plain_int)]
 Count = Annotated[Whole, Field(gt=0)]
-TrialCount = Annotated[Whole, Field(ge=2, le=limits.MAX_TRIALS)]
+TrialCount = Annotated[Whole, Field(ge=2, le=size_limits.MAX_TRIALS)]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 Money = Annotated[Positive, BeforeValidator(_money)]
 Power = Annotated[float, AfterValidator(_power)]

@@ -14,8 +14,8 @@ from diffxi.api.keywords import Data, FitKeywords, showing
 from diffxi.api.settings import Settings
 from diffxi.api.simulated import SimulatedRun
 from diffxi.data.gaps import without_gaps
-from diffxi.limits import memory_explained
 from diffxi.progress import Progress, silent
+from diffxi.size_limits import memory_explained
 from diffxi.storage import files
 from diffxi.storage.exports import checkpoint_paths, load
 from diffxi.storage.folder import REPORT, RunFolder

@@ -11,7 +11,7 @@ import torch
 from torch import nn
 from torch.nn.parameter import is_lazy
 
-from diffxi import limits
+from diffxi import size_limits
 from diffxi.api import config
 from diffxi.api.fields import flag
 from diffxi.api.inputs import Inputs, read_inputs
@@ -68,20 +68,20 @@ class Job(Generic[S]):
         return [config.without_folders(text, self.settings) for text in texts]
 
     def without_gaps(self) -> "Job[S]":
-        """With the assets or the dates left out that --missing says, and a notice of them."""
-        panel, notice = without_gaps(self.panel, self.settings.missing)
-        if notice is None:
+        """With the assets or the dates left out that --missing says, and a warning of them."""
+        panel, warning = without_gaps(self.panel, self.settings.missing)
+        if warning is None:
             return self
         if len(panel) < 2:
             raise DataError("Training needs at least two dates with every return. Give more.")
         floors = zip(self.policy.mandate.assets, self.policy.mandate.lower, strict=True)
         if unmet := [name for name, floor in floors if floor > 0 and name not in panel.assets]:
-            notice = f"{notice} The minimum weight of {quoted(unmet)} is therefore not held."
+            warning = f"{warning} The minimum weight of {quoted(unmet)} is therefore not held."
         if panel.benchmark is not None and panel.assets != self.panel.assets:
             raise InputError("Leaving assets out would change the benchmark. Remove --missing.")
-        logger.warning("%s", notice)
+        logger.warning("%s", warning)
         return replace(
-            self, inputs=replace(self.inputs, panel=panel, notes=[*self.inputs.notes, notice])
+            self, inputs=replace(self.inputs, panel=panel, notes=[*self.inputs.notes, warning])
         )
 
     def experiment(self) -> Experiment:
@@ -316,11 +316,13 @@ def _sizes(settings: Settings, panel: Panel, engine: Engine, mandate: Mandate) -
         "batch_size": batch,
         "held_out_trials": held_out,
     }
-    for notice in settings.idle(defaults):
-        logger.warning("%s", notice)
+    for warning in settings.idle(defaults):
+        logger.warning("%s", warning)
     sizes = {
         k: v if getattr(settings, k) is None else getattr(settings, k) for k, v in defaults.items()
     }
     most = max(sizes["batch_size"], sizes["held_out_trials"], settings.fixed_trials or 0)
-    limits.require_within(most * assets, limits.MAX_CELLS // 10, "Trials × assets", "Use fewer.")
+    size_limits.require_within(
+        most * assets, size_limits.MAX_CELLS // 10, "Trials × assets", "Use fewer."
+    )
     return sizes

@@ -39,7 +39,7 @@ from diffxi.api.fields import (
     setting,
     word_or,
 )
-from diffxi.limits import SURELY_PERCENT
+from diffxi.size_limits import SURELY_PERCENT
 
 
 class _LinearLimit(Section):

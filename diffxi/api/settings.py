@@ -142,7 +142,7 @@ class Settings(Output, Computing, Training, Estimating, ProblemSettings):
         return self.trials == "historical" or (self.trials is None and self.returns is not None)
 
     def idle(self, defaults: Mapping[str, object]) -> Iterator[str]:
-        """A notice for each setting that was given and has no effect.
+        """A warning for each setting that was given and has no effect.
 
         A run's config spells out the `defaults` that follow from the data, which draw none.
         """

@@ -26,7 +26,7 @@ from diffxi.cli import (
 )
 from diffxi.cli.options import Version
 from diffxi.errors import DiffxiError
-from diffxi.limits import memory_explained
+from diffxi.size_limits import memory_explained
 
 COMMANDS: list[Callable[..., None]] = [
     example.example,
@@ -64,8 +64,8 @@ def _app(commands: list[Callable[..., None]]) -> typer.Typer:
 
 
 @contextmanager
-def _notices() -> Iterator[None]:
-    logger, handler = logging.getLogger("diffxi"), console.Notices()
+def _warnings_shown() -> Iterator[None]:
+    logger, handler = logging.getLogger("diffxi"), console.Warnings()
     handler.setLevel(logging.INFO if console.is_speaker() else logging.ERROR)
     level = logger.level
     logger.setLevel(logging.INFO)
@@ -101,7 +101,7 @@ def _clean_stops() -> Iterator[None]:
 
 def execute(arguments: list[str], *, only_train: bool = False) -> None:
     name = "python -m diffxi.train" if only_train else "diffxi"
-    with _notices(), _clean_stops():
+    with _warnings_shown(), _clean_stops():
         try:
             with memory_explained():
                 _app([learn.train] if only_train else COMMANDS)(arguments, prog_name=name)

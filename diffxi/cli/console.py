@@ -1,4 +1,4 @@
-"""Results go to standard output, and progress and notices to standard error. All stays text."""
+"""Results go to standard output, and progress and warnings to standard error. All stays text."""
 
 import logging
 import os
@@ -78,7 +78,7 @@ def show(table: "Table") -> None:
         say(line)
 
 
-class Notices(logging.Handler):
+class Warnings(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         notify(("Note: " if record.levelno >= logging.WARNING else "") + record.getMessage())
 

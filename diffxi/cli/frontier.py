@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from diffxi import limits
+from diffxi import size_limits
 from diffxi.api.sections import Estimating, PortfolioLimits, Reading
 from diffxi.api.settings import Settings
 from diffxi.cli import console
@@ -16,7 +16,7 @@ Trials = Annotated[
     int | None,
     typer.Option(
         min=2,
-        max=limits.MAX_TRIALS,
+        max=size_limits.MAX_TRIALS,
         metavar="NUMBER",
         help="Simulated estimates to average over. Default: 10,000, and fewer for many assets.",
     ),

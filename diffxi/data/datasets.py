@@ -9,7 +9,7 @@ import zipfile
 from dataclasses import dataclass
 from pathlib import Path
 
-from diffxi import limits
+from diffxi import size_limits
 from diffxi.errors import DataError
 
 log = logging.getLogger(__name__)
@@ -106,7 +106,7 @@ class DataSet:
             with target.open("wb") as file:
                 for chunk in response.iter_content(2**16):
                     file.write(chunk)
-                    if file.tell() > limits.MAX_FILE_BYTES:
+                    if file.tell() > size_limits.MAX_FILE_BYTES:
                         raise self._failure("the download is past diffxi's limit on size")
 
     def _failure(self, problem: str) -> DataError:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from diffxi import limits
+from diffxi import size_limits
 from diffxi.errors import InputError
 
 _SECTORS = (
@@ -63,9 +63,11 @@ def example_desk(
         raise InputError(
             "An example desk needs at least 10 assets, 36 to 3,000 months, and 0 factors or more."
         )
-    limits.require_within(assets, limits.MAX_ASSETS, "assets", "Ask for fewer.")
+    size_limits.require_within(assets, size_limits.MAX_ASSETS, "assets", "Ask for fewer.")
     cells = assets * months * max(factors, 1)
-    limits.require_within(cells, limits.MAX_CELLS, "loadings", "Ask for fewer factors or months.")
+    size_limits.require_within(
+        cells, size_limits.MAX_CELLS, "loadings", "Ask for fewer factors or months."
+    )
     random = np.random.default_rng(seed)
     truth = _draw_market(random, assets, months + 1, factors or 4)
     sectors = np.resize(_SECTORS[: int(np.clip(assets // 8, 2, len(_SECTORS)))], assets)

@@ -7,7 +7,7 @@ from diffxi.errors import DataError, quoted
 
 
 def without_gaps(panel: Panel, choice: str = "auto") -> tuple[Panel, str | None]:
-    """The panel without missing values, and a notice of what that left out.
+    """The panel without missing values, and a warning of what that left out.
 
     `choice` is "drop-assets", "drop-dates", or "auto" for whichever leaves more to learn from.
     """
@@ -33,11 +33,11 @@ def without_gaps(panel: Panel, choice: str = "auto") -> tuple[Panel, str | None]
             "Choose assets and dates that overlap, with --assets, --start and --end."
         )
     if choice == "drop-assets":
-        notice = f"Left out {gappy}, for missing values."
+        warning = f"Left out {gappy}, for missing values."
         if dates.any():
-            notice += f" To keep every asset and leave out {span}, pass --missing drop-dates."
-        return panel.of_assets(assets), notice
-    notice = f"Left out {span}, where values are missing."
+            warning += f" To keep every asset and leave out {span}, pass --missing drop-dates."
+        return panel.of_assets(assets), warning
+    warning = f"Left out {span}, where values are missing."
     if assets.any():
-        notice += f" To keep every date and leave out {gappy}, pass --missing drop-assets."
-    return panel.on_dates(dates), notice
+        warning += f" To keep every date and leave out {gappy}, pass --missing drop-assets."
+    return panel.on_dates(dates), warning

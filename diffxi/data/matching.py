@@ -176,7 +176,7 @@ def by_name(
 ) -> pd.DataFrame:
     """A table's columns in the order of `assets`, with NaN for any that it lacks.
 
-    A table without names is taken in order. Columns of other assets are dropped, with a notice
+    A table without names is taken in order. Columns of other assets are dropped, with a warning
     unless `quiet`. Names that look misspelt are refused.
     """
     if is_unnamed(table) and table.shape[1] == len(assets) and set(table.columns) != set(assets):

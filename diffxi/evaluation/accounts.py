@@ -1,7 +1,7 @@
 """What each strategy of a walk held, earned and paid, date by date."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -44,18 +44,19 @@ class Accounts:
     returns: pd.DataFrame
     turnover: pd.DataFrame
     costs: pd.DataFrame
-    cost_parts: dict[str, pd.DataFrame]
     weights: dict[str, pd.DataFrame]
     xi: pd.DataFrame
-    estimates: pd.DataFrame
-    risk_scale: pd.Series
-    cost_aversion: pd.Series
     listed: pd.DataFrame
     caps: pd.Series
     variances: pd.DataFrame
     relaxed: pd.DataFrame
     uninvested: pd.Series
     refits: pd.DataFrame
+    _: KW_ONLY
+    cost_parts: dict[str, pd.DataFrame] = field(default_factory=dict)
+    estimates: pd.DataFrame = field(default_factory=pd.DataFrame)
+    risk_scale: pd.Series = field(default_factory=pd.Series)
+    cost_aversion: pd.Series = field(default_factory=pd.Series)
 
     @property
     def panel(self) -> Panel:

@@ -32,7 +32,7 @@ class Refit:
 
 
 @dataclass(frozen=True)
-class Target:
+class TargetPortfolio:
     """What one strategy wants to hold on one date."""
 
     weights: np.ndarray  # (n,), over all of the panel's assets
@@ -122,7 +122,7 @@ class Rebalance:
         """Values (1, n) of the problem's assets, over all of the panel's."""
         return _spread_out(values[0], self.columns, len(self._past.assets))
 
-    def _optimal(self, problems: Problems, xis: dict[str, Tensor]) -> dict[str, Target]:
+    def _optimal(self, problems: Problems, xis: dict[str, Tensor]) -> dict[str, TargetPortfolio]:
         columns = self._past.columns(problems.assets)
         holdings = problems.engine.tensor([self._holdings[name][None, columns] for name in xis])
         decision = problems.solve(torch.stack([*xis.values()]), holdings, opening=self._opening)
@@ -130,17 +130,17 @@ class Rebalance:
         rows = zip(xis, decision.weights, variances, decision.relaxed, strict=True)
         count = len(self._past.assets)
         return {
-            name: Target(_spread_out(x[0], columns, count), float(variance), bool(relaxed))
+            name: TargetPortfolio(_spread_out(x[0], columns, count), float(variance), bool(relaxed))
             for name, x, variance, relaxed in rows
         }
 
-    def _least_risky(self) -> Target:
+    def _least_risky(self) -> TargetPortfolio:
         problems, limit = self.problems, self.problems.mandate.max_turnover
         holdings = problems.engine.tensor(self._holdings["min_variance"][None, self.columns])
         weights = problems.minimum_variance(holdings, opening=self._opening)
         variance, traded = float(problems.risks.variance(weights)), (weights - holdings).abs().sum()
         overtraded = limit is not None and not self._opening and float(traded) > limit + 1e-9
-        return Target(
+        return TargetPortfolio(
             self.spread_out(weights), variance, overtraded or variance > self.cap * (1 + 1e-9)
         )
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from diffxi.errors import InputError
 from diffxi.problem.costs import IMPACT_POWERS, RATES
 from diffxi.problem.covariance import Covariance, DenseOperator, FactorOperator
-from diffxi.problem.terms import RANKS, Terms
+from diffxi.problem.terms import RANKS, TermTensors
 
 # The infinity that switches each limit off. Every other term must be finite.
 _OPEN_ENDS = {
@@ -92,7 +92,7 @@ def require_impact_power(power: object) -> None:
         )
 
 
-def require_valid(terms: Terms) -> None:
+def require_valid(terms: TermTensors) -> None:
     """Check every term's own range. Whether the limits agree is for the solver to find."""
     for name, values in terms.items():
         require_finite(values, name)
@@ -100,7 +100,7 @@ def require_valid(terms: Terms) -> None:
             require_non_negative(values, name)
 
 
-def covariance(terms: Terms, allowance: float) -> Covariance:
+def covariance(terms: TermTensors, allowance: float) -> Covariance:
     if "sigma" in terms:
         return DenseOperator(positive_semidefinite(terms["sigma"], "sigma", allowance))
     factors, specific = terms["factor_covariance"], terms["specific_variance"]

@@ -1,12 +1,13 @@
 """The optimality conditions, stated once.
 
 Write d = x − benchmark, α = √(dᵀΞd), and z = Ξd/α. At α = 0, z is any vector with zᵀΞ⁻¹z ≤ 1.
-λ is the risk aversion plus the cap's price. With the prices ν of the linear limits A (the budget is
-the first), τ of turnover and γ of gross exposure, the *net* gain from one more unit of an asset is
+The *total aversion* λ is the risk aversion plus the cap's multiplier. With the multipliers ν of the
+linear limits A (the budget is the first), τ of turnover and γ of gross exposure, the *net* gain
+from one more unit of an asset is
 
     net = μ̂ − z − λΣd − Aᵀν − impact's slope.
 
-A feasible x is optimal when each limit with a price is met exactly, and for each asset
+A feasible x is optimal when each limit with a multiplier is met exactly, and for each asset
 
     net ∈ (cost + τ)·∂|x − holdings| + γ·∂|x| + borrow·∂max(−x, 0) + the normal cone of its bounds.
 
@@ -39,25 +40,31 @@ class Forces(NamedTuple):
     most: Tensor
 
 
-def risk_price(problem: Problem, prices: Tensor) -> Tensor:
+def total_aversion(problem: Problem, multipliers: Tensor) -> Tensor:
     """λ, (..., 1)."""
-    return (prices[..., RISK] + problem.risk_aversion)[..., None]
+    return (multipliers[..., RISK] + problem.risk_aversion)[..., None]
 
 
-def trading_price(problem: Problem, prices: Tensor) -> Tensor:
+def total_cost(problem: Problem, multipliers: Tensor) -> Tensor:
     """cost + τ, (..., n)."""
-    return problem.cost + prices[..., TURNOVER, None]
+    return problem.cost + multipliers[..., TURNOVER, None]
 
 
-def position_slope(problem: Problem, prices: Tensor, position: Tensor) -> Tensor:
+def position_slope(problem: Problem, multipliers: Tensor, position: Tensor) -> Tensor:
     """What a unit of weight pays for the fee and the gross limit, under this sign of x."""
-    return torch.addcmul(problem.costs.position_slope(position), prices[..., GROSS, None], position)
+    return torch.addcmul(
+        problem.costs.position_slope(position), multipliers[..., GROSS, None], position
+    )
 
 
-def paid(problem: Problem, prices: Tensor, side: Tensor, position: Tensor) -> Tensor:
+def paid(problem: Problem, multipliers: Tensor, side: Tensor, position: Tensor) -> Tensor:
     """All that it pays but impact, under these signs of the trade and of x."""
-    total = trading_price(problem, prices) * side
-    return total + position_slope(problem, prices, position) if problem.has_knot_at_zero else total
+    total = total_cost(problem, multipliers) * side
+    return (
+        total + position_slope(problem, multipliers, position)
+        if problem.has_knot_at_zero
+        else total
+    )
 
 
 def impact_slope(problem: Problem, d: Tensor) -> Tensor:
@@ -78,10 +85,10 @@ def impact_size(problem: Problem, d: Tensor) -> Tensor | float:
     return dot(impact_slope(problem, d), problem.trades(d)) if "impact" in problem.given else 0.0
 
 
-def linear_charge(problem: Problem, prices: Tensor) -> Tensor:
+def linear_charge(problem: Problem, multipliers: Tensor) -> Tensor:
     """Aᵀν, (..., n)."""
-    exposures = prices[..., LINEAR][..., 1:]
-    return prices[..., BUDGET, None] + tensors.times(problem.exposure_matrix.mT, exposures)
+    exposures = multipliers[..., LINEAR][..., 1:]
+    return multipliers[..., BUDGET, None] + tensors.times(problem.exposure_matrix.mT, exposures)
 
 
 def _beside(values: Tensor) -> Tensor:
@@ -96,14 +103,14 @@ def signs_beside(problem: Problem, d: Tensor) -> tuple[Tensor, Tensor]:
     return side, _beside(d + problem.benchmark) if problem.has_knot_at_zero else side
 
 
-def forces(problem: Problem, d: Tensor, prices: Tensor) -> Forces:
+def forces(problem: Problem, d: Tensor, multipliers: Tensor) -> Forces:
     benchmark, xi = problem.benchmark, problem.xi
-    least, most = paid(problem, prices, *signs_beside(problem, d))
+    least, most = paid(problem, multipliers, *signs_beside(problem, d))
     least = least.masked_fill(d <= problem.min_weight - benchmark, -math.inf)
     most = most.masked_fill(d >= problem.max_weight - benchmark, math.inf)
     covariances, alpha = problem.sigma.times(d), dot(xi * d, d).sqrt()
-    gain = problem.mu_hat - risk_price(problem, prices) * covariances
-    gain, impact = gain - linear_charge(problem, prices), impact_slope(problem, d)
+    gain = problem.mu_hat - total_aversion(problem, multipliers) * covariances
+    gain, impact = gain - linear_charge(problem, multipliers), impact_slope(problem, d)
     if "impact" in problem.given:
         gain = gain - impact
     # At α = 0, z takes up as much as it may of what the knots leave.
@@ -139,12 +146,14 @@ def limit_values(problem: Problem, d: Tensor, covariances: Tensor) -> Tensor:
 
 
 def limit_sizes(
-    problem: Problem, d: Tensor, prices: Tensor, values: Tensor, worth: Tensor
+    problem: Problem, d: Tensor, multipliers: Tensor, values: Tensor, worth: Tensor
 ) -> Tensor:
     """What each limit's breach is measured against. `worth` is the objective's size, (..., 1)."""
     size = values[..., GROSS, None].clamp(min=1)
-    # Near the least variance x moves as the cap's square root, so a steep price holds it closer.
-    of_cap = (worth / risk_price(problem, prices)).where(prices[..., RISK, None] > 0, math.inf)
+    # Near the least variance x moves as the cap's square root, so a large λ holds it closer.
+    of_cap = (worth / total_aversion(problem, multipliers)).where(
+        multipliers[..., RISK, None] > 0, math.inf
+    )
     unhedged = dot(problem.sigma.variances.sqrt(), d.abs()).square()
     of_cap = of_cap.minimum(values[..., RISK:].abs()) + _CAP_ROUNDING[d.dtype] * unhedged
     return tensors.joined([size, size * problem.exposure_matrix.abs().amax(-1), size, size, of_cap])
@@ -154,7 +163,7 @@ def binding_limits(problem: Problem, answer: Answer) -> Tensor:
     """The limits (B, limits) that stay met when the inputs move. One that gave way does not."""
     floor, ceiling = limit_ranges(problem)
     is_equation = tensors.flattened(floor == ceiling, problem.batch, 1)
-    binding = (answer.prices != 0) | is_equation
+    binding = (answer.multipliers != 0) | is_equation
     binding[:, TURNOVER] &= answer.status != Status.TURNOVER_RELAXED
     binding[:, RISK] &= (answer.status != Status.PINNED) & (answer.status != Status.CAP_RELAXED)
     return binding
@@ -168,10 +177,10 @@ def typical_force(problem: Problem) -> Tensor:
     mu_hat = problem.mu_hat - centre(problem)
     size = mu_hat.abs().mean(-1, keepdim=True) + problem.cost.mean(-1, keepdim=True)
     variances = problem.sigma.variances
-    calmest = _least_positive(variances).maximum(1e-6 * variances.amax(-1, keepdim=True))
+    least_variance = _least_positive(variances).maximum(1e-6 * variances.amax(-1, keepdim=True))
     for stand_in in (
         _least_positive(problem.xi).sqrt(),
-        problem.risk_aversion[..., None] * calmest,
+        problem.risk_aversion[..., None] * least_variance,
         (problem.impact + problem.borrow).mean(-1, keepdim=True),
     ):
         size = torch.where(size > 0, size, stand_in)
@@ -190,11 +199,11 @@ def centre(problem: Problem) -> Tensor:
     return level if "budget" in problem.given else torch.zeros_like(level)
 
 
-def residual(problem: Problem, d: Tensor, prices: Tensor, at: Forces, unit: Tensor) -> Tensor:
+def residual(problem: Problem, d: Tensor, multipliers: Tensor, at: Forces, unit: Tensor) -> Tensor:
     """The worst breach (..., 1) of a condition, relative to its terms and to `typical_force`."""
-    volatility, magnitudes = problem.sigma.variances.sqrt(), prices.abs()
-    size = unit + problem.mu_hat.abs() + at.estimation.abs() + trading_price(problem, prices)
-    size = size + risk_price(problem, prices) * dot(volatility, d.abs()) * volatility
+    volatility, magnitudes = problem.sigma.variances.sqrt(), multipliers.abs()
+    size = unit + problem.mu_hat.abs() + at.estimation.abs() + total_cost(problem, multipliers)
+    size = size + total_aversion(problem, multipliers) * dot(volatility, d.abs()) * volatility
     size = size + (magnitudes[..., BUDGET] + magnitudes[..., GROSS])[..., None]
     size = size + tensors.times(problem.exposure_matrix.abs().mT, magnitudes[..., 1:TURNOVER])
     left = at.net - at.net.clamp(at.least, at.most)
@@ -206,36 +215,39 @@ def residual(problem: Problem, d: Tensor, prices: Tensor, at: Forces, unit: Tens
         size = size + at.impact.abs() + stiffness * (d.abs() + 1 / problem.assets)
     stationarity = left.abs() / size
     values = limit_values(problem, d, at.covariances)
-    sizes = limit_sizes(problem, d, prices, values, unit + at.alpha)
+    sizes = limit_sizes(problem, d, multipliers, values, unit + at.alpha)
     floor, ceiling = limit_ranges(problem)
     over, under = values - ceiling, floor - values
-    slack = torch.where(prices > 0, -over, torch.where(prices < 0, -under, 0.0))
+    slack = torch.where(multipliers > 0, -over, torch.where(multipliers < 0, -under, 0.0))
     limits = over.maximum(under).maximum(slack) / sizes.clamp(min=torch.finfo(d.dtype).tiny)
     benchmark = problem.benchmark
     bounds = (problem.min_weight - benchmark - d).maximum(d - (problem.max_weight - benchmark))
     return stationarity.maximum(bounds).amax(-1, keepdim=True).maximum(limits.amax(-1, True))
 
 
-def charges(problem: Problem, d: Tensor, prices: Tensor) -> Charges:
+def charges(problem: Problem, d: Tensor, multipliers: Tensor) -> Charges:
     """μ̂, split among the terms of the conditions."""
-    at, trades = forces(problem, d, prices), problem.trades(d)
+    at, trades = forces(problem, d, multipliers), problem.trades(d)
     side, position = trades.sign(), (d + problem.benchmark).sign()
-    trading = trading_price(problem, prices)
+    trading = total_cost(problem, multipliers)
     # On a knot a sign may be anything in [−1, 1]. That at the holding takes up what it can first.
-    left = at.net - position_slope(problem, prices, position)
+    left = at.net - position_slope(problem, multipliers, position)
     side = side.where(side != 0, ratio(left, trading).clamp(-1, 1))
     left = at.net - trading * side
-    most = position_slope(problem, prices, left.sign()).abs()
+    most = position_slope(problem, multipliers, left.sign()).abs()
     position = position.where(position != 0, ratio(left, most).clamp(-1, 1))
-    budget, slopes = prices[..., BUDGET, None], problem.costs.unit_slopes(trades, side, position)
+    budget, slopes = (
+        multipliers[..., BUDGET, None],
+        problem.costs.unit_slopes(trades, side, position),
+    )
     return Charges(
         estimation=at.estimation,
-        risk=prices[..., RISK, None] * at.covariances,
+        risk=multipliers[..., RISK, None] * at.covariances,
         risk_aversion=problem.risk_aversion[..., None] * at.covariances,
         budget=budget.expand_as(d),
-        exposures=linear_charge(problem, prices) - budget,
-        turnover=prices[..., TURNOVER, None] * side,
-        gross=prices[..., GROSS, None] * position,
-        bounds=at.net - paid(problem, prices, side, position),
+        exposures=linear_charge(problem, multipliers) - budget,
+        turnover=multipliers[..., TURNOVER, None] * side,
+        gross=multipliers[..., GROSS, None] * position,
+        bounds=at.net - paid(problem, multipliers, side, position),
         **{name: getattr(problem, name) * slope for name, slope in slopes.items()},
     )

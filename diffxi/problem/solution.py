@@ -82,7 +82,7 @@ class Solution:
     Attributes:
         weights: (..., n), differentiable. NaN on a row that was not solved.
         status: Values of `Status`, (...).
-        multipliers: The price of each limit.
+        multipliers: The multiplier of each limit.
         iterations: The linear systems that were factored, (...).
         route: Values of `Route`, (...).
     """

@@ -72,7 +72,7 @@ class Problem:
 
     @property
     def limits(self) -> int:
-        """The length of prices: the budget, the exposures, turnover, gross and risk."""
+        """How many multipliers there are: the budget, the exposures, turnover, gross and risk."""
         return self.exposure_matrix.shape[-2] + 4
 
     @property
@@ -188,7 +188,7 @@ class Answer(NamedTuple):
     """A backend's result for the flattened batch of B rows."""
 
     weights: Tensor  # (B, n), exactly on a bound, a holding or zero where they are held there
-    prices: Tensor  # (B, limits), the multipliers. That of risk is λ, twice the cap's.
+    multipliers: Tensor  # (B, limits). That of risk is λ, twice the cap's.
     status: Tensor  # (B,)
     route: Tensor  # (B,)
     iterations: Tensor  # (B,)

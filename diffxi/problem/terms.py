@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 from torch import Tensor
 
-from diffxi import labels, limits
+from diffxi import labels, size_limits
 from diffxi.errors import InputError
 from diffxi.problem import tensors
 from diffxi.problem.costs import ON_TRADES, RATES
@@ -19,7 +19,7 @@ from diffxi.problem.covariance import FactorCovariance
 
 # Takes the cvxpy expression for the weights, and returns convex cvxpy constraints on it.
 Constraints = Callable[[Any], Sequence[Any]]
-Terms = dict[str, Tensor]
+TermTensors = dict[str, Tensor]
 
 # Each term's axes, after those of the batch: n assets, k factors and m exposures.
 AXES = {
@@ -103,7 +103,7 @@ def exposure_names(exposures: Exposures | None) -> tuple[str, ...] | None:
 
 def gathered(
     inputs: dict[str, Any], assets: list[str] | None = None, *, full_xi: bool = False
-) -> tuple[list[str] | None, Terms]:
+) -> tuple[list[str] | None, TermTensors]:
     """The assets' names, and the inputs as tensors in that order.
 
     The names are `assets`, or else those of the first labelled input. A `FactorCovariance` and
@@ -144,7 +144,7 @@ def gathered(
     return assets, terms
 
 
-def asset_count(terms: Terms) -> int:
+def asset_count(terms: TermTensors) -> int:
     if "loadings" in terms:
         shape = terms["loadings"].shape
         if len(shape) < 2 or shape[-2] == 0:
@@ -162,10 +162,10 @@ def require_square(matrix: Tensor, name: str) -> None:
         )
 
 
-def shaped(terms: Terms) -> Terms:
+def shaped(terms: TermTensors) -> TermTensors:
     """The terms with all their own axes: one number is spread over the assets or exposures."""
     sizes = {"n": asset_count(terms)}
-    limits.require_within(sizes["n"], limits.MAX_ASSETS, "Assets", "Use fewer assets.")
+    size_limits.require_within(sizes["n"], size_limits.MAX_ASSETS, "Assets", "Use fewer assets.")
     if "loadings" in terms:
         sizes["k"] = terms["loadings"].shape[-1]
     if "exposure_matrix" in terms:
@@ -204,7 +204,7 @@ def _with_axes(values: Tensor, name: str, sizes: dict[str, int]) -> Tensor:
     )
 
 
-def batch_of(terms: Terms) -> tuple[int, ...]:
+def batch_of(terms: TermTensors) -> tuple[int, ...]:
     """The shape to which the terms' leading dimensions broadcast."""
     batch = tensors.batch_shape(
         {
@@ -214,5 +214,5 @@ def batch_of(terms: Terms) -> tuple[int, ...]:
         }
     )
     weights = math.prod(batch) * asset_count(terms)
-    limits.require_within(weights, limits.MAX_CELLS, "Weights", "Split the batch.")
+    size_limits.require_within(weights, size_limits.MAX_CELLS, "Weights", "Split the batch.")
     return batch

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from diffxi.constants import Status
 from diffxi.problem.statement import Answer
-from diffxi.problem.terms import RANKS, Terms
+from diffxi.problem.terms import RANKS, TermTensors
 from diffxi.solvers import gradients, preparation, reasons, routes
 from diffxi.solvers.request import Request
 from diffxi.solvers.routes import Outcome
@@ -34,12 +34,12 @@ class Call:
     request: Request
     names: tuple[str, ...]  # of the terms, in the order in which they are passed
     start: Answer | None = None
-    constants: Terms = field(
+    constants: TermTensors = field(
         default_factory=dict
     )  # terms that nobody can change, and so need no watch
     outcome: Outcome | None = None
 
-    def terms(self, values: Sequence[Tensor]) -> Terms:
+    def terms(self, values: Sequence[Tensor]) -> TermTensors:
         return self.constants | dict(zip(self.names, map(Tensor.detach, values), strict=True))
 
 
@@ -59,7 +59,7 @@ def forward(call: Call, values: Sequence[Tensor]) -> tuple[Tensor, ...]:
     if call.outcome.summary.worst >= Status.FAILED:
         if call.request.raises:
             raise reasons.error_of(problem, call.request, answer)
-        for numbers in (answer.weights, answer.prices):
+        for numbers in (answer.weights, answer.multipliers):
             numbers.masked_fill_(~answer.solved[:, None], math.nan)
     # Detached, so that autograd does not take the weights for a view that must not change.
     if len(problem.batch) == 1:

@@ -9,9 +9,8 @@ from itertools import zip_longest
 import torch
 from torch import Tensor
 
-from diffxi.constants import BUDGET, GROSS, RISK, TURNOVER, Status
+from diffxi.constants import BUDGET, GROSS, RISK, TURNOVER, Route, Status
 from diffxi.errors import InputError
-from diffxi.limits import memory_explained
 from diffxi.problem import checks, optimality, tensors
 from diffxi.problem.costs import RATES
 from diffxi.problem.solution import Charges, LimitMultipliers, Solution
@@ -22,12 +21,13 @@ from diffxi.problem.terms import (
     NEEDS_HOLDINGS,
     RANKS,
     Constraints,
-    Terms,
+    TermTensors,
     asset_count,
     batch_of,
     require_square,
     shaped,
 )
+from diffxi.size_limits import memory_explained
 from diffxi.solvers import (
     autograd,
     backends,
@@ -78,7 +78,7 @@ class Placement:
     @classmethod
     def of(
         cls,
-        terms: Terms,
+        terms: TermTensors,
         options: Options,
         device: torch.device | None = None,
         dtype: torch.dtype | None = None,
@@ -90,7 +90,7 @@ class Placement:
         backend = backends.choose_backend(options.backend, device, options.needs_cvxpy)
         return cls(device, dtype, backend)
 
-    def sized(self, terms: Terms, options: Options, dates: int = 1) -> "Placement":
+    def sized(self, terms: TermTensors, options: Options, dates: int = 1) -> "Placement":
         """For these shaped terms, of whose rows each run of `dates` must be solved in turn."""
         if self.backend is not CUDA:
             return self
@@ -100,7 +100,7 @@ class Placement:
             return replace(self, backend=NUMBA)
         return replace(self, backend=backends.trusted(CUDA, self.device))
 
-    def working(self, terms: Terms) -> Terms:
+    def working(self, terms: TermTensors) -> TermTensors:
         """The terms on the backend's device, and in its type."""
         device = self.device if self.backend.computes_on(self.device.type) else CPU
         dtype = self.dtype if self.backend.keeps_float32 else torch.float64
@@ -116,13 +116,13 @@ class Placement:
         )
 
 
-def _memo_for(terms: Terms, place: Placement) -> Memo | None:
+def _memo_for(terms: TermTensors, place: Placement) -> Memo | None:
     """Checking a small Σ, and finding its least variance, would be much of a call."""
     size = terms["sigma" if "sigma" in terms else "loadings"].numel()
     return _LAST_SIGMA if size <= MOST_REMEMBERED and place.backend.has_kernels else None
 
 
-def _allowance(terms: Terms, place: Placement) -> float:
+def _allowance(terms: TermTensors, place: Placement) -> float:
     """That of the coarsest type among the limits and Σ, but never more than float32's."""
     types = {each.dtype for name, each in terms.items() if name not in _OBJECTIVE}
     types |= {place.dtype} if place.backend.keeps_float32 else set()
@@ -130,7 +130,9 @@ def _allowance(terms: Terms, place: Placement) -> float:
     return checks.rounding_allowance(torch.float32 if is_coarse else torch.float64)
 
 
-def request_of(terms: Terms, options: Options, place: Placement, memo: Memo | None) -> Request:
+def request_of(
+    terms: TermTensors, options: Options, place: Placement, memo: Memo | None
+) -> Request:
     if options.on_infeasible not in ("raise", "nearest"):
         raise InputError(
             f"on_infeasible is {options.on_infeasible!r}. Choose 'raise' or 'nearest'."
@@ -160,7 +162,7 @@ def request_of(terms: Terms, options: Options, place: Placement, memo: Memo | No
 
 
 def weights(
-    terms: Terms,
+    terms: TermTensors,
     options: Options,
     place: Placement | None = None,
     memo: Memo | None = None,
@@ -185,7 +187,7 @@ def weights(
         return place.result(autograd.weights(call, watched.values()))
 
 
-def _with_full_xi(terms: Terms) -> Terms:
+def _with_full_xi(terms: TermTensors) -> TermTensors:
     matrix, assets = terms["xi"], asset_count(terms)
     require_square(matrix, "xi")
     if matrix.shape[-1] != assets:
@@ -199,7 +201,7 @@ def _with_full_xi(terms: Terms) -> Terms:
     return terms | {"xi": matrix.new_zeros(()), "full_xi": matrix}
 
 
-def walk(terms: Terms, options: Options, memo: Memo, returns: Tensor) -> Tensor | None:
+def walk(terms: TermTensors, options: Options, memo: Memo, returns: Tensor) -> Tensor | None:
     """`routes.walk`, from holdings (K, 1, n) and for a ξ (K, R, n)."""
     terms = shaped(terms)
     place = Placement.of(terms, options).sized(terms, options, len(returns))
@@ -213,7 +215,7 @@ def walk(terms: Terms, options: Options, memo: Memo, returns: Tensor) -> Tensor 
 
 
 def solution(
-    terms: Terms,
+    terms: TermTensors,
     options: Options,
     place: Placement | None = None,
     memo: Memo | None = None,
@@ -232,19 +234,19 @@ def solution(
             terms = {name: values.clone() for name, values in terms.items()}
         call = autograd.Call(request, tuple(terms), _as_answer(start, terms, place))
         parts = autograd.Solve.apply(call, *terms.values())
-    x, prices, status, route, iterations = map(place.result, parts)
-    multipliers = LimitMultipliers(
-        risk=prices[..., RISK] / 2,
-        budget=prices[..., BUDGET],
-        exposures=prices[..., BUDGET + 1 : TURNOVER],
-        turnover=prices[..., TURNOVER],
-        gross=prices[..., GROSS],
+    x, multipliers, status, route, iterations = map(place.result, parts)
+    by_limit = LimitMultipliers(
+        risk=multipliers[..., RISK] / 2,
+        budget=multipliers[..., BUDGET],
+        exposures=multipliers[..., BUDGET + 1 : TURNOVER],
+        turnover=multipliers[..., TURNOVER],
+        gross=multipliers[..., GROSS],
     )
     details = _Details(call, terms, [part.detach().clone() for part in parts], place)
-    return Solution(x, status, multipliers, iterations, route, details)
+    return Solution(x, status, by_limit, iterations, route, details)
 
 
-def _as_answer(start: Solution | None, terms: Terms, place: Placement) -> Answer | None:
+def _as_answer(start: Solution | None, terms: TermTensors, place: Placement) -> Answer | None:
     if start is None:
         return None
     if not isinstance(start, Solution):
@@ -252,11 +254,13 @@ def _as_answer(start: Solution | None, terms: Terms, place: Placement) -> Answer
     batch, found = batch_of(terms), start.multipliers
     exposures = terms["exposure_lower"].shape[-1] if "exposure_lower" in terms else 0
     others = (each[..., None] for each in (found.turnover, found.gross, 2 * found.risk))
-    prices = torch.cat([found.budget[..., None], found.exposures, *others], -1)
+    multipliers = torch.cat([found.budget[..., None], found.exposures, *others], -1)
     try:
-        x, prices = place.working({"x": start.weights.detach(), "prices": prices}).values()
+        x, multipliers = place.working(
+            {"x": start.weights.detach(), "multipliers": multipliers}
+        ).values()
         x = x.expand(*batch, asset_count(terms))
-        prices = prices.expand(*batch, exposures + 4)
+        multipliers = multipliers.expand(*batch, exposures + 4)
     except RuntimeError:
         raise InputError(
             f"warm_start has weights of shape {tuple(start.weights.shape)} and "
@@ -265,7 +269,9 @@ def _as_answer(start: Solution | None, terms: Terms, place: Placement) -> Answer
         ) from None
     status = start.status.to(x.device).expand(batch)
     status = status.masked_fill(status > Status.BINDING, Status.FAILED)
-    return autograd.flat([x, prices, status, torch.zeros_like(status), torch.zeros_like(status)])
+    return autograd.flat(
+        [x, multipliers, status, torch.zeros_like(status), torch.zeros_like(status)]
+    )
 
 
 @dataclass(frozen=True)
@@ -273,7 +279,7 @@ class _Details:
     """What a `Solution` works out on request."""
 
     call: autograd.Call
-    terms: Terms
+    terms: TermTensors
     parts: list[Tensor]
     place: Placement
 
@@ -285,7 +291,15 @@ class _Details:
         return preparation.checked(terms, self.call.request).problem
 
     def residual(self) -> Tensor:
-        problem, (x, prices, status) = self._problem, self.parts[:3]
+        found, is_recovered = self._residual(self._problem), self.parts[3] >= Route.RECOVERY
+        # Across a kink the conditions jump, so a row is measured on the problem that it solved.
+        for width in recovery.widths(self.call.request.allowance) if is_recovered.any() else ():
+            widened = self._residual(recovery.widened(self._problem, width))
+            found = found.minimum(widened).where(is_recovered, found)
+        return self.place.result(found)
+
+    def _residual(self, problem: Problem) -> Tensor:
+        x, multipliers, status = self.parts[:3]
         # A limit that gave way is measured where it ended.
         is_loose = (status > Status.BINDING) & (status != Status.TURNOVER_RELAXED)
         turnover = recovery.turnover_of(problem, x)
@@ -294,12 +308,12 @@ class _Details:
             max_turnover=turnover.where(status > Status.PINNED, problem.max_turnover),
         )
         d = x - problem.benchmark
-        at, unit = optimality.forces(problem, d, prices), optimality.typical_force(problem)
-        return self.place.result(optimality.residual(problem, d, prices, at, unit)[..., 0])
+        at, unit = optimality.forces(problem, d, multipliers), optimality.typical_force(problem)
+        return optimality.residual(problem, d, multipliers, at, unit)[..., 0]
 
     def charges(self) -> Charges:
-        problem, (x, prices) = self._problem, self.parts[:2]
-        found = optimality.charges(problem, x - problem.benchmark, prices)
+        problem, (x, multipliers) = self._problem, self.parts[:2]
+        found = optimality.charges(problem, x - problem.benchmark, multipliers)
         return Charges(*map(self.place.result, vars(found).values()))
 
     def reason(self, row: int) -> str:

@@ -23,8 +23,8 @@ from diffxi.solvers.kernels.arguments import (
     AdjointAddresses,
     AnswerAddresses,
     Shape,
-    Table,
-    Tables,
+    TermTable,
+    TermTables,
     WalkAddresses,
 )
 from diffxi.solvers.kernels.simplex import block
@@ -38,7 +38,7 @@ _SHAPE = struct.Struct("".join("d" if t is float else "q" for t in Shape.__annot
 _of_answer, _of_adjoint = (
     attrgetter(*each._fields) for each in (AnswerAddresses, AdjointAddresses)
 )
-_TABLE_RANKS = [(name, RANKS.get(name, 1)) for name in Tables._fields]
+_TABLE_RANKS = [(name, RANKS.get(name, 1)) for name in TermTables._fields]
 _memory_bytes = lru_cache(workspace.memory_bytes)
 _INDEPENDENT = WalkAddresses(dates=1, returns=0, reached=0)
 
@@ -58,7 +58,7 @@ class _Packed(NamedTuple):
 
     shape: bytes
     tensors: list[Tensor]
-    tables: list[int]  # the fields of each one's `Table`, with 0 for its address
+    tables: list[int]  # the fields of each one's `TermTable`, with 0 for its address
     memory_bytes: int
 
 
@@ -113,7 +113,7 @@ class KernelSolver(ABC):
         in_anchors = "benchmark" in wanted or "holdings" in wanted
         found = Adjoint(
             torch.empty_like(upstream),
-            torch.empty_like(answer.prices),
+            torch.empty_like(answer.multipliers),
             torch.empty_like(upstream) if "xi" in wanted else None,
             *[torch.empty_like(upstream) for _ in range(2 * in_anchors)],
         )
@@ -128,7 +128,7 @@ class KernelSolver(ABC):
         most = self.workers(entry, problem.rows * problem.assets, packed.memory_bytes, device)
         # Read for each launch, since a tensor's memory may move, as under `share_memory_`.
         tables = packed.tables.copy()
-        tables[:: len(Table._fields)] = [each.data_ptr() for each in packed.tensors]
+        tables[:: len(TermTable._fields)] = [each.data_ptr() for each in packed.tensors]
         arguments = packed.shape + words(*tables, *others)
         self.launch(entry, arguments, min(tasks, most), packed.memory_bytes, device)
 
@@ -188,7 +188,7 @@ class KernelSolver(ABC):
         self, problem: SimplexProblem, answer: Answer, upstream: Tensor, wanted: Collection[str]
     ) -> Adjoint:
         """For the rows that `solve_simplex` finished. The others get zeros."""
-        u, w = torch.zeros_like(upstream), torch.zeros_like(answer.prices)
+        u, w = torch.zeros_like(upstream), torch.zeros_like(answer.multipliers)
         found = Adjoint(u, w, torch.zeros_like(u) if "xi" in wanted else None)
         self._run_simplex(SIMPLEX_ADJOINT, problem, answer, upstream, *_of_adjoint(found))
         return found
@@ -232,7 +232,7 @@ def _addresses(like: Tensor, *tensors: Tensor | None) -> list[int]:
 
 
 def _by_row(values: Tensor, rank: int, batch: tuple[int, ...]) -> tuple[Tensor, int, int]:
-    """A term with a `Table`'s entries and repeats. It is spread only over axes between its own."""
+    """A term with a `TermTable`'s entries and repeats, spread only over axes between its own."""
     split = values.ndim - rank
     if values.shape[:split] == batch:
         return values, math.prod(batch), 1

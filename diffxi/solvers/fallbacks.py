@@ -16,7 +16,7 @@ from diffxi.solvers.request import Request
 
 logger = logging.getLogger(__name__)
 
-STEEP = 1e4  # a price of risk, times the cap, in sizes of the objective
+STEEP = 1e4  # the cap's multiplier, times the cap, in sizes of the objective
 MOST_CONE_ASSETS = 500  # its linear algebra is dense: past this, one row would take minutes
 
 
@@ -26,10 +26,10 @@ def by_the_general_method(problem: Problem, request: Request, start: Answer | No
 
 
 def with_pinned_rows(problem: Problem, request: Request, answer: Answer) -> Answer:
-    """An interior point takes a cap at the least variance for one with a very steep price."""
+    """An interior point takes a cap at the least variance for one with a very steep multiplier."""
     steep = STEEP * tensors.flattened(optimality.typical_force(problem), problem.batch, 1)[:, 0]
     cap = tensors.flattened(problem.max_variance, problem.batch, 0)
-    is_steep = (answer.status == Status.BINDING) & (answer.prices[:, RISK] * cap > steep)
+    is_steep = (answer.status == Status.BINDING) & (answer.multipliers[:, RISK] * cap > steep)
     if len(rows := is_steep.nonzero()[:, 0]) and problem.mu_hat.dtype == torch.float64:
         part = problem.select(rows)
         found = recovery.at_least_risk(part, request.solver(), request.allowance, request.nearest)[

@@ -29,7 +29,7 @@ from diffxi.problem import optimality
 from diffxi.problem.costs import RATES
 from diffxi.problem.statement import Adjoint, Answer, Problem, Summary
 from diffxi.problem.tensors import dot, ratio, times
-from diffxi.problem.terms import COVARIANCE, Terms
+from diffxi.problem.terms import COVARIANCE, TermTensors
 
 # Below this a weight counts as not held, when asking whether √(dᵀΞd) sits at its kink.
 HELD = 1e-9
@@ -69,13 +69,13 @@ def second_derivative_error() -> GradientError:
 
 def in_terms(
     problem: Problem,
-    terms: Terms,
+    terms: TermTensors,
     answer: Answer,
     summary: Summary,
     upstream: Tensor,
     adjoint: Adjoint,
     wanted: set[str],
-) -> Terms:
+) -> TermTensors:
     """The gradients in the wanted terms, each in its term's own shape."""
 
     def by_row(values: Tensor) -> Tensor:
@@ -86,7 +86,7 @@ def in_terms(
     own |= {"benchmark": adjoint.in_benchmark, "holdings": adjoint.in_holdings}
     found = {name: by_row(each) for name, each in own.items() if each is not None}
     if summary.worst > Status.BINDING or not wanted <= found.keys():
-        x, prices, status = map(by_row, answer[:3])
+        x, multipliers, status = map(by_row, answer[:3])
         d, u, w, upstream = (
             x - problem.benchmark,
             found["mu_hat"],
@@ -95,17 +95,21 @@ def in_terms(
         )
         if summary.worst > Status.BINDING:
             is_solved = (status < Status.FAILED)[..., None]
-            d, prices, upstream = (each.where(is_solved, 0.0) for each in (d, prices, upstream))
-            moves = ~_is_held_at_least_risk(problem, prices, status, u, upstream)
+            d, multipliers, upstream = (
+                each.where(is_solved, 0.0) for each in (d, multipliers, upstream)
+            )
+            moves = ~_is_held_at_least_risk(problem, multipliers, status, u, upstream)
             found |= {name: found[name] * moves for name in found.keys() & {"mu_hat", "xi"}}
         left = wanted - found.keys()
         found |= _in_objective(problem, d, found["mu_hat"], left)
         if left & {"max_variance", *COVARIANCE}:
             found["max_variance"] = w[..., RISK] / 2
-            pull = torch.addcmul(optimality.risk_price(problem, prices) * u, w[..., RISK:] / 2, d)
+            pull = torch.addcmul(
+                optimality.total_aversion(problem, multipliers) * u, w[..., RISK:] / 2, d
+            )
             found |= _in_covariance(terms, pull, d, left)
         if left & {"benchmark", "holdings"}:
-            found |= _in_anchors(problem, d, prices, upstream, u, w)
+            found |= _in_anchors(problem, d, multipliers, upstream, u, w)
     return {name: _summed(found[name], terms[name].shape) for name in wanted}
 
 
@@ -113,7 +117,7 @@ def _summed(by_row: Tensor, shape: torch.Size) -> Tensor:
     return by_row.reshape(shape) if by_row.numel() == shape.numel() else by_row.sum_to_size(shape)
 
 
-def _in_objective(problem: Problem, d: Tensor, u: Tensor, wanted: set[str]) -> Terms:
+def _in_objective(problem: Problem, d: Tensor, u: Tensor, wanted: set[str]) -> TermTensors:
     found = {}
     if "xi" in wanted:
         found["xi"] = _in_xi(problem.xi, d, u)
@@ -132,11 +136,11 @@ def _in_objective(problem: Problem, d: Tensor, u: Tensor, wanted: set[str]) -> T
 
 
 def _is_held_at_least_risk(
-    problem: Problem, prices: Tensor, status: Tensor, u: Tensor, upstream: Tensor
+    problem: Problem, multipliers: Tensor, status: Tensor, u: Tensor, upstream: Tensor
 ) -> Tensor:
-    """Rows (..., 1) that only a finite stand-in for the price of risk lets the objective move."""
+    """Rows (..., 1) that only a finite stand-in for the total aversion lets the objective move."""
     is_at_least_risk = (status == Status.PINNED) | (status == Status.CAP_RELAXED)
-    resisted = optimality.risk_price(problem, prices) * dot(u, problem.sigma.times(u))
+    resisted = optimality.total_aversion(problem, multipliers) * dot(u, problem.sigma.times(u))
     return is_at_least_risk[..., None] & (2 * resisted > dot(u, upstream))
 
 
@@ -161,7 +165,7 @@ def _in_matrix(left: Tensor, right: Tensor, shape: torch.Size) -> Tensor:
     return -(outer + outer.mT) / 2
 
 
-def _in_covariance(terms: Terms, left: Tensor, d: Tensor, wanted: set[str]) -> Terms:
+def _in_covariance(terms: TermTensors, left: Tensor, d: Tensor, wanted: set[str]) -> TermTensors:
     if "sigma" in terms:
         return {"sigma": _in_matrix(left, d, terms["sigma"].shape)} if "sigma" in wanted else {}
     loadings, factors = terms["loadings"], terms["factor_covariance"]
@@ -177,17 +181,17 @@ def _in_covariance(terms: Terms, left: Tensor, d: Tensor, wanted: set[str]) -> T
 
 
 def _in_anchors(
-    problem: Problem, d: Tensor, prices: Tensor, upstream: Tensor, u: Tensor, w: Tensor
-) -> Terms:
+    problem: Problem, d: Tensor, multipliers: Tensor, upstream: Tensor, u: Tensor, w: Tensor
+) -> TermTensors:
     """The gradients in the benchmark and in the holdings."""
-    at, trades = optimality.forces(problem, d, prices), problem.trades(d)
-    trading, held = optimality.trading_price(problem, prices), (d + problem.benchmark).sign()
+    at, trades = optimality.forces(problem, d, multipliers), problem.trades(d)
+    trading, held = optimality.total_cost(problem, multipliers), (d + problem.benchmark).sign()
     curved = ratio(problem.xi * u - at.estimation * dot(at.estimation, u), at.alpha)
-    curved = curved + optimality.risk_price(problem, prices) * problem.sigma.times(u)
+    curved = curved + optimality.total_aversion(problem, multipliers) * problem.sigma.times(u)
     in_benchmark = curved + w[..., RISK, None] * at.covariances
     on_benchmark = (at.alpha == 0) & (problem.xi > 0)
     # An asset that a bound holds on its holding would stay behind, and so be traded.
-    push = at.net - optimality.position_slope(problem, prices, held)
+    push = at.net - optimality.position_slope(problem, multipliers, held)
     on_holding = (
         (trades == 0) & (push.abs() <= trading * (1 + 1e-6)) & (trading > 0) & ~on_benchmark
     )

@@ -6,7 +6,7 @@ from typing import Any
 from diffxi.errors import InputError
 from diffxi.problem.costs import RATES
 from diffxi.problem.solution import Solution
-from diffxi.problem.terms import Terms, exposure_names, gathered
+from diffxi.problem.terms import TermTensors, exposure_names, gathered
 from diffxi.solvers.call import Options
 
 # The terms that a plain 0 leaves out, so that the problem keeps its simpler form.
@@ -28,7 +28,7 @@ _OPTIONS = ("backend", "on_infeasible", "constraints", "full_xi", "cone_solver",
 _NO_BOUND = {"min_weight": -math.inf, "max_weight": math.inf}
 
 
-def parsed(arguments: dict[str, Any]) -> tuple[Terms, Options, Solution | None]:
+def parsed(arguments: dict[str, Any]) -> tuple[TermTensors, Options, Solution | None]:
     given = dict(arguments)
     start = given.pop("warm_start", None)
     chosen = {name: given.pop(name) for name in _OPTIONS if name in given}
@@ -38,7 +38,7 @@ def parsed(arguments: dict[str, Any]) -> tuple[Terms, Options, Solution | None]:
 
 def terms_of(
     given: dict[str, Any], assets: list[str] | None, full_xi: bool = False
-) -> tuple[list[str] | None, Terms]:
+) -> tuple[list[str] | None, TermTensors]:
     if unknown := given.keys() - _KNOWN:
         raise InputError(f"There is no term {min(unknown)!r}. See robust_weights for them all.")
     given = given | {name: end for name, end in _NO_BOUND.items() if given.get(name, end) is None}

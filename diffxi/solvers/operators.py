@@ -9,13 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from diffxi.problem.terms import RANKS, Terms, asset_count
+from diffxi.problem.terms import RANKS, TermTensors, asset_count
 from diffxi.solvers import autograd
 from diffxi.solvers.backends import BACKENDS
 from diffxi.solvers.request import Request
 
 
-def weights(terms: Terms, request: Request) -> Tensor:
+def weights(terms: TermTensors, request: Request) -> Tensor:
     """For a fast backend. Σ is checked on every call, since a graph remembers nothing."""
     settings = _as_text(
         tuple(terms),

@@ -16,7 +16,7 @@ from diffxi.problem import checks
 from diffxi.problem.checks import BadValueError
 from diffxi.problem.covariance import Covariance, DenseOperator
 from diffxi.problem.statement import Answer, Problem
-from diffxi.problem.terms import COVARIANCE, RANKS, Terms, batch_of
+from diffxi.problem.terms import COVARIANCE, RANKS, TermTensors, batch_of
 from diffxi.solvers import fallbacks, simplex
 from diffxi.solvers.backends import NUMBA
 from diffxi.solvers.compiler.builds import SIMPLEX
@@ -28,13 +28,13 @@ _SIMPLEX_TERMS = ("sigma", "min_weight", "max_weight", "budget")
 
 
 class Prepared(NamedTuple):
-    terms: Terms  # with harmless values in place of bad ones
+    terms: TermTensors  # with harmless values in place of bad ones
     problem: Problem
     for_simplex: SimplexProblem | None  # the same rows, if the simplex kernels take them
     is_invalid: Tensor | None = None  # the rows that had bad values, if there are any
 
 
-def checked(terms: Terms, request: Request) -> Prepared:
+def checked(terms: TermTensors, request: Request) -> Prepared:
     """Check every term. Unless the request raises, a bad row is only marked."""
     try:
         checks.require_valid(terms)
@@ -53,7 +53,7 @@ def checked(terms: Terms, request: Request) -> Prepared:
     return prepared._replace(problem=prepared.problem.forgiving())
 
 
-def unchecked(terms: Terms, request: Request) -> Prepared | None:
+def unchecked(terms: TermTensors, request: Request) -> Prepared | None:
     """For the kernels, which check each row themselves and call a bad one INVALID.
 
     Only Σ is checked here, unless it is remembered. None if something is wrong with it.
@@ -64,7 +64,7 @@ def unchecked(terms: Terms, request: Request) -> Prepared | None:
         return None
 
 
-def _assembled(terms: Terms, request: Request, doubts: list[Tensor] | None) -> Prepared:
+def _assembled(terms: TermTensors, request: Request, doubts: list[Tensor] | None) -> Prepared:
     batch, kernels, risk = batch_of(terms), request.kernels, None
     if kernels and simplex.suits_kernels(terms, kernels.most_simplex_assets):
         build = partial(_with_simplex_risk, request)
@@ -81,8 +81,8 @@ def _assembled(terms: Terms, request: Request, doubts: list[Tensor] | None) -> P
 def _remembered(
     key: Hashable,
     names: tuple[str, ...],
-    compute: Callable[[Terms], T],
-    terms: Terms,
+    compute: Callable[[TermTensors], T],
+    terms: TermTensors,
     request: Request,
     doubts: list[Tensor] | None,
 ) -> T:
@@ -99,12 +99,16 @@ def _remembered(
     return request.memo.get((key, request.allowance), sources, from_sources, doubts)
 
 
-def covariance(terms: Terms, request: Request, doubts: list[Tensor] | None = None) -> Covariance:
+def covariance(
+    terms: TermTensors, request: Request, doubts: list[Tensor] | None = None
+) -> Covariance:
     check = partial(checks.covariance, allowance=request.allowance)
     return _remembered("sigma", COVARIANCE, check, terms, request, doubts)
 
 
-def _with_simplex_risk(request: Request, terms: Terms) -> tuple[Covariance, SimplexRisk | None]:
+def _with_simplex_risk(
+    request: Request, terms: TermTensors
+) -> tuple[Covariance, SimplexRisk | None]:
     sigma = covariance(terms, request)
     # Where the bounds conflict, the general route marks the rows and gives the reason.
     with contextlib.suppress(InfeasibleError):
@@ -113,7 +117,7 @@ def _with_simplex_risk(request: Request, terms: Terms) -> tuple[Covariance, Simp
     return sigma, None
 
 
-def simplex_risk(terms: Terms, request: Request) -> SimplexRisk:
+def simplex_risk(terms: TermTensors, request: Request) -> SimplexRisk:
     """For terms in the paper's form. It is the one that later calls on the same memo will use."""
     risk = None
     if request.kernels and simplex.suits_kernels(terms, math.inf):
@@ -122,7 +126,7 @@ def simplex_risk(terms: Terms, request: Request) -> SimplexRisk:
     return risk or _simplex_risk(terms, covariance(terms, request), request)
 
 
-def _simplex_risk(terms: Terms, sigma: Covariance, request: Request) -> SimplexRisk:
+def _simplex_risk(terms: TermTensors, sigma: Covariance, request: Request) -> SimplexRisk:
     assert isinstance(sigma, DenseOperator)
     matrices = sigma.matrix.reshape(-1, *sigma.matrix.shape[-2:])
     bounds = simplex.attainable_bounds(terms["min_weight"], terms["max_weight"], request.allowance)

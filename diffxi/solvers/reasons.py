@@ -63,7 +63,7 @@ def _conflict(row: Problem, request: Request) -> str:
         return f"{_cap_conflict(cap, least)} {_NEAREST}"
     nearest = recovery.least_turnover(row, solver)
     needed = recovery.turnover_of(row, (nearest if bool(nearest.solved) else safest).weights)
-    is_on_cap = not bool(nearest.solved) or float(nearest.prices[0, RISK]) > 0
+    is_on_cap = not bool(nearest.solved) or float(nearest.multipliers[0, RISK]) > 0
     rival = f"the risk cap max_variance of {cap:g}" if is_on_cap else "the other limits"
     return (
         f"max_turnover of {float(row.max_turnover):g} conflicts with {rival}: the least turnover "

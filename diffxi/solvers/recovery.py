@@ -1,7 +1,7 @@
 """The rows that the general method leaves: their limits conflict, or leave almost no room.
 
-Such a limit is taken out and given a fixed price in the objective. That problem always has an
-interior, and as the price rises its answer tends to the best portfolio that needs the least of
+Such a limit is taken out and given a fixed penalty in the objective. That problem always has an
+interior, and as the penalty rises its answer tends to the best portfolio that needs the least of
 the limit. Everything here is a series of ordinary solves, on any backend.
 """
 
@@ -20,9 +20,9 @@ from diffxi.problem.statement import Answer, Problem
 from diffxi.problem.tensors import dot, joined, times
 from diffxi.solvers.backends import Solver
 
-# Prices, in sizes of the objective. Each solve starts from the one before.
-RISK_PRICES = (1e3, 1e6, 1e9)
-TURNOVER_PRICES = (1e1, 1e3, 1e5, 1e6)
+# Penalties, in sizes of the objective. Each solve starts from the one before.
+RISK_PENALTIES = (1e3, 1e6, 1e9)
+TURNOVER_PENALTIES = (1e1, 1e3, 1e5, 1e6)
 TURNOVER_TOLERANCE = 1e-9
 SEARCH_STEPS = 30
 WIDEST = 8e-8  # that a limit is ever moved in float64, which is within a cone solver's tolerance
@@ -67,24 +67,28 @@ def _rows(mask: Tensor) -> Tensor:
 
 def recover(problem: Problem, solver: Solver, allowance: float, nearest: bool) -> Answer:
     """Each row of a flat problem: solved, relaxed if `nearest`, or with the status of its fault."""
-    answer = _by_pricing(problem, solver, allowance, nearest)
+    answer = _by_penalties(problem, solver, allowance, nearest)
     rows = _rows(~answer.solved)
-    # A row that is still on an edge once widened gets a greater width.
-    for width in sorted({allowance, 4 * allowance, max(4 * allowance, WIDEST)}):
+    for width in widths(allowance):
         if not len(rows):
             break
-        roomy = _widened(problem.select(rows), width)
+        roomy = widened(problem.select(rows), width)
         found = solver.solve(roomy)
         if len(left := _rows(~found.solved)):
             found = found.replaced(
-                left, _by_pricing(roomy.select(left), solver, allowance, nearest)
+                left, _by_penalties(roomy.select(left), solver, allowance, nearest)
             )
         answer = answer.replaced(rows[found.solved], found.select(found.solved))
         rows = _rows(answer.status == Status.FAILED)
     return answer._replace(route=torch.full_like(answer.route, Route.RECOVERY))
 
 
-def _widened(problem: Problem, allowance: float) -> Problem:
+def widths(allowance: float) -> list[float]:
+    """A row that is still on an edge once widened gets the next."""
+    return sorted({allowance, 4 * allowance, max(4 * allowance, WIDEST)})
+
+
+def widened(problem: Problem, allowance: float) -> Problem:
     """The problem moved by rounding's width, off the edges that no tolerance can resolve.
 
     Those are limits that just conflict or that the holdings just miss, two kinks that nearly meet,
@@ -108,7 +112,7 @@ def _widened(problem: Problem, allowance: float) -> Problem:
     )
 
 
-def _by_pricing(problem: Problem, solver: Solver, allowance: float, nearest: bool) -> Answer:
+def _by_penalties(problem: Problem, solver: Solver, allowance: float, nearest: bool) -> Answer:
     answer, has_room = at_least_risk(problem, solver, allowance, nearest)
     if len(rows := _rows(has_room)):
         answer = answer.replaced(
@@ -166,32 +170,36 @@ def _objective_size(problem: Problem, weights: Tensor) -> Tensor:
     return size + rates.amax(-1)
 
 
-def _priced_risk(problem: Problem, solver: Solver, price: Tensor, start: Answer | None) -> Answer:
+def _penalising_risk(
+    problem: Problem, solver: Solver, penalty: Tensor, start: Answer | None
+) -> Answer:
     if start is not None:
-        start = start._replace(prices=start.prices.clone())
-        start.prices[:, RISK] = 0
-    priced = problem.having(max_variance=math.inf, risk_aversion=problem.risk_aversion + price)
-    answer = solver.solve(priced, start)
-    answer.prices[:, RISK] = price
+        start = start._replace(multipliers=start.multipliers.clone())
+        start.multipliers[:, RISK] = 0
+    penalised = problem.having(max_variance=math.inf, risk_aversion=problem.risk_aversion + penalty)
+    answer = solver.solve(penalised, start)
+    answer.multipliers[:, RISK] = penalty
     return answer._replace(iterations=answer.iterations + (start.iterations if start else 0))
 
 
 def _best_of_least_risk(problem: Problem, solver: Solver, safest: Answer) -> Answer:
     """The best portfolio of least variance: `safest`, unless a singular Σ leaves a choice."""
     problem, best = problem.without("max_turnover"), None
-    unit = _risk_price_unit(problem, safest.weights)
-    # At the last price the objective is lost in the tolerance, so safest's prices hold too.
-    prices = safest.prices * (RISK_PRICES[-1] * unit)[:, None]
-    prices[:, RISK] = RISK_PRICES[-1] * unit
-    answer = safest._replace(prices=prices, iterations=torch.zeros_like(safest.iterations))
+    unit = _aversion_unit(problem, safest.weights)
+    # At the last penalty the objective is lost in the tolerance, so safest's multipliers hold too.
+    multipliers = safest.multipliers * (RISK_PENALTIES[-1] * unit)[:, None]
+    multipliers[:, RISK] = RISK_PENALTIES[-1] * unit
+    answer = safest._replace(
+        multipliers=multipliers, iterations=torch.zeros_like(safest.iterations)
+    )
     if problem.sigma.is_definite():
         return answer
     if isinstance(problem.sigma, DenseOperator) and bool((safest.route == Route.CONE_SOLVER).all()):
-        # A cone solver's tolerance would lose the objective beside such prices.
+        # A cone solver's tolerance would lose the objective beside such penalties.
         best = solver.solve(_with_risks_fixed(problem, problem.sigma.matrix, safest.weights))
         return answer._replace(weights=best.weights.where(best.solved[:, None], safest.weights))
-    for price in RISK_PRICES:
-        best = _priced_risk(problem, solver, price * unit, best)
+    for penalty in RISK_PENALTIES:
+        best = _penalising_risk(problem, solver, penalty * unit, best)
     assert best is not None
     rows = _rows(best.solved & ((best.weights - safest.weights).abs().amax(-1) > 1e-6))
     return answer.replaced(rows, best.select(rows))._replace(iterations=best.iterations)
@@ -212,7 +220,7 @@ def _with_risks_fixed(problem: Problem, sigma: Tensor, weights: Tensor) -> Probl
     )
 
 
-def _risk_price_unit(problem: Problem, weights: Tensor) -> Tensor:
+def _aversion_unit(problem: Problem, weights: Tensor) -> Tensor:
     variances = problem.sigma.variances.mean(-1)
     return _objective_size(problem, weights) / torch.where(variances > 0, variances, 1.0)
 
@@ -258,11 +266,11 @@ def _at_least_turnover(problem: Problem, solver: Solver, nearest_portfolio: Tens
         _objective_size(problem, nearest_portfolio),
         turnover_of(problem, nearest_portfolio),
     )
-    for price in TURNOVER_PRICES:
-        part, charge = problem.select(rows).without("max_turnover"), price * unit[rows]
+    for penalty in TURNOVER_PENALTIES:
+        part, charge = problem.select(rows).without("max_turnover"), penalty * unit[rows]
         found = solver.solve(part.having(cost=part.cost + charge[:, None]))
-        found.prices[:, TURNOVER] = charge
-        # Where the cap curves the way, the excess only shrinks, as the price's inverse square.
+        found.multipliers[:, TURNOVER] = charge
+        # Where the cap curves the way, the excess only shrinks, as the penalty's inverse square.
         excess = turnover_of(part, found.weights) - least[rows]
         is_near = found.solved & (excess <= 100 * TURNOVER_TOLERANCE)
         answer = answer.replaced(rows[is_near], found.select(is_near))
@@ -272,24 +280,24 @@ def _at_least_turnover(problem: Problem, solver: Solver, nearest_portfolio: Tens
 
 
 def _by_search(problem: Problem, solver: Solver) -> Answer:
-    """Find the price of risk at which the cap is met. The variance falls as the price rises."""
+    """Find the penalty on risk at which the cap is met. The variance falls as it rises."""
     safest = least_risk(problem, solver)
-    least, price = variance_of(problem, safest.weights), _risk_price_unit(problem, safest.weights)
-    low, high = torch.zeros_like(price), torch.full_like(price, math.inf)
-    answer, priced = Answer.unsolved(problem), None
+    least, penalty = variance_of(problem, safest.weights), _aversion_unit(problem, safest.weights)
+    low, high = torch.zeros_like(penalty), torch.full_like(penalty, math.inf)
+    answer, penalised = Answer.unsolved(problem), None
     for _ in range(SEARCH_STEPS):
-        priced = _priced_risk(problem, solver, price, priced)
-        found = solver.solve(problem, priced)
+        penalised = _penalising_risk(problem, solver, penalty, penalised)
+        found = solver.solve(problem, penalised)
         rows = _rows(found.solved & ~answer.solved)
-        answer = answer.replaced(rows, found._replace(iterations=priced.iterations).select(rows))
-        if bool((answer.solved | ~priced.solved).all()):
+        answer = answer.replaced(rows, found._replace(iterations=penalised.iterations).select(rows))
+        if bool((answer.solved | ~penalised.solved).all()):
             break
-        # Near the least variance, √(variance − least) is inverse to the price.
-        factor = (variance_of(problem, priced.weights) - least) / (problem.max_variance - least)
+        # Near the least variance, √(variance − least) is inverse to the penalty.
+        factor = (variance_of(problem, penalised.weights) - least) / (problem.max_variance - least)
         factor = factor.clamp(min=0).sqrt().nan_to_num(1.0)
-        low, high = torch.where(factor > 1, price, low), torch.where(factor > 1, high, price)
-        price = price * factor.clamp(1e-3, 1e3)
-        price = torch.where(
-            (price > low) & (price < high), price, (low * high).sqrt().nan_to_num(1.0)
+        low, high = torch.where(factor > 1, penalty, low), torch.where(factor > 1, high, penalty)
+        penalty = penalty * factor.clamp(1e-3, 1e3)
+        penalty = torch.where(
+            (penalty > low) & (penalty < high), penalty, (low * high).sqrt().nan_to_num(1.0)
         )
     return answer

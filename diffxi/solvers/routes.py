@@ -10,7 +10,7 @@ from diffxi.constants import Route, Status
 from diffxi.problem import tensors
 from diffxi.problem.covariance import DenseOperator
 from diffxi.problem.statement import Adjoint, Answer, Problem, Summary
-from diffxi.problem.terms import Terms
+from diffxi.problem.terms import TermTensors
 from diffxi.solvers import fallbacks, preparation
 from diffxi.solvers.preparation import Prepared
 from diffxi.solvers.request import Request
@@ -26,7 +26,7 @@ class Outcome(NamedTuple):
         return cls(prepared, answer, Summary.of(prepared.problem, answer))
 
 
-def solve(terms: Terms, request: Request, start: Answer | None) -> Outcome:
+def solve(terms: TermTensors, request: Request, start: Answer | None) -> Outcome:
     """Where the kernels solve every row at the first try, the host waits for them only once."""
     outcome = None
     if request.kernels and (hasty := preparation.unchecked(terms, request)) and hasty.problem.rows:
@@ -67,7 +67,7 @@ def _finished(prepared: Prepared, request: Request, answer: Answer, start: Answe
     return answer
 
 
-def walk(terms: Terms, request: Request, returns: Tensor) -> Tensor | None:
+def walk(terms: TermTensors, request: Request, returns: Tensor) -> Tensor | None:
     """The weights (K, R, n) of K runs over R dates, with the holdings carried inside the kernels.
 
     `terms` has holdings (K, R, n), of which only the first date's count. None if the backend has
@@ -129,7 +129,7 @@ def adjoint(
     ):
         return request.solver().adjoint(problem, answer, upstream, wanted)
     else:
-        whole = Adjoint(torch.zeros_like(upstream), torch.zeros_like(answer.prices))
+        whole = Adjoint(torch.zeros_like(upstream), torch.zeros_like(answer.multipliers))
         is_left = answer.solved
     needs_host = is_left & (answer.route >= Route.RECOVERY) & is_single
     if len(rows := (is_left & ~needs_host).nonzero()[:, 0]):
@@ -137,8 +137,8 @@ def adjoint(
         whole = whole.replaced(rows, request.solver().adjoint(*own, wanted))
     if len(rows := needs_host.nonzero()[:, 0]):
         part, exact = fallbacks.on_the_host(problem.select(rows), request)
-        weights, prices, *rest = (each.cpu() for each in answer.select(rows))
-        solved = Answer(weights.double(), prices.double(), *rest)
+        weights, multipliers, *rest = (each.cpu() for each in answer.select(rows))
+        solved = Answer(weights.double(), multipliers.double(), *rest)
         found = exact.solver().adjoint(part, solved, upstream[rows].cpu().double())
         u, w = (tensors.moved(each, upstream.device, upstream.dtype) for each in (found.u, found.w))
         whole = whole.replaced(rows, Adjoint(u, w))

@@ -2,9 +2,9 @@
 
     maximise  μᵀx − √(Σᵢ ξᵢxᵢ²)   subject to  xᵀΣx ≤ v,  1ᵀx = 1,  lower ≤ x ≤ upper
 
-The weights lie on a simplex, cut by their bounds. The kernels write b for the price λ of risk, and
-g = z − μ + bΣx for the gradient that the budget's price ν must balance on the free assets. They
-need not converge: a row that they leave goes to the general method.
+The weights lie on a simplex, cut by their bounds. The kernels write b for the total aversion λ, and
+g = z − μ + bΣx for the gradient that the budget's multiplier ν must balance on the free assets.
+They need not converge: a row that they leave goes to the general method.
 """
 
 import math
@@ -19,7 +19,7 @@ from diffxi.errors import InfeasibleError
 from diffxi.problem import tensors
 from diffxi.problem.conflicts import bounds_conflict
 from diffxi.problem.statement import Problem
-from diffxi.problem.terms import Terms
+from diffxi.problem.terms import TermTensors
 
 PAPER_TERMS = {"mu_hat", "xi", "sigma", "max_variance", "min_weight", "max_weight", "budget"}
 
@@ -65,20 +65,20 @@ class SimplexProblem:
         return cls(mu, tensors.flattened(problem.xi, batch, 1), cap, risk)
 
 
-def _has_paper_shape(terms: Terms) -> bool:
+def _has_paper_shape(terms: TermTensors) -> bool:
     if not terms.keys() <= PAPER_TERMS or "budget" not in terms:
         return False
     return terms["min_weight"].ndim == terms["max_weight"].ndim == 1 and terms["budget"].ndim == 0
 
 
-def has_paper_form(terms: Terms) -> bool:
+def has_paper_form(terms: TermTensors) -> bool:
     """Whether these are the paper's terms alone, with one set of finite lower bounds."""
     if not _has_paper_shape(terms):
         return False
     return float(terms["budget"]) == 1 and float(terms["min_weight"].sum()) > -math.inf
 
 
-def suits_kernels(terms: Terms, most_assets: float) -> bool:
+def suits_kernels(terms: TermTensors, most_assets: float) -> bool:
     """By their shapes alone. The kernels gain their speed from a Σ that all rows share."""
     if not _has_paper_shape(terms):
         return False

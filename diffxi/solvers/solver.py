@@ -11,7 +11,7 @@ from torch import Tensor
 from diffxi.errors import InputError
 from diffxi.problem import checks, tensors
 from diffxi.problem.solution import Solution
-from diffxi.problem.terms import Constraints, Terms, shaped
+from diffxi.problem.terms import Constraints, TermTensors, shaped
 from diffxi.solvers import call, preparation, simplex
 from diffxi.solvers.backends import CUDA, trusted
 from diffxi.solvers.call import Options, Placement
@@ -82,6 +82,6 @@ class RobustSolver:
         terms = self._with(mu_hat, xi, max_variance)
         return call.solution(terms, self._options, self._place, self._memo)
 
-    def _with(self, mu_hat: Any, xi: Any, max_variance: Any) -> Terms:
+    def _with(self, mu_hat: Any, xi: Any, max_variance: Any) -> TermTensors:
         given = {"mu_hat": mu_hat, "xi": xi, "max_variance": max_variance}
         return {name: tensors.as_tensor(each, name) for name, each in given.items()} | self._terms

@@ -30,7 +30,7 @@ ASSET_STIFFNESS = 0.03  # added to each curvature in guessing a face, per typica
 REFINEMENTS = 2  # of the backward pass's solve
 # Limits can repeat each other on the free assets, and yet differ by a hair, as when holdings have
 # drifted just inside their bounds. A step that moves the assets by less than this share of the miss
-# has stalled: its prices must go on, up to so many times as far, until one more asset comes free.
+# has stalled: its multipliers go on, up to so many times as far, until one more asset is free.
 STALLED, FARTHEST = 0.01, 1e9
 
 # The least curvature in Newton's system, and the ridge on its limits. Steps are corrections, so

@@ -129,7 +129,7 @@ class RunFolder:
         files.write_atomically(checkpoint_path(self.path, step), content)
 
     def read_checkpoint(self, path: Path, parse: Callable[[records.Record], T]) -> T | None:
-        """A checkpoint of this run, or None, with a notice, if it is damaged or another's."""
+        """A checkpoint of this run, or None, with a warning, if it is damaged or another's."""
         try:
             record = records.read(path)
         except records.NewerFormatError:

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 import safetensors.numpy
 
-from diffxi import limits
+from diffxi import size_limits
 from diffxi.errors import StorageError
 from diffxi.storage.migrations import migrated
 
@@ -92,8 +92,10 @@ def _decode(path: Path) -> Record:
 
 
 def _require_small(size: int) -> None:
-    if size > limits.MAX_FILE_BYTES:
-        raise StorageError(f"its {size:,} bytes are past the limit of {limits.MAX_FILE_BYTES:,}")
+    if size > size_limits.MAX_FILE_BYTES:
+        raise StorageError(
+            f"its {size:,} bytes are past the limit of {size_limits.MAX_FILE_BYTES:,}"
+        )
 
 
 @contextmanager

@@ -19,12 +19,12 @@ FORECASTS = {"estimates": monthly(seed=1) / 5}
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
-def test_a_setting_without_effect_draws_a_notice(returns, notices, setting, value, context):
+def test_a_setting_without_effect_draws_a_warning(returns, warned, setting, value, context):
     flag = "--" + setting.replace("_", "-")
     diffxi.fit(returns, **context)
-    assert flag not in notices()
+    assert flag not in warned()
     diffxi.fit(returns, **context, **{setting: value})
-    assert flag in notices()
+    assert flag in warned()
 
 
 def test_a_backtest_says_that_the_identity_was_asked_for(returns):

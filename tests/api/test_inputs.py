@@ -46,7 +46,7 @@ def test_forecasts_for_other_dates_are_refused(returns):
         panel(returns, returns.shift(200, freq="ME"))
 
 
-def test_features_that_are_not_shifted_or_not_positive_draw_notices(returns, caplog):
+def test_features_that_are_not_shifted_or_not_positive_draw_warnings(returns, caplog):
     errors = returns.abs() + 0.01
     errors.iloc[5, 1] = 0
     given = {"estimates": monthly(seed=1) / 5, "features": errors, "shift_estimates": True}

@@ -36,22 +36,22 @@ def drifted_by_hand(first):
     return grown / grown.sum()
 
 
-def test_a_benchmark_without_the_next_period_is_drifted(learned, notices):
+def test_a_benchmark_without_the_next_period_is_drifted(learned, warned):
     given = desk.files() | {"benchmark": without_next(desk.table("benchmark"))}
     result, expected = diffxi.allocate(learned, **given), drifted_by_hand("2024-12-31")
     np.testing.assert_allclose(result.benchmark[expected.index], expected)
-    assert "drifted" in notices()
+    assert "drifted" in warned()
 
 
 @pytest.mark.parametrize("source", ["stored", "a file that ends early"])
-def test_a_drifted_benchmark_drops_a_name_that_has_left(learned, notices, source):
+def test_a_drifted_benchmark_drops_a_name_that_has_left(learned, warned, source):
     old = None if source == "stored" else desk.table("benchmark").loc[:"2024-07-31"]
     result = diffxi.allocate(learned, **desk.files() | {"benchmark": old})
     expected = drifted_by_hand("2024-07-31")
     assert len(expected) < (learned.benchmark > 0).sum()
     np.testing.assert_allclose(result.benchmark[expected.index], expected)
     assert not result.weights.drop(expected.index).any()
-    assert "drifted" in notices()
+    assert "drifted" in warned()
 
 
 @pytest.mark.parametrize("table", ["benchmark", "risk_model"])
@@ -64,70 +64,70 @@ def test_without_returns_a_table_that_lacks_the_period_is_refused(table):
         diffxi.allocate(desk.trained(), **{table: old[table]})
 
 
-def test_later_forecasts_alone_name_all_that_is_old(learned, notices):
+def test_later_forecasts_alone_name_all_that_is_old(learned, warned):
     diffxi.allocate(learned, estimates=only_forecasts().ffill())
-    said = notices()
+    said = warned()
     assert all(
         word in said for word in ("--benchmark", "--risk-model", "'standard_error'", "No returns")
     )
 
 
-def test_a_stored_risk_model_and_a_missing_feature_are_named(learned, notices):
+def test_a_stored_risk_model_and_a_missing_feature_are_named(learned, warned):
     diffxi.allocate(learned, **desk.files() | {"risk_model": None, "estimates": only_forecasts()})
-    said = notices()
+    said = warned()
     assert "--risk-model" in said
     assert "'standard_error' has no value for the period after 2024-12-31" in said
 
 
-def test_a_risk_model_without_the_next_period_is_named(learned, notices):
+def test_a_risk_model_without_the_next_period_is_named(learned, warned):
     old = risk_model(lambda _, part: without_next(part))
     diffxi.allocate(learned, **desk.files() | {"risk_model": old})
-    assert "risk model has nothing for the period after 2024-12-31" in notices()
+    assert "risk model has nothing for the period after 2024-12-31" in warned()
 
 
 @pytest.mark.parametrize("with_returns", [True, False])
-def test_last_month_s_features_are_not_used_for_this_month(with_returns, notices):
+def test_last_month_s_features_are_not_used_for_this_month(with_returns, warned):
     given = {"returns": desk.files()["returns"] if with_returns else None}
     given["estimates"] = only_forecasts()
     errors = desk.table("forecasts")[["standard_error"]]
     fresh = diffxi.allocate(desk.trained(), features=errors, **given)
     np.testing.assert_allclose(fresh.xi, desk.trained().xi[fresh.xi.index])
-    assert "standard_error" not in notices()
+    assert "standard_error" not in warned()
     stale = diffxi.allocate(desk.trained(), features=without_next(errors), **given)
-    assert "'standard_error' has no value" in notices()
+    assert "'standard_error' has no value" in warned()
     typical = diffxi.allocate(desk.trained(), features=0 * errors + 1, **given)
     np.testing.assert_allclose(stale.xi, typical.xi)
 
 
-def test_stored_features_serve_only_the_period_that_they_were_for(notices):
+def test_stored_features_serve_only_the_period_that_they_were_for(warned):
     returns, forecasts = desk.table("returns"), desk.table("forecasts")
     older = diffxi.fit(returns, without_next(forecasts).reset_index(), **desk.SHORT)
     for learned, is_stale in ((desk.trained(), False), (older, True)):
         for given in (returns, None):
-            notices()
+            warned()
             diffxi.allocate(learned, given, only_forecasts())
-            assert ("'standard_error' has no value" in notices()) == is_stale
+            assert ("'standard_error' has no value" in warned()) == is_stale
 
 
 @pytest.mark.parametrize("with_returns", [True, False])
-def test_a_yearly_risk_model_is_flagged(with_returns, notices):
+def test_a_yearly_risk_model_is_flagged(with_returns, warned):
     yearly = risk_model(lambda name, part: part if name == "loadings" else 12 * part)
     given = desk.files() if with_returns else {}
     diffxi.allocate(desk.trained(), **given | {"risk_model": yearly})
-    assert "other units" in notices()
+    assert "other units" in warned()
 
 
-def test_a_feature_in_other_units_changes_nothing_or_is_flagged(notices):
+def test_a_feature_in_other_units_changes_nothing_or_is_flagged(warned):
     forecasts = desk.table("forecasts")
     features = forecasts[["standard_error"]].assign(signed=forecasts["forecast"])
     given = {"returns": desk.table("returns"), "estimates": only_forecasts()}
     learned = diffxi.fit(features=features, **given, **desk.SHORT)
-    notices()
+    warned()
     same = diffxi.allocate(learned, features=features * [100, 1], **given)
     np.testing.assert_allclose(same.xi, learned.xi[same.xi.index])
-    assert "units" not in notices()
+    assert "units" not in warned()
     diffxi.allocate(learned, features=features * [1, 100], **given)
-    assert "'signed'" in notices()
+    assert "'signed'" in warned()
 
 
 def test_scores_are_scores_again_at_any_scale():
@@ -154,18 +154,18 @@ def test_a_short_position_in_a_delisted_asset_is_closed_and_paid_for():
     assert "no return while it was held" in " ".join(walk.warnings)
 
 
-def test_the_next_forecasts_alone_give_the_xi_of_the_whole_file(notices):
+def test_the_next_forecasts_alone_give_the_xi_of_the_whole_file(warned):
     latest = desk.table("forecasts").loc[[NEXT]].reset_index()
     result = diffxi.allocate(desk.trained(), **desk.files() | {"estimates": latest})
     np.testing.assert_allclose(result.xi, desk.trained().xi[result.xi.index])
-    assert "only 0 past periods" in notices()
+    assert "only 0 past periods" in warned()
 
 
-def test_returns_too_short_for_the_features_are_flagged(notices):
+def test_returns_too_short_for_the_features_are_flagged(warned):
     diffxi.allocate(desk.trained(), **desk.files())
-    assert "returns begin" not in notices()
+    assert "returns begin" not in warned()
     diffxi.allocate(desk.trained(), **desk.files(), start="2022-11")
-    assert "returns begin on 2022-11-30" in notices()
+    assert "returns begin on 2022-11-30" in warned()
 
 
 def test_a_shift_given_to_allocate_is_used(learned_on_forecasts, returns, forecasts):
@@ -173,8 +173,8 @@ def test_a_shift_given_to_allocate_is_used(learned_on_forecasts, returns, foreca
     np.testing.assert_allclose(result.estimate, forecasts.loc["2009-12-31"])
 
 
-def test_a_new_name_outside_an_exposure_limit_is_flagged(returns, notices):
+def test_a_new_name_outside_an_exposure_limit_is_flagged(returns, warned):
     beta = {"beta": {"loadings": {"A": 1.2, "B": 0.8, "C": 1.0}, "max": 1.0}}
     learned = diffxi.fit(returns[list("ABC")], exposures=beta, **desk.SHORT)
     diffxi.allocate(learned, returns)
-    assert "'D' are new since training, so the limits 'beta' count them as 0" in notices()
+    assert "'D' are new since training, so the limits 'beta' count them as 0" in warned()

@@ -24,21 +24,21 @@ def test_fit_stores_no_later_forecast_as_the_next_one(forecasts):
         diffxi.allocate(learned)
 
 
-def test_returns_that_end_before_training_did_draw_a_notice(learned, notices):
+def test_returns_that_end_before_training_did_draw_a_warning(learned, warned):
     diffxi.allocate(learned, monthly().to_period("M").to_timestamp())
-    assert not notices()
+    assert not warned()
     diffxi.allocate(learned, monthly()[:60])
-    said = notices()
+    said = warned()
     assert "2004-12-31" in said
     assert "2009-12-31" in said
 
 
 @pytest.mark.parametrize("known", [1, 2, 3])
-def test_a_short_history_is_not_taken_for_low_risk(learned_on_forecasts, forecasts, known, notices):
+def test_a_short_history_is_not_taken_for_low_risk(learned_on_forecasts, forecasts, known, warned):
     returns, tempting = monthly(), forecasts[:121].copy()
     returns.iloc[:-known, 0] = np.nan
     tempting.iloc[-1, 0] = 0.05
     result = diffxi.allocate(learned_on_forecasts, returns, tempting, refresh_sigma=True)
     assert result.volatility > 0.02
     assert result.weights["A"] == 0
-    assert "'A'" in notices()
+    assert "'A'" in warned()

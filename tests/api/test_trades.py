@@ -133,7 +133,7 @@ def test_a_short_position_in_a_delisted_name_is_bought_back(caplog):
     assert "'Gone'" in caplog.text
 
 
-def test_a_turnover_limit_that_cannot_hold_gives_way_with_a_notice(learned, amounts, caplog):
+def test_a_turnover_limit_that_cannot_hold_gives_way_with_a_warning(learned, amounts, caplog):
     result = diffxi.allocate(learned, holdings=amounts, max_turnover=0.001)
     assert "above the limit of 0.1%" in caplog.text
     assert result.volatility**2 <= result.max_variance * (1 + 1e-8)

@@ -22,12 +22,12 @@ def test_the_unit_that_training_inferred_is_used_again(tmp_path):
 
 @pytest.mark.parametrize("factor", [100, 252])
 @pytest.mark.parametrize("rows", [-1, slice(-3, None)], ids=["one estimate", "a table"])
-def test_weights_flags_an_estimate_in_other_units(learned, notices, factor, rows):
+def test_weights_flags_an_estimate_in_other_units(learned, warned, factor, rows):
     mu = monthly().rolling(12).mean().iloc[rows]
     learned.weights(mu)
-    assert not notices()
+    assert not warned()
     learned.weights(factor * mu)
-    assert "units" in notices()
+    assert "units" in warned()
 
 
 def test_the_estimator_refuses_prices():

@@ -12,7 +12,7 @@ from tests.solvers import cases
 from tests.support import AWKWARD_NAMES, QUICK_FLAGS, monthly, run_python
 
 
-def test_train_prints_results_and_keeps_notices_apart(cli, tmp_path):
+def test_train_prints_results_and_keeps_warnings_apart(cli, tmp_path):
     result = cli("train", "--steps", 20)
     assert result.code == 0
     for row in (

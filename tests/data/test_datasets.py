@@ -11,7 +11,7 @@ import pandas as pd
 import pooch
 import pytest
 
-from diffxi import limits
+from diffxi import size_limits
 from diffxi.data import datasets, read_returns
 from diffxi.errors import DataError
 
@@ -123,7 +123,7 @@ def test_offline(server):
 
 
 def test_a_download_is_bounded(server, monkeypatch):
-    monkeypatch.setattr(limits, "MAX_FILE_BYTES", 100)
+    monkeypatch.setattr(size_limits, "MAX_FILE_BYTES", 100)
     with pytest.raises(DataError, match="download is past"):
         read_returns("paper-sectors")
 

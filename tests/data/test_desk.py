@@ -110,7 +110,7 @@ def test_a_benchmark_in_market_values(weights):
     assert data.read_benchmark({"A": 3e9, "B": 1e9}).values.to_dict() == {"A": 0.75, "B": 0.25}
 
 
-def test_a_benchmark_that_does_not_add_up_is_scaled_with_a_notice(weights, caplog):
+def test_a_benchmark_that_does_not_add_up_is_scaled_with_a_warning(weights, caplog):
     weights.loc["2016-06-30"] *= 0.8
     np.testing.assert_allclose(data.read_benchmark(weights).values.sum(axis=1), 1)
     assert "sum to 0.8 on 2016-06-30" in caplog.text

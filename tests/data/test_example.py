@@ -16,7 +16,7 @@ def written(desk, folder):
     return folder
 
 
-def test_every_file_is_read_back_without_a_notice(tmp_path, caplog):
+def test_every_file_is_read_back_without_a_warning(tmp_path, caplog):
     desk = example_desk(factors=3)
     folder, tables = written(desk, tmp_path), desk.tables
     forecasts = data.read_forecasts(folder / "forecasts.csv")

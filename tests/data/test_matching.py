@@ -54,7 +54,7 @@ def test_undated_forecasts_go_by_position():
     ("forecasts", "cause"),
     [
         (FORECASTS.reset_index(drop=True), "forecasts have none"),
-        (FORECASTS[::3], "different frequencies"),
+        (FORECASTS.resample("W").ffill(), "forecasts are the more frequent"),
     ],
 )
 def test_forecasts_that_cannot_be_matched_are_refused(forecasts, cause):

@@ -104,7 +104,7 @@ def test_markets_that_end_the_month_on_different_days(monthly, caplog):
     assert "2015-02-27 and 2015-02-28" in caplog.text
 
 
-def test_a_gap_gets_a_notice(monthly, caplog):
+def test_a_gap_gets_a_warning(monthly, caplog):
     read_returns(monthly.prices.drop("2016-05-31"))
     assert "2016-04-30 is followed by 2016-06-30" in caplog.text
 

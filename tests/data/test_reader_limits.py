@@ -12,7 +12,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from diffxi import DiffxiError, limits
+from diffxi import DiffxiError, size_limits
 from diffxi.data import read_estimates, read_matrix, read_returns
 from diffxi.errors import DataError
 
@@ -90,7 +90,7 @@ def test_mangled_input_gives_a_result_or_a_diffxi_error(
     [("MAX_ROWS", 59, "rows"), ("MAX_CELLS", 200, "cells"), ("MAX_ASSETS", 3, "assets")],
 )
 def test_limits_hold_for_every_container(monthly, saved, monkeypatch, limit, value, what):
-    monkeypatch.setattr(limits, limit, value)
+    monkeypatch.setattr(size_limits, limit, value)
     returns = monthly.returns
     for source in (
         returns,
@@ -123,12 +123,12 @@ def zipped(*members):
 
 @pytest.mark.parametrize("pack", [bytes, gzip.compress, zipped])
 def test_size_is_refused_before_it_is_held(saved, monkeypatch, pack):
-    monkeypatch.setattr(limits, "MAX_FILE_BYTES", 2**23)
+    monkeypatch.setattr(size_limits, "MAX_FILE_BYTES", 2**23)
     refused_within(saved(pack(b"0,0\n" * 2**22)), "bytes", 2**23)
 
 
 def test_archives_within_an_archive_share_the_limit(saved, monkeypatch):
-    monkeypatch.setattr(limits, "MAX_FILE_BYTES", 10_000)
+    monkeypatch.setattr(size_limits, "MAX_FILE_BYTES", 10_000)
     with pytest.raises(DataError, match="unpacked bytes"):
         read_returns(saved(zipped(*[gzip.compress(b"0,0\n" * 1000)] * 3)))
 
@@ -141,7 +141,7 @@ def test_a_huge_array_is_refused_before_it_is_copied(shape, what):
 
 
 def test_a_sparse_long_table_is_refused_before_it_is_spread(saved, monkeypatch):
-    monkeypatch.setattr(limits, "MAX_CELLS", 10**6)
+    monkeypatch.setattr(size_limits, "MAX_CELLS", 10**6)
     dates = pd.date_range("2000", periods=2000).repeat(2)
     table = pd.DataFrame({"date": dates, "ticker": [f"A{i}" for i in range(4000)], "ret": 0.01})
     refused_within(saved(table.to_csv(index=False)), "cells", 2**24)

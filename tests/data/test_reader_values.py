@@ -101,7 +101,7 @@ def test_a_missing_price_is_not_bridged(monthly, caplog):
 
 
 @pytest.mark.parametrize("kind", ["returns", "prices"])
-def test_a_price_filled_forward_gets_a_notice(monthly, caplog, kind):
+def test_a_price_filled_forward_gets_a_warning(monthly, caplog, kind):
     read_returns(monthly.returns.assign(Cash=0.0))
     assert not caplog.records
     monthly.prices.loc["2017-01":"2018-12", "Mines"] = np.nan
@@ -111,7 +111,7 @@ def test_a_price_filled_forward_gets_a_notice(monthly, caplog, kind):
 
 
 @pytest.mark.parametrize("ratio", [2, 1.5, 4])
-def test_a_fall_that_looks_like_a_split_gets_a_notice(daily, caplog, ratio):
+def test_a_fall_that_looks_like_a_split_gets_a_warning(daily, caplog, ratio):
     read_returns(daily.prices)
     assert not caplog.records
     daily.prices.loc["2015-06-01":, "Food"] /= ratio
@@ -165,7 +165,7 @@ def test_refusals_name_the_file_the_place_and_the_asset(monthly, saved, cause):
         read_returns(saved(REFUSED[cause](monthly).to_csv()))
 
 
-def test_one_figure_in_percent_gets_a_notice(monthly, caplog):
+def test_one_figure_in_percent_gets_a_warning(monthly, caplog):
     read_returns(planted(monthly.returns, 2.5))
     assert "'Mines' is 2.5 at 2016-06-30" in caplog.text
 

@@ -64,12 +64,12 @@ def test_blank_holidays_change_no_allocation():
 
 
 @pytest.mark.parametrize("form", ["blank column", "no column"])
-def test_a_name_that_never_has_a_forecast_is_not_bought(returns, forecasts, notices, form):
+def test_a_name_that_never_has_a_forecast_is_not_bought(returns, forecasts, warned, form):
     given = forecasts.assign(D=np.nan) if form == "blank column" else forecasts.drop(columns="D")
     result = diffxi.backtest(returns, given[:120], **WALK)
     assert not result.weights["learned"].reindex(columns=["D"], fill_value=0).to_numpy().any()
     np.testing.assert_allclose(result.weights["learned"].sum(axis=1), 1)
-    assert "'D'" in notices()
+    assert "'D'" in warned()
 
 
 def test_too_few_listed_assets_leave_the_rest_in_cash():
@@ -84,10 +84,10 @@ def test_too_few_listed_assets_leave_the_rest_in_cash():
     assert any("cash" in warning and re.search(r"\b1\b", warning) for warning in result.warnings)
 
 
-def test_a_floor_on_an_asset_not_yet_listed_is_dropped_with_a_notice(returns, notices):
+def test_a_floor_on_an_asset_not_yet_listed_is_dropped_with_a_warning(returns, warned):
     returns.iloc[:70, 0] = np.nan
     result = diffxi.backtest(returns, min_weight={"A": 0.1}, window=12, **WALK)
     held = result.weights["learned"]["A"]
     assert held.iloc[0] == 0
     assert held.iloc[-1] >= 0.1 - 1e-9
-    assert any("'A'" in line and "min" in line for line in notices().splitlines())
+    assert any("'A'" in line and "min" in line for line in warned().splitlines())

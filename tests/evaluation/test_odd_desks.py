@@ -64,15 +64,15 @@ def test_a_gap_in_the_forecasts_leaves_an_equal_benchmark_alone(returns, forecas
     assert "held at their benchmark weight" in " ".join(result.warnings)
 
 
-def test_buying_a_dead_member_of_the_benchmark_draws_a_notice(returns, forecasts, notices):
+def test_buying_a_dead_member_of_the_benchmark_draws_a_warning(returns, forecasts, warned):
     returns.iloc[100:, 0] = np.nan
     benchmark = pd.DataFrame(0.25, forecasts.index, STOCKS)
     learned = diffxi.fit(returns, forecasts, benchmark=benchmark, **BRIEF)
-    notices()
+    warned()
     diffxi.allocate(learned, holdings=dict.fromkeys("BCD", 1 / 3))
-    assert "'A' have no recent return or no estimate, and 25.00%" in notices()
+    assert "'A' have no recent return or no estimate, and 25.00%" in warned()
     diffxi.allocate(learned, holdings=dict.fromkeys(STOCKS, 0.25))
-    assert "match the benchmark" not in notices()
+    assert "match the benchmark" not in warned()
 
 
 def test_minimum_variance_alone_does_not_make_the_cap_infeasible(returns, forecasts):

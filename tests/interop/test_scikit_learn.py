@@ -45,11 +45,11 @@ def sharpe_ratios(returns, forecasts, rows_used):
 
 @pytest.mark.parametrize("form", [lambda table: table, np.asarray], ids=["labelled", "arrays"])
 def test_a_fold_given_no_later_forecast_keeps_its_last_portfolio(
-    model, returns, forecasts, form, notices
+    model, returns, forecasts, form, warned
 ):
     params = {"estimates": form(forecasts[:120])}
     scores = cross_val_score(model, form(returns), cv=FOLDS, params=params, error_score="raise")
-    assert "last forecast" in notices()
+    assert "last forecast" in warned()
     expected = sharpe_ratios(returns, forecasts, lambda past, future: past[-1:])
     assert scores == pytest.approx(list(expected))
 

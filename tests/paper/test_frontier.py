@@ -85,7 +85,7 @@ def test_an_exports_limits_and_caveat_carry_over(tmp_path, caplog):
         frontier_study(settings(), [limited, export(tmp_path / "other.json", max_weight=0.4)])
 
 
-def test_group_limits_hold_unless_other_limits_replace_them_with_a_notice(tmp_path, caplog):
+def test_group_limits_hold_unless_other_limits_replace_them_with_a_warning(tmp_path, caplog):
     best = ASSETS[MU.argmax()]
     grouped = export(tmp_path / "xi.json", groups=[Group("best", (best,), max=0.5)])
     found = frontier_study(settings(held_out_trials=None), [grouped], 2)

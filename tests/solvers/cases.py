@@ -123,7 +123,7 @@ def random_batch(rng, rows):
 
 
 def assert_batch_is_optimal(backend, mu_hat, xi, sigma, cap, lower, upper):
-    """Feasibility of every row, and a duality gap near rounding wherever the cap has a price."""
+    """Feasibility of every row, and a duality gap near rounding wherever the cap binds."""
     solver = RobustSolver(sigma, backend=backend, min_weight=lower, max_weight=upper)
     solution = solver.solution(mu_hat, xi, cap)
     assert solution.solved.all(), solution.status.unique()

@@ -68,6 +68,17 @@ def test_random_rows_and_the_rows_that_they_drift_into_are_solved(backend, batch
             assert (mandates.breach(found.weights.numpy(), own) < allowed).all(), seed
 
 
+def test_a_recovered_row_has_the_residual_of_the_problem_that_it_solved():
+    residuals = []
+    for seed in (45, 156, 287, 319, 493):
+        rng = np.random.default_rng(seed)
+        terms = mandates.random_mandate(rng, 100, most_factors=4 if seed % 2 else 24)
+        terms = mandates.with_costs(rng, terms)
+        found = solve(**mandates.drifted(rng, terms, robust_weights(**terms).numpy()))
+        residuals += found.residual[found.route == Route.RECOVERY].tolist()
+    assert max(residuals) < 1e-6
+
+
 @pytest.mark.parametrize("backend", cases.BACKENDS)
 @powers
 def test_independent_assets_have_a_closed_form(backend, power):
@@ -95,7 +106,7 @@ def test_each_term_alone(name, dense):
 
 
 @powers
-def test_a_factor_model_needs_only_its_prices(power):
+def test_a_factor_model_needs_only_its_multipliers(power):
     terms = neutral_desk(100, 5, 32, power)
     free = solve(**terms)
     cap = terms["sigma"].variance(free.weights) / 2
@@ -158,13 +169,13 @@ def test_the_charges_are_the_slopes_of_their_terms(backend, power):
 def test_the_residual_sees_a_slightly_different_term(name):
     terms = DESK | {"exposures": None, "budget": None}
     terms.pop("impact_power")
-    d, prices = robust_weights(**terms), torch.zeros(2, 4, dtype=torch.float64)
+    d, multipliers = robust_weights(**terms), torch.zeros(2, 4, dtype=torch.float64)
 
     def residual(scale):
         own = shaped(gathered(terms | {name: scale * terms[name]})[1])
         problem = preparation.checked(own, Request(NUMBA, 1e-9)).problem
-        at, unit = optimality.forces(problem, d, prices), optimality.typical_force(problem)
-        return optimality.residual(problem, d, prices, at, unit).max()
+        at, unit = optimality.forces(problem, d, multipliers), optimality.typical_force(problem)
+        return optimality.residual(problem, d, multipliers, at, unit).max()
 
     assert residual(1) < 1e-11
     assert residual(1 + 1e-6) > 1e-9

@@ -1,4 +1,4 @@
-"""Newton's method on the prices, and the ways on for a row that it leaves."""
+"""Newton's method on the multipliers, and the ways on for a row that it leaves."""
 
 import numpy as np
 import pytest

@@ -64,7 +64,7 @@ def test_a_vertex_of_the_bounds_is_exact_and_has_no_gradient():
     assert not mu_hat.grad.any()
 
 
-def test_the_cap_has_no_price_when_every_portfolio_is_as_good():
+def test_the_cap_has_no_multiplier_when_every_portfolio_is_as_good():
     solution = RobustSolver(np.diag([4.0, 1.0])).solution([0.01, 0.01], 0.0, 1.0)
     assert solution.multipliers.risk == 0
     assert cases.variance(solution.weights.numpy(), np.diag([4.0, 1.0])) <= 1 + 1e-10

@@ -25,19 +25,19 @@ NAMES = list("ABCDEF")
 def test_a_multiplier_is_what_loosening_its_limit_gains(backend, seed):
     terms = ordinary(seed, 4)
     found = solve(**terms, backend=backend).multipliers
-    prices = {"max_variance": found.risk, "budget": found.budget}
-    prices |= {"max_turnover": found.turnover, "max_gross": found.gross}
+    multipliers = {"max_variance": found.risk, "budget": found.budget}
+    multipliers |= {"max_turnover": found.turnover, "max_gross": found.gross}
 
     def slope(changed):
         ahead, behind = (robust_weights(**terms | changed(step)).numpy() for step in (1e-8, -1e-8))
         return (mandates.objective(ahead, terms) - mandates.objective(behind, terms)) / 2e-8
 
     # A budget that moves off the benchmark's or the holdings' sum may cross a kink.
-    smooth = [name for name in prices if terms.get(name) is not None and name != "budget"]
+    smooth = [name for name in multipliers if terms.get(name) is not None and name != "budget"]
     smooth += ["budget"] * (terms["budget"] == 1 and not {"benchmark", "cost"} & terms.keys())
     for name in smooth:
         expected = slope(lambda step, name=name: {name: terms[name] + step})
-        assert prices[name].numpy() == pytest.approx(expected, rel=1e-4, abs=1e-6), name
+        assert multipliers[name].numpy() == pytest.approx(expected, rel=1e-4, abs=1e-6), name
     if limits := terms.get("exposures"):
         last = np.eye(len(limits.matrix))[-1]
 

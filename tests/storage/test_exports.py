@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import diffxi
-from diffxi import DiffxiError, limits
+from diffxi import DiffxiError, size_limits
 from diffxi.policy.mandate import Group, Mandate
 from diffxi.storage.learned import LearnedXi
 from diffxi.storage.origin import Origin
@@ -197,7 +197,7 @@ def test_loading_runs_no_code(tmp_path):
 def test_an_archive_that_unpacks_past_the_limit_is_refused(tmp_path, monkeypatch):
     with zipfile.ZipFile(tmp_path / "xi.npz", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("xi.npy", bytes(10**6))
-    monkeypatch.setattr(limits, "MAX_FILE_BYTES", 10**5)
+    monkeypatch.setattr(size_limits, "MAX_FILE_BYTES", 10**5)
     with pytest.raises(DiffxiError, match="past the limit"):
         diffxi.load(tmp_path / "xi.npz")
 

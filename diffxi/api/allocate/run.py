@@ -22,12 +22,12 @@ from diffxi.api.mandate import todays_mandate
 from diffxi.api.settings import AllocationSettings
 from diffxi.data.warnings import kept_warnings, warn
 from diffxi.errors import quoted
-from diffxi.limits import memory_explained
 from diffxi.paper.experiment import check_cap
 from diffxi.policy.allocation import Allocation
 from diffxi.policy.mandate import Mandate
 from diffxi.policy.policy import Policy
 from diffxi.policy.problems import Problems
+from diffxi.size_limits import memory_explained
 from diffxi.storage.exports import opened
 from diffxi.storage.learned import LearnedXi
 

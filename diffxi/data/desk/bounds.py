@@ -22,7 +22,7 @@ from diffxi.data.reader.stages import SourceTable, texts
 from diffxi.data.reader.tables import choose_table
 from diffxi.data.reader.vocabulary import asset_rank, is_date_heading
 from diffxi.errors import quoted
-from diffxi.limits import SURELY_PERCENT
+from diffxi.size_limits import SURELY_PERCENT
 
 _BOUNDS_KINDS = ("fractions", "percent", "restricted")
 _OF_BOUNDS = Subject("bounds", (), _BOUNDS_KINDS, roles=["max", "min"], listed=True, snapshot=True)

@@ -44,7 +44,7 @@ def read_risk_free(
     Args:
         source: A series of rates, or a table in which one column is headed as RF is.
         kind: fractions or percent (of a period), yearly-fractions, yearly-percent, or prices (an
-            index of bills). If absent, it is inferred, with a notice unless it is fractions.
+            index of bills). If absent, it is inferred, with a warning unless it is fractions.
         frequency: weekly, monthly, quarterly or yearly, to compound to.
         date_order: day-first or month-first.
         decimal: point or comma.

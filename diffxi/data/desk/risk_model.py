@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from diffxi import limits
+from diffxi import size_limits
 from diffxi.data.desk.values import tidied
 from diffxi.data.reader.cells import word
 from diffxi.data.reader.choices import Choices
@@ -96,7 +96,7 @@ def read_risk_model(
     dates = _common_dates([loadings, covariance, specific], request)
     count = 1 if dates is None else len(dates)
     assets, factors = loadings.labels.assets, loadings.columns
-    request.require_within(count * len(assets) * len(factors), limits.MAX_CELLS, "loadings")
+    request.require_within(count * len(assets) * len(factors), size_limits.MAX_CELLS, "loadings")
     absent = np.isnan(loadings.values)
     if (partial := absent.any(axis=2) & ~absent.all(axis=2)).any():
         raise loadings.request.refusal(
@@ -152,7 +152,7 @@ def _find_parts(source: object, request: ReadRequest) -> dict[str, TableSource]:
 def _read_part(part: str, source: TableSource, whole: ReadRequest) -> _Part:
     name = os.fsdecode(source) if isinstance(source, str | os.PathLike) else f"the {part}"
     subject = _OF_VARIANCES if part == "specific_variance" else _OF_FACTORS
-    request = replace(whole, source=name, subject=subject)  # the notices are shared
+    request = replace(whole, source=name, subject=subject)  # the warnings are shared
     if part == "factor_covariance":  # its rows are no assets
         request = replace(request, known=frozenset(), choices={})
     layout, _ = open_layout(source, request)

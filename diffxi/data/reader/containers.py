@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from diffxi import limits
+from diffxi import size_limits
 from diffxi.data.reader.request import OF_FORECASTS, ReadRequest
 from diffxi.data.reader.stages import Grid
 from diffxi.data.reader.text import split_text
@@ -79,7 +79,7 @@ def _read_file(path: Path, request: ReadRequest) -> bytes:
     try:
         if path.is_dir():
             raise request.refusal("this is a folder. Name a file in it.")
-        request.require_within(path.stat().st_size, limits.MAX_FILE_BYTES, "bytes")
+        request.require_within(path.stat().st_size, size_limits.MAX_FILE_BYTES, "bytes")
         if path.is_char_device():
             raise request.refusal("this is a device. Name a file.")
         return path.read_bytes()

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from diffxi import limits
+from diffxi import size_limits
 from diffxi.data.reader.cells import as_text, is_number
 from diffxi.data.reader.containers import Sheet
 from diffxi.data.reader.cutting import frame_table
@@ -23,7 +23,7 @@ def square_matrix(sheets: list[Sheet], request: ReadRequest) -> pd.DataFrame:
     content = sheets[0][1]
     table = _cut(content, request) if isinstance(content, Grid) else _framed(content, request)
     names, labels = table.header[-1][1:], texts(table.columns[0])
-    request.require_within(len(names), limits.MAX_ASSETS, "assets")
+    request.require_within(len(names), size_limits.MAX_ASSETS, "assets")
     if len(names) != len(labels):
         raise request.refusal(
             f"it has {len(labels)} rows and {len(names)} columns, so it is not square. {_LAYOUT}"

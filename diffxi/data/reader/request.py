@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any, Self
 
-from diffxi import limits
+from diffxi import size_limits
 from diffxi.data.reader.cells import as_text, word
 from diffxi.data.reader.choices import Choices, parse_choices
 from diffxi.data.reader.vocabulary import (
@@ -176,7 +176,7 @@ class ReadRequest:
                 f"it has no asset called {quoted(unknown or [''])}. "
                 f"Give {self.option('assets')} names from: {quoted(dict.fromkeys(known), 30)}."
             )
-        self.require_within(len(assets), limits.MAX_ASSETS, "assets")
+        self.require_within(len(assets), size_limits.MAX_ASSETS, "assets")
         return assets
 
     def option(self, name: str, *values: str) -> str:
@@ -244,16 +244,18 @@ class ReadRequest:
 
     def require_within(self, count: int, limit: int, what: str) -> None:
         try:
-            limits.require_within(count, limit, what, "Save the part that you need and read that.")
+            size_limits.require_within(
+                count, limit, what, "Save the part that you need and read that."
+            )
         except InputError as error:
             raise self.refusal(str(error)) from None
 
     def require_size(self, rows: int, columns: int) -> None:
-        self.require_within(rows, limits.MAX_ROWS, "rows")
-        self.require_within(rows * columns, limits.MAX_CELLS, "cells")
-        self.require_within(columns, _COLUMNS_AN_ASSET * limits.MAX_ASSETS, "columns")
+        self.require_within(rows, size_limits.MAX_ROWS, "rows")
+        self.require_within(rows * columns, size_limits.MAX_CELLS, "cells")
+        self.require_within(columns, _COLUMNS_AN_ASSET * size_limits.MAX_ASSETS, "columns")
 
     def unpack(self, size: int) -> None:
         """Count bytes about to be unpacked. Archives within archives share one limit."""
         self.unpacked_bytes += size
-        self.require_within(self.unpacked_bytes, limits.MAX_FILE_BYTES, "unpacked bytes")
+        self.require_within(self.unpacked_bytes, size_limits.MAX_FILE_BYTES, "unpacked bytes")

@@ -39,7 +39,7 @@ class Parsed(Generic[Values]):
 def as_parsed(
     table: ValueTable, spacing: Spacing, kind: str, request: ReadRequest
 ) -> Parsed[pd.DataFrame]:
-    """The labelled values. Says what was understood, and gives the notices held back."""
+    """The labelled values. Says what was understood, and gives the warnings held back."""
     per_year = request.periods_per_year or spacing.per_year
     per_year = None if per_year is None else float(per_year)
     rows, columns = table.values.shape

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from diffxi import limits
+from diffxi import size_limits
 from diffxi.data.reader import cutting, keys, positions
 from diffxi.data.reader.cells import word
 from diffxi.data.reader.containers import Sheet
@@ -138,7 +138,9 @@ def _candidates(sheet: str, content: Grid | pd.DataFrame, request: ReadRequest) 
     grid = cutting.upright(content, request)
     regions = [_Candidate(sheet, region, request) for region in find_regions(grid)]
     dated = any(region.dated for region in regions) and grid.filled.max() > 2
-    is_large = len(grid.lines) > limits.MAX_ASSETS or grid.filled.max(initial=0) > keys.FEW_COLUMNS
+    is_large = (
+        len(grid.lines) > size_limits.MAX_ASSETS or grid.filled.max(initial=0) > keys.FEW_COLUMNS
+    )
     if not request.subject.listed or (dated and is_large):
         return regions
     lists = [_Candidate(sheet, listing, request) for listing in find_listings(grid, request)]

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import charset_normalizer
 
-from diffxi import limits
+from diffxi import size_limits
 from diffxi.data.reader.cells import is_date, is_number
 from diffxi.data.reader.request import ReadRequest, Subject
 from diffxi.data.reader.stages import Grid, spread
@@ -47,9 +47,9 @@ def _split(text: str, request: ReadRequest) -> Grid:
         separator = _find_separator(text, request.subject)
     if separator == " ":
         text = re.sub(r"(?m)^ | $", "", re.sub(r"[ \t]+", " ", text))
-    if len(text) > min(limits.MAX_ROWS, limits.MAX_CELLS):
-        request.require_within(text.count("\n"), limits.MAX_ROWS, "rows")
-        request.require_within(text.count(separator), limits.MAX_CELLS, "cells")
+    if len(text) > min(size_limits.MAX_ROWS, size_limits.MAX_CELLS):
+        request.require_within(text.count("\n"), size_limits.MAX_ROWS, "rows")
+        request.require_within(text.count(separator), size_limits.MAX_CELLS, "cells")
     if '"' not in text:
         whole = pa.array([text], pa.string() if len(text) < 2**29 else pa.large_string())
         lines = pc.split_pattern(whole, "\n").flatten()

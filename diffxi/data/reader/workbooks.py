@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 from unicodedata import normalize
 
-from diffxi import limits
+from diffxi import size_limits
 from diffxi.data.reader.cells import as_text
 from diffxi.data.reader.request import ReadRequest
 from diffxi.data.reader.stages import Grid
@@ -36,7 +36,7 @@ def require_sheet_size(sheet_xml: bytes, request: ReadRequest) -> None:
 
 
 def _require_size(rows: int, columns: int, request: ReadRequest) -> None:
-    most = limits.MAX_CELLS // _CELL_COST
+    most = size_limits.MAX_CELLS // _CELL_COST
     request.require_within(rows * columns, most, "cells up to a sheet's last row and column")
 
 

@@ -5,7 +5,7 @@ from functools import cache
 import torch
 
 from diffxi.errors import InputError
-from diffxi.limits import working_memory
+from diffxi.size_limits import working_memory
 from diffxi.solvers.compiled import BESIDE, Entry, KernelSolver, words
 from diffxi.solvers.compiler import builds, warp
 from diffxi.solvers.cuda_backend import driver

@@ -52,13 +52,13 @@ class Program:
         self._parameters[name] = cp.Parameter(shape, name=name, nonneg=is_weight)
         return self._parameters[name]
 
-    def _priced(self, name: str, constraint: cp.Constraint) -> cp.Constraint:
+    def _with_multiplier(self, name: str, constraint: cp.Constraint) -> cp.Constraint:
         self._results[name] = constraint.dual_variables[-1]
         return constraint
 
     def _at_most(self, name: str, values: cp.Expression) -> cp.Constraint:
         slope, ceiling = (self._parameter(name + part, values.size) for part in ("_slope", ""))
-        return self._priced(name, cp.multiply(slope, values) <= ceiling)
+        return self._with_multiplier(name, cp.multiply(slope, values) <= ceiling)
 
     def _problem(self) -> cp.Problem:
         form, parameter, n = self.form, self._parameter, self.form.assets
@@ -79,9 +79,9 @@ class Program:
             exposure = cp.Variable(risks.size)
             objective += parameter("risk_aversion") * cp.sum_squares(exposure) / 2
             limits.append(exposure == risks)
-        limits.append(self._priced("risk", cp.SOC(parameter("radius"), risks)))
+        limits.append(self._with_multiplier("risk", cp.SOC(parameter("radius"), risks)))
         if "budget" in form.given:
-            limits.append(self._priced("budget", cp.sum(d) == parameter("unspent")))
+            limits.append(self._with_multiplier("budget", cp.sum(d) == parameter("unspent")))
         if form.exposures:
             exposures = cp.Variable(form.exposures)
             limits.append(exposures == parameter("matrix", form.exposures, n) @ y)
@@ -97,7 +97,7 @@ class Program:
             limits += [cp.abs(x) <= sizes, self._at_most("gross", cp.sum(sizes, keepdims=True))]
         if own := form.constraints:
             # The link's dual is the net force of the user's constraints, whatever they are.
-            limits += [self._priced("force", x == own.weights), *own.constraints]
+            limits += [self._with_multiplier("force", x == own.weights), *own.constraints]
             self._results |= {f"own{k}": each for k, each in enumerate(own.variables[1:])}
         problem = cp.Problem(cp.Minimize(objective), limits)
         used = {each.name() for each in problem.parameters()}

@@ -18,7 +18,7 @@ from diffxi.problem.statement import Answer, Problem
 from diffxi.problem.tensors import dot, ratio, times
 from diffxi.solvers.cvxpylayers_backend.costs import Parabola
 
-SNAP = 1e-9  # a y this near a knot is on it, and a price this small is zero
+SNAP = 1e-9  # a y this near a knot is on it, and a multiplier this small is zero
 
 
 def _times_xi(problem: Problem, d: Tensor) -> Tensor:
@@ -122,28 +122,30 @@ class Scaled:
         knots = 0.0, problem.benchmark, problem.holdings, problem.min_weight, problem.max_weight
         for knot in (problem.budget[:, None], *knots):
             x = torch.where((x - knot).abs() < SNAP * self.shrink, knot, x)
-        x, prices = x.clamp(problem.min_weight, problem.max_weight), self._prices(found)
-        is_optimal = self._residual(x - problem.benchmark, prices, found.get("force")) <= tolerance
-        status = torch.where(prices[:, RISK] > 0, int(Status.BINDING), int(Status.SLACK))
+        x, multipliers = x.clamp(problem.min_weight, problem.max_weight), self._multipliers(found)
+        is_optimal = (
+            self._residual(x - problem.benchmark, multipliers, found.get("force")) <= tolerance
+        )
+        status = torch.where(multipliers[:, RISK] > 0, int(Status.BINDING), int(Status.SLACK))
         status = status.masked_fill(x.abs().amax(-1) > FAR, Status.UNBOUNDED)
         status = status.masked_fill(~is_optimal[:, 0], Status.FAILED)
         route, iterations = torch.full_like(status, Route.CONE_SOLVER), torch.ones_like(status)
-        return Answer(x, prices, status, route, iterations)
+        return Answer(x, multipliers, status, route, iterations)
 
-    def _prices(self, found: dict[str, Tensor]) -> Tensor:
+    def _multipliers(self, found: dict[str, Tensor]) -> Tensor:
         none = torch.zeros_like(self.unit)
         exposures = found["ceiling"] - found["floor"] if "floor" in found else none[:, :0]
         risk = found["risk"].flatten(1).norm(dim=1, keepdim=True) / self.leaves["radius"]
         turnover, gross = found.get("turnover", none), found.get("gross", none)
-        prices = torch.cat(
+        multipliers = torch.cat(
             [found.get("budget", none).view_as(none), exposures, turnover, gross, risk], 1
         )
-        prices = self.unit * prices.masked_fill(prices.abs() < SNAP, 0.0)
-        prices[:, BUDGET, None] += self.centre
-        prices[:, RISK, None] /= self.variance
-        return prices
+        multipliers = self.unit * multipliers.masked_fill(multipliers.abs() < SNAP, 0.0)
+        multipliers[:, BUDGET, None] += self.centre
+        multipliers[:, RISK, None] /= self.variance
+        return multipliers
 
-    def _residual(self, d: Tensor, prices: Tensor, force: Tensor | None) -> Tensor:
+    def _residual(self, d: Tensor, multipliers: Tensor, force: Tensor | None) -> Tensor:
         """The conditions know nothing of the user's constraints or a full Ξ, so μ̂ takes those."""
         problem = self.problem
         # The optimum's own size, since a guess that was too large must not hide a miss.
@@ -154,4 +156,6 @@ class Scaled:
             pull = _times_xi(problem, d)
             mu_hat = mu_hat - ratio(pull, dot(pull, d).sqrt())
         problem = replace(problem, mu_hat=mu_hat)
-        return optimality.residual(problem, d, prices, optimality.forces(problem, d, prices), size)
+        return optimality.residual(
+            problem, d, multipliers, optimality.forces(problem, d, multipliers), size
+        )

@@ -33,7 +33,7 @@ TOLERANCE = 1e-7  # on `optimality.residual`
 CONVERGED = 1e-9
 # A route needs up to about this many bytes for each row and each pair of assets.
 PAIR_BYTES, MEMORY_BUDGET = 1000, 2**29
-# Past this scaled price the cap is barely feasible, and diffcp's gradients blur.
+# Past this scaled multiplier the cap is barely feasible, and diffcp's gradients blur.
 STEEPEST_FOR_DIFFCP = 30.0
 PARABOLAS = 8  # the most that are tried in impact's place
 
@@ -69,7 +69,7 @@ class ConeSolver:
     def adjoint(
         self, problem: Problem, answer: Answer, upstream: Tensor, wanted: Collection[str] = ()
     ) -> Adjoint:
-        whole = Adjoint(torch.full_like(upstream, math.nan), torch.zeros_like(answer.prices))
+        whole = Adjoint(torch.full_like(upstream, math.nan), torch.zeros_like(answer.multipliers))
         kept = (
             problem.cache.get(ConeSolver) if bool((answer.status <= Status.BINDING).all()) else None
         )
@@ -90,7 +90,7 @@ class ConeSolver:
         """The first solver, then the tight one under three guesses at the optimum's penalty.
 
         Then parabolas stand in for any impact. Last comes diffcp, which needs no exact finish. That
-        finish can miss where a limit is met and yet has no price.
+        finish can miss where a limit is met and yet has no multiplier.
         """
         own = self._constraints and read_constraints(self._constraints, problem.assets)
         routes = [(self._first_solver, False), ("tight", False), ("tight", True), ("tight", None)]
@@ -149,7 +149,7 @@ def _attempt(rows: Tensor, scaled: Scaled, form: Form, with_graph: bool) -> Atte
     found = {name: each.detach() for name, each in results.items()}
     may_stop_short = form.solver == "diffcp" and "impact" in form.given
     answer = scaled.answer(found, CONVERGED if may_stop_short else TOLERANCE)
-    steepness = (answer.prices[:, RISK, None] * scaled.variance / scaled.unit)[:, 0]
+    steepness = (answer.multipliers[:, RISK, None] * scaled.variance / scaled.unit)[:, 0]
     is_doubtful = (steepness > STEEPEST_FOR_DIFFCP) & (form.solver == "diffcp")
     if form.constraints and form.solver == "diffcp":
         # The other routes end at a root of the cone program's conditions, which include these.
@@ -181,15 +181,15 @@ def _adjoint(attempt: Attempt, upstream: Tensor) -> Adjoint:
         )
     in_mu_hat, in_radius, in_benchmark, in_holdings = (size * each for each in found)
     # Where the conditions give an exact zero, drop the solver's noise.
-    at = optimality.forces(problem, answer.weights - problem.benchmark, answer.prices)
-    w, radius = torch.zeros_like(answer.prices), scaled.leaves["radius"].detach()
-    w[:, RISK] = (in_radius / (scaled.variance * radius))[:, 0] * (answer.prices[:, RISK] > 0)
+    at = optimality.forces(problem, answer.weights - problem.benchmark, answer.multipliers)
+    w, radius = torch.zeros_like(answer.multipliers), scaled.leaves["radius"].detach()
+    w[:, RISK] = (in_radius / (scaled.variance * radius))[:, 0] * (answer.multipliers[:, RISK] > 0)
     u = in_mu_hat * optimality.is_free(problem, at)
     return Adjoint(u, w, in_benchmark=in_benchmark + pull, in_holdings=in_holdings)
 
 
 def _as_solved(problem: Problem, answer: Answer) -> Problem:
-    """The problem with the limits that gave way replaced by their prices, as `recovery` had it."""
+    """The problem with penalties for the limits that gave way, as `recovery` had it."""
     if bool((answer.status <= Status.BINDING).all()):
         return problem
     problem = problem.select(torch.arange(problem.rows))
@@ -200,9 +200,9 @@ def _as_solved(problem: Problem, answer: Answer) -> Problem:
     problem = problem.having(**problem.costs_times(keeps_objective))
     return problem.having(
         max_variance=problem.max_variance.expand(problem.rows).masked_fill(at_least_risk, math.inf),
-        risk_aversion=answer.prices[:, RISK].where(at_least_risk, problem.risk_aversion),
+        risk_aversion=answer.multipliers[:, RISK].where(at_least_risk, problem.risk_aversion),
         max_turnover=problem.max_turnover.expand(problem.rows).masked_fill(gave_way, math.inf),
         mu_hat=problem.mu_hat * keeps_objective,
         xi=problem.xi * keeps_objective,
-        cost=problem.cost + (answer.prices[:, TURNOVER] * gave_way)[:, None],
+        cost=problem.cost + (answer.multipliers[:, TURNOVER] * gave_way)[:, None],
     )

@@ -19,9 +19,9 @@ from diffxi.solvers.kernels.optimality import (
     Face,
     paid,
     residual,
-    risk_price,
     set_forces,
     signs_beside,
+    total_aversion,
 )
 from diffxi.solvers.kernels.program import (
     Program,
@@ -40,7 +40,7 @@ from diffxi.solvers.tuning import Effort
 @kernel
 def _force_scale(program: Program, face: Face, alpha: float) -> float:
     penalties = alpha + program.risk_aversion * face.values[program.risk]
-    return force_scale(program, face.prices, penalties + impact_size(program, face.d))
+    return force_scale(program, face.multipliers, penalties + impact_size(program, face.d))
 
 
 @kernel
@@ -52,41 +52,43 @@ def _square_of_gradient(program: Program, limit: int) -> float:
 
 @kernel
 def _guess_limits(program: Program, face: Face, stiffness: float) -> None:
-    """Set the side on which each limit binds, and keep only the prices that this allows."""
+    """Set the side on which each limit binds, and keep only the multipliers that this allows."""
     for j in range(program.limits):
-        price, value, own = (
-            face.prices[j],
+        multiplier, value, own = (
+            face.multipliers[j],
             face.values[j],
             stiffness / _square_of_gradient(program, j),
         )
         room = tuning.TOLERANCE / 4 * face.sizes[j]
-        above = price + own * (value - program.ceiling[j] - room * (price <= 0)) > 0
-        below = price + own * (value - program.floor[j] + room * (price >= 0)) < 0
+        above = multiplier + own * (value - program.ceiling[j] - room * (multiplier <= 0)) > 0
+        below = multiplier + own * (value - program.floor[j] + room * (multiplier >= 0)) < 0
         is_equation = program.floor[j] == program.ceiling[j]
         face.sides[j] = 1.0 if is_equation or above else -1.0 if below else 0.0
-        face.prices[j] = price if is_equation or face.sides[j] * price > 0 else 0.0
+        face.multipliers[j] = multiplier if is_equation or face.sides[j] * multiplier > 0 else 0.0
 
 
 @kernel
 def _guess_assets(program: Program, face: Face, alpha: float, is_at_apex: bool) -> None:
     """Move each asset onto the knot or segment that a short step along its force finds."""
     blocks, knots, own = program.blocks, program.knots, program.segments * program.blocks
-    stiffness, price = (
+    stiffness, multiplier = (
         tuning.ASSET_STIFFNESS * _force_scale(program, face, alpha) / program.typical_weight,
-        risk_price(program, face),
+        total_aversion(program, face),
     )
-    turnover, gross = face.prices[program.turnover], face.prices[program.gross]
+    turnover, gross = face.multipliers[program.turnover], face.multipliers[program.gross]
     for i in range(blocks):
         d, reached = face.d[i], knots[i]
         curvature = program.xi[i] * (1 / alpha if alpha > 0 else 0.0) + stiffness
-        curvature += price * program.volatility[i] * program.volatility[i]
-        give = 1.0 / curvature
+        curvature += multiplier * program.volatility[i] * program.volatility[i]
+        compliance = 1.0 / curvature
         for segment in range(program.segments):
             box = segment * blocks + i
             force = face.net[i] - paid_on(program, box, turnover, gross)
             if program.costs.power:
-                give = 1.0 / (curvature + costs.curvature(program.costs, i, face.impact[i], force))
-            wanted = d + where(abs(force) > tuning.TOLERANCE / 4, force * give, 0.0)
+                compliance = 1.0 / (
+                    curvature + costs.curvature(program.costs, i, face.impact[i], force)
+                )
+            wanted = d + where(abs(force) > tuning.TOLERANCE / 4, force * compliance, 0.0)
             reached = where(wanted > knots[box], minimum(wanted, knots[box + blocks]), reached)
         low, high = knots[i], knots[own + i]
         low, high = where(reached >= high, high, low), where(reached <= low, low, high)
@@ -130,7 +132,7 @@ def factor_face(
     systems.factor(
         program,
         system,
-        risk_price(program, face),
+        total_aversion(program, face),
         flattest * _force_scale(program, face, alpha),
         0.0,
     )
@@ -145,9 +147,11 @@ def subtract_fall(program: Program, face: Face, alpha: float, into: Vector) -> N
         1 / alpha if alpha > 0 else 0.0,
     )
     times_sigma(program, face.move, face.fall)
-    along, price = dot(blocks, z, face.move), risk_price(program, face)
+    along, multiplier = dot(blocks, z, face.move), total_aversion(program, face)
     for i in range(blocks):
-        into[i] -= price * face.fall[i] + (program.xi[i] * face.move[i] - along * z[i]) * inverse
+        into[i] -= (
+            multiplier * face.fall[i] + (program.xi[i] * face.move[i] - along * z[i]) * inverse
+        )
         into[i] -= face.curvature[i] * face.move[i]
     subtract_charges(program, program.penalty, face.change, into)
 
@@ -189,10 +193,10 @@ def _length(
     worst = lane_max(closeness)
     for j in range(program.limits):
         if face.sides[j] != 0 and program.floor[j] < program.ceiling[j]:
-            margin_of_price = abs(face.prices[j]) + force / math.sqrt(
+            margin_of_multiplier = abs(face.multipliers[j]) + force / math.sqrt(
                 _square_of_gradient(program, j)
             )
-            worst = max(worst, -face.sides[j] * face.change[j] / margin_of_price)
+            worst = max(worst, -face.sides[j] * face.change[j] / margin_of_multiplier)
     return 1 / worst
 
 
@@ -207,7 +211,7 @@ def _step(program: Program, system: System, face: Face, alpha: float, effort: Ef
         face.move[i] = face.net[i] - paid(program, face, i, turnover[i], gross[i])
     for j in range(program.limits):
         miss = (program.ceiling[j] if face.sides[j] > 0 else program.floor[j]) - face.values[j]
-        # Rounding must not push the prices of limits that repeat each other.
+        # Rounding must not push the multipliers of limits that repeat each other.
         face.change[j] = miss if abs(miss) > tuning.ROUNDING / 4 * face.sizes[j] else 0.0
     face.change[program.penalty] = worst = 0.0
     for j in range(program.risk):
@@ -220,7 +224,7 @@ def _step(program: Program, system: System, face: Face, alpha: float, effort: Ef
     length = _length(program, system, face, alpha, effort.overshoot, worst)
     combine(program.blocks, 1.0, face.d, length, face.move, face.d)
     for j in range(program.limits):
-        face.prices[j] += length * face.change[j]
+        face.multipliers[j] += length * face.change[j]
     return True
 
 
@@ -228,7 +232,7 @@ def _step(program: Program, system: System, face: Face, alpha: float, effort: Ef
 def finish(
     program: Program, system: System, face: Face, is_at_apex: bool, effort: Effort
 ) -> tuple[bool, int]:
-    """Step on from d and the prices. Returns whether the optimum was reached, and the steps."""
+    """Step on from d and the multipliers. Returns whether they are optimal, and the steps."""
     for steps in range(effort.steps + 1):
         for i in range(program.blocks if is_at_apex else 0):
             face.d[i] = where(program.xi[i] > 0, 0.0, face.d[i])

@@ -23,7 +23,7 @@ class Shape(NamedTuple):
     width: int  # of Lanes, so that Python can size a worker's memory for either target
 
 
-class Table(NamedTuple):
+class TermTable(NamedTuple):
     """A term's values, which may be shared. Row r has the entry (r // repeats) % entries."""
 
     address: int
@@ -31,32 +31,32 @@ class Table(NamedTuple):
     repeats: int
 
 
-class Tables(NamedTuple):
-    sigma: Table  # the matrix, or a factor model's root
-    specific: Table
-    variances: Table
-    mu_hat: Table
-    xi: Table
-    max_variance: Table
-    min_weight: Table
-    max_weight: Table
-    budget: Table
-    benchmark: Table
-    holdings: Table
-    cost: Table
-    impact: Table
-    borrow: Table
-    exposure_matrix: Table
-    exposure_lower: Table
-    exposure_upper: Table
-    max_turnover: Table
-    max_gross: Table
-    risk_aversion: Table
+class TermTables(NamedTuple):
+    sigma: TermTable  # the matrix, or a factor model's root
+    specific: TermTable
+    variances: TermTable
+    mu_hat: TermTable
+    xi: TermTable
+    max_variance: TermTable
+    min_weight: TermTable
+    max_weight: TermTable
+    budget: TermTable
+    benchmark: TermTable
+    holdings: TermTable
+    cost: TermTable
+    impact: TermTable
+    borrow: TermTable
+    exposure_matrix: TermTable
+    exposure_lower: TermTable
+    exposure_upper: TermTable
+    max_turnover: TermTable
+    max_gross: TermTable
+    risk_aversion: TermTable
 
 
 class AnswerAddresses(NamedTuple):
     weights: int
-    prices: int
+    multipliers: int
     status: int
     route: int
     iterations: int
@@ -81,7 +81,7 @@ class WalkAddresses(NamedTuple):
 
 
 @kernel
-def term(table: Table, row: int, length: int) -> Numbers:
+def term(table: TermTable, row: int, length: int) -> Numbers:
     """A row's own part of a term."""
     entry = row // table.repeats % table.entries if table.entries > 1 else 0
     return numbers_at(table.address) + entry * length

@@ -3,7 +3,7 @@
 from diffxi.constants import Status
 from diffxi.solvers import tuning
 from diffxi.solvers.kernels import active_set, systems
-from diffxi.solvers.kernels.arguments import AdjointAddresses, AnswerAddresses, Shape, Tables
+from diffxi.solvers.kernels.arguments import AdjointAddresses, AnswerAddresses, Shape, TermTables
 from diffxi.solvers.kernels.lanes import (
     Lanes,
     Numbers,
@@ -17,7 +17,7 @@ from diffxi.solvers.kernels.lanes import (
     take_ticket,
     where,
 )
-from diffxi.solvers.kernels.optimality import Face, paid, read_answer, risk_price, set_forces
+from diffxi.solvers.kernels.optimality import Face, paid, read_answer, set_forces, total_aversion
 from diffxi.solvers.kernels.program import (
     Program,
     border_row,
@@ -34,10 +34,12 @@ TURNOVER_RELAXED, CAP_RELAXED = Status.TURNOVER_RELAXED.value, Status.CAP_RELAXE
 
 
 @kernel
-def _set_binding_limits(program: Program, face: Face, prices: Numbers, status: int) -> None:
+def _set_binding_limits(program: Program, face: Face, multipliers: Numbers, status: int) -> None:
     """Those that stay met when the inputs move. One that gave way does not."""
     for j in range(program.limits):
-        face.sides[j] = 1.0 if prices[j] != 0 or program.floor[j] == program.ceiling[j] else 0.0
+        face.sides[j] = (
+            1.0 if multipliers[j] != 0 or program.floor[j] == program.ceiling[j] else 0.0
+        )
     if status == TURNOVER_RELAXED:
         face.sides[program.turnover] = 0.0
     if (status == PINNED) | (status == CAP_RELAXED):
@@ -103,7 +105,7 @@ def _write_in_anchors(
     subtract_charges(program, program.linear, w, unexplained)
     for i in range(program.blocks):
         curved = (program.xi[i] * u[i] - z[i] * along) * inverse
-        curved += risk_price(program, face) * face.fall[i]
+        curved += total_aversion(program, face) * face.fall[i]
         of_benchmark = curved + w[program.risk] * border_row(program, program.risk)[i]
         on_benchmark = (splat(alpha) == 0) & (program.xi[i] > 0)
         # An asset that a bound holds on its holding would stay behind, and so be traded.
@@ -121,7 +123,7 @@ def _write_in_anchors(
 @entry_point
 def adjoint_rows(
     shape: Shape,
-    at: Tables,
+    at: TermTables,
     answer: AnswerAddresses,
     upstream: int,
     into: AdjointAddresses,
@@ -134,9 +136,12 @@ def adjoint_rows(
     while row < shape.rows:
         program = load_program(shape, at, row, for_program, is_first)
         first, limits = row * shape.assets, program.limits
-        prices, pull = numbers_at(answer.prices) + row * limits, numbers_at(upstream) + first
-        read_answer(program, face, numbers_at(answer.weights) + first, prices)
-        _set_binding_limits(program, face, prices, integers_at(answer.status)[row])
+        multipliers, pull = (
+            numbers_at(answer.multipliers) + row * limits,
+            numbers_at(upstream) + first,
+        )
+        read_answer(program, face, numbers_at(answer.weights) + first, multipliers)
+        _set_binding_limits(program, face, multipliers, integers_at(answer.status)[row])
         alpha = _solve(program, system, face, pull, scratch)
         for i in range(program.blocks):
             write_block(numbers_at(into.u) + first, i, shape.assets, face.move[i] / program.unit)

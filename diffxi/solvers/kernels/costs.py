@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from diffxi.constants import LEAST_ROOT
-from diffxi.solvers.kernels.arguments import Shape, Tables, term
+from diffxi.solvers.kernels.arguments import Shape, TermTables, term
 from diffxi.solvers.kernels.lanes import (
     Lanes,
     Vector,
@@ -28,7 +28,9 @@ class Costs(NamedTuple):
 
 
 @kernel
-def load_costs(shape: Shape, at: Tables, row: int, memory: Vector) -> tuple[Costs, float, float]:
+def load_costs(
+    shape: Shape, at: TermTables, row: int, memory: Vector
+) -> tuple[Costs, float, float]:
     """Also returns the sums over the assets of the spread, and of the other rates."""
     n, blocks = shape.assets, blocks_of(shape.assets)
     costs = Costs(shape.impact_power, memory, memory + blocks, memory + 2 * blocks)

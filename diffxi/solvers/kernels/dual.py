@@ -1,10 +1,10 @@
-"""Newton's method on the prices alone, for a factor model.
+"""Newton's method on the multipliers alone, for a factor model.
 
-Write Σ = RᵀR + D, and let u stand for R·d. Given u, the limits' prices, the price of risk λ and
-s = 1/α, the problem falls apart by asset. Each one has the curvature sξ + λD, the force
+Write Σ = RᵀR + D, and let u stand for R·d. Given u, the limits' multipliers, the total aversion λ
+and s = 1/α, the problem falls apart by asset. Each one has the curvature sξ + λD, the force
 μ̂ − λRᵀu − Aᵀν, its costs, and an answer in closed form. So there are only a few unknowns, and only
-the free assets enter their Newton system. λ is the risk aversion plus the cap's price. s is kept
-after the other prices, with Ξd as its gradient.
+the free assets enter their Newton system. s is kept after the other multipliers, with Ξd as its
+gradient.
 
 The method need not converge where curvature is scarce. Its answer is a guess until it is checked.
 """
@@ -31,7 +31,7 @@ from diffxi.solvers.kernels.lanes import (
     splat,
     where,
 )
-from diffxi.solvers.kernels.optimality import Face, risk_price
+from diffxi.solvers.kernels.optimality import Face, total_aversion
 from diffxi.solvers.kernels.program import (
     Program,
     add_loadings,
@@ -54,7 +54,7 @@ from diffxi.solvers.kernels.vectors import (
 MOST_STEPS, MOST_SHORTENINGS, STARTING_ROUNDS = 30, 8, 4
 # Sizes of a step, relative to d.
 CONVERGED = 3e-7  # a whole step this small leaves an error near rounding
-UNSETTLED = 0.75  # after a larger one, λ and s wait a step for the other prices
+UNSETTLED = 0.75  # after a larger one, λ and s wait a step for the other multipliers
 DIVERGED = 30.0
 MOST_GROWTH = 4.0  # of λ and of s, in one step
 OVERSHOOT = 1.2  # how much farther than predicted the assets may move in a step
@@ -72,7 +72,7 @@ class Dual(NamedTuple):
     trial: Vector  # d, part of the way along the step
     u: Numbers
     misses: Numbers  # the system's right side: the factors' rows, then the limits'
-    steps: Numbers  # its solution: Δu, then the changes of the prices
+    steps: Numbers  # its solution: Δu, then the changes of the multipliers
     pins: Numbers  # for each limit, the change that is forced on it, or infinity
 
 
@@ -124,18 +124,18 @@ def suits(program: Program) -> bool:
 
 
 @kernel
-def _price_at(program: Program, face: Face, dual: Dual, limit: int, length: float) -> float:
-    return face.prices[limit] + length * dual.steps[program.factors + limit]
+def _multiplier_at(program: Program, face: Face, dual: Dual, limit: int, length: float) -> float:
+    return face.multipliers[limit] + length * dual.steps[program.factors + limit]
 
 
 @kernel
 def _respond(program: Program, system: System, face: Face, dual: Dual, length: float) -> float:
     """Set `trial`, and mark the free assets, at this length of step. Returns push·(trial − d)."""
     blocks, knots, work = program.blocks, program.knots, splat(0.0)
-    turnover = _price_at(program, face, dual, program.turnover, length)
-    gross = _price_at(program, face, dual, program.gross, length)
-    risk = program.risk_aversion + _price_at(program, face, dual, program.risk, length)
-    inverse_alpha = _price_at(program, face, dual, program.penalty, length)
+    turnover = _multiplier_at(program, face, dual, program.turnover, length)
+    gross = _multiplier_at(program, face, dual, program.gross, length)
+    risk = program.risk_aversion + _multiplier_at(program, face, dual, program.risk, length)
+    inverse_alpha = _multiplier_at(program, face, dual, program.penalty, length)
     for i in range(blocks):
         net = dual.net[i] + length * dual.net_step[i]
         net -= risk * (dual.common[i] + length * dual.common_step[i])
@@ -168,20 +168,24 @@ def _alpha(program: Program, d: Vector) -> float:
 def _start(program: Program, system: System, face: Face, dual: Dual) -> None:
     """From the λ at which specific risk alone would fill the cap. A high λ keeps assets free.
 
-    Under a risk aversion, the budget starts at the price at which specific risk would spend it.
+    Under a risk aversion, the budget's multiplier starts where specific risk would spend it all.
     """
     blocks, risk = program.blocks, program.risk
-    total = gain = give = splat(0.0)
+    total = gain = compliance = splat(0.0)
     for i in range(blocks):
         total += ratio(program.mu[i] * program.mu[i], program.specific[i])
-        give += ratio(splat(1.0), program.specific[i])
-    price = max(math.sqrt(lane_sum(total) / (2 * program.ceiling[risk])), program.risk_aversion)
-    level = -program.unspent * program.risk_aversion / lane_sum(give) if program.unspent else 0.0
+        compliance += ratio(splat(1.0), program.specific[i])
+    multiplier = max(
+        math.sqrt(lane_sum(total) / (2 * program.ceiling[risk])), program.risk_aversion
+    )
+    level = (
+        -program.unspent * program.risk_aversion / lane_sum(compliance) if program.unspent else 0.0
+    )
     for i in range(blocks):
         dual.net[i] = net = program.mu[i] - level * program.border[i]
-        d = ratio(net, price * program.specific[i])
+        d = ratio(net, multiplier * program.specific[i])
         if program.costs.power:
-            own = price * program.specific[i] + 1e-200
+            own = multiplier * program.specific[i] + 1e-200
             d = costs.response(program.costs, i, program.held[i], net, own)[0]
         face.d[i] = d = clip(d, program.knots[i], upper_bounds(program)[i])
         gain += abs(net * d)
@@ -189,15 +193,15 @@ def _start(program: Program, system: System, face: Face, dual: Dual) -> None:
     for j in range(program.factors + program.border_rows):
         dual.u[j] = dual.steps[j] = 0.0
     for j in range(risk):
-        face.prices[j] = level if j == 0 else 0.0
+        face.multipliers[j] = level if j == 0 else 0.0
     alpha = _alpha(program, face.d)
     share = max(1 - alpha / lane_sum(gain), 0.1) if lane_sum(gain) > 0 else 1.0
-    face.prices[risk] = max(price * share - program.risk_aversion, 0.0)
-    face.prices[program.penalty] = 1 / alpha if alpha > 0 else 0.0
+    face.multipliers[risk] = max(multiplier * share - program.risk_aversion, 0.0)
+    face.multipliers[program.penalty] = 1 / alpha if alpha > 0 else 0.0
     _respond(program, system, face, dual, 0.0)
     for _ in range(STARTING_ROUNDS if alpha > 0 else 0):
         alpha = _alpha(program, dual.trial) or alpha
-        face.prices[program.penalty] = 1 / alpha
+        face.multipliers[program.penalty] = 1 / alpha
         _respond(program, system, face, dual, 0.0)
     copy(blocks, dual.trial, face.d)
 
@@ -208,19 +212,19 @@ def _linearise(
 ) -> tuple[float, float]:
     """Set the border, the sides, the softnesses and the misses.
 
-    Returns the size of the curved terms, and the price of the cap that is negligible beside them.
+    Returns the size of the curved terms, and a cap's multiplier that is negligible beside them.
 
     A limit may have no free asset to move. So each is softened as if by `ridge` more of them.
     """
     blocks, factors, linear = program.blocks, program.factors, program.linear
-    risk, misses, u = risk_price(program, face), dual.misses + factors, dual.u
+    risk, misses, u = total_aversion(program, face), dual.misses + factors, dual.u
     multiply(root(program), factors + linear, blocks, face.d, dual.misses)
     if risk == 0:
         for j in range(factors):
             u[j] = dual.misses[j]
         fill(blocks, dual.common, 0.0)
         add_loadings(program, u, dual.common)
-    turnover = gross = specific = give = free = splat(0.0)
+    turnover = gross = specific = compliance = free = splat(0.0)
     for i in range(blocks):
         d = face.d[i]
         set_slopes(program, i, d, splat(0.0))
@@ -229,17 +233,17 @@ def _linearise(
         turnover, gross = turnover + abs(d - program.held[i]), gross + abs(d - program.zero[i])
         specific += program.specific[i] * d * d
         free += where(system.diagonal[i] < math.inf, 1.0, 0.0)
-        give += 1.0 / (system.diagonal[i] + risk * program.specific[i])
+        compliance += 1.0 / (system.diagonal[i] + risk * program.specific[i])
     misses[program.turnover], misses[program.gross] = lane_sum(turnover), lane_sum(gross)
     alpha, variance, drift = _alpha(program, face.d), lane_sum(specific), 0.0
     of_impact = impact_size(program, face.d)
-    curvature = risk * variance + face.prices[program.penalty] * alpha**2 + of_impact
-    mean_give = lane_sum(give) / max(lane_sum(free), 1.0)
-    ridge *= max(mean_give, program.typical_weight**2 / curvature) / program.assets
+    curvature = risk * variance + face.multipliers[program.penalty] * alpha**2 + of_impact
+    mean_compliance = lane_sum(compliance) / max(lane_sum(free), 1.0)
+    ridge *= max(mean_compliance, program.typical_weight**2 / curvature) / program.assets
     for j in range(program.risk):
-        price, floor, ceiling = face.prices[j], program.floor[j], program.ceiling[j]
-        is_above = price > 0 or (price == 0 and misses[j] > ceiling) or floor == ceiling
-        face.sides[j] = 1.0 if is_above else -1.0 if price < 0 or misses[j] < floor else 0.0
+        multiplier, floor, ceiling = face.multipliers[j], program.floor[j], program.ceiling[j]
+        is_above = multiplier > 0 or (multiplier == 0 and misses[j] > ceiling) or floor == ceiling
+        face.sides[j] = 1.0 if is_above else -1.0 if multiplier < 0 or misses[j] < floor else 0.0
         system.softness[j] = ridge * program.squares[j] if face.sides[j] else math.inf
         misses[j] -= ceiling if is_above else floor
     for j in range(factors):
@@ -248,31 +252,35 @@ def _linearise(
     # 1/√(dᵀΣd) and 1/α are nearly linear in λ and s, so the equations are written in those.
     used = math.sqrt(variance / (2 * program.ceiling[program.risk]))
     misses[program.risk] = variance * (used - 1) + drift
-    misses[program.penalty] = alpha**2 * (alpha * face.prices[program.penalty] - 1)
-    system.softness[program.risk] = 0.0 if face.prices[program.risk] > 0 or used > 1 else math.inf
-    system.softness[program.penalty] = -(alpha**3) if face.prices[program.penalty] > 0 else math.inf
+    misses[program.penalty] = alpha**2 * (alpha * face.multipliers[program.penalty] - 1)
+    system.softness[program.risk] = (
+        0.0 if face.multipliers[program.risk] > 0 or used > 1 else math.inf
+    )
+    system.softness[program.penalty] = (
+        -(alpha**3) if face.multipliers[program.penalty] > 0 else math.inf
+    )
     return curvature, NEGLIGIBLE_RISK * (alpha + of_impact) / lane_sum(specific)
 
 
 @kernel
 def _pin(program: Program, face: Face, dual: Dual, negligible: float, growth: float) -> bool:
-    """Cut short each change that would turn a price's sign, or move λ or s too far.
+    """Cut short each change that would turn a multiplier's sign, or move λ or s too far.
 
     λ may grow or shrink `growth` times. A growth of 1 holds both λ and s.
     """
     risk, changes, is_any_cut = program.risk, dual.steps + program.factors, False
     for j in range(program.border_rows):
-        price, change = face.prices[j], changes[j]
+        multiplier, change = face.multipliers[j], changes[j]
         if j >= risk and growth == 1:
             change = 0.0
         elif j >= risk:
             own, fixed = (growth, program.risk_aversion) if j == risk else (MOST_GROWTH, 0.0)
-            may_vanish = j == risk and price <= negligible and price + change <= 0
-            least = 0.0 if may_vanish else max((fixed + price) / own - fixed, 0.0)
-            most = max((fixed + price) * own - fixed, negligible if j == risk else 0.0)
-            change = min(max(change, least - price), most - price)
-        elif face.sides[j] * (price + change) < 0 and program.floor[j] < program.ceiling[j]:
-            change = -price
+            may_vanish = j == risk and multiplier <= negligible and multiplier + change <= 0
+            least = 0.0 if may_vanish else max((fixed + multiplier) / own - fixed, 0.0)
+            most = max((fixed + multiplier) * own - fixed, negligible if j == risk else 0.0)
+            change = min(max(change, least - multiplier), most - multiplier)
+        elif face.sides[j] * (multiplier + change) < 0 and program.floor[j] < program.ceiling[j]:
+            change = -multiplier
         is_any_cut |= change != changes[j]
         dual.pins[j] = change if change != changes[j] else math.inf
         changes[j] = change
@@ -285,14 +293,14 @@ def _direction(
 ) -> tuple[float, float]:
     """Set the step. Returns the dual's curvature along it: from the factors, and from the rest."""
     blocks, factors, linear = program.blocks, program.factors, program.linear
-    risk, changes = risk_price(program, face), dual.steps + factors
+    risk, changes = total_aversion(program, face), dual.steps + factors
     systems.factor(program, system, risk, 1e-200, 0.0)
     for j in range(program.border_rows):
         dual.pins[j] = math.inf
-    systems.solve_prices(program, system, dual.misses, dual.pins, dual.steps)
+    systems.solve_multipliers(program, system, dual.misses, dual.pins, dual.steps)
     if _pin(program, face, dual, negligible, growth):
         systems.refactor_pinned(system, dual.pins)
-        systems.solve_prices(program, system, dual.misses, dual.pins, dual.steps)
+        systems.solve_multipliers(program, system, dual.misses, dual.pins, dual.steps)
         _pin(program, face, dual, negligible, growth)
     of_factors = of_limits = 0.0
     for j in range(factors):
@@ -334,28 +342,33 @@ def _step(
     for j in range(program.factors):
         dual.u[j] += length * dual.steps[j]
     for j in range(program.border_rows):
-        face.prices[j] += length * dual.steps[program.factors + j]
+        face.multipliers[j] += length * dual.steps[program.factors + j]
     return length, math.sqrt(predicted / scale)
 
 
 @kernel
 def approach(program: Program, system: System, face: Face, dual: Dual) -> tuple[bool, bool, int]:
-    """Set d and the prices. Returns whether they seem optimal, whether α seems 0, and the steps."""
+    """Set the face. Returns whether it seems optimal, whether α seems 0, and the steps."""
     _start(program, system, face, dual)
-    prices, risk, penalty = face.prices, program.risk, program.penalty
+    multipliers, risk, penalty = face.multipliers, program.risk, program.penalty
     ridge, growth = 1.0, MOST_GROWTH
-    first_risk, first_inverse_alpha, last_change, waits = prices[risk], prices[penalty], 0.0, False
+    first_risk, first_inverse_alpha, last_change, waits = (
+        multipliers[risk],
+        multipliers[penalty],
+        0.0,
+        False,
+    )
     for steps in range(1, MOST_STEPS + 1):
-        before = risk_price(program, face)
+        before = total_aversion(program, face)
         length, size = _step(program, system, face, dual, ridge, 1.0 if waits else growth)
         if length == 1 and size < CONVERGED and not waits:
             return True, False, steps
-        if prices[penalty] > APEX * first_inverse_alpha:
+        if multipliers[penalty] > APEX * first_inverse_alpha:
             return True, True, steps
-        is_linear = prices[penalty] == 0 and prices[risk] < LINEAR * first_risk
+        is_linear = multipliers[penalty] == 0 and multipliers[risk] < LINEAR * first_risk
         if not size < DIVERGED or (is_linear and not _is_curved(program)):
             break
-        after = risk_price(program, face)
+        after = total_aversion(program, face)
         change = after - before
         is_as_far_as_allowed = max(after, before) > 0.999 * growth * min(after, before)
         if change * last_change < 0 and is_as_far_as_allowed:

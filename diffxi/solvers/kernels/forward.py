@@ -6,7 +6,7 @@ from diffxi.solvers.kernels import active_set, dual, interior
 from diffxi.solvers.kernels.arguments import (
     AnswerAddresses,
     Shape,
-    Tables,
+    TermTables,
     WalkAddresses,
     term,
 )
@@ -54,7 +54,7 @@ effort_at = kernel(tuning.effort_at)
 
 
 @kernel
-def _from_the_prices(
+def _from_the_multipliers(
     program: Program, system: System, iterate: Dual, face: Face
 ) -> tuple[bool, int]:
     """Returns whether the face is optimal, and the steps taken."""
@@ -85,7 +85,9 @@ def _from_the_interior(
             error = max(gap, infeasibility)
         effort = effort_at(target, tuning.TOLERANCE, tuning.FLATTEST)
         for guess in range(2 if target <= tuning.BOTH_GUESSES else 1):
-            is_at_apex = interior.read_point(program, point, face.d, face.prices) != (guess == 1)
+            is_at_apex = interior.read_point(program, point, face.d, face.multipliers) != (
+                guess == 1
+            )
             is_solved, more = active_set.finish(program, system, face, is_at_apex, effort)
             steps += more
             if is_solved:
@@ -106,7 +108,7 @@ def _as_if_slack(program: Program, system: System, point: Interior, face: Face) 
 
 
 @kernel
-def _write_weights(program: Program, at: Tables, row: int, d: Vector, into: Numbers) -> bool:
+def _write_weights(program: Program, at: TermTables, row: int, d: Vector, into: Numbers) -> bool:
     """x, exactly on the knots that d is on. Returns whether it keeps clear of `FAR`."""
     n, is_bounded = program.assets, True
     lowers, uppers = term(at.min_weight, row, n), term(at.max_weight, row, n)
@@ -121,21 +123,21 @@ def _write_weights(program: Program, at: Tables, row: int, d: Vector, into: Numb
 
 @kernel
 def _solve_row(
-    shape: Shape, at: Tables, answer: AnswerAddresses, row: int, memory: int, is_first: bool
+    shape: Shape, at: TermTables, answer: AnswerAddresses, row: int, memory: int, is_first: bool
 ) -> int:
     """Returns its status. A row that the answer already calls solved is a warm start."""
     for_program, face, system, rest = divided(shape, memory)
     point = new_interior(shape, rest + dual_blocks(shape))
     program = load_program(shape, at, row, for_program, is_first)
     weights = numbers_at(answer.weights) + row * shape.assets
-    prices = numbers_at(answer.prices) + row * program.limits
+    multipliers = numbers_at(answer.multipliers) + row * program.limits
     is_solved, steps, route = False, 0, Route.WARM_START.value
     if integers_at(answer.status)[row] < FAILED:
-        is_at_apex = read_answer(program, face, weights, prices)
+        is_at_apex = read_answer(program, face, weights, multipliers)
         effort = Effort(tuning.WARM_STEPS, tuning.WARM_OVERSHOOT, tuning.TOLERANCE, tuning.FLATTEST)
         is_solved, steps = active_set.finish(program, system, face, is_at_apex, effort)
     if not is_solved and dual.suits(program):
-        is_solved, more = _from_the_prices(program, system, new_dual(shape, rest), face)
+        is_solved, more = _from_the_multipliers(program, system, new_dual(shape, rest), face)
         steps, route = steps + more, Route.DUAL_NEWTON.value
         if not is_solved and program.factors >= MANY_FACTORS:
             is_solved, more = _as_if_slack(program, system, point, face)
@@ -146,13 +148,13 @@ def _solve_row(
     integers_at(answer.route)[row], integers_at(answer.iterations)[row] = route, steps
     if not is_solved:
         return FAILED
-    if abs(face.prices[0]) < tuning.ROUNDING:  # so tied estimates price the budget exactly
-        face.prices[0] = 0.0
+    if abs(face.multipliers[0]) < tuning.ROUNDING:  # so ties give the budget's multiplier exactly
+        face.multipliers[0] = 0.0
     for j in range(program.limits):
-        prices[j] = face.prices[j] * program.unit + (program.centre if j == 0 else 0.0)
+        multipliers[j] = face.multipliers[j] * program.unit + (program.centre if j == 0 else 0.0)
     if not _write_weights(program, at, row, face.d, weights):
         return Status.UNBOUNDED.value
-    return BINDING if prices[program.risk] > 0 else SLACK
+    return BINDING if multipliers[program.risk] > 0 else SLACK
 
 
 @kernel
@@ -170,7 +172,7 @@ def _drift(n: int, weights: Numbers, returns: Numbers, into: Numbers) -> None:
 @entry_point
 def solve_rows(
     shape: Shape,
-    at: Tables,
+    at: TermTables,
     answer: AnswerAddresses,
     walk: WalkAddresses,
     tickets: int,

@@ -61,10 +61,10 @@ class Interior(NamedTuple):
     wanted_duals: Vector
     dual_steps: Vector
     moves: Vector
-    give: Vector  # how far each box moves under a unit force
+    compliance: Vector  # how far each box moves under a unit force
     gain: Vector  # the force on each box, without its ends'
-    shares: Vector  # of each segment in its asset's give
-    prices: Vector
+    shares: Vector  # of each segment in its asset's compliance
+    multipliers: Vector
     breaches: Vector
     change: Vector  # the limits' side of Newton's system, then its solution
     cones: Vector
@@ -174,7 +174,7 @@ def _place_limits(program: Program, point: Interior) -> None:
         high = where(is_real, maximum(minimum(ceiling, far), low), 0.0)
         margin = tuning.MARGIN * program.typical_weight * size
         point.breaches[k] = value - _place(point, point.own + k, value, low, high, margin)
-        point.prices[k] = splat(0.0)
+        point.multipliers[k] = splat(0.0)
 
 
 @kernel
@@ -222,18 +222,18 @@ def _penalties(program: Program, cap: Cone, penalty: Cone) -> float:
 
 @kernel
 def _set_gains(program: Program, point: Interior, cap: Cone, penalty: Cone) -> None:
-    blocks, net, prices = program.blocks, point.moves, as_numbers(point.prices)
+    blocks, net, multipliers = program.blocks, point.moves, as_numbers(point.multipliers)
     for i in range(blocks):
         pushed = image(blocks, cap.dual)[i] + image(blocks, penalty.dual)[i]
         net[i] = program.mu[i] + pushed - program.risk_aversion * image(blocks, cap.primal)[i]
-    subtract_charges(program, program.linear, prices, net)
-    turnover, gross = prices[program.turnover], prices[program.gross]
+    subtract_charges(program, program.linear, multipliers, net)
+    turnover, gross = multipliers[program.turnover], multipliers[program.gross]
     for i in range(blocks):
         for segment in range(program.segments):
             box = segment * blocks + i
             point.gain[box] = net[i] - paid_on(program, box, turnover, gross)
     for box in range(point.own, point.boxes):
-        point.gain[box] = point.prices[box - point.own]
+        point.gain[box] = point.multipliers[box - point.own]
 
 
 @kernel
@@ -245,10 +245,10 @@ def _add_impact(program: Program, point: Interior) -> None:
             bought = knots[box] - program.held[i] + point.slacks[box]
             sold = knots[box + blocks] - program.held[i] - point.slacks[point.boxes + box]
             trade = where(program.turnover_slopes[box] > 0, bought, sold)
-            slope, give = costs.impact_slope(program.costs, i, trade), point.give[box]
+            slope, compliance = costs.impact_slope(program.costs, i, trade), point.compliance[box]
             point.gain[box] -= slope
-            point.give[box] = give / (
-                1 + give * costs.curvature(program.costs, i, slope, splat(0.0))
+            point.compliance[box] = compliance / (
+                1 + compliance * costs.curvature(program.costs, i, slope, splat(0.0))
             )
 
 
@@ -262,7 +262,7 @@ def _linearise(
     for box in range(boxes):
         point.inverse_slacks[box] = low = 1.0 / point.slacks[box]
         point.inverse_slacks[boxes + box] = high = 1.0 / point.slacks[boxes + box]
-        point.give[box] = ratio(
+        point.compliance[box] = ratio(
             splat(1.0), point.duals[box] * low + point.duals[boxes + box] * high
         )
         point.wanted_duals[box] = point.wanted_duals[boxes + box] = splat(0.0)
@@ -270,22 +270,24 @@ def _linearise(
         _add_impact(program, point)
     of_turnover, of_gross, coupling = splat(0.0), splat(0.0), splat(0.0)
     for i in range(blocks):
-        give, turnover, gross = splat(0.0), splat(0.0), splat(0.0)
+        compliance, turnover, gross = splat(0.0), splat(0.0), splat(0.0)
         for segment in range(program.segments):
             box = segment * blocks + i
-            give += point.give[box]
-        stiffness = 1.0 / give
+            compliance += point.compliance[box]
+        stiffness = 1.0 / compliance
         for segment in range(program.segments):
             box = segment * blocks + i
-            point.shares[box] = share = where(give > 0, point.give[box] * stiffness, 0.0)
+            point.shares[box] = share = where(
+                compliance > 0, point.compliance[box] * stiffness, 0.0
+            )
             turnover += share * program.turnover_slopes[box]
             gross += share * program.gross_slopes[box]
         for segment in range(program.segments):
             box = segment * blocks + i
             a, b = program.turnover_slopes[box] - turnover, program.gross_slopes[box] - gross
-            of_turnover += point.give[box] * a * a
-            of_gross += point.give[box] * b * b
-            coupling += point.give[box] * a * b
+            of_turnover += point.compliance[box] * a * a
+            of_gross += point.compliance[box] * b * b
+            coupling += point.compliance[box] * a * b
         system.diagonal[i] = stiffness + program.xi[i] * (1 / of_penalty.eta_squared)
         border_row(program, program.turnover)[i], border_row(program, program.gross)[i] = (
             turnover,
@@ -294,7 +296,7 @@ def _linearise(
         border_row(program, program.risk)[i] = image(blocks, cap.scaling)[i]
         border_row(program, program.penalty)[i] = image(blocks, penalty.scaling)[i]
     for j in range(program.risk):
-        system.softness[j] = as_numbers(point.give + point.own)[j]
+        system.softness[j] = as_numbers(point.compliance + point.own)[j]
     system.softness[program.turnover] += lane_sum(of_turnover)
     system.softness[program.gross] += lane_sum(of_gross)
     for j in range(program.risk):
@@ -302,11 +304,11 @@ def _linearise(
             system.softness[j] = math.inf
     system.softness[program.risk] = of_cap.eta_squared / 2
     system.softness[program.penalty] = of_penalty.eta_squared * (0.5 - head(penalty.scaling) ** 2)
-    risk_price = program.risk_aversion + 1 / of_cap.eta_squared
+    total_aversion = program.risk_aversion + 1 / of_cap.eta_squared
     flattest = tuning.FLATTEST * force_scale(
-        program, as_numbers(point.prices), _penalties(program, cap, penalty)
+        program, as_numbers(point.multipliers), _penalties(program, cap, penalty)
     )
-    systems.factor(program, system, risk_price, flattest, lane_sum(coupling))
+    systems.factor(program, system, total_aversion, flattest, lane_sum(coupling))
 
 
 @kernel
@@ -328,12 +330,12 @@ def _direction(
             mean += point.shares[box] * moves[box]
         for segment in range(program.segments):
             box = segment * blocks + i
-            moves[box] = point.give[box] * (moves[box] - mean)
+            moves[box] = point.compliance[box] * (moves[box] - mean)
             of_turnover += (program.turnover_slopes[box] - turnover[i]) * moves[box]
             of_gross += (program.gross_slopes[box] - gross[i]) * moves[box]
         step[i] = mean + image(blocks, cap.aim)[i] + image(blocks, penalty.aim)[i]
     for k in range(boxes - point.own):
-        moves[point.own + k] *= point.give[point.own + k]
+        moves[point.own + k] *= point.compliance[point.own + k]
         point.change[k] = moves[point.own + k] - point.breaches[k]
     shrink = _radius(program) - head(cap.primal)
     change[program.turnover] -= lane_sum(of_turnover)
@@ -354,9 +356,9 @@ def _direction(
             box = segment * blocks + i
             paid = (program.turnover_slopes[box] - turnover[i]) * change[program.turnover]
             paid += (program.gross_slopes[box] - gross[i]) * change[program.gross]
-            moves[box] += point.shares[box] * step[i] - point.give[box] * paid
+            moves[box] += point.shares[box] * step[i] - point.compliance[box] * paid
     for k in range(boxes - point.own):
-        moves[point.own + k] += point.give[point.own + k] * point.change[k]
+        moves[point.own + k] += point.compliance[point.own + k] * point.change[k]
     in_cones = max(cones.closeness(cap, of_cap), cones.closeness(penalty, of_penalty))
     return max(_set_dual_steps(point), in_cones)
 
@@ -430,7 +432,7 @@ def step(program: Program, system: System, point: Interior) -> tuple[float, floa
     combine(boxes, 1.0, point.slacks + boxes, -length, point.moves, point.slacks + boxes)
     combine(2 * boxes, 1.0, point.duals, length, point.dual_steps, point.duals)
     for k in range(boxes - point.own):
-        point.prices[k] += length * point.change[k]
+        point.multipliers[k] += length * point.change[k]
     _update_breaches(program, point, cap.primal_step + 1, length)
     cones.move(cap, length)
     cones.move(penalty, length)
@@ -438,15 +440,15 @@ def step(program: Program, system: System, point: Interior) -> tuple[float, floa
 
 
 @kernel
-def read_point(program: Program, point: Interior, d: Vector, prices: Numbers) -> bool:
-    """Copy out d and all the prices. Returns whether α seems to be heading for 0."""
+def read_point(program: Program, point: Interior, d: Vector, multipliers: Numbers) -> bool:
+    """Copy out d and all the multipliers. Returns whether α seems to be heading for 0."""
     cap, penalty = _cones(program.blocks, point)
     largest = splat(0.0)
     for i in range(program.blocks):
         d[i] = cap.primal[1 + i]
         largest = maximum(largest, where(program.xi[i] > 0, abs(d[i]), 0.0))
     for j in range(program.risk):
-        prices[j] = as_numbers(point.prices)[j]
-    prices[program.risk] = head(cap.dual) / head(cap.primal)
+        multipliers[j] = as_numbers(point.multipliers)[j]
+    multipliers[program.risk] = head(cap.dual) / head(cap.primal)
     room = 1 - math.sqrt(max(inner(program.blocks, penalty.dual, penalty.dual), 0.0))
     return lane_max(largest) < room * program.typical_weight

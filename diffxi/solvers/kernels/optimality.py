@@ -46,7 +46,7 @@ class Face(NamedTuple):
     fall: Vector  # how much `move` and `change` lower the net gains
     impact: Vector  # its slope, which has been taken off `net`
     curvature: Vector  # impact's, in the system that was last factored
-    prices: Numbers
+    multipliers: Numbers
     values: Numbers  # how much of each limit is used
     sizes: Numbers  # of the terms in each value
     sides: Numbers  # 1 where a limit binds from above, −1 from below, and else 0
@@ -82,20 +82,20 @@ def new_face(shape: Shape, memory: Vector) -> Face:
 
 
 @kernel
-def read_answer(program: Program, face: Face, weights: Numbers, prices: Numbers) -> bool:
-    """Set d and the prices from an earlier answer. Returns whether α is 0 there."""
+def read_answer(program: Program, face: Face, weights: Numbers, multipliers: Numbers) -> bool:
+    """Set d and the multipliers from an earlier answer. Returns whether α is 0 there."""
     is_at_apex = True
     for i in range(program.blocks):
         face.d[i] = block_at(weights, i, program.assets) + program.zero[i]
         is_at_apex &= not any_lane(abs(program.xi[i] * face.d[i]) > 0)
     for j in range(program.limits):
-        face.prices[j] = (prices[j] - (program.centre if j == 0 else 0.0)) / program.unit
+        face.multipliers[j] = (multipliers[j] - (program.centre if j == 0 else 0.0)) / program.unit
     return is_at_apex
 
 
 @kernel
-def risk_price(program: Program, face: Face) -> float:
-    return program.risk_aversion + face.prices[program.risk]
+def total_aversion(program: Program, face: Face) -> float:
+    return program.risk_aversion + face.multipliers[program.risk]
 
 
 @kernel
@@ -117,8 +117,8 @@ def _set_values(program: Program, face: Face) -> float:
     for j in range(program.risk):
         face.sizes[j] = max(face.values[program.gross], 1.0) * program.largest[j]
     alpha, size = math.sqrt(lane_sum(penalty)), abs(face.values[program.risk])
-    if face.prices[program.risk] > 0:
-        size = min(size, (1 + alpha) / risk_price(program, face))
+    if face.multipliers[program.risk] > 0:
+        size = min(size, (1 + alpha) / total_aversion(program, face))
     face.sizes[program.risk] = size + CAP_ROUNDING * lane_sum(unhedged) ** 2
     return alpha
 
@@ -138,19 +138,25 @@ def signs_beside(program: Program, i: int, d: Lanes) -> tuple[Lanes, Lanes, Lane
 @kernel
 def paid(program: Program, face: Face, i: int, side: Lanes, position: Lanes) -> Lanes:
     """What a unit of weight pays under these signs, without impact."""
-    of_limits = face.prices[program.turnover] * side + face.prices[program.gross] * position
+    of_limits = (
+        face.multipliers[program.turnover] * side + face.multipliers[program.gross] * position
+    )
     return linear_slope(program.costs, i, side, position) + of_limits
 
 
 @kernel
 def set_forces(program: Program, face: Face) -> float:
-    """Set everything that follows from d and the prices. Returns α."""
-    alpha, linear, price = _set_values(program, face), program.linear, risk_price(program, face)
+    """Set everything that follows from d and the multipliers. Returns α."""
+    alpha, linear, multiplier = (
+        _set_values(program, face),
+        program.linear,
+        total_aversion(program, face),
+    )
     covariances, z = border_row(program, program.risk), border_row(program, program.penalty)
     for i in range(program.blocks):
         face.impact[i] = slope = impact_slope(program.costs, i, face.d[i] - program.held[i])
-        face.net[i] = program.mu[i] - price * covariances[i] - slope
-    subtract_charges(program, linear, face.prices, face.net)
+        face.net[i] = program.mu[i] - multiplier * covariances[i] - slope
+    subtract_charges(program, linear, face.multipliers, face.net)
     length = splat(0.0)
     for i in range(program.blocks):
         d = face.d[i]
@@ -175,13 +181,13 @@ def set_forces(program: Program, face: Face) -> float:
 @kernel
 def residual(program: Program, face: Face) -> float:
     """The worst breach of a condition, relative to its terms. Infinite if any is NaN."""
-    linear, prices, size, unhedged = program.linear, face.prices, face.fall, splat(0.0)
+    linear, multipliers, size, unhedged = program.linear, face.multipliers, face.fall, splat(0.0)
     for i in range(program.blocks):
         unhedged += abs(face.d[i]) * program.volatility[i]
-    of_risk = risk_price(program, face) * lane_sum(unhedged)
+    of_risk = total_aversion(program, face) * lane_sum(unhedged)
     z, shared = (
         border_row(program, program.penalty),
-        1 + abs(prices[0]) + prices[program.turnover] + prices[program.gross],
+        1 + abs(multipliers[0]) + multipliers[program.turnover] + multipliers[program.gross],
     )
     for i in range(program.blocks):
         size[i] = shared + abs(program.mu[i]) + abs(z[i]) + of_risk * program.volatility[i]
@@ -192,8 +198,8 @@ def residual(program: Program, face: Face) -> float:
         stiffness = curvature(program.costs, i, face.impact[i], left)
         size[i] += abs(face.impact[i]) + stiffness * (abs(face.d[i]) + 1 / program.assets)
     for j in range(1, linear):
-        for i in range(program.blocks if prices[j] != 0 else 0):
-            size[i] += abs(prices[j] * border_row(program, j)[i])
+        for i in range(program.blocks if multipliers[j] != 0 else 0):
+            size[i] += abs(multipliers[j] * border_row(program, j)[i])
     misses, total = splat(0.0), splat(0.0)
     for i in range(program.blocks):
         miss = abs(face.net[i] - clip(face.net[i], face.least[i], face.most[i])) / size[i]
@@ -202,7 +208,7 @@ def residual(program: Program, face: Face) -> float:
     worst, check = lane_max(misses), lane_sum(total)
     for j in range(program.limits):
         over, under = face.values[j] - program.ceiling[j], program.floor[j] - face.values[j]
-        slack = -over if prices[j] > 0 else -under if prices[j] < 0 else 0.0
+        slack = -over if multipliers[j] > 0 else -under if multipliers[j] < 0 else 0.0
         breach = max(over, under, slack) / max(face.sizes[j], 1e-300)
         worst, check = max(worst, breach), check + breach
     return worst if check < math.inf else math.inf

@@ -11,7 +11,7 @@ from diffxi.solvers.kernels.arguments import (
     DENSE,
     OWN_LIMITS,
     Shape,
-    Tables,
+    TermTables,
     in_blocks,
     segment_count,
     system_rows,
@@ -62,7 +62,7 @@ class Program(NamedTuple):
     segments: int
     factors: int
     linear: int  # how many limits are: the budget, which comes first, and the exposures
-    turnover: int  # the place of this limit among the prices, and of its row in the border
+    turnover: int  # the place of this limit among the multipliers, and of its row in the border
     gross: int
     risk: int
     penalty: int  # Ξ has a row after those of the limits
@@ -161,7 +161,7 @@ def _without_dust(n: int, holdings: Numbers, benchmark: Numbers) -> Numbers:
 
 
 @kernel
-def load_program(shape: Shape, at: Tables, row: int, memory: Vector, is_first: bool) -> Program:
+def load_program(shape: Shape, at: TermTables, row: int, memory: Vector, is_first: bool) -> Program:
     """Matrices that all rows share are copied only for a worker's first row."""
     n, blocks, factors = shape.assets, blocks_of(shape.assets), max(shape.factors, 0)
     mu_hat, xi = term(at.mu_hat, row, n), term(at.xi, row, n)
@@ -258,7 +258,7 @@ def _cut_into_segments(shape: Shape, program: Program, lower: Numbers, upper: Nu
 
 
 @kernel
-def _load_limits(shape: Shape, at: Tables, row: int, program: Program, is_first: bool) -> None:
+def _load_limits(shape: Shape, at: TermTables, row: int, program: Program, is_first: bool) -> None:
     n, blocks, m, linear = program.assets, program.blocks, shape.exposures, program.linear
     floor, ceiling = program.floor, program.ceiling
     if is_first or at.exposure_matrix.entries > 1:
@@ -307,7 +307,7 @@ def border_row(program: Program, limit: int) -> Vector:
 
 @kernel
 def paid_on(program: Program, box: int, turnover: float, gross: float) -> Lanes:
-    """What a unit of weight pays on a block of one segment, at these prices and without impact."""
+    """What a unit of weight pays on a block of one segment at these multipliers, impact aside."""
     of_limits = turnover * program.turnover_slopes[box] + gross * program.gross_slopes[box]
     return program.cost_slopes[box] + of_limits
 
@@ -325,11 +325,11 @@ def impact_size(program: Program, d: Vector) -> float:
 
 
 @kernel
-def force_scale(program: Program, prices: Numbers, penalties: float) -> float:
+def force_scale(program: Program, multipliers: Numbers, penalties: float) -> float:
     """Of the forces on the free assets. Most of a large penalty may lie in the others."""
     largest = 0.0
     for j in range(program.risk):
-        largest = max(largest, abs(prices[j]) * program.largest[j])
+        largest = max(largest, abs(multipliers[j]) * program.largest[j])
     return 1 + min(penalties, largest)
 
 
@@ -354,6 +354,6 @@ def add_loadings(program: Program, amounts: Numbers, into: Vector) -> None:
 
 
 @kernel
-def subtract_charges(program: Program, limits: int, prices: Numbers, into: Vector) -> None:
-    """into −= borderᵀ·prices, over the first `limits` rows."""
-    add_rows(as_numbers(program.border), limits, WIDTH * program.blocks, -1.0, prices, into)
+def subtract_charges(program: Program, limits: int, multipliers: Numbers, into: Vector) -> None:
+    """into −= borderᵀ·multipliers, over the first `limits` rows."""
+    add_rows(as_numbers(program.border), limits, WIDTH * program.blocks, -1.0, multipliers, into)

@@ -207,12 +207,15 @@ def _eliminate_assets(program: Program, system: System) -> None:
 
 
 @kernel
-def _pack_dense(program: Program, system: System, risk_price: float, flattest: float) -> None:
+def _pack_dense(program: Program, system: System, total_aversion: float, flattest: float) -> None:
     """Fill in the columns of the assets, and above the limits' own rows, those of the limits."""
     n, count, packed = program.assets, system.counts[0], as_numbers(system.packed)
     for index in range(blocks_of(count)):
         own, is_real = ldl.panel(system.matrix, index), _assets(index) < count
-        columns, scale = where(is_real, system.packed[index], 0.0), where(is_real, risk_price, 0.0)
+        columns, scale = (
+            where(is_real, system.packed[index], 0.0),
+            where(is_real, total_aversion, 0.0),
+        )
         for k in range(min(WIDTH * (index + 1), count)):
             row = program.sigma + int(packed[k]) * n
             own[k] = scale * (block_at(row, index, n) if count == n else gather(row, columns))
@@ -228,12 +231,12 @@ def _pack_dense(program: Program, system: System, risk_price: float, flattest: f
 
 
 @kernel
-def _list_unknowns(program: Program, system: System, risk_price: float) -> None:
+def _list_unknowns(program: Program, system: System, total_aversion: float) -> None:
     count = rows = 0
     for i in range(program.blocks if program.factors == DENSE else 0):
         may_move = (system.diagonal[i] < math.inf) & (_assets(i) < program.assets)
         count += compress(as_numbers(system.packed) + count, may_move, _assets(i))
-    for j in range(-max(program.factors, 0) if risk_price > 0 else 0, program.border_rows):
+    for j in range(-max(program.factors, 0) if total_aversion > 0 else 0, program.border_rows):
         system.listed[rows] = j
         rows += j < 0 or system.softness[j] < math.inf
     system.counts[0], system.counts[1] = count, rows
@@ -249,7 +252,7 @@ def _diagonal_size(program: Program, system: System, row: Vector) -> float:
 
 @kernel
 def factor(
-    program: Program, system: System, risk_price: float, flattest: float, coupling: float
+    program: Program, system: System, total_aversion: float, flattest: float, coupling: float
 ) -> None:
     """No curvature counts as less than `flattest`. `coupling` is turnover's with gross."""
     is_dense, matrix = program.factors == DENSE, system.matrix
@@ -258,20 +261,20 @@ def factor(
             program.volatility[i] * program.volatility[i] if is_dense else program.specific[i]
         )
         system.inverse[i] = 1.0 / maximum(
-            system.diagonal[i] + risk_price * variance, splat(flattest)
+            system.diagonal[i] + total_aversion * variance, splat(flattest)
         )
-    _list_unknowns(program, system, risk_price)
+    _list_unknowns(program, system, total_aversion)
     count, rows = system.counts[0], system.counts[1]
     for index in range(count // WIDTH, blocks_of(count + rows)):
         fill(WIDTH * (index + 1), ldl.panel(matrix, index), 0.0)
     if is_dense:
-        _pack_dense(program, system, risk_price, flattest)
+        _pack_dense(program, system, total_aversion, flattest)
     else:
         _eliminate_assets(program, system)
     for k in range(count, count + rows):
         j, own = system.listed[k - count], ldl.entry(matrix, k, k)
         size = _diagonal_size(program, system, border_row(program, j)) if is_dense else -own[0]
-        softness = 1.0 / risk_price if j < 0 else system.softness[j]
+        softness = 1.0 / total_aversion if j < 0 else system.softness[j]
         # Limits that repeat each other, or have no asset to move, would make it singular.
         ridge = tuning.DUAL_RIDGE * (size if size + abs(softness) > 0 else 1.0)
         own[0] -= softness
@@ -302,7 +305,7 @@ def refactor_pinned(system: System, pins: Numbers) -> None:
 
 
 @kernel
-def solve_prices(
+def solve_multipliers(
     program: Program, system: System, misses: Numbers, pins: Numbers, into: Numbers
 ) -> None:
     """Δy of a factor model for top = 0 and bottom = −misses. Both have the factors' rows first."""

@@ -3,7 +3,7 @@
 import math
 import sys
 
-from diffxi.solvers.kernels.arguments import Shape, Table, Tables, term
+from diffxi.solvers.kernels.arguments import Shape, TermTable, TermTables, term
 from diffxi.solvers.kernels.lanes import any_lane, every_lane, kernel
 from diffxi.solvers.kernels.vectors import block_at, blocks_of
 
@@ -11,7 +11,7 @@ LARGEST = sys.float_info.max
 
 
 @kernel
-def _is_within(table: Table, row: int, length: int, least: float, most: float) -> bool:
+def _is_within(table: TermTable, row: int, length: int, least: float, most: float) -> bool:
     """The range must hold 0. NaN is outside any."""
     values, within = term(table, row, length), every_lane()
     for i in range(blocks_of(length)):
@@ -21,7 +21,7 @@ def _is_within(table: Table, row: int, length: int, least: float, most: float) -
 
 
 @kernel
-def is_valid(shape: Shape, at: Tables, row: int, is_first: bool) -> bool:
+def is_valid(shape: Shape, at: TermTables, row: int, is_first: bool) -> bool:
     """Of all but Σ. A matrix that all rows share is checked only for a worker's first."""
     n, m = shape.assets, shape.exposures
     is_new = is_first or at.exposure_matrix.entries > 1

@@ -26,7 +26,7 @@ class Face(Iterate):
     """A point, with the guess at what holds it. It is done once it passes the optimality check."""
 
     d: Tensor  # (B, n)
-    prices: Tensor  # (B, limits)
+    multipliers: Tensor  # (B, limits)
     low: Tensor  # (B, n): the ends of a free asset's segment, or both the knot that holds it
     high: Tensor
     sides: Tensor  # (B, limits): 1 where a limit binds from above, −1 from below, and else 0
@@ -46,7 +46,7 @@ class FaceSystem:
         self,
         program: Program,
         d: Tensor,
-        prices: Tensor,
+        multipliers: Tensor,
         at: Forces,
         slopes: Tensor,
         free: Tensor,
@@ -55,18 +55,27 @@ class FaceSystem:
         force: Tensor | float,
     ) -> None:
         problem, self.free = program.problem, free
-        self._sigma, self._risk_price = problem.sigma, optimality.risk_price(problem, prices)
+        self._sigma, self._total_aversion = (
+            problem.sigma,
+            optimality.total_aversion(problem, multipliers),
+        )
         of_impact = optimality.impact_curvature(problem, at, force)
         self._diagonal, self._alpha = ratio(problem.xi, at.alpha) + of_impact, at.alpha
         self.limit_rows = program.limit_rows(slopes, at.covariances, at.estimation)
         # Ξ's Hessian is (Ξ − zzᵀ)/α. Its second part is one more row, of negative softness.
         self._used = torch.cat([binding, at.alpha > 0], 1)
         self._border = self.limit_rows * self._used[:, :, None]
-        softness = torch.cat([torch.zeros_like(prices), -at.alpha], 1)
+        softness = torch.cat([torch.zeros_like(multipliers), -at.alpha], 1)
         softness = torch.diag_embed(torch.where(self._used, softness, 1.0))
-        flattest = flattest * _force_scale(program, d, prices, at)
+        flattest = flattest * _force_scale(program, d, multipliers, at)
         self._system = NewtonSystem(
-            self._sigma, self._risk_price, self._diagonal, free, self._border, softness, flattest
+            self._sigma,
+            self._total_aversion,
+            self._diagonal,
+            free,
+            self._border,
+            softness,
+            flattest,
         )
 
     def solve(self, top: Tensor, bottom: Tensor) -> tuple[Tensor, Tensor]:
@@ -78,14 +87,18 @@ class FaceSystem:
         """How much the net gains fall, and how much the limits' values rise."""
         values = times(self.limit_rows, step)
         change = torch.cat([change, -ratio(values[:, -1:], self._alpha)], 1)
-        curved = self._diagonal * step + self._risk_price * self._sigma.times(step)
+        curved = self._diagonal * step + self._total_aversion * self._sigma.times(step)
         return curved + times(self._border.mT, change), values[:, :-1]
 
 
-def start(program: Program, d: Tensor, prices: Tensor, is_at_apex: Tensor, effort: Effort) -> Face:
+def start(
+    program: Program, d: Tensor, multipliers: Tensor, is_at_apex: Tensor, effort: Effort
+) -> Face:
     none = torch.zeros_like(is_at_apex)
     limits = (torch.full_like(program.unit, each) for each in effort[1:])
-    return _on_face(program, Face(none, none.long(), d, prices, d, d, prices, is_at_apex, *limits))
+    return _on_face(
+        program, Face(none, none.long(), d, multipliers, d, d, multipliers, is_at_apex, *limits)
+    )
 
 
 def _on_face(program: Program, point: Face) -> Face:
@@ -93,13 +106,15 @@ def _on_face(program: Program, point: Face) -> Face:
     problem, knots = program.problem, program.knots
     held = point.is_at_apex & (problem.xi > 0)
     d = torch.where(held, 0.0, point.d)
-    at = optimality.forces(problem, d, point.prices)
-    stiffness = _force_scale(program, d, point.prices, at) / program.typical_weight
-    sides, prices = _binding_limits(program, d, point.prices, at, stiffness)
+    at = optimality.forces(problem, d, point.multipliers)
+    stiffness = _force_scale(program, d, point.multipliers, at) / program.typical_weight
+    sides, multipliers = _binding_limits(program, d, point.multipliers, at, stiffness)
 
-    paid = program.paid(prices)
+    paid = program.paid(multipliers)
     curvature = ratio(problem.xi, at.alpha) + tuning.ASSET_STIFFNESS * stiffness
-    curvature = curvature + optimality.risk_price(problem, prices) * problem.sigma.variances
+    curvature = (
+        curvature + optimality.total_aversion(problem, multipliers) * problem.sigma.variances
+    )
     # Forces within the tolerance move nothing: they would free an asset that is rightly held.
     force = at.net[:, None] - paid
     force = force * (force.abs() > program.precision.tolerance / 4)
@@ -116,20 +131,20 @@ def _on_face(program: Program, point: Face) -> Face:
     low, high = torch.where(held, reached, low), torch.where(held, reached, high)
 
     d = d.clamp(low, high)
-    at = optimality.forces(problem, d, prices)
-    residual = optimality.residual(problem, d, prices, at, torch.ones_like(at.alpha))
+    at = optimality.forces(problem, d, multipliers)
+    residual = optimality.residual(problem, d, multipliers, at, torch.ones_like(at.alpha))
     done = residual <= point.tolerance
-    return replace(point, done=done, d=d, prices=prices, low=low, high=high, sides=sides)
+    return replace(point, done=done, d=d, multipliers=multipliers, low=low, high=high, sides=sides)
 
 
-def _force_scale(program: Program, d: Tensor, prices: Tensor, at: Forces) -> Tensor:
-    priced_risk = program.problem.risk_aversion[:, None] * dot(d, at.covariances) / 2
-    penalties = at.alpha + priced_risk + optimality.impact_size(program.problem, d)
-    return program.force_scale(prices[:, :RISK], penalties)
+def _force_scale(program: Program, d: Tensor, multipliers: Tensor, at: Forces) -> Tensor:
+    penalised_risk = program.problem.risk_aversion[:, None] * dot(d, at.covariances) / 2
+    penalties = at.alpha + penalised_risk + optimality.impact_size(program.problem, d)
+    return program.force_scale(multipliers[:, :RISK], penalties)
 
 
 def _limit_stiffness(program: Program, at: Forces, stiffness: Tensor) -> Tensor:
-    """The price (B, limits) that is weighed against a unit of each limit, in guessing a face."""
+    """The multiplier (B, limits) to weigh against a unit of each limit, in guessing a face."""
     squares = program.matrix.square().sum(-1).expand(len(stiffness), -1)
     squares = torch.cat(
         [squares, squares[:, :1], squares[:, :1], dot(at.covariances, at.covariances)], 1
@@ -138,18 +153,18 @@ def _limit_stiffness(program: Program, at: Forces, stiffness: Tensor) -> Tensor:
 
 
 def _binding_limits(
-    program: Program, d: Tensor, prices: Tensor, at: Forces, stiffness: Tensor
+    program: Program, d: Tensor, multipliers: Tensor, at: Forces, stiffness: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The side on which each limit binds, and the prices with only the signs that this allows."""
+    """The side on which each limit binds, and the multipliers with the signs that this allows."""
     values = optimality.limit_values(program.problem, d, at.covariances)
-    sizes = optimality.limit_sizes(program.problem, d, prices, values, 1 + at.alpha)
+    sizes = optimality.limit_sizes(program.problem, d, multipliers, values, 1 + at.alpha)
     stiffness = _limit_stiffness(program, at, stiffness)
     room = program.precision.tolerance / 4 * sizes
-    above = prices + stiffness * (values - program.ceiling - room * (prices <= 0)) > 0
-    below = prices + stiffness * (values - program.floor + room * (prices >= 0)) < 0
+    above = multipliers + stiffness * (values - program.ceiling - room * (multipliers <= 0)) > 0
+    below = multipliers + stiffness * (values - program.floor + room * (multipliers >= 0)) < 0
     is_equation = program.floor == program.ceiling
     sides = torch.where(is_equation | above, 1.0, -below.to(d.dtype))
-    return sides, torch.where(is_equation | (sides * prices > 0), prices, 0.0)
+    return sides, torch.where(is_equation | (sides * multipliers > 0), multipliers, 0.0)
 
 
 def slopes_at(program: Program, d: Tensor) -> Tensor:
@@ -159,8 +174,8 @@ def slopes_at(program: Program, d: Tensor) -> Tensor:
 
 
 def step(program: Program, point: Face) -> Face:
-    problem, d, prices = program.problem, point.d, point.prices
-    at, free = optimality.forces(problem, d, prices), point.low < point.high
+    problem, d, multipliers = program.problem, point.d, point.multipliers
+    at, free = optimality.forces(problem, d, multipliers), point.low < point.high
     free = free & ((at.alpha > 0) | (problem.xi == 0))
     # An asset that has just left a knot is still on it, and takes the slopes of its segment.
     inward, slopes = (
@@ -168,13 +183,16 @@ def step(program: Program, point: Face) -> Face:
         slopes_at(program, d),
     )
     slopes = slopes.where(slopes != 0, inward[:, None])
-    force, binding = at.net - optimality.paid(problem, prices, *slopes.unbind(1)), point.sides != 0
-    system = FaceSystem(program, d, prices, at, slopes, free, binding, point.flattest, force)
+    force, binding = (
+        at.net - optimality.paid(problem, multipliers, *slopes.unbind(1)),
+        point.sides != 0,
+    )
+    system = FaceSystem(program, d, multipliers, at, slopes, free, binding, point.flattest, force)
     values = optimality.limit_values(problem, d, at.covariances)
-    sizes = optimality.limit_sizes(problem, d, prices, values, 1 + at.alpha)
+    sizes = optimality.limit_sizes(problem, d, multipliers, values, 1 + at.alpha)
     wanted = torch.where(point.sides > 0, program.ceiling, program.floor)
     miss = torch.where(point.sides != 0, wanted - values, 0.0)
-    # Rounding must not push the prices of limits that repeat each other.
+    # Rounding must not push the multipliers of limits that repeat each other.
     miss = miss * (miss.abs() > program.precision.rounding / 4 * sizes)
     move, change = system.solve(force, miss)
 
@@ -182,8 +200,8 @@ def step(program: Program, point: Face) -> Face:
     length = _length(program, point, at, move, system.times(move, change)[0], change, worst)
     is_finite = (move.sum(-1, keepdim=True) + change.sum(-1, keepdim=True)).isfinite()
     d = torch.where(is_finite, torch.addcmul(d, length, move), d)
-    prices = torch.where(is_finite, torch.addcmul(prices, length, change), prices)
-    return _on_face(program, replace(point, d=d, prices=prices))
+    multipliers = torch.where(is_finite, torch.addcmul(multipliers, length, change), multipliers)
+    return _on_face(program, replace(point, d=d, multipliers=multipliers))
 
 
 def _length(
@@ -207,7 +225,7 @@ def _length(
     )
     free, force = (
         point.low < point.high,
-        overshoot * _force_scale(program, point.d, point.prices, at),
+        overshoot * _force_scale(program, point.d, point.multipliers, at),
     )
     room = torch.where(move > 0, point.high - point.d, point.d - point.low)
     primal = move.abs() / (room + overshoot * program.typical_weight)
@@ -217,7 +235,7 @@ def _length(
     upward = -(fall + most) / ((at.most - at.net).clamp(min=0) + force)
     dual = downward.maximum(upward) * ((at.alpha > 0) | (program.problem.xi == 0))
     scale = _limit_stiffness(program, at, torch.ones_like(force)).sqrt()
-    limits = -point.sides * change / (point.prices.abs() + force * scale)
+    limits = -point.sides * change / (point.multipliers.abs() + force * scale)
     limits = limits * (program.floor < program.ceiling)
     closeness = torch.where(free, primal, dual).amax(-1, keepdim=True)
     closeness = closeness.maximum(limits.amax(-1, keepdim=True))

@@ -7,8 +7,8 @@ from typing import Any, Self, TypeVar
 import torch
 from torch import Tensor
 
-from diffxi.limits import working_memory
 from diffxi.problem.statement import Problem
+from diffxi.size_limits import working_memory
 
 
 def slices(rows: int, bytes_a_row: int) -> list[slice]:

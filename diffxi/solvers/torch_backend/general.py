@@ -62,7 +62,7 @@ def _solve_piece(program: Program, start: Answer | None) -> Answer:
         point = iterate(interior.step, program, point, tuning.INTERIOR_STEPS)
         is_at_apex = interior.is_at_apex(program, point) ^ is_second_guess
         effort = tuning.effort_at(target, program.precision.tolerance, program.precision.flattest)
-        face = _finished(program, point.d, point.all_prices(), is_at_apex, effort)
+        face = _finished(program, point.d, point.all_multipliers(), is_at_apex, effort)
         face = replace(face, steps=face.steps + point.steps)
         answer = answer.replaced(places, _answer(program, face, Route.INTERIOR_POINT))
         unsolved = ~face.done & (point.infeasibility < tuning.HOPELESS)
@@ -71,7 +71,7 @@ def _solve_piece(program: Program, start: Answer | None) -> Answer:
 
 def _from_start(program: Program, start: Answer) -> Answer:
     d = (start.weights - program.problem.benchmark).nan_to_num(0.0)
-    prices = program.scaled_prices(start.prices).nan_to_num(0.0)
+    multipliers = program.scaled_multipliers(start.multipliers).nan_to_num(0.0)
     is_at_apex = (program.problem.xi * d == 0).all(-1, keepdim=True)
     effort = Effort(
         tuning.WARM_STEPS,
@@ -79,23 +79,25 @@ def _from_start(program: Program, start: Answer) -> Answer:
         program.precision.tolerance,
         program.precision.flattest,
     )
-    return _answer(program, _finished(program, d, prices, is_at_apex, effort), Route.WARM_START)
+    return _answer(
+        program, _finished(program, d, multipliers, is_at_apex, effort), Route.WARM_START
+    )
 
 
 def _finished(
-    program: Program, d: Tensor, prices: Tensor, is_at_apex: Tensor, effort: Effort
+    program: Program, d: Tensor, multipliers: Tensor, is_at_apex: Tensor, effort: Effort
 ) -> Face:
-    face = active_set.start(program, d, prices, is_at_apex, effort)
+    face = active_set.start(program, d, multipliers, is_at_apex, effort)
     return iterate(active_set.step, program, face, effort.steps)
 
 
 def _answer(program: Program, face: Face, route: Route) -> Answer:
-    status = torch.where(face.prices[:, RISK] > 0, int(Status.BINDING), int(Status.SLACK))
+    status = torch.where(face.multipliers[:, RISK] > 0, int(Status.BINDING), int(Status.SLACK))
     status = status.masked_fill(~face.done[:, 0], Status.FAILED)
-    weights, prices = program.weights(face.d), program.original_prices(face.prices)
+    weights, multipliers = program.weights(face.d), program.original_multipliers(face.multipliers)
     is_far = face.done[:, 0] & (weights.abs().amax(-1) >= FAR * (1 - 1e-6))
     status = status.masked_fill(is_far, Status.UNBOUNDED)
-    return Answer(weights, prices, status, torch.full_like(status, route), face.steps[:, 0])
+    return Answer(weights, multipliers, status, torch.full_like(status, route), face.steps[:, 0])
 
 
 def adjoint(
@@ -109,15 +111,15 @@ def adjoint(
 
 
 def _adjoint_piece(program: Program, answer: Answer, upstream: Tensor) -> tuple[Tensor, Tensor]:
-    problem, prices = program.problem, program.scaled_prices(answer.prices)
+    problem, multipliers = program.problem, program.scaled_multipliers(answer.multipliers)
     d = answer.weights - problem.benchmark
-    at = optimality.forces(problem, d, prices)
+    at = optimality.forces(problem, d, multipliers)
     free, slopes = optimality.is_free(problem, at), active_set.slopes_at(program, d)
     binding = optimality.binding_limits(problem, answer)
     system = FaceSystem(
-        program, d, prices, at, slopes, free, binding, program.precision.flattest, 0.0
+        program, d, multipliers, at, slopes, free, binding, program.precision.flattest, 0.0
     )
-    u, w = system.solve(upstream, torch.zeros_like(prices))
+    u, w = system.solve(upstream, torch.zeros_like(multipliers))
     for _ in range(tuning.REFINEMENTS):  # these take the ridges' bias back out
         fall, values = system.times(u, w)
         more_u, more_w = system.solve(upstream - fall, -values)

@@ -26,7 +26,7 @@ from diffxi.solvers.torch_backend.systems import NewtonSystem
 class Interior(Iterate):
     slacks: Tensor  # (B, 2, boxes): the distance to each box's lower end, and to its upper
     duals: Tensor  # (B, 2, boxes), zero for a box with no width
-    prices: Tensor  # (B, limits − 1): all but that of risk, which is in the cone
+    multipliers: Tensor  # (B, limits − 1): all but that of risk, which is in the cone
     breaches: Tensor  # (B, limits − 1): each limit's value less its box's
     primal: ConePoint
     dual: ConePoint
@@ -38,9 +38,9 @@ class Interior(Iterate):
     def d(self) -> Tensor:
         return self.primal.vector[:, CAP]
 
-    def all_prices(self) -> Tensor:
+    def all_multipliers(self) -> Tensor:
         risk = self.dual.head[:, CAP] / self.primal.head[:, CAP]
-        return torch.cat([self.prices, risk], 1)
+        return torch.cat([self.multipliers, risk], 1)
 
     def aiming_at(self, target: float) -> "Interior":
         target_of_rows = torch.full_like(self.error, target)
@@ -50,7 +50,7 @@ class Interior(Iterate):
 class Direction(NamedTuple):
     slacks: Tensor
     duals: Tensor
-    prices: Tensor
+    multipliers: Tensor
     primal: ConePoint
     dual: ConePoint
 
@@ -109,7 +109,7 @@ def start(program: Program) -> Interior:
         steps=torch.zeros_like(one, dtype=torch.int64),
         slacks=slacks,
         duals=product[:, None] / slacks * has_width,
-        prices=torch.zeros_like(values),
+        multipliers=torch.zeros_like(values),
         breaches=values - levels,
         primal=ConePoint(heads, pairs),
         dual=ConePoint(dual_heads, torch.zeros_like(pairs)),
@@ -136,12 +136,12 @@ class _Linearisation:
         self.stiffness = point.duals / point.slacks
         total = self.stiffness.sum(1)
         self.own, self.shared = self._split(ratio(torch.ones_like(total), total))
-        paid = program.paid(point.all_prices())
+        paid = program.paid(point.all_multipliers())
         if "impact" in problem.given:
             slope, curvature = self._impact()
             paid, self.own = paid + slope, self.own / (1 + self.own * curvature)
-        give = self.own.sum(1)
-        self.shares = ratio(self.own, give[:, None])
+        compliance = self.own.sum(1)
+        self.shares = ratio(self.own, compliance[:, None])
         mean_slopes = (program.slopes * self.shares[:, None]).sum(2)
         self.deviations = program.slopes - mean_slopes[:, :, None]
         self.weighted = (self.deviations * self.own[:, None]).flatten(2)
@@ -152,20 +152,20 @@ class _Linearisation:
         self.system = NewtonSystem(
             problem.sigma,
             problem.risk_aversion[:, None] + 1 / eta[:, CAP],
-            problem.xi / eta[:, PENALTY] + ratio(torch.ones_like(give), give),
-            give > 0,
+            problem.xi / eta[:, PENALTY] + ratio(torch.ones_like(compliance), compliance),
+            compliance > 0,
             program.limit_rows(mean_slopes, w.image[:, CAP], w.image[:, PENALTY]),
             softness,
             program.precision.interior_flattest
-            * program.force_scale(point.prices, _penalties(program, point.primal)),
+            * program.force_scale(point.multipliers, _penalties(program, point.primal)),
         )
         net = (
             problem.mu_hat
             + point.dual.image.sum(1)
-            - times(program.matrix.mT, point.prices[:, : TURNOVER + 1])
+            - times(program.matrix.mT, point.multipliers[:, : TURNOVER + 1])
         )
         net = net - problem.risk_aversion[:, None] * point.primal.image[:, CAP]
-        self.gain = torch.cat([(net[:, None] - paid).flatten(1), point.prices], 1)
+        self.gain = torch.cat([(net[:, None] - paid).flatten(1), point.multipliers], 1)
 
     def _impact(self) -> tuple[Tensor, Tensor]:
         """Its slope and curvature on each segment, at that segment's own filling.
@@ -181,7 +181,7 @@ class _Linearisation:
 
     def _split(self, boxes: Tensor) -> tuple[Tensor, Tensor]:
         """The assets' boxes (B, segments, n), and the limits'."""
-        count = self.point.prices.shape[1]
+        count = self.point.multipliers.shape[1]
         return boxes[:, :-count].unflatten(1, (-1, self.program.problem.assets)), boxes[:, -count:]
 
     def direction(self, wanted_duals: Tensor, aim: ConePoint) -> Direction:
@@ -195,11 +195,11 @@ class _Linearisation:
         shrink = _radius(self.program) - point.primal.head[:, CAP]
         of_cones = [w.head[:, CAP] * shrink, -(w.head * eta * aim.head)[:, PENALTY]]
         step, change = self.system.solve(mean + aim.image.sum(1), torch.cat([bottom, *of_cones], 1))
-        prices, along = change[:, :-2], change[:, -2:, None]
+        multipliers, along = change[:, :-2], change[:, -2:, None]
 
-        own = own - (self.deviations * prices[:, -2:, None, None]).sum(1)
+        own = own - (self.deviations * multipliers[:, -2:, None, None]).sum(1)
         own = torch.addcmul(self.own * own, self.shares, step[:, None])
-        moves = torch.cat([own.flatten(1), self.shared * (shared + prices)], 1)
+        moves = torch.cat([own.flatten(1), self.shared * (shared + multipliers)], 1)
         slacks = torch.stack([moves, -moves], 1)
         pushed = aim.head + w.head * along
         heads = torch.stack([shrink, -(eta * pushed)[:, PENALTY]], 1)
@@ -208,7 +208,7 @@ class _Linearisation:
         return Direction(
             slacks,
             torch.addcmul(wanted_duals - point.duals, self.stiffness, slacks, value=-1),
-            prices,
+            multipliers,
             ConePoint(heads, pairs),
             ConePoint(pushed + heads / eta, dual_pairs),
         )
@@ -262,7 +262,7 @@ def step(program: Program, point: Interior) -> Interior:
         for own, by in ((point.primal, corrector.primal), (point.dual, corrector.dual))
     )
     # The linear limits' breaches follow the step as taken, so that the next one corrects its error.
-    moves = corrector.slacks[:, 0, -point.prices.shape[1] : -2]
+    moves = corrector.slacks[:, 0, -point.multipliers.shape[1] : -2]
     rises = times(program.matrix, corrector.primal.vector[:, CAP]) - moves
     rises = torch.cat([rises, -point.breaches[:, -2:]], 1).nan_to_num(0, 0, 0)
     infeasibility = point.infeasibility * (1 - length)
@@ -275,7 +275,9 @@ def step(program: Program, point: Interior) -> Interior:
         done=_is_done(error, point.target),
         slacks=slacks,
         duals=duals,
-        prices=torch.addcmul(point.prices, length, corrector.prices.nan_to_num(0, 0, 0)),
+        multipliers=torch.addcmul(
+            point.multipliers, length, corrector.multipliers.nan_to_num(0, 0, 0)
+        ),
         breaches=torch.addcmul(point.breaches, length, rises),
         primal=primal,
         dual=dual,

@@ -46,15 +46,15 @@ class Program(Batch):
         """Of the gradient of each limit but risk."""
         return torch.nn.functional.pad(self.matrix.abs().amax(-1), (0, 2), value=1.0)
 
-    def scaled_prices(self, prices: Tensor) -> Tensor:
-        prices = prices.clone()
-        prices[:, BUDGET, None] -= self.centre
-        return prices / self.unit
+    def scaled_multipliers(self, multipliers: Tensor) -> Tensor:
+        multipliers = multipliers.clone()
+        multipliers[:, BUDGET, None] -= self.centre
+        return multipliers / self.unit
 
-    def original_prices(self, prices: Tensor) -> Tensor:
-        prices = prices * self.unit
-        prices[:, BUDGET, None] += self.centre
-        return prices
+    def original_multipliers(self, multipliers: Tensor) -> Tensor:
+        multipliers = multipliers * self.unit
+        multipliers[:, BUDGET, None] += self.centre
+        return multipliers
 
     def weights(self, d: Tensor) -> Tensor:
         """x, exactly on the knots that d is on."""
@@ -64,13 +64,15 @@ class Program(Batch):
             x = torch.where(d == knot - problem.benchmark, knot, x)
         return x.clamp(problem.min_weight, problem.max_weight)
 
-    def force_scale(self, prices: Tensor, penalties: Tensor) -> Tensor:
+    def force_scale(self, multipliers: Tensor, penalties: Tensor) -> Tensor:
         """Of the forces on the free assets. Most of a large penalty may lie in the others."""
-        return 1 + (prices.abs() * self.largest_entries).amax(-1, keepdim=True).minimum(penalties)
+        return 1 + (multipliers.abs() * self.largest_entries).amax(-1, keepdim=True).minimum(
+            penalties
+        )
 
-    def paid(self, prices: Tensor) -> Tensor:
+    def paid(self, multipliers: Tensor) -> Tensor:
         """`optimality.paid` on each segment, (B, segments, n)."""
-        return optimality.paid(self.problem, prices, *self.slopes.movedim(0, 2)).movedim(0, 1)
+        return optimality.paid(self.problem, multipliers, *self.slopes.movedim(0, 2)).movedim(0, 1)
 
     def limit_rows(self, slopes: Tensor, risk: Tensor, penalty: Tensor) -> Tensor:
         """The border (B, limits + 1, n) of Newton's system: each limit's gradient, then Ξ's."""

@@ -23,7 +23,7 @@ class NewtonSystem:
     def __init__(
         self,
         sigma: Covariance,
-        risk_price: Tensor,
+        total_aversion: Tensor,
         diagonal: Tensor,
         movable: Tensor,
         border: Tensor,
@@ -33,7 +33,7 @@ class NewtonSystem:
         precision = PRECISIONS[border.dtype]
         self._limits, self._movable = border.shape[1], movable
         if isinstance(sigma, DenseOperator):
-            scale = risk_price.sqrt() * movable
+            scale = total_aversion.sqrt() * movable
             matrix = sigma.matrix * scale[:, :, None] * scale[:, None]
             own = matrix.diagonal(dim1=1, dim2=2)
             ridge = (flattest + precision.rounding * own - diagonal).clamp(min=0)
@@ -42,9 +42,9 @@ class NewtonSystem:
             self._root = torch.linalg.cholesky_ex(matrix).L
             self._border = self._divided(border)
         else:
-            curvature = torch.addcmul(diagonal, risk_price, sigma.specific).maximum(flattest)
+            curvature = torch.addcmul(diagonal, total_aversion, sigma.specific).maximum(flattest)
             self._root = curvature.rsqrt() * movable
-            self._border = torch.cat([border, sigma.root * risk_price.sqrt()[:, None]], 1)
+            self._border = torch.cat([border, sigma.root * total_aversion.sqrt()[:, None]], 1)
             self._border.mul_(self._root[:, None])
         schur = self._border @ self._border.mT
         own = schur.diagonal(dim1=1, dim2=2)

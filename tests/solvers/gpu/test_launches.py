@@ -6,7 +6,7 @@ import torch
 from diffxi import RobustLayer, robust_weights
 from diffxi.checking import cases
 from diffxi.errors import InputError, SolverError
-from diffxi.limits import MEMORY_VARIABLE
+from diffxi.size_limits import MEMORY_VARIABLE
 from diffxi.solvers.cuda_backend import solver
 from tests.solvers.gpu.driver import LAUNCH_FAILED
 from tests.solvers.gpu.stand_in import DEVICE, STREAM, counts

@@ -44,33 +44,33 @@ def snap_to_vertex(block: Block) -> None:
 
 
 @kernel
-def _gain(block: Block, i: int, price: Lanes) -> Lanes:
+def _gain(block: Block, i: int, multiplier: Lanes) -> Lanes:
     """How fast the objective would improve if asset i left its bound."""
-    x, excess = block.x[i], block.g[i] - price
+    x, excess = block.x[i], block.g[i] - multiplier
     return maximum(where(x < block.upper[i], -excess, 0.0), where(x > block.lower[i], excess, 0.0))
 
 
 @kernel
-def _budget_price(block: Block, b: Lanes, alpha: Lanes) -> Lanes:
+def _budget_multiplier(block: Block, b: Lanes, alpha: Lanes) -> Lanes:
     """−ν: the gradient of a free asset or, at a vertex, midway between the best trade's two."""
     pivot, curvature = flattest_free_asset(block, b, alpha)
-    price, vertex = pick(block.g, pivot), curvature == math.inf
+    multiplier, vertex = pick(block.g, pivot), curvature == math.inf
     if not any_lane(vertex):
-        return price
+        return multiplier
     dearest, cheapest = splat(-math.inf), splat(math.inf)
     for i in range(block.n):
         dearest = where(block.x[i] > block.lower[i], maximum(dearest, block.g[i]), dearest)
         cheapest = where(block.x[i] < block.upper[i], minimum(cheapest, block.g[i]), cheapest)
-    return where(vertex, (dearest + cheapest) / 2, price)
+    return where(vertex, (dearest + cheapest) / 2, multiplier)
 
 
 @kernel
 def release(block: Block, b: Lanes, alpha: Lanes) -> None:
     """Free the assets at a bound that gain at least a share of the largest gain by leaving it."""
     free, gain = block.free, block.spare
-    price, largest = _budget_price(block, b, alpha), splat(0.0)
+    multiplier, largest = _budget_multiplier(block, b, alpha), splat(0.0)
     for i in range(block.n):
-        gain[i] = where(free[i] == 0, _gain(block, i, price), 0.0)
+        gain[i] = where(free[i] == 0, _gain(block, i, multiplier), 0.0)
         largest = maximum(largest, gain[i])
     for i in range(block.n):
         free[i] = where((free[i] > 0) | (gain[i] > RELEASE_SHARE * largest), 1.0, 0.0)

@@ -115,8 +115,8 @@ def _load(layout: Layout, block: Block, rows: Lanes) -> tuple[Lanes, Lanes, Lane
 def _store(layout: Layout, block: Block, rows: Lanes, budget: Lanes, risk: Lanes) -> None:
     active_set.snap_to_vertex(block)
     write_rows(numbers_at(layout.answer.weights), rows, block.n, block.x)
-    scatter(numbers_at(layout.answer.prices), rows * OWN_LIMITS, budget)
-    scatter(numbers_at(layout.answer.prices) + (OWN_LIMITS + RISK), rows * OWN_LIMITS, risk)
+    scatter(numbers_at(layout.answer.multipliers), rows * OWN_LIMITS, budget)
+    scatter(numbers_at(layout.answer.multipliers) + (OWN_LIMITS + RISK), rows * OWN_LIMITS, risk)
 
 
 @kernel
@@ -138,8 +138,8 @@ def solve_without_cap(layout: Layout, tickets: int, memory: int) -> None:
         size = exposure(block)
         within = variance(block, block.x) <= cap + 2 * ROUNDING * size * size
         set_gradient(block, zero, penalty(block))
-        solved, price = is_stationary(block, zero)
-        _store(layout, block, rows, centre + price * scale, zero)
+        solved, multiplier = is_stationary(block, zero)
+        _store(layout, block, rows, centre + multiplier * scale, zero)
         status = where(within, where(solved & ~is_at_kink(block), SLACK, FAILED), BINDING)
         _store_counts(layout.answer.status, rows, where(is_valid, status, INVALID))
         if start >= stop:
@@ -169,9 +169,9 @@ def solve_on_cap(layout: Layout, weights: int, tickets: int, memory: int) -> Non
             read_rows(numbers_at(layout.answer.weights), rows, block.n, block.x)
             has_room = cap - least > rounding
             b = capped.start_on_cap(block, min_variance, cap, least)
-            b, price, solved, steps = capped.solve_on_cap(block, b, cap, least, has_room)
+            b, multiplier, solved, steps = capped.solve_on_cap(block, b, cap, least, has_room)
             b = where(is_indifferent(block), 0.0, b)
-            _store(layout, block, rows, centre + price * scale, b * scale)
+            _store(layout, block, rows, centre + multiplier * scale, b * scale)
             status = where(
                 has_room, where(solved & ~is_at_kink(block), BINDING, FAILED), INFEASIBLE
             )
@@ -203,7 +203,7 @@ def _adjoint_block(
         for i in range(block.n):
             block.z[i] = block.xi[i] * block.x[i] / alpha
         b = (
-            gather(numbers_at(layout.answer.prices) + (OWN_LIMITS + RISK), rows * OWN_LIMITS)
+            gather(numbers_at(layout.answer.multipliers) + (OWN_LIMITS + RISK), rows * OWN_LIMITS)
             / scale
         )
         system = newton.prepare(block, b, alpha, 1.0, TOLERANCE, every_lane(), block.n)

@@ -73,14 +73,14 @@ def solve_on_cap(
     block: Block, b: Lanes, cap: Lanes, least: Lanes, going: Mask
 ) -> tuple[Lanes, Lanes, Mask, Lanes]:
     """Improve x and b in the lanes `going`. Returns b, ν, which are optimal, and the steps."""
-    step, target, price, steps = block.kept, sqrt(cap - least), splat(0.0), splat(0.0)
+    step, target, multiplier, steps = block.kept, sqrt(cap - least), splat(0.0), splat(0.0)
     active_set.mark_interior(block)
     for count in range(MAX_STEPS + 1):
         risk, alpha = variance(block, block.x), penalty(block)
         set_gradient(block, b, alpha)
         solved = abs(risk - cap) <= cap_tolerance(block, cap, least)
         if any_lane(solved):
-            is_optimal, price = is_stationary(block, b)
+            is_optimal, multiplier = is_stationary(block, b)
             solved &= is_optimal
         going &= ~solved
         if count == MAX_STEPS or not any_lane(going):
@@ -95,4 +95,4 @@ def solve_on_cap(
         newton.finish(block, system, change, step)
         active_set.take_clipped_step(block, step, going)
         b, steps = where(going, b + change, b), where(going, steps + 1, steps)
-    return b, price, solved, steps
+    return b, multiplier, solved, steps
