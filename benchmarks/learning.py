@@ -266,7 +266,7 @@ def example() -> None:
         "Over Markowitz",
         "Over the tuned κI",
     )
-    for seed in range(10):
+    for seed in (0, *range(FIRST_SEED, FIRST_SEED + 10)):
         with tempfile.TemporaryDirectory() as folder:
             with contextlib.redirect_stdout(io.StringIO()):
                 write_example(Path(folder), seed=seed)

@@ -148,7 +148,7 @@ def _draw_market(random: np.random.Generator, assets: int, periods: int, factors
     styles = 0.025 / np.sqrt(max(factors - 1, 1)) * np.linspace(1.3, 0.7, factors - 1)
     factor_volatility = np.array([0.04, *styles])
     specific_volatility = random.uniform(0.04, 0.08, assets)
-    means = 0.007 + 0.008 * _persistent(random, (periods, assets), 0.8)
+    means = 0.007 + 0.01 * _persistent(random, (periods, assets), 0.8)
     moves = factor_volatility * random.standard_normal((periods, factors))
     returns = means + np.einsum("tnk,tk->tn", loadings, moves)
     returns += specific_volatility * random.standard_normal((periods, assets))
@@ -160,7 +160,7 @@ def _draw_forecasts(random: np.random.Generator, means: np.ndarray) -> tuple[np.
     """Forecasts, and standard errors that are themselves a little off."""
     # At any time about half of the names are poorly covered, and their forecasts mostly noise.
     neglect = 1 / (1 + np.exp(-4 * _persistent(random, means.shape, 0.95)))
-    error_size = 0.003 * 16**neglect
+    error_size = 0.003 * 25**neglect
     forecasts = means + error_size * _persistent(random, means.shape, 0.8)
     return forecasts, error_size * np.exp(0.15 * random.standard_normal(means.shape))
 

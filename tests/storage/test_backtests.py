@@ -102,6 +102,20 @@ def test_a_backtest_of_format_2_loads_with_all_that_it_stored(finished, tmp_path
         loaded.terms(stored.index[0])
 
 
+def test_a_finished_backtest_of_format_1_loads_with_all_that_it_stored():
+    folder = SAMPLES / "v1/finished_backtest"
+    loaded = diffxi.load(folder)
+    tables = {"returns": loaded.returns, "summary": loaded.summary, "refits": loaded.refits}
+    tables |= {f"weights/{name}": weights for name, weights in loaded.weights.items()}
+    assert len(tables) == len(list(folder.rglob("*.csv")))
+    for name, table in tables.items():
+        stored = pd.read_csv(folder / f"{name}.csv", index_col=0).select_dtypes("number")
+        np.testing.assert_array_equal(table.select_dtypes("number"), stored)
+    assert "=B" in loaded.weights["learned"]
+    assert "Markowitz" in repr(loaded)
+    assert loaded.plot().axes
+
+
 def test_runs_are_compared_on_the_dates_that_they_share(cli, tmp_path):
     first, second = (diffxi.backtest(RETURNS, history=k, window=k // 3, **BRIEF) for k in (24, 30))
     second.save(tmp_path / "b")

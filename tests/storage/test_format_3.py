@@ -23,3 +23,22 @@ def test_an_export_opens_whole_and_gives_the_weights_that_it_gave(name):
     stored = pd.read_csv(SAMPLES / "weights.csv", index_col=0)
     np.testing.assert_allclose(result.table.loc[stored.index, list(stored)], stored, atol=1e-8)
     assert "changed" not in " ".join(diffxi.allocate(learned).warnings)
+
+
+def test_a_refined_policy_with_impact_gives_the_weights_that_it_gave():
+    folder = SAMPLES / "policy"
+    files = (folder / name for name in ("xi.json", "returns.csv", "forecasts.csv"))
+    result = diffxi.allocate(*files, holdings={"A": 0.1, "B": -0.1})
+    stored = pd.read_csv(folder / "weights.csv", index_col=0)["weight"]
+    np.testing.assert_allclose(result.weights[stored.index], stored, atol=1e-8)
+
+
+def test_a_backtest_gives_the_figures_and_the_problems_that_it_gave():
+    folder = SAMPLES / "policy/backtest"
+    loaded = diffxi.load(folder)
+    costs, weights = (
+        pd.read_csv(folder / name, index_col=0) for name in ("costs.csv", "weights/learned.csv")
+    )
+    np.testing.assert_allclose(loaded.costs, costs, atol=1e-12)
+    for date, stored in weights.iterrows():
+        np.testing.assert_allclose(diffxi.robust_weights(**loaded.terms(date)), stored, atol=1e-8)
