@@ -14,7 +14,7 @@ NEWEST := build/newest
 INSTALL := -m pip install --quiet --disable-pip-version-check --no-compile
 unexport PYTHONDONTWRITEBYTECODE
 # Two test processes with a thread each are faster than one with two.
-PYTEST := -m pytest --numprocesses 2
+PYTEST := -m pytest --numprocesses 2 --dist worksteal
 
 .PHONY: demo test test-full test-oldest test-newest lint docs compiled
 

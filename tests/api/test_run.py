@@ -60,6 +60,11 @@ def test_the_folder_is_as_documented_and_its_config_repeats_the_run(returns_file
     assert contents(tmp_path / "again") == contents(out)
 
 
+@pytest.mark.parametrize(
+    "job",
+    ["simulated", *(pytest.param(k, marks=pytest.mark.slow) for k in ("historical", "backtest"))],
+    indirect=True,
+)
 def test_a_full_disk_at_any_write_loses_nothing(job, tmp_path, monkeypatch):
     job(tmp_path / "whole")
     whole, sync = contents(tmp_path / "whole"), os.fsync

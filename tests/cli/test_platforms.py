@@ -91,6 +91,7 @@ def test_the_folder_is_synced_once_the_file_is_in_it(learned, tmp_path, monkeypa
     assert synced == [(False, False), (True, True)]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="the address limit is Linux's")
 def test_running_out_of_memory_is_an_error_with_a_remedy(tmp_path):
     out, err = run_python("-c", SHORT_OF_MEMORY, cwd=tmp_path)

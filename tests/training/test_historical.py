@@ -30,6 +30,7 @@ def gap_closed(learned, sigma, noise):
     return (earned(forecasts, learned.xi) - markowitz) / (earned(means, 0) - markowitz)
 
 
+@pytest.mark.slow
 def test_uneven_forecasts_are_learned_with_no_feature_given():
     closed = []
     for seed in range(3):

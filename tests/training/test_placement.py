@@ -39,6 +39,7 @@ def test_a_run_stores_the_device_that_was_chosen(tmp_path):
     assert diffxi.fit(out=tmp_path, device="auto", resume=True).xi.equals(whole)
 
 
+@pytest.mark.slow
 def test_every_rank_refuses_when_their_data_or_settings_differ(tmp_path):
     (tmp_path / "script.py").write_text(UNEQUAL_RANKS)
     refusals = torchrun(tmp_path / "script.py").splitlines()
