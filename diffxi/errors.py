@@ -1,6 +1,6 @@
 """The errors that a user can cause. Each message gives the cause and the remedy."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 
 class DiffxiError(Exception):
@@ -45,3 +45,8 @@ def quoted(names: Iterable[object], most: int = 8) -> str:
     texts = [repr(str(name)) for name in names]
     rest = f" and {len(texts) - most} more" if len(texts) > most else ""
     return ", ".join(texts[:most]) + rest
+
+
+def require_among(name: object, choices: Collection[str], what: str) -> None:
+    if name not in choices:
+        raise InputError(f"There is no {what} {name!r} here. Choose from {quoted(choices, 20)}.")

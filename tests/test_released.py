@@ -121,3 +121,7 @@ def test_a_backtest():
         for end in ("", "_low", "_high")
     }
     assert {*figures.split(), *leads} <= set(result.summary)
+
+
+def test_a_number_of_factors_needs_no_other_setting():
+    assert diffxi.fit(monthly(), factors=2, window=12, **QUICK).origin.factors == 2

@@ -156,7 +156,9 @@ def _planned(job: Job[BacktestSettings], fixed: LearnedXi | None) -> tuple[Job, 
         refit_every,
         settings.missing,
         _left_out(settings.leave_out) + (PLAIN,) * (PLAIN in map(str.casefold, rivals)),
-        fixed=fixed_policy(fixed, job.policy, panel) if fixed else None,
+        fixed=fixed_policy(fixed, job.policy, panel, settings.cost_aversion == "learn")
+        if fixed
+        else None,
         own_rivals=rivals,
         sizes_batches=settings.batch_size is None,
     )

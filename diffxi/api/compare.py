@@ -4,6 +4,7 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import TypeAlias
 
+import numpy as np
 import pandas as pd
 
 from diffxi.data.warnings import kept_warnings, warn
@@ -40,10 +41,8 @@ def compare(
         )
     year, is_active = years.pop() or 1, all("benchmark" in walk.returns for walk in walks.values())
 
-    def shared(table: str) -> pd.DataFrame:
-        own = {
-            name: _by_period(getattr(walk, table)[strategy], year) for name, walk in walks.items()
-        }
+    def shared(table: str, column: str = strategy) -> pd.DataFrame:
+        own = {name: _by_period(getattr(walk, table)[column], year) for name, walk in walks.items()}
         return pd.concat(own, axis=1, join="inner")
 
     returns = shared("active_returns" if is_active else "returns")
@@ -66,6 +65,8 @@ def compare(
     table = pd.DataFrame(figures | leads).rename_axis("run")
     with kept_warnings() as warnings:
         _note_caveats(walks, len(returns), is_active)
+        if is_active and np.ptp(shared("returns", "benchmark").to_numpy(), axis=1).max() > 1e-9:
+            warn("The benchmarks differ, so each run's active return is over its own.")
     table.attrs = {
         "dates": len(returns),
         "per": "year" if year != 1 else "period",

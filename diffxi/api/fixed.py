@@ -28,12 +28,14 @@ def is_export(source: object) -> bool:
     return not path.is_file() or path.suffix in (".json", ".npz", ".safetensors")
 
 
-def fixed_policy(learned: LearnedXi, policy: Policy, panel: Panel) -> Policy:
+def fixed_policy(learned: LearnedXi, policy: Policy, panel: Panel, learns_aversion: bool) -> Policy:
     """The export's model in the backtest's policy, held also to the export's own limits."""
     if policy.mandate.custom is None:
         learned.require_constraints()
     learned.require_period(panel.periods_per_year)
     own, mandate = learned.policy, policy.mandate.within(learned.mandate)
+    if learns_aversion and learned.mandate.costs.aversion:  # it is never refitted
+        mandate = mandate.with_cost_aversion(learned.mandate.costs.aversion)
     if learned.mandate.budget != mandate.budget or bool(learned.mandate.benchmark) != bool(
         mandate.benchmark
     ):

@@ -161,6 +161,21 @@ def _note_cadence(
         )
 
 
+def note_closing_features(table: pd.DataFrame, timeline: Timeline, cadence: Cadence) -> None:
+    """Of features dated at the end of a month or a week, which hold from its first day."""
+    if not (cadence.days and timeline.dated and isinstance(table.index, pd.MultiIndex)):
+        return
+    own = Timeline(table.index.unique(0).sort_values())
+    if not own.dated or len(own.labels) < 3 or own.period == timeline.period:
+        return
+    if closes_periods(own.dates, spacing(own.dates)):
+        warn(
+            f"The features dated {shown(own.labels[-1])} are taken to be for the time that ends "
+            "then, and to be known before it began. If yours are measured over that time, date "
+            "each on the first day after it."
+        )
+
+
 def note_coverage(panel: Panel, cash: str | None, benchmarked: bool) -> None:
     known = pd.notna(np.asarray(panel.forecasts))
     if not known.any():

@@ -93,6 +93,8 @@ def read_inputs(settings: ProblemSettings, learned: LearnedXi | None = None) -> 
                 "before period t begins. To shift it too, make it a column of the forecasts' file."
             )
         panel = forecasting.with_features(panel, timeline, features, False, cadence, learned)
+        if not learned:
+            forecasting.note_closing_features(features, timeline, cadence)
     if settings.sigma is not None:
         panel = desk.with_sigma(panel, settings.sigma, settings.decimal, cash)
     if settings.risk_model is not None:

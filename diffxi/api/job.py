@@ -19,6 +19,7 @@ from diffxi.api.mandate import new_mandate
 from diffxi.api.placement import fastest
 from diffxi.api.sections import Reading
 from diffxi.api.settings import PLAINEST, BacktestSettings, Settings
+from diffxi.api.terms import dated_settings
 from diffxi.data.doubts import cash_like
 from diffxi.data.estimators import OWN, Estimators
 from diffxi.data.gaps import without_gaps
@@ -144,6 +145,7 @@ class Job(Generic[S]):
             history=settings.history,
             file_digests=config.file_digests(settings),
             forecast_days=self.inputs.cadence.days,
+            dated_settings=dated_settings(panel),
         )
 
     def folder(

@@ -115,7 +115,8 @@ class Settings(Output, Computing, Training, Estimating, ProblemSettings):
             "--mean exponential": self.mean == "plain" and given("mean_half_life"),
             "--covariance exponential": self.covariance != "exponential"
             and given("covariance_half_life"),
-            "--covariance factor": self.covariance not in ("auto", "factor") and given("factors"),
+            "--covariance factor": self.covariance not in (None, "auto", "factor")
+            and given("factors"),
             "no --sigma": given("sigma") and given("covariance", "factors", "risk_model"),
             "--benchmark": not given("benchmark")
             and given("max_tracking_error", "max_active_weight"),

@@ -28,6 +28,19 @@ from diffxi.errors import DataError, InputError, quoted
 from diffxi.policy.mandate import Mandate
 
 _PERISHABLE = ("volumes", "exposures", "values of ξ")  # which cannot be taken to stay as they are
+_SETTINGS: dict[str, str | tuple[str, ...]] = {
+    "cost_bps": COST,
+    "borrow_bps": BORROW,
+    "volumes": VOLUME,
+    "sectors": SECTOR,
+    "bounds": (MIN_WEIGHT, MAX_WEIGHT),
+    "exposures": EXPOSURE,
+}
+
+
+def dated_settings(panel: Panel) -> list[str]:
+    """Those of the mandate whose files were by date."""
+    return [k for k, start in _SETTINGS.items() if any(x.startswith(start) for x in panel.terms)]
 
 
 @dataclass
@@ -95,7 +108,7 @@ class MandateFiles:
 
     def _in_force(self, given: pd.Series | pd.DataFrame, what: str) -> pd.DataFrame:
         """Each date's row holds until the next. A table of one date holds on them all."""
-        if isinstance(given, pd.DataFrame) and what in _PERISHABLE and not self.stored:
+        if isinstance(given, pd.DataFrame) and not self.stored:
             self._note_span(Timeline(given.index), what)
         if isinstance(given, pd.Series) or len(given) == 1:
             return pd.DataFrame([given if given.ndim == 1 else given.iloc[0]], [0])
@@ -109,12 +122,12 @@ class MandateFiles:
         return given.reset_index(drop=True).reindex(rows).reset_index(drop=True)
 
     def _note_span(self, own: Timeline, what: str) -> None:
-        if not self.timeline.dated:
+        if not self.timeline.dated or what not in (*_PERISHABLE, "bounds"):
             return
         last, dates = self.timeline.dates_of(own)[-1], self.timeline.dates
         if len(own.labels) == 1 and last > dates[len(dates) // 2]:
             warn(f"The {what} of {shown(last)} are used on every date, though not known before it.")
-        elif last < dates[-1] - pd.DateOffset(years=1):
+        elif what in _PERISHABLE and last < dates[-1] - pd.DateOffset(years=1):
             warn(f"The {what} end on {shown(last)}, and that row is used from then on.")
 
     def _on_every_row(self, given: pd.Series | pd.DataFrame, what: str) -> pd.DataFrame:

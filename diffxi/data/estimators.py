@@ -87,7 +87,7 @@ class Estimators:
             if self.estimator is None:
                 raise InputError(
                     "This Ξ's Σ comes from your own estimator, which no file holds. Give it "
-                    "again: diffxi.load(path, covariance=estimator)."
+                    "again: diffxi.load(path, covariance=estimator). A backtest then has `export`."
                 )
             return by_estimator(past, self.estimator)
         if self.covariance == "blend":

@@ -10,7 +10,7 @@ import torch
 
 from diffxi.constants import RUIN
 from diffxi.data.panel import VOLUME, Panel
-from diffxi.errors import InputError
+from diffxi.errors import InputError, require_among
 from diffxi.evaluation.plan import Plan
 from diffxi.evaluation.walk import Stretch, opening_holdings
 from diffxi.policy import ledger
@@ -68,6 +68,7 @@ class Accounts:
 
     def trades(self, strategy: str = "learned") -> pd.DataFrame:
         """Dates × assets: what was bought, or if negative sold, as each period began."""
+        require_among(strategy, self.weights, "strategy")
         return self.weights[strategy] - self._holdings(strategy)
 
     @cached_property

@@ -1,16 +1,18 @@
 """A finished walk, with its figures and its verdict."""
 
+import datetime
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
+from diffxi.data.estimators import OWN
 from diffxi.display import Displayed, report
-from diffxi.errors import InputError
+from diffxi.errors import InputError, require_among
 from diffxi.evaluation import verdict
 from diffxi.evaluation.accounts import Accounts, booked
 from diffxi.evaluation.caveats import caveats
@@ -19,7 +21,10 @@ from diffxi.evaluation.plan import PLAIN, Plan, references
 from diffxi.evaluation.walk import Stretch, opening_holdings
 from diffxi.policy.engine import Engine
 from diffxi.policy.keywords import keywords
+from diffxi.policy.problems import Problems
 from diffxi.training.objectives import Objective
+
+_MEASURES = "return", "sharpe", "information_ratio", "utility", "objective"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -66,13 +71,26 @@ class Backtest(Accounts, Displayed):
         everyone, tensor = np.ones(xi.shape[1], bool), Engine().tensor
         policy = replace(self.plan.policy, engine=Engine())
         problems, _ = policy.problems(self.plan.past(self.plan.first + place), held=everyone)
+        if policy.estimators.covariance == OWN:
+            self._require_same_risk(problems, place)
         problems = problems.having(tensor(estimates), float(self.cost_aversion.iloc[place]))
         opening = not (opening_holdings(self.plan).any() or self.rebalanced.iloc[:place].any())
         holdings = self.holdings.iloc[place].to_numpy()
         scaled = problems.scaled(float(self.risk_scale.iloc[place]))
         return keywords(scaled, xi.to_numpy()[0], holdings, opening, self.xi.columns)
 
+    def _require_same_risk(self, problems: Problems, place: int) -> None:
+        """A loaded backtest is given its estimator again, which may not be the one that it had."""
+        weights = problems.engine.tensor(self.weights["learned"].to_numpy(copy=True)[[place]])
+        variance = float(problems.risks.variance(problems.active(weights)))
+        if not np.isclose(variance, self.variances["learned"].iloc[place], rtol=1e-3, atol=1e-20):
+            raise InputError(
+                "This estimator gives another Σ than the backtest had. Load it with one that has "
+                "the same parameters, and the same seed if it takes one."
+            )
+
     def _place(self, date: Any) -> int:
+        date = str(date) if isinstance(date, pd.Period) or type(date) is datetime.date else date
         places = pd.Series(np.arange(len(self.returns)), self.returns.index)
         try:
             (place,) = np.atleast_1d(places.loc[date])
@@ -90,6 +108,16 @@ class Backtest(Accounts, Displayed):
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write its tables and its report, as `diffxi backtest` does, for `diffxi.load` to open."""
         report("folders").save_backtest(self, folder, overwrite)
+
+    def export(
+        self,
+        folder: str | os.PathLike[str],
+        file_format: Literal["parquet", "csv"] = "parquet",
+        *,
+        overwrite: bool = False,
+    ) -> None:
+        """Write each date's ξ, μ̂, Σ and limits for another program, as `diffxi export` does."""
+        report("folders").export_backtest(self, folder, file_format, overwrite)
 
     @property
     def periods_per_year(self) -> float | None:
@@ -117,6 +145,9 @@ class Backtest(Accounts, Displayed):
             name: A strategy.
             rival: Another.
         """
+        require_among(measure, _MEASURES, "measure")
+        for strategy in (name, rival):
+            require_among(strategy, self.weights, "strategy")
         if name in self.ruined or rival in self.ruined:
             return Difference()
         return self._bootstrap(measure).lead(name, rival)

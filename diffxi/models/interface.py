@@ -27,6 +27,7 @@ class ModelInputs:
         estimates: The forecasts or trailing means per period, (R, n), or with signals their blend
             by regression. 0 where an asset is not listed.
         variances: The diagonal of Σ, (R, n). Cash and unlisted assets have a typical value.
+            Rows that are shown only as the past have an exponentially weighted estimate.
         listed: Whether each asset can be bought, (R, n).
         features: (R, n, F), standardised across each date's assets, with 0 for a gap.
         feature_names: The built-in features, and then your own.
@@ -82,7 +83,14 @@ class ModelOutputs:
 
 def outputs_of(model: Callable[[ModelInputs], Any], inputs: ModelInputs) -> ModelOutputs:
     """A model's terms once checked, with zeros for unlisted assets and an aversion (R, 1)."""
-    given = model(inputs)
+    try:
+        given = model(inputs)
+    except Exception as error:  # in the user's own code, so its traceback stays
+        error.add_note(
+            f"The model was called with one diffxi.ModelInputs, of {len(inputs)} dates and "
+            f"{len(inputs.assets)} assets. Any that are new since training come last."
+        )
+        raise
     given = ModelOutputs(given) if isinstance(given, Tensor) else given
     if not isinstance(given, ModelOutputs):
         raise InputError(

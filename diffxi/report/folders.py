@@ -6,11 +6,13 @@ from pathlib import Path
 import pandas as pd
 import tomli_w
 
-from diffxi.errors import InputError
+from diffxi.errors import InputError, require_among
 from diffxi.evaluation.backtest import Backtest
 from diffxi.evaluation.plan import Plan
 from diffxi.policy.allocation import Allocation
+from diffxi.progress import silent
 from diffxi.storage import files, records, walks
+from diffxi.storage.dated_terms import write_terms
 from diffxi.storage.folder import REPORT, RunFolder, RunIdentity
 
 _HEADING = (
@@ -47,6 +49,13 @@ def save_backtest(result: Backtest, path: str | os.PathLike[str], overwrite: boo
     folder = RunFolder(Path(path).expanduser(), run, config, overwrite=overwrite)
     with folder.writing():
         write_backtest(result, folder.path)
+
+
+def export_backtest(
+    result: Backtest, path: str | os.PathLike[str], file_format: str, overwrite: bool
+) -> None:
+    require_among(file_format, ("parquet", "csv"), "format")
+    write_terms(result, Path(path).expanduser(), f".{file_format}", overwrite, silent)
 
 
 def save_allocation(result: Allocation, path: str | os.PathLike[str], overwrite: bool) -> None:

@@ -52,6 +52,8 @@ def load(
         A `LearnedXi`, in per-period fractions whatever the file's units, or a `Backtest`.
     """
     path = Path(path).expanduser()
+    if covariance is not None and (isinstance(covariance, type) or not hasattr(covariance, "fit")):
+        raise InputError("covariance must be training's own estimator, as an object such as OAS().")
     if path.name == walks.RECORD or _holds_backtest(path):
         return _load_backtest(files.in_folder(path, walks.RECORD), constraints, covariance)
     if path.is_dir():

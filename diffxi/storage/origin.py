@@ -40,6 +40,7 @@ class Origin:
     data_warnings: list[str] = field(default_factory=list)  # the others that reading gave
     file_digests: dict[str, str] = field(default_factory=dict, compare=False)  # by setting
     forecast_days: int | None = None  # between forecasts, if those were less frequent than returns
+    dated_settings: list[str] = field(default_factory=list)  # the mandate's that changed by date
     refines: bool = False  # whether the model gives its own μ̂, with which its ξ goes
     lessons: list[str] = field(default_factory=list)  # in words: what was learned beside ξ
 

@@ -11,6 +11,7 @@ import tomli_w
 from diffxi.data.estimators import Estimators
 from diffxi.data.panel import SECTOR, Panel
 from diffxi.data.risk import Factors, RiskModel
+from diffxi.data.warnings import warn
 from diffxi.errors import InputError
 from diffxi.evaluation.accounts import booked
 from diffxi.evaluation.backtest import Backtest
@@ -61,6 +62,7 @@ def walk_from(record: Record, constraints: Constraints | None, covariance: Any) 
     policy = Policy(mandate, Estimators(**record["estimators"] | {"estimator": covariance}))
     if objective.name == "own":  # which no file holds. The verdict that it gave is kept.
         objective = replace(objective, name="utility")
+        warn("No file holds your own objective, so leads in the objective are now in utility.")
     plan = Plan(
         _panel_from(record),
         policy,

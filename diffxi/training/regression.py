@@ -18,7 +18,7 @@ _ITERATIONS = 12
 _LARGEST_MOVE = 0.5
 # Standard deviations of the priors, before any return has been seen.
 _SIGNAL_WIDTH = 0.1  # of a signal's slope, in units of the returns' volatility
-_REFINER_WIDTHS = {
+_REGRESSION_WIDTHS = {
     "blend": 8,
     "smoothing": 0.8,
     "plateau": 1,
@@ -68,7 +68,7 @@ def refined(untrained: Refiner, inputs: ModelInputs, trials: Trials) -> Refiner:
 
     refiner, sections = copy.deepcopy(untrained), _CrossSections(trials)
     inputs = inputs.to("cpu", torch.float64)
-    stated = _REFINER_WIDTHS | {"shrinkage": [each.prior_width / 2 for each in refiner.features]}
+    stated = _REGRESSION_WIDTHS | {"shrinkage": [each.prior_width / 2 for each in refiner.features]}
     names, parameters = zip(
         *((k, x) for k, x in refiner.named_parameters() if x.requires_grad), strict=True
     )

@@ -146,3 +146,33 @@ def test_a_horizon_spreads_the_forecasts_and_the_charge():
 def test_forecasts_more_frequent_than_the_returns_are_refused():
     with pytest.raises(DiffxiError, match="more frequent"):
         diffxi.fit(DAILY.resample("ME").sum(), DAILY)
+
+
+def test_terms_that_were_by_date_are_not_reused_in_silence():
+    given = {"exposures": long(BETAS, "beta"), "cost_bps": 10 * BETAS}
+    learned = diffxi.fit(RETURNS[:48], max_exposure=0.01, **given, **NEUTRAL)
+    stale = " ".join(diffxi.allocate(learned, RETURNS).warnings)
+    assert "No --exposures was given" in stale
+    assert "No --cost-bps was given" in stale
+    for fresh in (diffxi.allocate(learned), diffxi.allocate(learned, RETURNS, **given)):
+        assert "was given" not in " ".join(fresh.warnings)
+
+
+def test_bounds_of_one_late_date_draw_a_warning():
+    ban = long(0 * BETAS.iloc[[57], :2], "max_weight").assign(min_weight=0.0)
+    walk = diffxi.backtest(RETURNS, bounds=ban, **NEUTRAL)
+    assert "bounds of 2004-10-31 are used on every date" in " ".join(walk.warnings)
+
+
+@pytest.mark.parametrize(("dated", "warns"), [("ME", True), ("MS", False)])
+def test_features_that_close_their_months_draw_a_warning(dated, warns, warned):
+    daily = monthly(NAMES, 260).set_axis(pd.bdate_range("2001-01-01", periods=260)) / 5
+    forecasts, features = daily.resample("MS").first(), daily.resample(dated).std()
+    given = {"returns": daily, "estimates": forecasts, "features": long(features, "risk")}
+    read_inputs(Settings.of(given))
+    assert ("The features dated 2001-12-31" in warned()) == warns
+
+
+def test_a_horizon_without_forecasts_draws_a_warning(learned_on_forecasts):
+    result = diffxi.allocate(learned_on_forecasts, horizon=12)
+    assert "divides only the charge for trading" in " ".join(result.warnings)

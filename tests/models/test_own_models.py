@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from sklearn.covariance import OAS
+from sklearn.covariance import OAS, ShrunkCovariance
 from torch import nn
 
 import diffxi
@@ -181,3 +181,34 @@ def test_a_table_of_xi_is_one_more_strategy(tmp_path):
     np.testing.assert_allclose(again.weights["fixed"], first.weights["learned"], atol=1e-9)
     with pytest.raises(DiffxiError, match="no ξ for 'F' on 2004-01-31"):
         diffxi.backtest(RETURNS, FORECASTS, xi=first.xi.drop(columns="F"), **BOOK, **WALK)
+
+
+def test_an_estimator_must_be_given_again_to_export_and_must_be_the_same(tmp_path):
+    own = ShrunkCovariance(shrinkage=0.9)
+    walk = diffxi.backtest(
+        RETURNS, FORECASTS, covariance=own, **BOOK, **WALK, out=tmp_path / "walk"
+    )
+    for other, cause in [(None, "again"), (ShrunkCovariance(), "another Σ"), (OAS, "an object")]:
+        with pytest.raises(DiffxiError, match=cause):
+            diffxi.load(tmp_path / "walk", covariance=other).export(tmp_path / "terms")
+    diffxi.load(tmp_path / "walk", covariance=own).export(tmp_path / "terms")
+    sigma = pd.read_parquet(tmp_path / "terms/sigma.parquet").loc[walk.returns.index[0]]
+    np.testing.assert_allclose(sigma, own.fit(RETURNS[:48]).covariance_, rtol=1e-10)
+
+
+def test_an_aversion_that_the_model_overrules_draws_a_warning():
+    learned = diffxi.fit(RETURNS, FORECASTS, model=Remembering(), **BOOK)
+    result = diffxi.allocate(learned, RETURNS, FORECASTS, cost_aversion=100)
+    assert "--cost-aversion has no effect" in " ".join(result.warnings)
+    with pytest.raises(RuntimeError, match=r"7 assets\. Any that are new"):
+        diffxi.allocate(
+            learned, *(x.assign(G=x["A"].to_numpy()[::-1]) for x in (RETURNS, FORECASTS))
+        )
+
+
+def test_a_fixed_export_keeps_the_aversion_that_it_learned():
+    given = BOOK | {"cost_bps": 60, "cost_aversion": "learn", "risk_scale": 1}
+    learned = diffxi.fit(RETURNS[:48], FORECASTS, history=48, **given)
+    weights = diffxi.backtest(RETURNS, FORECASTS, xi=learned, **given, **WALK).weights
+    assert learned.mandate.costs.aversion != 1
+    np.testing.assert_allclose(weights["fixed"], weights["learned"], atol=1e-8)

@@ -178,3 +178,24 @@ def test_a_rival_of_your_own_called_plain_is_not_taken_for_the_built_in_one():
     walk = diffxi.backtest(RETURNS, rival={"plain": {"NA": 1.0}}, history=30, **BRIEF)
     assert "'plain'" in walk.verdict
     assert "lain optimiser" not in walk.verdict + repr(walk)
+
+
+def test_dates_are_taken_in_any_form_and_unknown_names_are_refused():
+    walk = desk.walked()
+    date = walk.returns.index[5]
+    for form in (date.date(), date.to_period("M"), date.to_datetime64()):
+        assert walk.terms(form)["xi"].equals(walk.terms(date)["xi"])
+    with pytest.raises(DiffxiError, match=r"no strategy 'Learned'.*'learned'"):
+        walk.trades("Learned")
+    with pytest.raises(DiffxiError, match=r"no measure 'Sharpe'.*'sharpe'"):
+        walk.lead("Sharpe", "learned", "plain")
+
+
+def test_runs_with_other_benchmarks_are_compared_with_a_warning():
+    equal, tilted = (
+        diffxi.backtest(monthly(periods=60), benchmark=each, history=48, window=12, **BRIEF)
+        for each in ("equal", {"A": 0.7, "B": 0.1, "C": 0.1, "D": 0.1})
+    )
+    for other, warns in ((equal, False), (tilted, True)):
+        warnings = diffxi.compare([equal, other]).attrs["warnings"]
+        assert ("benchmarks differ" in " ".join(warnings)) == warns

@@ -57,6 +57,8 @@ def check_settings(learned: LearnedXi, settings: AllocationSettings, refresh_sig
         warn("--features has no effect, since this Ξ is no function of features.")
     if settings.estimates is None and settings.estimates_kind:
         warn("--estimates-kind has no effect without --estimates.")
+    if not settings.has_forecasts and settings.horizon not in (None, learned.mandate.costs.horizon):
+        warn("Without --estimates, --horizon divides only the charge for trading, and not μ̂.")
     if settings.returns is None and settings.history:
         warn("--history has no effect without returns.")
 

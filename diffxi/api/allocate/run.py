@@ -61,7 +61,7 @@ def allocate(
         config: Training's config, whose files are read again. Σ, the default cap and the risk
             scale then follow the data too, so the portfolio is the one that a backtest would hold.
         refresh_sigma: Estimate Σ from `returns`.
-        max_variance: A cap in place of the stored one, per period.
+        max_variance: A cap in place of the mandate's, per period. The risk scale still divides it.
         estimates_kind: The forecasts' unit, where it is not that of training's.
         **settings: The command's other flags: `prices` and `lot_size` for trades in shares, fresh
             files such as `benchmark`, any setting of the mandate, and the options of reading.
@@ -126,13 +126,15 @@ def _next_problem(
     whole = replace(inputs.panel, periods_per_year=year)
     policy = with_todays_scale(policy, learned, settings, whole if follows_risk else None)
     is_current = ahead[-1] == 0 or not (has_returns or settings.has_forecasts)
-    policy, panel = Stored(learned, has_returns, ahead > 0, is_current).filled(
-        policy, panel, follows_risk
-    )
+    stored = Stored(learned, has_returns, ahead > 0, is_current)
+    stored.note_dated_terms(settings)
+    policy, panel = stored.filled(policy, panel, follows_risk)
     if settings.given("returns", "estimates", "signals", "features"):
         as_given, observed = policy.problems(panel)
         checks.check_observed(learned, observed, as_given.dates[0])
         problem, xi = policy.decided(as_given, observed)
+        if problem.aversion is not None and isinstance(settings.cost_aversion, float):
+            warn("--cost-aversion has no effect, since the model gives its own.")
     else:
         as_given, _ = Policy(policy.mandate, policy.estimators).problems(panel)
         problem = as_given.scaled(policy.scale)

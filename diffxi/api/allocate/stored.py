@@ -10,6 +10,7 @@ import torch
 from diffxi import labels
 from diffxi.api.desk import with_fixed_benchmark
 from diffxi.api.fields import flag
+from diffxi.api.settings import AllocationSettings
 from diffxi.data.panel import Panel, survived
 from diffxi.data.risk import RiskModel
 from diffxi.data.warnings import warn
@@ -42,6 +43,15 @@ class Stored:
             panel = self._with_sigma(policy, panel)
         # The mandate has the next period's terms, among them any stored ones.
         return policy, replace(self._with_features(panel), terms={})
+
+    def note_dated_terms(self, settings: AllocationSettings) -> None:
+        """Of those that changed by date in training, and were not given again."""
+        for name in self.learned.origin.dated_settings:
+            is_fresh = bool(settings.given(name))
+            if name == "exposures":  # which may hold a config's limits, and no file
+                is_fresh = is_fresh and settings.exposures_file is not None
+            if not is_fresh:
+                self._note(name, "as it was")
 
     def _with_estimates(self, policy: Policy, panel: Panel) -> tuple[Policy, Panel]:
         learned, estimators = self.learned, policy.estimators
