@@ -200,7 +200,7 @@ def idle_verdict(seed: int) -> str:
 
 
 def idle() -> None:
-    verdicts = [idle_verdict(FIRST_SEED + seed) for seed in range(20)]
+    verdicts = [idle_verdict(FIRST_SEED + seed) for seed in range(100)]
     rivals = "Markowitz", "the tuned κI", "equal weight", "the plain optimiser"
     heading("Useless signals and features: claims to have beaten", "Seeds", *rivals)
     show(

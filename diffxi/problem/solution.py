@@ -82,7 +82,7 @@ class Solution:
     Attributes:
         weights: (..., n), differentiable. NaN on a row that was not solved.
         status: Values of `Status`, (...).
-        multipliers: The multiplier of each limit.
+        multipliers: What loosening each limit would gain.
         iterations: The linear systems that were factored, (...).
         route: Values of `Route`, (...).
     """
