@@ -61,7 +61,7 @@ def _table(value: Any) -> Any:
     return value if isinstance(value, dict) else _source(value)
 
 
-def _cost(value: Any, most: float = 5000) -> Any:
+def _cost(value: Any, *, most: float = 5000) -> Any:
     if isinstance(value, bool):
         raise ValueError("it must be a number or a file's name")
     if not isinstance(value, str | numbers.Real):

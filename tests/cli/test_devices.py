@@ -2,7 +2,6 @@
 
 import pytest
 import torch
-from llvmlite import binding
 
 from diffxi.checking import report
 from diffxi.solvers.compiled import KernelSolver
@@ -12,8 +11,7 @@ def test_compile_writes_each_kernels_ptx_without_a_gpu(cli, tmp_path):
     assert cli("compile", "--arch", "sm_90", "--out", "ptx").code == 0
     written = {path.name: path.read_text() for path in (tmp_path / "ptx").iterdir()}
     assert set(written) == {f"{unit}.sm_90.ptx" for unit in ("forward", "backward", "simplex")}
-    target = ".target sm_80" if binding.llvm_version_info < (16,) else ".target sm_90"
-    assert all(target in text and ".entry" in text for text in written.values())
+    assert all(".target sm_90" in text and ".entry" in text for text in written.values())
     assert not any(".extern" in text for text in written.values())
 
 

@@ -36,8 +36,6 @@ def ptx_of(optimised: bytes, architecture: str) -> bytes:
 
 
 def _machine(architecture: str) -> binding.TargetMachine:
-    if binding.llvm_version_info < (16,):  # which would abort on a later one
-        architecture = min(architecture, "sm_80")
     binding.initialize_all_targets()
     binding.initialize_all_asmprinters()
     target = binding.Target.from_triple("nvptx64-nvidia-cuda")
