@@ -98,6 +98,7 @@ def _panel_fields(panel: Panel) -> Record:
         "dates": [str(date) for date in dates] if panel.dated else dates.tolist(),
         "zone": str(dates.tz) if isinstance(dates, pd.DatetimeIndex) and dates.tz else None,
         "dates_name": dates.name,
+        "dates_unit": dates.unit if isinstance(dates, pd.DatetimeIndex) else None,
         "assets": panel.assets,
         "periods_per_year": panel.periods_per_year,
         "sector_names": sectors,
@@ -118,6 +119,7 @@ def _panel_from(record: Record) -> Panel:
     dates = pd.Index(record["dates"], name=record["dates_name"])
     if isinstance(dates[0], str):
         dates = pd.to_datetime(dates, utc=bool(record["zone"]), format="ISO8601")
+        dates = dates.as_unit(record.get("dates_unit", dates.unit))
         dates = dates.tz_convert(record["zone"]) if record["zone"] else dates
     terms = {name: record[f"term {place}"] for place, name in enumerate(record["term_names"])}
     if SECTOR in terms:

@@ -87,7 +87,7 @@ def refined(untrained: Refiner, inputs: ModelInputs, trials: Trials) -> Refiner:
         if inputs.hurdle is not None:
             total = total + (sections.mean(errors) ** 2).sum() / common_noise / 2
         slopes = torch.autograd.grad(total, parameters, allow_unused=True, materialize_grads=True)
-        gradient = np.concatenate([each.flatten() for each in slopes])
+        gradient = np.concatenate([each.detach().flatten() for each in slopes])
         return total.item() + moves @ moves / 2, widths * gradient + moves
 
     reach, options = [(-4, 4)] * len(start), {"maxiter": 40, "ftol": 1e-9}

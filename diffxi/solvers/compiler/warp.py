@@ -63,6 +63,10 @@ class Warp(Target):
         builder.ret_void()
 
     def emit(self, module: binding.ModuleRef) -> bytes:
+        # Inlining joins functions' names into labels, which can be too long for LLVM to read back.
+        for function in module.functions:
+            for block in () if function.is_declaration else function.blocks:
+                block.name = ""
         return str(module).encode()
 
     def broadcast(self, builder: Builder, number: Value) -> Value:
