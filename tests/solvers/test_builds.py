@@ -102,7 +102,8 @@ def test_a_full_cache_needs_no_numba():
 @pytest.mark.slow
 def test_the_first_demo_says_what_it_is_doing(tmp_path):
     command = "-m", "diffxi.train", "--out", tmp_path / "run"
-    said = run_python(*command, env={"NUMBA_CACHE_DIR": str(tmp_path)})[1]
+    # With one thread, the units are compiled and announced in turn.
+    said = run_python(*command, env={"NUMBA_CACHE_DIR": str(tmp_path), "OMP_NUM_THREADS": "2"})[1]
     assert "Compiling the solver, after" in said
     assert "Reading, after" not in said
     assert said.count("Note: Compiling") == 1

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import diffxi
-from diffxi.checking import report
+from diffxi.checking import cases, report
 from diffxi.solvers.cuda_backend import trial
 from tests.support import monthly
 
@@ -47,5 +47,6 @@ def test_check_runs_on_the_kernels(gpu, cli, monkeypatch):
     monkeypatch.setattr(report, "TIMED", {"Small": (report.TIMED["Paper, 11 assets"][0], (), (8,))})
     ran = cli("check", "--device", "cuda")
     assert ran.code == 0, ran.err
-    assert (ran.out.count(" agree\n"), "Small" in ran.out, "Stand-in" in ran.out) == (8, True, True)
+    assert ran.out.count(" agree\n") == 2 * len(cases.CASES)  # with numba, and with cvxpylayers
+    assert ("Small" in ran.out, "Stand-in" in ran.out) == (True, True)
     assert gpu.launches
