@@ -53,7 +53,8 @@ def _checksum(record: Record) -> str:
     fields, arrays = _split(record)
     digest = hashlib.sha256(json.dumps(_canonical(fields), sort_keys=True).encode())
     for key in sorted(arrays):
-        digest.update(f"{key}{arrays[key].shape}".encode() + (arrays[key] + 0.0).tobytes())
+        digest.update(f"{key}{arrays[key].shape}".encode())
+        digest.update((arrays[key] + 0.0).ravel().data)
     return digest.hexdigest()
 
 

@@ -141,12 +141,15 @@ class Loss:
         def linked() -> Tensor:
             return loss + (self._worth[later].clone() * (carried - carried.detach())).sum()
 
+        # A hook that held `self` would close a cycle through the graph, which is never collected.
+        kept = self._worth[rows]
+
         def remember(gradient: Tensor) -> None:
-            self._worth[rows] = gradient
+            kept.copy_(gradient)
 
         for _ in range(sweeps):
             (worth,) = torch.autograd.grad(linked(), holdings, retain_graph=True)
-            is_settled = (worth - self._worth[rows]).norm() <= _SETTLED * worth.norm()
+            is_settled = (worth - kept).norm() <= _SETTLED * worth.norm()
             remember(worth)
             if is_settled:
                 break

@@ -1,5 +1,8 @@
 """The default learner: ξ as a function of features."""
 
+import gc
+import weakref
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -110,3 +113,16 @@ def test_batched_steps_settle_on_the_gradient_of_the_true_walk(limits):
     steps = 1e-6 * torch.eye(len(point), dtype=point.dtype)
     expected = [(walked(point + step) - walked(point - step)) / 2e-6 for step in steps]
     assert parameters.grad.tolist() == pytest.approx(expected, abs=1e-4)
+
+
+def test_a_fit_on_linked_dates_frees_its_trials():
+    """Or a backtest's memory would grow with every refit."""
+    given = {"returns": monthly("ABCDE", 40), "window": 12, "max_turnover": 0.2}
+    job = prepare(Settings.of(given))
+    learner = Learner(job.policy, job.panel, job.recipe)
+    assert learner.loss.links_dates
+    learner.loss(learner.descent.start.clone().requires_grad_(), 1).backward()
+    trials = weakref.ref(learner.loss.trials)
+    del learner
+    gc.collect()
+    assert trials() is None
