@@ -202,14 +202,14 @@ def idle_verdict(seed: int) -> str:
 def idle() -> None:
     verdicts = [idle_verdict(FIRST_SEED + seed) for seed in range(100)]
     rivals = "Markowitz", "the tuned κI", "equal weight", "the plain optimiser"
-    heading("Useless signals and features: claims to have beaten", "Seeds", *rivals)
-    show(
-        len(verdicts),
-        *(
-            sum(bool(re.search(f"(Ξ|policy) beat {rival}", each)) for each in verdicts)
-            for rival in rivals
-        ),
+    claims = np.array(
+        [
+            [bool(re.search(f"(Ξ|policy) beat {rival}", each)) for rival in rivals]
+            for each in verdicts
+        ]
     )
+    heading("Useless signals and features: claims to have beaten", "Seeds", *rivals, "any of them")
+    show(len(verdicts), *claims.sum(0).tolist(), int(claims.any(1).sum()))
 
 
 if __name__ == "__main__":
