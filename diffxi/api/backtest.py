@@ -16,6 +16,7 @@ from diffxi.api.job import Job, prepare
 from diffxi.api.keywords import BacktestKeywords, Data, showing
 from diffxi.api.settings import BacktestSettings
 from diffxi.api.terms import MandateFiles
+from diffxi.api.unseen import first_test_row
 from diffxi.data.doubts import cash_like, closing_weights
 from diffxi.data.panel import EXPOSURE, GIVEN_XI, digest_of
 from diffxi.data.warnings import kept_warnings, warn
@@ -133,6 +134,10 @@ def _planned(job: Job[BacktestSettings], fixed: LearnedXi | None) -> tuple[Job, 
             f"A history of {history} periods leaves fewer than 2 of the {len(panel)} dates to "
             "trade on. Lower --history, or give more dates."
         )
+    held_fixed = (
+        fixed_policy(fixed, job.policy, panel, settings.cost_aversion == "learn") if fixed else None
+    )
+    first = first_test_row(panel, first, settings.model, fixed)
     # A rival from before `plain` was built in may have its name, and then takes its place.
     names = [
         *(name for name in RESERVED if name != PLAIN),
@@ -156,9 +161,7 @@ def _planned(job: Job[BacktestSettings], fixed: LearnedXi | None) -> tuple[Job, 
         refit_every,
         settings.missing,
         _left_out(settings.leave_out) + (PLAIN,) * (PLAIN in map(str.casefold, rivals)),
-        fixed=fixed_policy(fixed, job.policy, panel, settings.cost_aversion == "learn")
-        if fixed
-        else None,
+        fixed=held_fixed,
         own_rivals=rivals,
         sizes_batches=settings.batch_size is None,
     )
@@ -215,14 +218,14 @@ def _walked(
     plan: Plan, earlier: RunFolder | None, unfinished: RunFolder | None, progress: Progress
 ) -> list[Stretch]:
     walk, stretches, spans = Walk(plan), [], plan.stretches
-    steps = max(plan.recipe.steps, 1)
+    steps, stored = max(plan.recipe.steps, 1), _stored(earlier, spans)
     for done, rows in enumerate(spans):
 
         def training(_: str, step: int, total: int | None, done: int = done) -> None:
             progress("Walking forward", done * steps + step, len(spans) * steps)
 
         training("", 0, None)
-        stretch = distributed.from_leader(_stored(earlier, rows))
+        stretch = distributed.from_leader(stored.get(rows))
         if stretch is None:
             stretch = walk.trade(rows, refit(plan, rows[0], training))
             if unfinished:
@@ -233,13 +236,26 @@ def _walked(
     return stretches
 
 
-def _stored(folder: RunFolder | None, rows: range) -> Stretch | None:
-    def parse(record: records.Record) -> Stretch:
-        return Stretch(**{field.name: record[field.name] for field in fields(Stretch)})
-
-    if folder is None or not (path := checkpoint_path(folder.path, rows[0])).exists():
-        return None
-    return folder.read_checkpoint(path, parse)
+def _stored(folder: RunFolder | None, spans: list[range]) -> dict[range, Stretch]:
+    """The stretches that a resumed walk has finished. Two releases' are never joined."""
+    if folder is None:
+        return {}
+    found: dict[range, records.Record] = {}
+    for rows in spans:
+        path = checkpoint_path(folder.path, rows[0])
+        if path.exists() and (record := folder.read_checkpoint(path, dict)):
+            found[rows] = record
+    current = {k: x for k, x in found.items() if x["format_version"] == records.FORMAT_VERSION}
+    if len(current) < len(found) and (current or len(found) < len(spans)):
+        logger.warning(
+            "An earlier release began this backtest. Its dates are walked again, with the stored "
+            "settings and this release's learner."
+        )
+        found = current
+    return {
+        rows: Stretch(**{field.name: record[field.name] for field in fields(Stretch)})
+        for rows, record in found.items()
+    }
 
 
 def _warnings(plan: Plan) -> Iterator[str]:

@@ -10,7 +10,7 @@ import pandas as pd
 from diffxi.data.warnings import kept_warnings, warn
 from diffxi.errors import InputError, quoted
 from diffxi.evaluation.backtest import Backtest
-from diffxi.evaluation.intervals import FEWEST_DATES, Bootstrap
+from diffxi.evaluation.intervals import FEWEST_DATES, Bootstrap, for_ratios
 from diffxi.storage.earlier_walks import EarlierBacktest
 from diffxi.storage.exports import load
 from diffxi.training.objectives import Objective
@@ -49,9 +49,10 @@ def compare(
     if len(returns) < 2:
         raise InputError("These backtests share fewer than two dates, so they cannot be paired.")
     ratio = "information_ratio" if is_active else "sharpe"
+    risky = returns if is_active else shared("excess_returns")
     measures = {
         "return": (Objective("mean"), returns, year),
-        ratio: (Objective("sharpe"), returns if is_active else shared("excess_returns"), year**0.5),
+        ratio: (Objective("sharpe"), for_ratios(risky, risky.std().max()), year**0.5),
     }
     figures, leads = {}, {}
     for measure, (objective, series, factor) in measures.items():

@@ -50,7 +50,7 @@ _FROM_PYTHON = "from_python"
 _FOUND_AT = "found_at"
 _WRITTEN_BY = "# Written by diffxi"
 # What a run's config of format 1 or 2 meant, and had no key for.
-BEFORE_RISK_SCALES = {"risk_scale": 1.0, "leave_out": ["plain"]}
+BEFORE_RISK_SCALES = {"risk_scale": 1.0, "cost_aversion": 0.0, "leave_out": ["plain"]}
 
 
 def gather(kind: type[S], given: Mapping[str, Any]) -> S:
@@ -165,7 +165,7 @@ def _absolute(source: str, folder: Path = Path()) -> str:
 
 def storable(settings: Settings) -> dict[str, Any]:
     """The settings that decide the result, as TOML values."""
-    objects = {*SOURCES, "rival", "constraints", "model"}
+    objects = {*SOURCES, "rival", "constraints", "model", "optimizer"}
     objects |= {k for k in ("covariance", "objective") if not isinstance(getattr(settings, k), str)}
     objects -= {"exposures"} if settings.exposures_file is None else set()
     values = settings.model_dump(exclude={*objects, *_NOT_STORED}, exclude_none=True)

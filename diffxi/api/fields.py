@@ -23,7 +23,13 @@ from pydantic.fields import FieldInfo
 from diffxi import size_limits
 from diffxi.errors import InputError
 
-WITHOUT_FLAG = ("groups", "constraints", "model")  # these take a config or Python
+WITHOUT_FLAG = (
+    "groups",
+    "constraints",
+    "model",
+    "optimizer",
+    "validation_share",
+)  # these take a config or Python
 
 
 def _bound(value: Any) -> Any:
@@ -113,6 +119,15 @@ def _export(value: Any) -> Any:
     )
 
 
+def _optimizer_maker(value: Any) -> Any:
+    if not callable(value):
+        raise ValueError(
+            "it must be a function that makes an optimiser, since each fit trains a copy of the "
+            "model: lambda parameters: torch.optim.AdamW(parameters)"
+        )
+    return value
+
+
 def _module(value: Any) -> Any:
     from torch import nn
 
@@ -186,6 +201,7 @@ Power = Annotated[float, AfterValidator(_power)]
 Share = Annotated[float, Field(gt=0, lt=1)]
 Budget = Annotated[NotNegative | Literal["free"], _number_or("free")]
 Aversion = Annotated[NotNegative | Literal["learn"], _number_or("learn")]
+OptimizerMaker = Annotated[Any, BeforeValidator(_optimizer_maker)]
 Module = Annotated[Any, BeforeValidator(_module)]
 RiskScale = Annotated[Annotated[Finite, Field(ge=1)] | Literal["auto"], _number_or("auto")]
 Schedule = Annotated[

@@ -129,10 +129,10 @@ def _stored_result(folder: RunFolder | None, needs_model: bool) -> LearnedXi | N
     return None
 
 
-def _newest_checkpoint(folder: RunFolder | None, needs_model: bool) -> Checkpoint | None:
+def _newest_checkpoint(folder: RunFolder | None, is_historical: bool) -> Checkpoint | None:
     for path in reversed(checkpoint_paths(folder.path)) if folder else ():
         if folder and (checkpoint := folder.read_checkpoint(path, Checkpoint.of)):
-            if needs_model and not checkpoint.has_model:
+            if is_historical and not checkpoint.is_current:
                 logger.warning(
                     "An earlier release began this run. It is trained again from its first step, "
                     "with the stored settings and this release's learner."

@@ -4,8 +4,6 @@ from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
-import pandas as pd
-
 from diffxi import labels
 from diffxi.data.panel import Panel
 from diffxi.errors import InputError, quoted
@@ -78,18 +76,6 @@ def fixed_warnings(learned: LearnedXi, plan: Plan) -> Iterator[str]:
         yield (
             "The fixed Ξ was trained under Python constraints that its file could not hold. "
             "It is held to this backtest's constraints in their place."
-        )
-    dates = panel.dates[plan.first :]
-    if origin.last_date is None or not panel.dated:
-        yield (
-            "The fixed Ξ or these returns have no dates, so it may have been trained on the "
-            "very periods that it is tested on. If so, its result is in-sample, and flatters."
-        )
-    elif seen := int((dates <= pd.Timestamp(origin.last_date)).sum()):
-        yield (
-            f"The fixed Ξ was trained on dates up to {origin.last_date}, so {seen} of the "
-            f"{len(dates)} dates tested are in-sample for it, and its result flatters. "
-            "Train it with an earlier --end."
         )
     window = plan.policy.estimators.window if panel.forecasts is None else None
     if origin.estimates and origin.window != window:

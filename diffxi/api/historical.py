@@ -9,10 +9,12 @@ import pandas as pd
 from torch import Tensor
 
 from diffxi.api.job import Job
+from diffxi.api.unseen import require_unseen
 from diffxi.data.panel import Panel, survived
 from diffxi.data.risk import Factors
 from diffxi.errors import quoted
 from diffxi.evaluation.holdout import HoldOut, hold_out_plan
+from diffxi.models.provenance import note_fitted
 from diffxi.paper.experiment import check_cap
 from diffxi.paper.plug_in import NotApplicableError, PlugIn
 from diffxi.paper.scoreboard import SCORES
@@ -25,7 +27,7 @@ from diffxi.storage.origin import Origin
 from diffxi.storage.run import Run
 from diffxi.training.crosscheck import cross_check_date
 from diffxi.training.descent import Descent
-from diffxi.training.effects import RelativeSizes, beyond_xi, feature_effects
+from diffxi.training.effects import beyond_xi, feature_effects, restraint_in_words
 from diffxi.training.grids import tune_kappa
 from diffxi.training.learner import LEAST_COEFFICIENT, Fit, Learner
 
@@ -38,6 +40,7 @@ class HistoricalRun:
     def __init__(self, job: Job) -> None:
         self.job, self._origin, panel = job, job.origin(), job.panel
         self._plan = hold_out_plan(job.policy, panel, job.recipe, job.settings.held_out_share)
+        require_unseen(panel, self._plan.first, job.recipe.model)
         self._has_estimate = panel.forecasts is None or not np.isnan(panel.forecasts[-1]).all()
         self._ahead = panel if self._has_estimate else _with_last_forecasts(panel)
         upcoming, xi = job.policy.upcoming(self._ahead)
@@ -50,8 +53,8 @@ class HistoricalRun:
 
     @property
     def resumes_from_state(self) -> bool:
-        """Where holdings link the dates, a step needs the last one's, which no checkpoint holds."""
-        return not self._learner.loss.links_dates
+        """No checkpoint holds the holdings that link the dates, nor an own optimiser's state."""
+        return not self._learner.loss.links_dates and self.job.recipe.optimizer is None
 
     def cross_check(self) -> str | None:
         problems = self._upcoming
@@ -63,7 +66,7 @@ class HistoricalRun:
         job = self.job
         self._held_out = HoldOut.of(self._plan, job.inputs.doubts, progress)
         progress("Preparing the trials", 0, None)
-        self._learner = Learner(job.policy, job.panel, job.recipe)
+        self._learner = Learner(job.policy, job.panel, job.recipe, progress)
         return self._learner.descent
 
     def _fit(self, parameters: Tensor) -> Fit:
@@ -95,6 +98,8 @@ class HistoricalRun:
             estimate_size=float(as_given.estimates[as_given.uncertain].square().mean().sqrt()),
             refines=fit.refines,
         )
+        if self.job.recipe.model is not None:
+            note_fitted(fit.policy.model, self._learner.trainable.model, origin.seen)
         learned = _learned_xi(fit.policy, self._ahead, origin)
         return learned if self._has_estimate else replace(learned, next_estimate=None)
 
@@ -106,7 +111,7 @@ class HistoricalRun:
             learned.origin,
             verdict=held_out.verdict,
             beat_tuned_identity=held_out.beat_tuned_identity,
-            restraint=str(RelativeSizes.of(fit)),
+            restraint=restraint_in_words(fit),
             lessons=list(beyond_xi(learner, fit.policy)),
         )
         warnings = [*self._warnings(learned), *held_out.walk.warnings[len(held_out.walk.doubts) :]]
@@ -115,7 +120,9 @@ class HistoricalRun:
         if not detailed:
             return run
         tuned, plug_in = tune_kappa(fit.trials, learner.objective), self._beside_theorem3()
-        run = replace(run, kappa=tuned.best, kappa_curve=tuned.curve("kappa"))
+        run = replace(
+            run, kappa=tuned.best, kappa_curve=tuned.curve("kappa"), stopping=learner.stopping
+        )
         if isinstance(plug_in, str):
             return replace(run, notes=[f"Theorem 3 does not apply: {plug_in}."])
         board = plug_in.scoreboard

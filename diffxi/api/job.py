@@ -24,6 +24,7 @@ from diffxi.data.doubts import cash_like
 from diffxi.data.estimators import OWN, Estimators
 from diffxi.data.gaps import without_gaps
 from diffxi.data.panel import Panel
+from diffxi.data.seen import SeenPeriods
 from diffxi.data.warnings import kept_warnings
 from diffxi.errors import DataError, InputError, quoted
 from diffxi.evaluation.plan import usual_batch_size
@@ -102,7 +103,7 @@ class Job(Generic[S]):
         rows = trial_rows(job.policy, job.panel)[-max(self.recipe.batch_size, FEWEST_TRIALS) :]
         needed = len(job.panel) - rows.min(initial=len(job.panel)) + job.policy.estimators.window
         recent = job.panel.past(len(job.panel), min(int(needed), len(job.panel)))
-        return Learner(job.policy, recent, self.recipe).descent
+        return Learner(job.policy, recent, replace(self.recipe, validation_share=0.0)).descent
 
     def digest(self) -> str:
         """A SHA-256 of all the data that was read."""
@@ -123,7 +124,7 @@ class Job(Generic[S]):
     def origin(self) -> Origin:
         """All of a Ξ's origin that is known before training."""
         panel, settings, estimators = self.panel, self.settings, self.policy.estimators
-        trailing = panel.forecasts is None
+        trailing, seen = panel.forecasts is None, SeenPeriods.of(panel)
         return Origin(
             trials=settings.trials,
             estimates="trailing mean" if trailing else "signals" if panel.signals else "forecasts",
@@ -134,7 +135,10 @@ class Job(Generic[S]):
             factors=estimators.factors,
             periods_per_year=panel.periods_per_year,
             first_date=panel.when(0) if panel.dated else None,
-            last_date=panel.when(-1) if panel.dated else None,
+            last_date=seen.last_date,
+            undated_assets=list(seen.assets),
+            row_checksums=list(seen.checksums),
+            learned_cost_aversion=self.recipe.learns_cost_aversion,
             data_hash=self.digest(),
             objective=self.recipe.objective.name,
             candidate=settings.candidate if settings.is_historical else "free",
@@ -163,6 +167,9 @@ class Job(Generic[S]):
         for name in ("model", "covariance", "objective"):
             if not isinstance(own := getattr(settings, name), str | None):
                 compared[name] = _fingerprint(own)
+        if settings.optimizer is not None:
+            probe = settings.optimizer([nn.Parameter(torch.zeros(2, 2))])
+            compared["optimizer"] = f"{type(probe).__name__}{getattr(probe, 'defaults', '')}"
         fields = BacktestSettings.model_fields.items()
         defaults = {key: field.default for key, field in fields if field.default is not None}
         defaults = {
@@ -195,8 +202,7 @@ def _fingerprint(own: Any) -> str:
 
 
 def prepare(settings: S) -> Job[S]:
-    is_free = isinstance(settings.cost_bps, float) and not (settings.cost_bps or settings.fund_size)
-    if settings.cost_aversion is None and settings.refines and not is_free:
+    if settings.cost_aversion is None and settings.is_historical and not settings.trades_for_free:
         settings = settings.model_copy(update={"cost_aversion": "learn"})
     with kept_warnings() as warnings:
         inputs = read_inputs(settings)
@@ -237,6 +243,8 @@ def prepare(settings: S) -> Job[S]:
         settings.refines,
         risk_scale == "auto",
         settings.model,
+        settings.optimizer,
+        0.0 if settings.model is None else settings.validation_share,
     )
     policy = Policy(
         mandate, estimators, risk_scale=1.0 if risk_scale == "auto" else float(risk_scale)
@@ -265,7 +273,7 @@ def _covariance(settings: Settings) -> Any:
     if settings.covariance is not None:
         return settings.covariance
     is_estimated = settings.is_historical and not settings.given("sigma", "risk_model", "factors")
-    return "blend" if is_estimated else "auto"
+    return "shrunk" if is_estimated else "auto"
 
 
 def _risk_scale(settings: Settings, mandate: Mandate) -> float | str:
@@ -304,8 +312,9 @@ def _sizes(settings: Settings, panel: Panel, engine: Engine, mandate: Mandate) -
     assets, per_year = len(panel.assets), panel.periods_per_year
     slow = engine.solver.takes_cvxpy
     if settings.is_historical:
+        rate: float | None
         steps, rate = (40, 0.1) if settings.refines else (20, 0.3)
-        steps, rate = (steps, rate) if settings.model is None else (60, 0.05)
+        steps, rate = (steps, rate) if settings.model is None else (60, None)
         batch = 16 if slow else usual_batch_size(panel)
     else:
         steps, batch = (100, 32) if slow else (300, min(max(2**15 // assets, 64), 1024))

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 from pydantic import BaseModel
 from torch import Tensor, nn
+from torch.optim import Optimizer
 
 from diffxi.api.fields import described
 from diffxi.problem import Constraints
@@ -81,7 +82,7 @@ class ProblemKeywords(TypedDict, total=False):
     history: int
     model: nn.Module
     covariance: (
-        Literal["blend", "auto", "sample", "ledoit-wolf", "exponential", "factor"]
+        Literal["shrunk", "blend", "auto", "sample", "ledoit-wolf", "exponential", "factor"]
         | CovarianceEstimator
     )
 
@@ -105,6 +106,8 @@ class FitKeywords(ProblemKeywords, total=False):
     tail_share: float
     candidate: Literal["auto", "identity", "return-variance", "estimate-variance", "free"]
     refine_estimates: bool
+    optimizer: Callable[[list[nn.Parameter]], Optimizer]
+    validation_share: float
     steps: int
     learning_rate: float
     batch_size: int

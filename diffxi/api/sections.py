@@ -23,6 +23,7 @@ from diffxi.api.fields import (
     Money,
     Names,
     NotNegative,
+    OptimizerMaker,
     Positive,
     Power,
     RiskScale,
@@ -161,13 +162,14 @@ class Estimating(OwnSigma):
         None, "Of the exponential mean, in periods. Default: half the window."
     )
     covariance: Annotated[
-        Literal["blend", "auto", "sample", "ledoit-wolf", "exponential", "factor"] | None,
+        Literal["shrunk", "blend", "auto", "sample", "ledoit-wolf", "exponential", "factor"] | None,
         word_or(lambda own: hasattr(own, "fit"), "an estimator with fit and covariance_"),
     ] = setting(
         None,
-        "The estimator of Σ. blend is the mean of three exponentially weighted ones. auto is "
-        "sample, or ledoit-wolf under two dates an asset. On historical trials both are factor "
-        "above 100 assets. Default: blend, or auto on simulated trials.",
+        "The estimator of Σ. shrunk favours recent dates, and shrinks their correlations by "
+        "cross-validation. blend favours them alone. auto is sample, or ledoit-wolf under two "
+        "dates an asset. On historical trials those two are factor above 100 assets. Default: "
+        "shrunk, or auto on simulated trials.",
     )
     factors: Count | None = setting(None, "Of the statistical factor model. Default: 10.")
     covariance_half_life: Positive | None = setting(
@@ -320,7 +322,7 @@ class Trading(Section):
     cost_aversion: Aversion | None = setting(
         None,
         "The multiple of the trading costs that the optimiser charges, or learn to fit it beside "
-        "ξ. Default: 0, or 1 with a fund size, or learn where estimates are refined.",
+        "ξ. Default: learn.",
     )
     max_turnover: Annotated[NotNegative, Field(lt=10)] | None = setting(
         None, "The most that is bought plus sold at a rebalance, a fraction of wealth."
@@ -363,15 +365,25 @@ class Training(Section):
     model: Module = setting(
         None, "From Python: a torch module from ModelInputs to ξ or to ModelOutputs."
     )
+    optimizer: OptimizerMaker = setting(
+        None,
+        "From Python: a function from your model's parameters to a torch optimiser, in place of "
+        "Adam.",
+    )
+    validation_share: Annotated[float, Field(ge=0, le=0.5)] = setting(
+        0.2,
+        "The last training dates, as a fraction, that say after which step your own model stops. "
+        "0 takes every step.",
+    )
     steps: Annotated[Whole, Field(ge=0, le=9_999_999)] | None = setting(
         None,
         "Gradient steps. Default: 300 on simulated trials, 20 on historical ones, 40 where "
-        "estimates are refined and 60 for your own model.",
+        "estimates are refined and at most 60 for your own model.",
     )
     learning_rate: Positive | None = setting(
         None,
         "Adam's step size, in units of log ξ. Default: 0.2, 0.3 on historical trials, 0.1 where "
-        "estimates are refined and 0.05 for your own model.",
+        "estimates are refined and 0.05 for your own model, or less if it is large.",
     )
     batch_size: TrialCount | None = setting(
         None,

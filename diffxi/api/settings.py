@@ -106,6 +106,9 @@ class Settings(Output, Computing, Training, Estimating, ProblemSettings):
             and given("refine_estimates", "signals", "model"),
             "the built-in model, since your own gives its own mu_hat": given("model")
             and given("refine_estimates"),
+            "model=": not given("model") and given("optimizer"),
+            "no --learning-rate, since it sets its own": given("learning_rate")
+            and given("optimizer"),
             "--volumes": not given("volumes") and given("fund_size", "impact", "impact_power"),
             "--fund-size": not given("fund_size") and given("volumes"),
             "a file of --exposures": self.exposures_file is None and given("max_exposure"),
@@ -134,6 +137,10 @@ class Settings(Output, Computing, Training, Estimating, ProblemSettings):
         return self
 
     @property
+    def trades_for_free(self) -> bool:
+        return isinstance(self.cost_bps, float) and not (self.cost_bps or self.fund_size)
+
+    @property
     def refines(self) -> bool:
         """Whether the built-in model is to give its own estimates."""
         return self.model is None and (self.refine_estimates or self.signals is not None)
@@ -155,10 +162,7 @@ class Settings(Output, Computing, Training, Estimating, ProblemSettings):
                     yield f"{flag(name)} has no effect {reason}."
 
     def _idle_cases(self) -> list[tuple[str, object, str]]:
-        simulated, free = (
-            not self.is_historical,
-            isinstance(self.cost_bps, float) and not self.cost_bps and not self.fund_size,
-        )
+        simulated = not self.is_historical
         return [
             ("tail_share", self.objective != "tail", "without --objective tail"),
             ("mean mean_half_life", self.has_forecasts, "beside --estimates"),
@@ -169,8 +173,9 @@ class Settings(Output, Computing, Training, Estimating, ProblemSettings):
             ),
             ("steps learning_rate", self.candidate == "identity", "on κI, which comes from a grid"),
             ("held_out_share cost_bps", simulated, "on simulated trials"),
+            ("validation_share", self.model is None, "on the built-in model, which has a prior"),
             ("features", self.candidate != "auto", f"with --candidate {self.candidate}"),
-            ("cost_aversion", free, "where trading costs nothing"),
+            ("cost_aversion", self.trades_for_free, "where trading costs nothing"),
             (
                 "covariance",
                 self.given("risk_model") and self.covariance != "factor",

@@ -48,12 +48,15 @@ def train(
     with console.progress_bar(console.is_speaker()) as progress:
         from diffxi.api import fit
         from diffxi.report.run_tables import run_tables
+        from diffxi.report.walk_tables import outcome_table
         from diffxi.storage.run import Run
 
         result = fit.train(settings, progress)
     if console.is_speaker():
         for table in run_tables(result) if isinstance(result, Run) else []:
             console.show(table)
+        if isinstance(result, Run) and result.held_out:
+            console.show(outcome_table(result.held_out.walk))
         learned = result.learned if isinstance(result, Run) else result
         for line in filter(
             None, (*learned.origin.lessons, learned.origin.restraint, learned.verdict)

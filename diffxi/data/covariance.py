@@ -13,6 +13,8 @@ from diffxi.errors import DataError, InputError
 _LEAST_SPECIFIC = 0.02
 BLEND_HALF_LIVES = (0.5, 2.0, 8.0)  # in years
 _RIDGE = 0.05  # of each asset's variance about the average asset, which the blend adds to its own
+_SHRINKAGES = np.geomspace(0.003, 0.99, 24)  # that cross-validation tries
+_LEAST_UNSHARED, _ROUNDING = 1e-4, 1e-10
 
 
 def covariance(
@@ -47,6 +49,62 @@ def blend(returns: np.ndarray, periods_per_year: float) -> np.ndarray:
         sigma += centred.T @ centred / (1 - weights @ weights) / len(BLEND_HALF_LIVES)
     relative = sigma.diagonal() - 2 * sigma.mean(0) + sigma.mean()
     return sigma + np.diag(_RIDGE * relative.clip(0) + unexplained)
+
+
+def shrunk(returns: np.ndarray, periods_per_year: float, factors: int | None = None) -> Factors:
+    """Recency-weighted variances, with correlations that are shrunk toward one factor's.
+
+    The shrinkage is the one that best predicts each date from the others. The loadings are the
+    principal components, or the leading `factors` of them. Each asset keeps its variance.
+    """
+    returns = returns[~np.isnan(returns).all(1)]
+    lives = np.array(BLEND_HALF_LIVES) * max(periods_per_year, 4)
+    weights = np.mean([w / w.sum() for w in (recency(len(returns), h) for h in lives)], 0)
+    returns, unexplained = _filled(returns, weights)
+    centred = (returns - weights @ returns) * np.sqrt(weights)[:, None]
+    size = np.linalg.norm(centred, axis=0)
+    varies = size > _ROUNDING * abs(returns).max(0)
+    scores = centred / np.where(varies, size, np.inf)
+    eigenvalues, by_date = _principal_components(scores)
+    shrinkage = _cross_validated_shrinkage(eigenvalues, by_date, weights, int(varies.sum()))
+    # The first component is the market, if there is one. Shrunk, a long book would seem too safe.
+    loadings = scores.T @ by_date[:, :factors]
+    loadings[:, 1:] *= np.sqrt(1 - shrinkage)
+    volatility = size / np.sqrt(1 - weights @ weights)
+    specific = (1 - (loadings**2).sum(1)).clip(_LEAST_UNSHARED) * volatility**2
+    return Factors(loadings * volatility[:, None], specific + unexplained)
+
+
+def _principal_components(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The squared singular values (r,) that are not zero, falling, with their left vectors."""
+    is_wide = scores.shape[1] > len(scores)
+    values, vectors = np.linalg.eigh(scores @ scores.T if is_wide else scores.T @ scores)
+    kept = np.flatnonzero(values > _ROUNDING * values[-1])[::-1]
+    values, vectors = values[kept], vectors[:, kept]
+    return values, vectors if is_wide else scores @ vectors / np.sqrt(values)
+
+
+def _cross_validated_shrinkage(
+    eigenvalues: np.ndarray, by_date: np.ndarray, weights: np.ndarray, assets: int
+) -> float:
+    """The δ of (1 − δ)·C + δ·s·I with the best normal likelihood of dates left out in turn.
+
+    s is the share of the variance that the first component leaves. Leaving a date out changes C by
+    rank one, so one decomposition serves every date and every δ.
+    """
+    kept, rest = 1 - _SHRINKAGES, 1 - weights[:, None]
+    ridges = _SHRINKAGES * max(eigenvalues[1:].sum() / max(assets - 1, 1), _LEAST_UNSHARED)
+    spectra = np.outer(eigenvalues, kept) + ridges
+    distances = (by_date**2 * eigenvalues) @ (1 / spectra) / rest  # (dates, shrinkages)
+    remaining = (1 - kept * distances).clip(_ROUNDING)  # of the determinant, without that date
+    log_determinants = np.log(spectra).sum(0) + (assets - len(eigenvalues)) * np.log(ridges)
+    losses = log_determinants + weights @ np.log(remaining) + (distances / remaining).sum(0)
+    # Between the grid's points too, or a step from one to the next would be traded on.
+    best = int(losses.argmin().clip(1, len(losses) - 2))
+    before, at, after = losses[best - 1 : best + 2]
+    bend = before - 2 * at + after
+    place = best + (before - after) / (2 * bend) if bend > 0 else losses.argmin()
+    return float(np.exp(np.interp(place, np.arange(len(losses)), np.log(_SHRINKAGES))))
 
 
 def by_estimator(returns: np.ndarray, estimator: Any) -> np.ndarray:
@@ -98,11 +156,14 @@ def _ledoit_wolf(returns: np.ndarray) -> np.ndarray:
     return (1 - shrinkage) * sample + shrinkage * target
 
 
-def _filled(returns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _filled(
+    returns: np.ndarray, weights: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     """Returns with each gap set by a regression on the market, and the variance that this omits.
 
     A young asset thus keeps its volatility and its beta, the others keep all their history, and
-    Σ stays positive semidefinite, which pairwise estimates do not.
+    Σ stays positive semidefinite, which pairwise estimates do not. `weights`, which sum to 1, are
+    those that the estimate will give the dates on which any asset has a return.
     """
     present = ~np.isnan(returns)
     if (fewest := present.sum(0).min()) < 2:
@@ -116,4 +177,5 @@ def _filled(returns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     spread = (present * moves**2).sum(0)
     line = known.sum(0) / counts + moves * (known * moves).sum(0) / np.where(spread, spread, 1)
     residual = (present * (known - line) ** 2).sum(0) / np.maximum(counts - 2, 1)
-    return np.where(present, known, line), (1 - counts / len(known)) * residual
+    observed = counts / len(known) if weights is None else weights @ present
+    return np.where(present, known, line), (1 - observed).clip(0) * residual

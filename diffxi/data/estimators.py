@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from diffxi.data import averages
-from diffxi.data.covariance import blend, by_estimator, covariance, statistical_factors
+from diffxi.data.covariance import blend, by_estimator, covariance, shrunk, statistical_factors
 from diffxi.data.panel import Panel, survived
 from diffxi.data.risk import Factors
 from diffxi.errors import InputError
@@ -16,6 +16,7 @@ FEWEST_BESIDE_FORECASTS, FEWEST_BESIDE_MEANS = 24, 12
 # Past this many assets the default Σ has factors, under which a solve costs n, not n³.
 MOST_FOR_DENSE = 100
 FACTORS = 10
+_DENSE_OR_FACTORS = "shrunk", "blend", "auto"
 OWN = "own"  # in place of a method's name, for an estimator that the user gave
 
 
@@ -70,7 +71,7 @@ class Estimators:
     def uses_factors(self, panel: Panel) -> bool:
         if panel.risk_model:
             return isinstance(panel.risk_model.source, Factors)
-        if self.covariance in ("auto", "blend") and len(panel.assets) > self.most_for_dense:
+        if self.covariance in _DENSE_OR_FACTORS and len(panel.assets) > self.most_for_dense:
             return bool((~np.isnan(panel.returns)).any(0).sum() > self.most_for_dense)
         return self.covariance == "factor"
 
@@ -80,7 +81,11 @@ class Estimators:
         """Σ of these assets for that row: the user's own once it begins, or else an estimate."""
         if panel.risk_model and panel.risk_model.version[row] >= 0:
             return panel.risk_model.at(row, columns)
-        past = panel.returns[:row, columns]
+        past, year = panel.returns[:row, columns], panel.periods_per_year or 12
+        if self.covariance == "shrunk":
+            if as_factors:
+                return shrunk(past, year, affordable_factors(len(columns)))
+            return shrunk(past, year).dense()
         if as_factors:
             return statistical_factors(past, self.factors or FACTORS)
         if self.covariance == OWN:
@@ -91,8 +96,16 @@ class Estimators:
                 )
             return by_estimator(past, self.estimator)
         if self.covariance == "blend":
-            return blend(past, panel.periods_per_year or 12)
+            return blend(past, year)
         # Early rows would be singular only because the past is still short, and teach nothing.
         warming_up = row <= len(columns) < len(panel)
         method = "ledoit-wolf" if warming_up else self.covariance
         return covariance(past, method, self.covariance_half_life)
+
+
+def affordable_factors(assets: int) -> int:
+    """As many as keep a solve, at assets × factors², to the cost of the largest dense Σ.
+
+    Just past that size this leaves none out, so the estimate does not jump there.
+    """
+    return max(round((MOST_FOR_DENSE**3 / assets) ** 0.5), FACTORS)

@@ -2,7 +2,7 @@
 
 import datetime
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal
@@ -13,11 +13,11 @@ import pandas as pd
 from diffxi.data.estimators import OWN
 from diffxi.display import Displayed, report
 from diffxi.errors import InputError, require_among
-from diffxi.evaluation import verdict
 from diffxi.evaluation.accounts import Accounts, booked
 from diffxi.evaluation.caveats import caveats
-from diffxi.evaluation.intervals import Bootstrap, Difference
+from diffxi.evaluation.intervals import Bootstrap, Difference, for_ratios
 from diffxi.evaluation.plan import PLAIN, Plan, references
+from diffxi.evaluation.verdict import NAMES, Verdict
 from diffxi.evaluation.walk import Stretch, opening_holdings
 from diffxi.policy.engine import Engine
 from diffxi.policy.keywords import keywords
@@ -150,9 +150,10 @@ class Backtest(Accounts, Displayed):
             require_among(strategy, self.weights, "strategy")
         if name in self.ruined or rival in self.ruined:
             return Difference()
-        return self._bootstrap(measure).lead(name, rival)
+        return self.bootstrap(measure).lead(name, rival)
 
-    def _bootstrap(self, measure: str) -> Bootstrap:
+    def bootstrap(self, measure: str) -> Bootstrap:
+        """The resamples of one of the measures of `lead`."""
         if measure not in self._bootstraps:
             objective, returns = {
                 "return": (Objective("mean"), self.returns),
@@ -161,6 +162,9 @@ class Backtest(Accounts, Displayed):
                 "utility": (replace(self.objective, name="utility"), self.active_returns),
                 "objective": (self.objective, self.active_returns),
             }[measure]
+            if objective.name == "sharpe":
+                optimisers = [k for k in ("markowitz", PLAIN) if k not in self.plan.left_out]
+                returns = for_ratios(returns, returns[optimisers].std().max())
             self._bootstraps[measure] = Bootstrap(objective.score, returns, self.plan.recipe.seed)
         return self._bootstraps[measure]
 
@@ -171,7 +175,7 @@ class Backtest(Accounts, Displayed):
         scales = {"return": year, "sharpe": year**0.5, "utility": year}
         if benchmarked:
             scales["information_ratio"] = year**0.5
-        scores = {key: pd.Series(self._bootstrap(key).values) * scales[key] for key in scales}
+        scores = {key: pd.Series(self.bootstrap(key).values) * scales[key] for key in scales}
         volatility, allowed = self.returns.std() * year**0.5, (self.caps.mean() * year) ** 0.5
         allowed = allowed if np.isfinite(allowed) else np.nan
         risk = self.active_returns.std() * year**0.5 if benchmarked else volatility
@@ -210,114 +214,24 @@ class Backtest(Accounts, Displayed):
         return table.rename_axis("strategy")
 
     @cached_property
-    def headline(self) -> str:
-        """The verdict in one sentence, of Markowitz and the tuned κI alone."""
-        if "learned" in self.ruined or self._abstained("learned"):
-            return self.verdict.partition(". ")[0].removesuffix(".") + "."
-        outcomes: dict[str, list[str]] = {}
-        for rival in (name for name in ("markowitz", "tuned_identity") if name in self.returns):
-            outcome = verdict.outcome(self.lead("objective", "learned", rival), len(self.returns))
-            outcome = "outlasted" if rival in self.ruined else outcome
-            outcomes.setdefault(outcome, []).append(verdict.NAMES[rival])
-        clauses = [
-            f"{k} {(' or ' if 'not' in k else ' and ').join(x)}" for k, x in outcomes.items()
-        ]
-        sentence = f"The learned Ξ {', and '.join(clauses)}."
-        return f"{sentence} {verdict.DOUBT}" if self.doubts else sentence
+    def judgement(self) -> Verdict:
+        """The outcome against each rival, from which the verdict is worded."""
+        return Verdict(self)
 
     @cached_property
     def verdict(self) -> str:
-        """The learned Ξ against Markowitz, the tuned κI and the other rivals, and its risk."""
-        if date := self.ruined.get("learned"):
-            sentences = [f"The learned Ξ was ruined on {date}: it lost all its wealth."]
-        elif self._abstained("learned"):
-            others = (rival for rival in self.rivals if not self._abstained(rival))
-            sentences = [verdict.NO_BET, *map(self._against, others)]
-        else:
-            sentences = [*map(self._against, self.rivals), *self._on_xi_alone()]
-            sentences += [self._on_risk()] if np.isfinite(self.caps).all() else []
-        sentences += self._on_rules()
-        return " ".join([*sentences, verdict.DOUBT] if self.doubts else sentences)
+        """How the learned Ξ did, in at most three sentences. `summary` has the figures."""
+        return " ".join(self.judgement.sentences())
 
-    def _on_xi_alone(self) -> Iterator[str]:
-        """What Markowitz has here that the plain optimiser lacks, and so is no credit to Ξ."""
-        shared = {
-            "refined estimates": self.estimates_are_refined,
-            "risk scale": (self.risk_scale > 1).any(),
-            "aversion to costs": (self.cost_aversion.dropna() != 1).any(),
-        }
-        if PLAIN not in self.plan.left_out and (
-            parts := [name for name, has in shared.items() if has]
-        ):
-            listed = " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
-            yield f"What Ξ alone adds is the lead over Markowitz, which has the same {listed}."
+    @cached_property
+    def headline(self) -> str:
+        """The verdict's first sentence, which is the one that matters most."""
+        return self.judgement.sentences()[0]
 
     @property
     def estimates_are_refined(self) -> bool:
         return "refines" in self.refits and bool(self.refits["refines"].any())
 
-    def _on_rules(self) -> Iterator[str]:
-        """Of a published rule that led every other strategy, in the objective or in the table."""
-        ratio = {"sharpe": "Sharpe ratio"}
-        if "benchmark" in self.returns:
-            ratio = {"information_ratio": "information ratio"}
-        for measure, name in ({"objective": "score"} | ratio).items():
-            scores = pd.Series(self._bootstrap(measure).values).drop(list(self.ruined))
-            is_rule = scores.index.isin(self.plan.rules)
-            if scores[is_rule].max() > scores[~is_rule].max() + 1e-9:
-                best = str(scores.idxmax())
-                yield f"A published rule had the best {name} of all: {verdict.NAMES[best]}."
-                if "learned" not in self.ruined:
-                    yield self._against(best)
-                return
-
-    def _abstained(self, name: str) -> bool:
-        idle = references(self.mandate)[0]
-        return idle != "equal_weight" and self._coincide(name, idle)
-
-    def _coincide(self, name: str, other: str) -> bool:
-        return bool(np.abs(self.weights[name] - self.weights[other]).max(axis=None) < 1e-7)
-
     def name_of(self, strategy: str) -> str:
-        """What a sentence calls a strategy."""
-        return repr(strategy) if strategy in self.plan.own_rivals else verdict.NAMES[strategy]
-
-    def _against(self, rival: str) -> str:
-        name = self.name_of(rival)
-        if rival == "tuned_identity" and self.plan.recipe.candidate == "identity":
-            return "Only κI was asked for, so the learned Ξ is the tuned κI."
-        if date := self.ruined.get(rival):
-            return f"There is no comparison with {name}, which was ruined on {date}."
-        subject = verdict.WHOLE_POLICY if name == verdict.NAMES[PLAIN] else verdict.NAMES["learned"]
-        if self._coincide("learned", rival):
-            return f"{subject[0].upper()}{subject[1:]} held the same portfolios as {name}."
-        objective = self.objective
-        measure = {"mean": "mean return net of costs", "utility": "utility net of costs"}
-        if "benchmark" in self.returns:
-            measure["sharpe"] = "information ratio"
-        lead, dates = self.lead("objective", "learned", rival), len(self.returns)
-        if rival == "tuned_identity" and not self.refits["kappa"].any():
-            outcome = "beat" if verdict.is_win(lead, dates) else "did not clearly beat"
-            return f"The tuned κ was 0, which is Markowitz, so the learned Ξ {outcome} {name}."
-        return verdict.comparison(
-            lead,
-            dates,
-            objective,
-            self.periods_per_year,
-            name,
-            measure.get(objective.name),
-            subject,
-        )
-
-    def _on_risk(self) -> str:
-        benchmarked = "benchmark" in self.returns
-        returns = self.active_returns if benchmarked else self.returns
-        ratios = returns.std() / self.caps.mean() ** 0.5
-        sentence = (
-            f"The learned Ξ's realised {'tracking error' if benchmarked else 'volatility'} was "
-            f"{ratios['learned']:.2f} times the cap"
-        )
-        others = {"markowitz": "Markowitz's", PLAIN: "the plain optimiser's"}
-        known = [name for name in others if name not in (*self.plan.left_out, *self.ruined)]
-        *first, last = [sentence, *(f"{others[name]} {ratios[name]:.2f}" for name in known)]
-        return ", ".join([*first, f"and {last}." if first else f"{last}."])
+        """What a sentence calls a rival."""
+        return repr(strategy) if strategy in self.plan.own_rivals else NAMES[strategy]

@@ -7,10 +7,10 @@ import numpy as np
 
 from diffxi.data.panel import Panel
 from diffxi.errors import DataError
-from diffxi.evaluation import verdict
 from diffxi.evaluation.backtest import Backtest
 from diffxi.evaluation.plan import PUBLISHED_RULES, Plan
 from diffxi.evaluation.strategies import refit
+from diffxi.evaluation.verdict import Outcome
 from diffxi.evaluation.walk import Walk
 from diffxi.policy.policy import Policy
 from diffxi.progress import Progress, silent
@@ -61,9 +61,9 @@ class HoldOut:
 
     @property
     def beat_tuned_identity(self) -> bool:
-        lead = self.walk.lead("objective", "learned", "tuned_identity")
-        return verdict.is_win(lead, len(self.walk.returns))
+        return self.walk.judgement.outcomes["tuned_identity"] is Outcome.WON
 
     @property
     def verdict(self) -> str:
-        return f"On {self.span}, which training never saw: {self.walk.verdict}"
+        subject = f"On {len(self.walk.returns)} held-out dates, the learned Ξ"
+        return " ".join(self.walk.judgement.sentences(subject))

@@ -13,6 +13,7 @@ from torch import Tensor
 
 RESAMPLES = 2000
 FEWEST_DATES = 24  # below this a bootstrap's intervals are too narrow to support any claim
+_LEAST_RISK, _ROUNDING = 1 / 30, 1e-10  # as a share of the usual risk, and as a return
 _CELLS_AT_ONCE = 2_000_000
 
 
@@ -48,6 +49,16 @@ class Bootstrap:
         low, high = np.quantile(differences, [self._tail, 1 - self._tail]).tolist()
         value = self.values[name] - self.values[rival]
         return Difference(value, low, high, float(differences.std(ddof=1)))
+
+
+def for_ratios(returns: pd.DataFrame, usual_risk: float) -> pd.DataFrame:
+    """The returns, blank for a strategy whose risk is next to nothing, and 0 if it is rounding.
+
+    Its mean is then its costs, and their ratio to so small a risk is huge and means nothing.
+    """
+    risks = returns.std()
+    factors = np.select([risks <= _ROUNDING, risks < _LEAST_RISK * usual_risk], [0, np.nan], 1)
+    return returns * factors
 
 
 def tail_share(dates: int) -> float:

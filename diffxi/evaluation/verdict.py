@@ -1,15 +1,23 @@
-"""Saying plainly whether the learned Ξ beat a rival."""
+"""Saying plainly, in at most three sentences, how the learned Ξ did."""
 
 import math
+from collections.abc import Iterator, Sequence
+from enum import Enum
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
 
 from diffxi.evaluation.intervals import FEWEST_DATES, Difference
+from diffxi.evaluation.plan import PLAIN, references
 from diffxi.training.objectives import Objective
 
+if TYPE_CHECKING:
+    from diffxi.evaluation.backtest import Backtest
+
 DOUBT = "But the inputs look wrong: see the warnings."
-NO_BET = "The learned Ξ took no bet on these dates: its ξ or the costs outweighed the estimates."
-WHOLE_POLICY = "the whole policy"
 NAMES = {
-    "learned": "the learned Ξ",
     "markowitz": "Markowitz",
     "tuned_identity": "the tuned κI",
     "equal_weight": "equal weight",
@@ -24,6 +32,175 @@ NAMES = {
 }
 
 
+class Outcome(Enum):
+    """Of the learned Ξ against one rival. The values are what a table shows."""
+
+    WON = "Better"
+    LOST = "Worse"
+    UNCLEAR = "Not clear"
+    UNEARNED = "No skill shown"  # a clear lead, but none over the strategy that uses no estimate
+    SAME = "The same"
+    RUINED = "Ruined"
+    OUTLASTED = "It was ruined"
+
+
+def outcome(lead: Difference, dates: int) -> Outcome:
+    """What a lead's 95% interval supports."""
+    if dates >= FEWEST_DATES and lead.low > 0:
+        return Outcome.WON
+    return Outcome.LOST if dates >= FEWEST_DATES and lead.high < 0 else Outcome.UNCLEAR
+
+
+class Verdict:
+    """The judgement of a finished walk."""
+
+    def __init__(self, walk: "Backtest") -> None:
+        self._walk, self._dates = walk, len(walk.returns)
+        self._reference = references(walk.mandate)[0]
+
+    @cached_property
+    def outcomes(self) -> dict[str, Outcome]:
+        """By rival. No win is claimed unless the reference, which uses no estimate, was beaten.
+
+        On useless forecasts, one optimiser can truly beat another by trading less. And with the
+        reference as a gate, chance gets one try at a false claim, however many rivals there are.
+        """
+        found = {rival: self._against(rival) for rival in self._walk.rivals}
+        if found[self._reference] is Outcome.WON:
+            return found
+        return {k: Outcome.UNEARNED if each is Outcome.WON else each for k, each in found.items()}
+
+    def _against(self, rival: str) -> Outcome:
+        walk = self._walk
+        if "learned" in walk.ruined:
+            return Outcome.RUINED
+        if rival in walk.ruined:
+            return Outcome.OUTLASTED
+        if np.abs(walk.weights["learned"] - walk.weights[rival]).max(axis=None) < 1e-7:
+            return Outcome.SAME
+        return outcome(walk.lead("objective", "learned", rival), self._dates)
+
+    def sentences(self, subject: str = "The learned Ξ") -> list[str]:
+        """What matters most comes first: ruin, a loss of money, any clear loss, and then a win."""
+        walk = self._walk
+        doubt = [DOUBT] if walk.doubts else []
+        if date := walk.ruined.get("learned"):
+            return [f"{subject} was ruined on {date}: it lost all its wealth.", *doubt]
+        if self.outcomes[self._reference] is Outcome.SAME and self._reference != "equal_weight":
+            return [f"{subject} took no bet: its ξ or the costs outweighed the estimates.", *doubt]
+        loss = self._shortfall()
+        clauses = [loss or self._on_reference(), *self._on_rivals(bool(loss))]
+        is_behind = loss or self.outcomes[self._reference] is Outcome.LOST
+        if not is_behind and Outcome.LOST in self.outcomes.values():
+            clauses.reverse()
+        first, *others = clauses
+        later = [*doubt, *(f"It {clause}." for clause in others), *self._on_risk()]
+        return [f"{subject} {first}.", *later[:2]]
+
+    def _shortfall(self) -> str | None:
+        """Of its return below the benchmark's or, without one, below cash's."""
+        walk = self._walk
+        behind = -float(walk.active_returns["learned"].mean())
+        if behind <= 0:
+            return None
+        factor, unit = display_scale(Objective("mean"), walk.periods_per_year)
+        name = NAMES["benchmark" if self._reference == "benchmark" else "cash"]
+        clause = f"lost to {name} by {_two_digits(factor * behind)} {unit}, net of costs"
+        if self._reference == "equal_weight":  # whose own loss may be as large
+            return clause
+        lead = walk.lead("return", "learned", self._reference)
+        is_clear = outcome(lead, self._dates) is Outcome.LOST
+        return clause if is_clear else f"{clause}, which may be chance"
+
+    def _on_reference(self) -> str:
+        walk, name = self._walk, NAMES[self._reference]
+        if (found := self.outcomes[self._reference]) in (Outcome.SAME, Outcome.OUTLASTED):
+            return f"{_VERBS[found]} {name}"
+        objective = walk.objective
+        factor, unit = display_scale(objective, walk.periods_per_year)
+        lead = walk.lead("objective", "learned", self._reference).scaled(factor)
+        is_active_ratio = objective.name == "sharpe" and self._reference == "benchmark"
+        measure = "information ratio" if is_active_ratio else objective
+        spec = f"+z.{_decimals(lead)}f"
+        doubt = f"95% interval {lead.low:{spec}} to {lead.high:{spec}}"
+        if self._dates < FEWEST_DATES:
+            doubt = f"{self._dates} dates are too few to tell"
+        return f"{_VERBS[found]} {name}: {lead.value:{spec}} {unit} in {measure} ({doubt})"
+
+    def _on_rivals(self, after_shortfall: bool) -> Iterator[str]:
+        """One clause on all the rivals that have not been spoken of, if there is any to give."""
+        walk = self._walk
+        is_unsaid = after_shortfall and self._reference == "equal_weight"
+        others = {k: x for k, x in self.outcomes.items() if k != self._reference or is_unsaid}
+        parts = []
+        if self._dropped_xi():
+            parts.append("is Markowitz’s portfolio, since training found no gain from Ξ")
+            others.pop("markowitz")
+        for kind, verb in _VERBS.items():
+            names = [walk.name_of(rival) for rival, each in others.items() if each is kind]
+            # Beside a clear result, those that are not are left to the table.
+            if names and (kind in (Outcome.LOST, Outcome.WON) or not parts):
+                clause = f"{verb} {_listed(names, 'or' if kind is Outcome.UNCLEAR else 'and')}"
+                parts.insert(0 if kind is Outcome.LOST else len(parts), clause)
+        if parts:
+            yield ", and ".join(parts)
+
+    def _dropped_xi(self) -> bool:
+        refits = self._walk.refits
+        return "restraint" in refits and not refits["restraint"].any()
+
+    def _on_risk(self) -> Iterator[str]:
+        walk, is_active = self._walk, self._reference == "benchmark"
+        if np.isfinite(walk.caps).all():
+            returns = walk.active_returns if is_active else walk.returns
+            ratio = returns["learned"].std() / walk.caps.mean() ** 0.5
+            risk = "tracking error" if is_active else "volatility"
+            yield f"Its {risk} was {ratio:.2f} times the cap."
+
+    def notes(self) -> Iterator[str]:
+        """What a reader of the table of leads needs to know."""
+        walk = self._walk
+        if Outcome.UNEARNED in self.outcomes.values():
+            reference = NAMES[self._reference]
+            yield f"A lead shows no skill unless the learned Ξ is clearly better than {reference}."
+        shared = {
+            "refined estimates": walk.estimates_are_refined,
+            "risk scale": (walk.risk_scale > 1).any(),
+            "aversion to costs": (walk.cost_aversion.dropna() != 1).any(),
+        }
+        if PLAIN not in walk.plan.left_out and (parts := [k for k, has in shared.items() if has]):
+            yield (
+                "What Ξ alone adds is the lead over Markowitz, which has the same "
+                f"{_listed(parts)}."
+            )
+        if walk.plan.recipe.candidate == "identity":
+            yield "Only κI was asked for, so the learned Ξ is the tuned κI."
+        yield from self._on_rules()
+
+    def _on_rules(self) -> Iterator[str]:
+        """Of a published rule that led every other strategy, in the objective or in the table."""
+        walk, ratio = self._walk, {"sharpe": "Sharpe ratio"}
+        if self._reference == "benchmark":
+            ratio = {"information_ratio": "information ratio"}
+        for measure, name in ({"objective": "score"} | ratio).items():
+            scores = pd.Series(walk.bootstrap(measure).values).drop(list(walk.ruined))
+            is_rule = scores.index.isin(walk.plan.rules)
+            if scores[is_rule].max() > scores[~is_rule].max() + 1e-9:
+                best = NAMES[str(scores.idxmax())]
+                yield f"A published rule had the best {name} of all: {best}."
+                return
+
+
+# In the order in which a sentence takes them.
+_VERBS = {
+    Outcome.LOST: "lost to",
+    Outcome.WON: "beat",
+    Outcome.UNCLEAR: "is not clearly better than",
+    Outcome.OUTLASTED: "outlasted",
+    Outcome.SAME: "held the same portfolios as",
+}
+
+
 def display_scale(objective: Objective, periods_per_year: float | None) -> tuple[float, str]:
     """The factor from a score to the figure that people quote, and that figure's unit."""
     if objective.name == "own":
@@ -35,36 +212,12 @@ def display_scale(objective: Objective, periods_per_year: float | None) -> tuple
     return 100, "points a period"
 
 
-def is_win(lead: Difference, dates: int) -> bool:
-    return dates >= FEWEST_DATES and lead.low > 0
+def _listed(names: Sequence[str], conjunction: str = "and") -> str:
+    return f" {conjunction} ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
-def comparison(
-    lead: Difference,
-    dates: int,
-    objective: Objective,
-    periods_per_year: float | None,
-    rival: str = "the tuned κI",
-    measure: str | None = None,
-    subject: str = NAMES["learned"],
-) -> str:
-    """One sentence on the learned Ξ's lead over a rival, on so many unseen dates."""
-    factor, unit = display_scale(objective, periods_per_year)
-    shown = lead.scaled(factor)
-    spec = f"+z.{_decimals(shown)}f"
-    figures = (
-        f"its {measure or objective} differs by {shown.value:{spec}} {unit} "
-        f"(95% interval {shown.low:{spec}} to {shown.high:{spec}})"
-    )
-    if dates < FEWEST_DATES:
-        return f"{dates} dates are too few to tell {subject} from {rival}: {figures}."
-    return f"{subject[0].upper()}{subject[1:]} {outcome(lead, dates)} {rival}: {figures}."
-
-
-def outcome(lead: Difference, dates: int) -> str:
-    if is_win(lead, dates):
-        return "beat"
-    return "lost to" if dates >= FEWEST_DATES and lead.high < 0 else "is not clearly better than"
+def _two_digits(value: float) -> str:
+    return f"{value:.{min(max(1, 1 - math.floor(math.log10(value))), 6)}f}"
 
 
 def _decimals(lead: Difference) -> int:

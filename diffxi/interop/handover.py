@@ -149,11 +149,14 @@ def hand_over(
         whole_problem: Your promise to use `Terms.penalty` and `Terms.constraints`. Only they
             carry a benchmark, another budget than 1, costs, fees and a risk aversion.
         holdings: Today's weights by name, as fractions of wealth, for costs and a turnover limit.
-            An asset that is not named is not held.
+            An asset that is not named is not held. Without them, a spread whose multiple was
+            learned, as it is by default, is left out.
     """
     learned = opened(learned)
     learned.require_constraints()
     mandate = learned.mandate
+    if holdings is None and learned.origin.learned_cost_aversion and not mandate.costs.fund_size:
+        mandate = mandate.with_cost_aversion(0.0)  # as in `allocate`, there is no trade to charge
     if not whole_problem:
         _refuse_uncarried(mandate, with_limits)
     if mandate.links_dates and holdings is None:

@@ -21,6 +21,7 @@ class Observations:
     variances: np.ndarray
     listed: np.ndarray
     uncertain: np.ndarray
+    past_returns: np.ndarray
     hurdle: np.ndarray | None  # (R,)
     features: Mapping[str, np.ndarray]
     signals: Mapping[str, np.ndarray]
@@ -88,5 +89,6 @@ class Encoding:
             signal_names=[signal.name for signal in self.signals],
             assets=assets,
             uncertain=laid_out(observed.uncertain),
+            past_returns=laid_out(observed.past_returns),
             hurdle=None if observed.hurdle is None else tensor(observed.hurdle),
         )

@@ -35,6 +35,7 @@ class ModelInputs:
         signal_names: As in the table of signals.
         assets: The names of the n assets: training's in their order, and then any new ones.
         uncertain: Whether each asset has a ξ, (R, n). It is `listed`, less any cash.
+        past_returns: The return of the period before each row, (R, n), with 0 for a gap.
         hurdle: The return (R,) that a bet must beat, where cash or a free budget settles that.
     """
 
@@ -47,6 +48,7 @@ class ModelInputs:
     signal_names: list[str]
     assets: list[str]
     uncertain: Tensor
+    past_returns: Tensor
     hurdle: Tensor | None = None
 
     def __len__(self) -> int:

@@ -82,10 +82,16 @@ class XiModel(nn.Module):
             model.get_parameter(name).copy_(torch.from_numpy(np.array(value, float)))
         return model
 
+    def without_restraint(self) -> "XiModel":
+        """A copy whose ξ is zero, which is Markowitz's. It refines the estimates as before."""
+        model = copy.deepcopy(self)
+        model.scale = 0.0
+        return model
+
     @property
     def prior_widths(self) -> dict[str, Any]:
         slopes = np.array([feature.prior_width for feature in self.features])
-        own = {"level": 0.7, "slopes": slopes, "offsets": 2.0}
+        own = {"level": 0.7, "slopes": slopes / 2, "offsets": 2.0}
         if self.refiner is None:
             return own
         # Shrinking has already heeded the features, so less is expected of them in ξ.
@@ -94,7 +100,7 @@ class XiModel(nn.Module):
 
     @property
     def restraint(self) -> float:
-        return float(self._restraint().detach())
+        return 0.0 if self.scale == 0 else float(self._restraint().detach())
 
     @property
     def named_slopes(self) -> dict[str, float]:

@@ -92,14 +92,16 @@ class Mandate:
 
     @property
     def general_terms(self) -> list[str]:
-        """The names of its terms that go beyond bounds and constraints on a fully invested book."""
+        """The names of its terms that go beyond bounds and constraints on a fully invested book.
+
+        The costs of trading are not among them, since without holdings nothing is traded.
+        """
         present = {
             "a benchmark": self.benchmark,
             "a budget other than 1": self.budget != 1,
             "sector limits": self.max_sector_active is not None,
             "a gross limit": self.max_gross is not None,
             "a turnover limit": self.max_turnover is not None,
-            "costs in the optimiser": self.costs.aversion,
             "borrowing fees": self.costs.has_fees,
             "a risk aversion": self.risk_aversion,
             "a file of bounds": self.listed_bounds,

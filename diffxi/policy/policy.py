@@ -162,7 +162,8 @@ class Policy:
             estimates = coefficient * np.sqrt(variances) * np.nan_to_num(scores)
         # Cash needs no forecast: it is taken to earn what it last did.
         is_known = ~np.isnan(estimates) & (not panel.signals)
-        estimates = np.where(is_cash & ~is_known, panel.returns[rows - 1][:, kept], estimates)
+        last_returns = panel.returns[rows - 1][:, kept]
+        estimates = np.where(is_cash & ~is_known, last_returns, estimates)
         estimates, hurdle = np.where(listed, estimates, 0), None
         if self.mandate.budget is None:
             hurdle = np.zeros(len(rows))
@@ -175,6 +176,7 @@ class Policy:
             variances,
             listed,
             uncertain,
+            np.nan_to_num(last_returns),
             hurdle,
             features={name: table[:, kept] for name, table in values.items()},
             signals={name: table[rows][:, kept] for name, table in panel.signals.items()},

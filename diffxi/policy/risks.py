@@ -15,7 +15,7 @@ from diffxi.problem import FactorCovariance
 LayerSigma = Tensor | FactorCovariance
 
 # Past so many dates, or so many numbers in dense matrices, neighbouring dates share an estimate.
-_MOST_DATES, _MOST_CELLS, _SHARED_ESTIMATES = 1000, 1_000_000, 16
+_MOST_DATES, _MOST_CELLS, _SHARED_ESTIMATES = 1000, 2_500_000, 16
 
 
 @dataclass(frozen=True)

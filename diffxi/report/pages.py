@@ -36,7 +36,7 @@ def run_page(run: Run) -> str:
     assets, scores = _by_weight(run_plots.mean_weights(run)["learned"]), run.kappa_curve
     # κI is picked from a grid, so it has one checkpoint and no curve.
     descended = len(run.checkpoints) > 1 or scores is None
-    effects = run.learned.effects
+    effects = run.learned.effects if run.learned.xi.any() else None
     with style.styled():
         return _render(
             "run.html",
@@ -44,7 +44,6 @@ def run_page(run: Run) -> str:
             run.settings,
             run=run,
             verdict=run.learned.verdict,
-            headline=run.held_out and f"On {run.held_out.span}: {run.held_out.walk.headline}",
             scorecard=run.held_out and scorecard(run.held_out.walk),
             warnings=run.warnings + run.learned.caveats + run.learned.origin.data_warnings,
             notes=run.notes,
@@ -52,6 +51,7 @@ def run_page(run: Run) -> str:
             walk_views=run.held_out and _walk_views(run.held_out.walk),
             effects=None if effects is None else _embedded(feature_plots.effects(effects)),
             learning_curve=_embedded(run_plots.learning_curve(run)) if descended else None,
+            stopping=run.stopping and _embedded(run_plots.stopping_curves(run, run.stopping)),
             kappa_curve=None if scores is None else _embedded(run_plots.kappa_curve(run, scores)),
             asset_views=_asset_views(partial(run_plots.by_asset, run), assets),
             asset_table=_run_assets(run, assets),
@@ -67,7 +67,6 @@ def backtest_page(result: Backtest) -> str:
             result.settings,
             result=result,
             verdict=result.verdict,
-            headline=result.headline,
             scorecard=scorecard(result),
             year_table=year_table(result),
             warnings=result.warnings,

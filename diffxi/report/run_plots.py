@@ -14,6 +14,7 @@ from diffxi.report import axes as layout
 from diffxi.report.style import COLOURS
 from diffxi.report.tables import LABELS
 from diffxi.storage.run import Run
+from diffxi.training.stopping import Stopping
 
 _BASELINES = ["theorem3", "tuned_identity", "markowitz", "equal_weight", "min_variance"]
 _MARKERS = {"theorem3": "x", "true_optimum": "|", "markowitz": ".", "benchmark": "|"}
@@ -72,6 +73,23 @@ def learning_curve(run: Run) -> Figure:
         axes.xaxis.set_major_locator(MaxNLocator(4, integer=True, min_n_ticks=1))
         axes.set_xlabel("Step")
         layout.title(axes, title)
+    layout.legend(figure)
+    return figure
+
+
+def stopping_curves(run: Run, stopping: Stopping) -> Figure:
+    """The objective at each step, on the dates that were trained on and on those kept back."""
+    factor, unit = display_scale(run.objective, run.panel.periods_per_year)
+    figure, (axes,) = layout.panels(3.2, 1, 1)
+    for name, words, colour in (
+        ("training", "Dates trained on", COLOURS["min_variance"]),
+        ("validation", f"The {stopping.trials} dates kept back", COLOURS["learned"]),
+    ):
+        axes.plot(factor * stopping.curves[name], "o-", color=colour, markersize=4, label=words)
+    axes.axvline(stopping.step, color="black", ls="--", lw=1, label=f"Stop: step {stopping.step}")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    axes.set_xlabel("Step")
+    layout.title(axes, f"Where training stops: {run.objective} ({unit})")
     layout.legend(figure)
     return figure
 

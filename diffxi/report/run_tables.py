@@ -6,13 +6,18 @@ from diffxi.report.tables import LABELS, Table, number, with_error
 from diffxi.report.walk_tables import held_out_table
 from diffxi.storage.run import Run
 
+BESIDE_THEOREM3 = (
+    "This shows how near each ξ comes to Theorem 3’s on the paper’s problem, without costs; that ξ "
+    "is built from the true μ, here the training mean, so honest training need not approach it."
+)
+
 
 def run_tables(run: Run) -> list[Table]:
     """Those that the command prints, in its order."""
     if run.held_out is None:
         return [simulated_table(run)]
     tables = [held_out_table(run.held_out)]
-    if run.learned.effects is not None:
+    if run.learned.effects is not None and run.learned.xi.any():
         tables.append(effects_table(run.learned.effects))
     return [*tables, theorem3_table(run)] if run.standings else tables
 
@@ -62,4 +67,4 @@ def theorem3_table(run: Run) -> Table:
     ]
     title = "The final fit, in-sample, per period. Loss, gap and Theorem 3 use a plug-in μ"
     header = ["Step", "Realised %", "Loss", "Gap closed %", "Thm 3 loss", "Distance"]
-    return Table(title, header, rows)
+    return Table(title, header, rows, BESIDE_THEOREM3)

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from diffxi.evaluation import profiles, verdict
+from diffxi.evaluation import profiles
 from diffxi.evaluation.backtest import Backtest
 from diffxi.evaluation.holdout import HoldOut
 from diffxi.evaluation.plan import PLAIN
-from diffxi.evaluation.verdict import display_scale
+from diffxi.evaluation.verdict import Outcome, display_scale
 from diffxi.report.tables import Table, intervals, label, number, with_error
 
 # By column of the summary: its heading, its factor and its format.
@@ -79,6 +79,13 @@ def held_out_table(held_out: HoldOut) -> Table:
     )
 
 
+def outcome_table(walk: Backtest) -> Table:
+    """The scorecard, for a terminal."""
+    card = scorecard(walk)
+    rows = [[each.subject, each.figures, each.outcome] for each in card.cards if each.figures]
+    return Table("Against each rival", ["", "Lead", "Outcome"], rows, card.note, ends_in_text=True)
+
+
 def backtest_tables(result: Backtest) -> list[Table]:
     """Every strategy's figures, and then the learned Ξ's lead over each rival."""
     return [_performance(result), _learned_leads(result)]
@@ -126,22 +133,21 @@ class Scorecard(NamedTuple):
 def scorecard(walk: Backtest) -> Scorecard:
     """The verdict, with a card for each rival and one for the risk."""
     factor, unit = display_scale(walk.objective, walk.periods_per_year)
-    words = {"beat": ("Better", "good"), "lost to": ("Worse", "bad")}
+    tones = {Outcome.WON: "good", Outcome.LOST: "bad", Outcome.RUINED: "bad"}
     cards = []
-    for rival in walk.rivals:
+    for rival, outcome in walk.judgement.outcomes.items():
         lead = walk.lead("objective", "learned", rival).scaled(factor)
-        outcome, tone = words.get(verdict.outcome(lead, len(walk.returns)), ("Not clear", ""))
-        if ruined := {"learned", rival} & walk.ruined.keys():
-            outcome = "Ruined" if "learned" in ruined else "It was ruined"
         subject = "Whole policy" if rival == PLAIN and rival not in walk.plan.own_rivals else "Ξ"
         figures = "{} [{}, {}]".format(
             *(number(x, "+.2f") for x in (lead.value, lead.low, lead.high))
         )
-        cards.append(Card(f"{subject} against {walk.name_of(rival)}", outcome, figures, tone))
+        subject = f"{subject} against {walk.name_of(rival)}"
+        cards.append(Card(subject, outcome.value, figures, tones.get(outcome, "")))
     if pd.notna(risk := walk.summary["volatility_to_cap"]["learned"]):
         tone = "bad" if risk > profiles.TOLERATED_RISK else ""
         cards.append(Card("Realised risk", f"{risk:.2f} × the cap", "", tone))
-    return Scorecard(cards, f"Leads are in {walk.objective}, {unit}, with 95% intervals.")
+    note = f"Leads are in {walk.objective}, {unit}, with 95% intervals."
+    return Scorecard(cards, " ".join([note, *walk.judgement.notes()]))
 
 
 def cost_table(walk: Backtest) -> Table:
@@ -197,7 +203,8 @@ def _learned_leads(result: Backtest) -> Table:
         }
         cells[heading] = list(intervals(pd.DataFrame(leads), "lead", factor))
     title = f"The learned Ξ’s lead over each rival, a {_per(result)}, with 95% intervals"
-    return _by_strategy(result, title, pd.Index(result.rivals), cells)
+    note = " ".join(result.judgement.notes())
+    return _by_strategy(result, title, pd.Index(result.rivals), cells, note)
 
 
 def leads_over(result: Backtest, rival: str) -> Table:

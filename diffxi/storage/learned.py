@@ -19,6 +19,7 @@ from diffxi.display import Displayed
 from diffxi.errors import InputError, StorageError
 from diffxi.layer import robust_weights
 from diffxi.models.encoding import Encoding
+from diffxi.models.provenance import note_fitted
 from diffxi.models.xi import XiModel
 from diffxi.policy.costs import trading_terms
 from diffxi.policy.engine import Engine
@@ -238,7 +239,10 @@ class LearnedXi(Displayed):
         """A copy with those of training's Python objects that are given, which no file holds."""
         learned = self if constraints is None else self.with_constraints(constraints)
         if model is not None:
-            learned = replace(learned, model=with_parameters_of(self.model, model))
+            fitted = with_parameters_of(self.model, model)
+            if self.origin.step:
+                note_fitted(fitted, model, self.origin.seen)
+            learned = replace(learned, model=fitted)
         if covariance is not None and self.origin.covariance != OWN:
             raise InputError(
                 "This Ξ was not trained with your own estimator. Leave out covariance=."

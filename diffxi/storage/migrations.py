@@ -6,7 +6,7 @@ import numpy as np
 
 
 def migrated(record: dict[str, Any]) -> dict[str, Any]:
-    """Format 3 only added fields, whose defaults are what format 2 meant."""
+    """Formats 3 and 4 only added fields, whose defaults are what the earlier ones meant."""
     if record["format_version"] == 1 and "mandate" in record:
         return _export_from_1(record)
     if "weights" not in record:

@@ -5,6 +5,7 @@ from typing import Any
 
 from diffxi._version import __version__
 from diffxi.data.estimators import Estimators
+from diffxi.data.seen import SeenPeriods
 
 _PERIODS = {"year": 1, "quarter": 4, "month": 12, "week": 52, "day": 252}
 
@@ -43,6 +44,13 @@ class Origin:
     dated_settings: list[str] = field(default_factory=list)  # the mandate's that changed by date
     refines: bool = False  # whether the model gives its own μ̂, with which its ξ goes
     lessons: list[str] = field(default_factory=list)  # in words: what was learned beside ξ
+    learned_cost_aversion: bool = False
+    undated_assets: list[str] = field(default_factory=list)  # these two are as in `SeenPeriods`
+    row_checksums: list[int] = field(default_factory=list)
+
+    @property
+    def seen(self) -> SeenPeriods:
+        return SeenPeriods(self.last_date, tuple(self.undated_assets), tuple(self.row_checksums))
 
     @property
     def next_period(self) -> str:

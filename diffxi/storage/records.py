@@ -20,7 +20,7 @@ from diffxi import size_limits
 from diffxi.errors import StorageError
 from diffxi.storage.migrations import migrated
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 Record = dict[str, Any]
 
 # NPZ files also hold these fields as arrays of their own, for readers that know nothing of diffxi.

@@ -11,9 +11,10 @@ from diffxi.data.panel import Panel
 from diffxi.evaluation.holdout import HoldOut
 from diffxi.paper.scoreboard import Standings
 from diffxi.storage.learned import LearnedXi
-from diffxi.storage.records import Record
+from diffxi.storage.records import FORMAT_VERSION, Record
 from diffxi.training.descent import AdamState
 from diffxi.training.objectives import Objective
+from diffxi.training.stopping import Stopping
 
 MOVING = ("parameters", "mean", "square")
 
@@ -28,6 +29,7 @@ class Run:
     warnings: list[str]
     held_out: HoldOut | None = None  # None on simulated trials
     kappa_curve: pd.Series | None = None  # historical: the in-sample score of each κ
+    stopping: Stopping | None = None  # of a user's model
     checkpoints: pd.DataFrame = field(default_factory=pd.DataFrame)  # as checkpoints.csv
     notes: list[str] = field(default_factory=list)  # what was read, left out and checked
     settings: Mapping[str, Any] = field(default_factory=dict)  # resolved, as a config holds them
@@ -41,7 +43,7 @@ class Run:
 class Checkpoint:
     state: AdamState
     rows: list[dict[str, Any]]  # the scores of this checkpoint and of all before it
-    has_model: bool = False
+    is_current: bool = True  # or else an earlier release wrote it
 
     def record(self) -> Record:
         """What a checkpoint's file holds beside an export."""
@@ -53,4 +55,4 @@ class Checkpoint:
     def of(cls, record: Record) -> "Checkpoint":
         rows = [dict(zip(record["score_names"], row, strict=True)) for row in record["scores"]]
         state = AdamState(record["step"], *(torch.tensor(record[name]) for name in MOVING))
-        return cls(state, rows, record["model"] is not None)
+        return cls(state, rows, record["format_version"] == FORMAT_VERSION)

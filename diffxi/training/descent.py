@@ -5,14 +5,17 @@ takes longer than a whole training run. A test holds it to `torch.optim.Adam`.
 """
 
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from diffxi.errors import TrainingError
+from diffxi.errors import InputError, TrainingError
 
 BETA = 0.9  # for both moments: gradients shrink as ξ improves, so a long memory would stall
 EPSILON = 1e-12  # losses are of order one, and gradients on a plateau far smaller
@@ -33,6 +36,11 @@ class Descent:
     loss: Callable[[Tensor, int], Tensor]  # of the parameters, on the trials of the given step
     steps: int
     learning_rate: float
+    planned_steps: int | None = None  # over which the rate falls, if it is stopped before them
+
+    def stopped_at(self, step: int) -> Self:
+        """The same descent, cut short."""
+        return replace(self, steps=step, planned_steps=self.steps)
 
     def first_state(self) -> AdamState:
         return AdamState(0, self.start, torch.zeros_like(self.start), torch.zeros_like(self.start))
@@ -40,7 +48,7 @@ class Descent:
     def states_after(self, state: AdamState) -> Iterator[AdamState]:
         lowest, highest = self.start - REACH, self.start + REACH
         for step in range(state.step + 1, self.steps + 1):
-            gradient = self._gradient(state.parameters, step)
+            _, gradient = self._evaluated(state.parameters, step)
             mean = state.mean.lerp(gradient, 1 - BETA)
             square = state.square.lerp(gradient * gradient, 1 - BETA)
             bias = 1 - BETA**step
@@ -58,9 +66,11 @@ class Descent:
 
     def rate(self, step: int) -> float:
         """The full rate, falling over the last third so that sampling noise settles."""
-        return self.learning_rate * min(1, 3 * (self.steps - step + 1) / self.steps)
+        planned = self.planned_steps or self.steps
+        return self.learning_rate * min(1, 3 * (planned - step + 1) / planned)
 
-    def _gradient(self, parameters: Tensor, step: int) -> Tensor:
+    def _evaluated(self, parameters: Tensor, step: int) -> tuple[Tensor, Tensor]:
+        """The loss and its gradient."""
         with torch.enable_grad():
             parameters = parameters.detach().requires_grad_()
             loss = self.loss(parameters, step)
@@ -74,7 +84,57 @@ class Descent:
                 "vary does this: check the returns, or use another --objective. So does a "
                 "root or a logarithm of 0 in your own model, as of an unlisted asset's estimate."
             )
-        return gradient
+        return loss.detach(), gradient
+
+
+@dataclass(frozen=True, kw_only=True)
+class OwnDescent(Descent):
+    """Descent by the user's optimiser. No checkpoint holds its state, so it starts from step 0."""
+
+    optimizer: Callable[[list[nn.Parameter]], torch.optim.Optimizer]
+    shapes: Sequence[torch.Size]  # of the model's parameters, in their order
+
+    def states_after(self, state: AdamState) -> Iterator[AdamState]:
+        assert state.step == 0
+        sizes = [shape.numel() for shape in self.shapes]
+        pieces = zip(self.start.split(sizes), self.shapes, strict=True)
+        parameters = [nn.Parameter(piece.reshape(shape).clone()) for piece, shape in pieces]
+        optimizer = self.optimizer(parameters)
+        _require_optimiser_of(parameters, optimizer)
+
+        def flat() -> Tensor:
+            return torch.cat([each.detach().flatten() for each in parameters])
+
+        def evaluated(step: int) -> Any:
+            loss, gradient = self._evaluated(flat(), step)
+            for each, part in zip(parameters, gradient.split(sizes), strict=True):
+                each.grad = part.view_as(each)
+            return loss
+
+        for step in range(1, self.steps + 1):
+            optimizer.step(partial(evaluated, step))
+            yield replace(state, step=step, parameters=flat())
+
+
+def _require_optimiser_of(parameters: list[nn.Parameter], optimizer: object) -> None:
+    groups = optimizer.param_groups if isinstance(optimizer, torch.optim.Optimizer) else []
+    moved = {id(each) for group in groups for each in group["params"]}
+    if not moved or moved - set(map(id, parameters)):
+        raise InputError(
+            "optimizer must return a torch optimiser of the parameters that it is given, since "
+            "each fit trains a copy of the model: lambda parameters: torch.optim.AdamW(parameters)."
+        )
+
+
+@contextmanager
+def seeded(device: torch.device, *keys: int) -> Iterator[None]:
+    """Make torch's own random numbers, as dropout draws them, depend on the keys alone."""
+    with torch.random.fork_rng([device] if device.type == "cuda" else []):
+        seed = generator(*keys).initial_seed()
+        torch.default_generator.manual_seed(seed)
+        if device.type != "cpu":
+            torch.get_device_module(device).manual_seed(seed)
+        yield
 
 
 def generator(*keys: int) -> torch.Generator:

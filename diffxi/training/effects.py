@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -20,30 +19,24 @@ _Z = 1.96
 _NOTABLE = 0.15  # a change in an estimate that is worth a sentence
 
 
-@dataclass(frozen=True)
-class RelativeSizes:
-    """The learned portfolios as shares of Markowitz's, on the training dates."""
-
-    bets: float  # the distance from the benchmark, from equal weight, or from holding nothing
-    turnover: float
-
-    @classmethod
-    def of(cls, fit: Fit) -> "RelativeSizes":
-        trials, problems = fit.trials, fit.trials.problems
-        weights = trials.walk(torch.stack([fit.xi, 0 * fit.xi]))
-        bets = problems.active(weights)
-        if problems.region.benchmark is None:
-            listed = problems.engine.tensor(problems.listed)
-            bets = bets - (problems.mandate.budget or 0) * listed / listed.sum(1, keepdim=True)
-        traded = (weights - trials.holdings(weights))[:, 1:]
-        sizes = (each.abs().sum((1, 2)).tolist() for each in (bets, traded))
-        return cls(*(ours / theirs if theirs > 1e-9 else 1.0 for ours, theirs in sizes))
-
-    def __str__(self) -> str:
-        return (
-            f"On the training dates its bets are {self.bets:.0%} as large as Markowitz's, and it "
-            f"trades {self.turnover:.0%} as much."
-        )
+def restraint_in_words(fit: Fit) -> str:
+    """The learned portfolios beside Markowitz's, on the training dates."""
+    if not bool(fit.xi.any()):
+        return "The training dates show no gain from Ξ, so ξ is 0 and the result is Markowitz's."
+    trials, problems = fit.trials, fit.trials.problems
+    weights = torch.stack([fit.weights, fit.markowitz])
+    # A bet is the distance from the benchmark, from equal weight, or from holding nothing.
+    bets = problems.active(weights)
+    if problems.region.benchmark is None:
+        listed = problems.engine.tensor(problems.listed)
+        bets = bets - (problems.mandate.budget or 0) * listed / listed.sum(1, keepdim=True)
+    traded = (weights - trials.holdings(weights))[:, 1:]
+    sizes = (each.abs().sum((1, 2)).tolist() for each in (bets, traded))
+    size, turnover = (ours / theirs if theirs > 1e-9 else 1.0 for ours, theirs in sizes)
+    return (
+        f"On the training dates its bets are {size:.0%} as large as Markowitz's, and it trades "
+        f"{turnover:.0%} as much."
+    )
 
 
 def facts(learner: Learner, policy: Policy) -> dict[str, float]:
@@ -61,6 +54,8 @@ def facts(learner: Learner, policy: Policy) -> dict[str, float]:
         found |= {f"trust: {k.name}": factor for k, factor in refiner.trust_after().items()}
     if learner.recipe.learns_cost_aversion:
         found["cost_aversion"] = policy.mandate.costs.aversion
+    if learner.stopping:
+        found["stopped_at"] = float(learner.stopping.step)
     if policy.estimators.information_coefficient is not None:
         found["information_coefficient"] = learner.measured_coefficient
     return found
@@ -70,6 +65,11 @@ def beyond_xi(learner: Learner, policy: Policy) -> Iterator[str]:
     """A sentence on each part of the policy that was learned beside ξ."""
     if isinstance(policy.model, XiModel) and (refiner := policy.model.refiner):
         yield from _of_refiner(refiner, [signal.name for signal in policy.encoding.signals])
+    if stopping := learner.stopping:
+        yield (
+            f"Training stopped after {stopping.step} of {learner.recipe.steps} steps, as the "
+            f"{stopping.trials} dates that it kept back said."
+        )
     if learner.recipe.learns_cost_aversion:
         yield f"The optimiser charges {policy.mandate.costs.aversion:.2g} times the trading costs."
     if learner.recipe.scales_risk and policy.scale > 1:

@@ -1,5 +1,6 @@
-"""Trying ξ of one shape at several levels, by the true walk."""
+"""Trying ξ at several levels, or several aversions to costs, by the true walk."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +16,10 @@ from diffxi.training.trials import Trials
 BOUNDED_KAPPAS = np.array([0, 0.05, 0.1, 0.2, 0.3, 0.45, 0.6, 0.75, 0.9, 1.1, 1.4])
 # Past so many dates × assets, a grid is tried at every third point, and then beside the best.
 _MOST_CELLS_IN_FULL = 2**17
+_EVIDENCE = 2.0  # the log-odds that a lead of one standard error gives a point
+# Taking less risk flatters whatever happened to lose in training. So a point that leaves a tenth
+# of the risk unused must lead by one standard error, and one that leaves more by up to three.
+_UNUSED_RISK_PER_ERROR, _MOST_HANDICAP = 0.1, 3.0
 
 
 @dataclass(frozen=True)
@@ -22,6 +27,7 @@ class GridSearch:
     points: np.ndarray  # (K,): those of the grid that were tried
     scores: np.ndarray  # (K,)
     noise: float  # the typical standard error of a difference between them
+    risks: np.ndarray  # (K,): the volatility that Σ predicted, or 1 where no cap is to be used up
     best_weights: Tensor  # (R, n)
 
     @classmethod
@@ -48,22 +54,43 @@ class GridSearch:
         is_small = trials.outcomes.numel() <= _MOST_CELLS_IN_FULL
         best = best_after_trying(range(len(grid)) if is_small else range(1, len(grid), 3))
         best = best_after_trying(range(best - 1, best + 2))
-        returns = torch.stack([earned[k] for k in sorted(earned)])
+        tried = sorted(earned)
+        returns = torch.stack([earned[k] for k in tried])
         scores = objective.score(returns).cpu().double().numpy()
-        return cls(grid[sorted(earned)], scores, objective.noise(returns), weights[best])
+        risks = np.array([_risk_taken(trials, weights[k]) for k in tried])
+        return cls(grid[tried], scores, objective.noise(returns), risks, weights[best])
 
     @property
     def best(self) -> float:
         return float(self.points[self.scores.argmax()])
 
-    @property
-    def mean(self) -> float:
-        """The points' mean, weighted by the evidence for each. It jumps less than the best does."""
-        weights = np.exp((self.scores - self.scores.max()) / self.noise)
-        return float(weights @ self.points / weights.sum())
+    def mean(self, neutral: float, width: float = math.inf, centre: float = 0.0) -> float:
+        """The points' mean, weighted by the evidence for each. It jumps less than the best does.
+
+        A point is handicapped for taking less risk than the `neutral` one. `width` and `centre`
+        are those of a normal prior.
+        """
+        usual = np.interp(neutral, self.points, self.risks)
+        unused = 1 - self.risks / usual if usual else 0 * self.risks
+        handicaps = (unused / _UNUSED_RISK_PER_ERROR).clip(0, _MOST_HANDICAP)
+        handicaps += ((self.points - centre) / width) ** 2 / 2 / _EVIDENCE
+        return weighted_by_evidence(self.points, self.scores / self.noise - handicaps)
 
     def curve(self, name: str) -> pd.Series:
         return pd.Series(self.scores, pd.Index(self.points, name=name), name="score")
+
+
+def weighted_by_evidence(points: np.ndarray, scores: np.ndarray) -> float:
+    """The mean of some points, given their scores in standard errors."""
+    weights = np.exp(_EVIDENCE * (scores - scores.max()))
+    return float(weights @ points / weights.sum())
+
+
+def _risk_taken(trials: Trials, weights: Tensor) -> float:
+    problems = trials.problems
+    if not problems.mandate.can_abstain or not bool(problems.caps.isfinite().all()):
+        return 1.0
+    return math.sqrt(problems.risks.variance(problems.active(weights)).mean().clamp(min=0))
 
 
 def tune_kappa(trials: Trials, objective: Objective, shape: Tensor | None = None) -> GridSearch:

@@ -2,9 +2,9 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from diffxi.data.panel import Panel
@@ -13,17 +13,22 @@ from diffxi.models.causality import require_causal
 from diffxi.models.encoding import Encoding, Observations
 from diffxi.models.features import Feature
 from diffxi.models.xi import XiModel
-from diffxi.policy.policy import Policy
+from diffxi.policy.policy import Policy, under
 from diffxi.policy.risk_scale import RiskRecord
+from diffxi.progress import Progress, silent
 from diffxi.training import regression
-from diffxi.training.descent import Descent
+from diffxi.training.descent import Descent, OwnDescent
 from diffxi.training.loss import Loss
 from diffxi.training.parameters import Trainable
 from diffxi.training.recipe import Recipe
 from diffxi.training.starts import Starts
+from diffxi.training.stopping import Stopping, early_stopping, validation_trials
 from diffxi.training.trials import Trials, trial_rows
 
 LEAST_COEFFICIENT = 0.005  # scores are never turned upside down, nor set to nothing
+LEAST_GAIN = 0.5  # over Markowitz, in standard errors, without which ξ is zero
+WARM_UP = 1 / 3  # the share of the trials that the record of risk leaves out
+OWN_RATE, FEW_PARAMETERS = 0.05, 50  # Adam's rate for a user's model of up to so many
 _NAMED_FEATURES = {
     "return-variance": [features.RETURN_VARIANCE],
     "estimate-variance": [features.FORECAST_VARIANCE],
@@ -35,18 +40,21 @@ class Fit:
     policy: Policy
     trials: Trials  # with the policy's own estimates and aversion to costs
     xi: Tensor  # (R, n), on those trials
+    weights: Tensor  # (R, n), by the true walk
+    markowitz: Tensor  # (R, n): the weights with no ξ
     refines: bool  # whether the model gives its own estimates
-
-    @cached_property
-    def weights(self) -> Tensor:
-        """(R, n), by the true walk."""
-        return self.trials.walk(self.xi[None])[0]
 
 
 class Learner:
-    """The trials of a panel, and the descent that fits the recipe's model to them."""
+    """The trials of a panel, and the descent that fits the recipe's model to them.
 
-    def __init__(self, policy: Policy, panel: Panel, recipe: Recipe) -> None:
+    Attributes:
+        stopping: What the dates that were kept back said of the descent's length, if any were.
+    """
+
+    def __init__(
+        self, policy: Policy, panel: Panel, recipe: Recipe, progress: Progress = silent
+    ) -> None:
         self.recipe, self.measured_coefficient, self._panel = recipe, math.nan, panel
         trials, observed = Trials.of(policy, panel, _feature_names(recipe, panel))
         if (coefficient := policy.estimators.information_coefficient) is not None:
@@ -56,19 +64,42 @@ class Learner:
             observed = replace(observed, estimates=used / coefficient * observed.estimates)
             estimators = replace(policy.estimators, information_coefficient=used)
             policy = replace(policy, estimators=estimators)
-        encoding, tensor = _encoding(recipe, panel, observed, trials), policy.engine.tensor
+        trials = trials.on(trials.problems.scaled(policy.scale))
+        cap = float(trials.problems.caps.mean())
+        self.objective = recipe.objective.under(cap, panel.periods_per_year)
+        self.stopping: Stopping | None = None
+        if kept := validation_trials(len(trials), recipe.validation_share):
+            self._prepare(policy, trials, observed, len(trials) - kept)
+            if self.descent.steps:
+                self.stopping = early_stopping(
+                    self.descent, self._earned, kept, self.objective, progress
+                )
+        self._prepare(policy, trials, observed, len(trials))
+        if self.stopping:
+            self.descent = self.descent.stopped_at(self.stopping.step)
+
+    def _prepare(self, policy: Policy, trials: Trials, observed: Observations, seen: int) -> None:
+        """Settle the encoding, the start and the descent, from the first `seen` trials alone."""
+        recipe, panel, tensor = self.recipe, self._panel, policy.engine.tensor
+        encoding = _encoding(recipe, panel, observed[:seen], trials[:seen])
         self._policy, self.observed = replace(policy, encoding=encoding), encoding.blended(observed)
-        problems = trials.problems.having(tensor(self.observed.estimates)).scaled(policy.scale)
-        self.trials, self.inputs = trials.on(problems), encoding.inputs(self.observed, tensor)
-        self.objective = recipe.objective.under(float(problems.caps.mean()), panel.periods_per_year)
-        starts = Starts(self.trials, self.inputs, self.objective, recipe)
+        self.trials = trials.on(trials.problems.having(tensor(self.observed.estimates)))
+        self.inputs = encoding.inputs(self.observed, tensor)
+        trials, inputs = self.trials[:seen], self.inputs[:seen]
+        starts = Starts(trials, inputs, self.objective, recipe, panel.periods_per_year or 12)
         start = (
             starts.of_built_in(encoding) if recipe.model is None else starts.of_own(recipe.model)
         )
-        self.trainable = Trainable(start.model, policy.engine, start.aversion)
-        loss = Loss(
-            self.trials.shrunk() if recipe.candidate == "free" else self.trials,
-            self.inputs,
+        # Only beside a refiner, which sizes the bets, does descent improve on the grid's aversion.
+        descends_aversion = recipe.refines_estimates and self.objective.pays_costs
+        self._aversion = start.aversion
+        self.trainable = Trainable(
+            start.model, policy.engine, start.aversion if descends_aversion else None
+        )
+        trials = trials.on(trials.problems.having(aversion=start.aversion))
+        self.loss = Loss(
+            trials.shrunk() if recipe.candidate == "free" else trials,
+            inputs,
             self.trainable,
             self.objective,
             noise=start.noise,
@@ -77,35 +108,69 @@ class Learner:
             seed=recipe.seed,
             luck=start.luck,
         )
+        self.descent: Descent = self._descent()
+
+    def _descent(self) -> Descent:
+        recipe, start = self.recipe, self.trainable.start
         # κI has only its grid.
-        steps = recipe.steps if recipe.candidate != "identity" and len(self.trainable.start) else 0
-        self.loss, self.descent = (
-            loss,
-            Descent(self.trainable.start, loss, steps, recipe.learning_rate),
-        )
+        steps = recipe.steps if recipe.candidate != "identity" and len(start) else 0
+        # Adam moves every parameter by about its rate, so many together need a lower one.
+        rate = recipe.learning_rate or OWN_RATE / max(len(start) / FEW_PARAMETERS, 1) ** 0.5
+        if recipe.optimizer is None or not steps:
+            return Descent(start, self.loss, steps, rate)
+        shapes = list(self.trainable.shapes.values())
+        return OwnDescent(start, self.loss, steps, rate, optimizer=recipe.optimizer, shapes=shapes)
+
+    @torch.no_grad()
+    def _earned(self, parameters: Tensor) -> Tensor:
+        """The returns (R,) of all the trials, by the true walk."""
+        charged = self.trials.problems.having(aversion=self._aversion)
+        problems, xi = under(self.trainable.outputs(parameters, self.inputs), self.inputs, charged)
+        trials = self.trials.on(problems)
+        return trials.earned(trials.walk(xi[None])[0], self.objective.pays_costs)
 
     def fitted(self, parameters: Tensor) -> Fit:
-        """The policy that the descent's parameters stand for."""
+        """The policy that the descent's parameters stand for, with no ξ if that gains nothing."""
         policy = replace(self._policy, model=self.trainable.fitted(parameters))
         if type(policy.model) is not XiModel:
             # Again, since a weight that starts at zero can hide a look ahead.
             require_causal(policy.engine.module(policy.model), self.inputs)
-        if (aversion := self.trainable.aversion(parameters)) is not None:
+        if (aversion := self.trainable.aversion(parameters) or self._aversion) is not None:
             policy = replace(policy, mandate=policy.mandate.with_cost_aversion(aversion))
         problems, xi = policy.decided(self.trials.problems.having(None, aversion), self.observed)
         refines = problems.estimates is not self.trials.problems.estimates
-        fit = Fit(policy, self.trials.on(problems), xi, refines)
+        trials = self.trials.on(problems)
+        weights, markowitz = trials.walk(torch.stack([xi, 0 * xi]))
+        fit = Fit(policy, trials, xi, weights, markowitz, refines)
+        may_drop_xi = self.recipe.model is None and self.recipe.candidate != "identity"
+        if may_drop_xi and not self._gains(fit):
+            assert isinstance(policy.model, XiModel)
+            policy = replace(policy, model=policy.model.without_restraint())
+            fit = replace(fit, policy=policy, xi=0 * xi, weights=markowitz)
         return replace(fit, policy=self._with_record(fit)) if self.recipe.scales_risk else fit
 
+    def _gains(self, fit: Fit) -> bool:
+        """Whether ξ leads Markowitz on the training dates by enough to be kept."""
+        weights = torch.stack([fit.weights, fit.markowitz])
+        returns = fit.trials.earned(weights, self.objective.pays_costs)
+        ours, theirs = self.objective.score(returns).tolist()
+        return ours - theirs > LEAST_GAIN * self.objective.noise(returns)
+
     def _with_record(self, fit: Fit) -> Policy:
+        """With a record of the later trials alone.
+
+        An early trial's Σ rests on a short past, and understates risk far more than any that the
+        policy will trade on.
+        """
         panel, problems = self._panel, fit.trials.problems
         periods = fit.trials.periods.cpu().numpy().astype(int)
         in_force = np.repeat(np.arange(len(periods)), periods)
         starts = trial_rows(fit.policy, panel)
         rows = np.concatenate([np.arange(*ends) for ends in np.c_[starts, starts + periods]])
-        returns = panel.returns[rows][:, panel.columns(problems.assets)]
-        record = RiskRecord().after(
-            problems, fit.weights, returns, in_force, panel.periods_per_year
+        later = slice(int(WARM_UP * len(rows)), None)
+        returns = panel.returns[rows[later]][:, panel.columns(problems.assets)]
+        record = RiskRecord.of(
+            problems, fit.weights, returns, in_force[later], panel.periods_per_year
         )
         return replace(fit.policy, risk_scale=record)
 

@@ -1,6 +1,7 @@
 """The loss that historical training descends: the evidence of the trials, and a prior."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -42,9 +43,9 @@ class Loss:
         holdings: Tensor | None,
         batch_size: int,
         seed: int,
-        luck: Tensor | None = None,
+        luck: Callable[[int], Tensor] | None = None,
     ) -> None:
-        """`luck` (R, n) is a part of the outcomes whose mean is not to count."""
+        """`luck` gives, for a step, a part of the outcomes (R, n) whose mean is not to count."""
         self.trials, self.inputs, self.trainable = trials, inputs, trainable
         self.objective, self.noise, self._luck = objective, noise, luck
         self._batch_size, self._seed, self._first_holdings = batch_size, seed, holdings
@@ -60,7 +61,9 @@ class Loss:
         rows, memory = self._rows(step), memory_of(self.trainable.model)
         trials = self.trials[rows]
         inputs = self.inputs[0 if memory is None else max(rows.start - memory, 0) : rows.stop]
-        problems, xi = under(self.trainable.outputs(parameters, inputs), inputs, trials.problems)
+        with self.trainable.training(self._seed, step):
+            outputs = self.trainable.outputs(parameters, inputs)
+        problems, xi = under(outputs, inputs, trials.problems)
         terms = xi, problems.estimates, problems.aversion
         if parameters.requires_grad and not any(x is not None and x.requires_grad for x in terms):
             raise InputError(
@@ -74,7 +77,7 @@ class Loss:
         weights = self._solved(problems, rows, xi, holdings)
         earned = trials.earned(weights, self.objective.pays_costs, holdings)
         if self._luck is not None:
-            earned = earned - (problems.active(weights) * self._luck[rows]).sum(-1).mean()
+            earned = earned - (problems.active(weights) * self._luck(step)[rows]).sum(-1).mean()
         loss = -self.objective.score(earned) / self.noise
         if holdings is not None:
             loss = self._linked(loss, rows, weights, holdings, _MOST_SWEEPS if is_exact else 0)

@@ -1,6 +1,8 @@
 """A model's parameters as the one vector that descent moves, with their prior."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 import torch
@@ -10,6 +12,7 @@ from torch.func import functional_call
 from diffxi.errors import InputError, quoted
 from diffxi.models.interface import ModelInputs, ModelOutputs, outputs_of
 from diffxi.policy.engine import Engine
+from diffxi.training.descent import seeded
 
 AVERSION_WIDTH = 1.0  # of the prior on the logarithm of the aversion to costs
 
@@ -27,7 +30,7 @@ class Trainable:
         stated = dict(getattr(model, "prior_widths", {}))
         if unknown := stated.keys() - dict(model.named_parameters()).keys():
             raise InputError(f"The model's prior_widths names {quoted(unknown)}, which it lacks.")
-        self._shapes = {name: values.shape for name, values in named.items()}
+        self.shapes = {name: values.shape for name, values in named.items()}
         starts = [values.flatten() for values in named.values()]
         widths = [
             np.broadcast_to(stated.get(k, math.inf), v.shape).ravel() for k, v in named.items()
@@ -48,6 +51,18 @@ class Trainable:
             return outputs
         return ModelOutputs(outputs.xi, outputs.mu_hat, parameters[-1].exp().expand(len(inputs), 1))
 
+    @contextmanager
+    def training(self, *keys: int) -> Iterator[None]:
+        """With dropout on, and seeded. A batch norm stays off, since it would mix the dates."""
+        for module in self.model.train().modules():
+            if getattr(module, "track_running_stats", False):
+                module.eval()
+        try:
+            with seeded(self.start.device, *keys):
+                yield
+        finally:
+            self.model.eval()
+
     def aversion(self, parameters: Tensor) -> float | None:
         return math.exp(parameters[-1]) if self._learns_aversion else None
 
@@ -59,9 +74,8 @@ class Trainable:
         return model
 
     def _named(self, parameters: Tensor) -> dict[str, Tensor]:
-        sizes = [shape.numel() for shape in self._shapes.values()]
+        sizes = [shape.numel() for shape in self.shapes.values()]
         parts = parameters[: sum(sizes)].split(sizes)
         return {
-            k: part.view(shape)
-            for (k, shape), part in zip(self._shapes.items(), parts, strict=True)
+            k: part.view(shape) for (k, shape), part in zip(self.shapes.items(), parts, strict=True)
         }

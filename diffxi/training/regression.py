@@ -8,8 +8,10 @@ import copy
 
 import numpy as np
 import torch
+from scipy.special import expit
 from torch import Tensor
 
+from diffxi.data import averages
 from diffxi.models.interface import ModelInputs
 from diffxi.models.refiner import Refiner
 from diffxi.training.trials import Trials
@@ -95,25 +97,57 @@ def refined(untrained: Refiner, inputs: ModelInputs, trials: Trials) -> Refiner:
     return refiner
 
 
-def reliability_slopes(
-    estimates: np.ndarray, outcomes: np.ndarray, design: np.ndarray, width: float
-) -> np.ndarray:
-    """The slopes θ (F,) of  outcome ≈ b × estimate × sigmoid(−θ·features),  by Gauss–Newton.
+class Reliability:
+    """The regression  outcome ≈ b × trust × (estimate − centre),  trust = sigmoid(−θ·features).
 
-    Estimates and outcomes (N,) are relative to their date's mean, in units of volatility, and the
-    features are (N, F). θ has a normal prior of this `width`, which holds it at zero where the
-    estimates predict nothing.
+    The centre is each date's mean estimate, weighted by trust. In a plain mean, the errors of the
+    poor forecasts would make the good ones look poor too.
+
+    Args:
+        trials: With the estimates as they were given.
+        features: (R, n, F).
     """
-    slopes, noise = np.zeros(design.shape[1]), outcomes.var() or 1.0
-    for _ in range(_ITERATIONS):
-        trust = (1 - np.tanh(design @ slopes / 2)) / 2
-        shrunk = estimates * trust
-        size = shrunk @ shrunk or 1.0
-        # Two standard errors come off b, or noise would be searched for a part that seems to work.
-        scale = max(shrunk @ outcomes / size - 2 * (noise / size) ** 0.5, 0)
-        jacobian = -scale * (shrunk * (1 - trust))[:, None] * design
-        jacobian -= np.outer(shrunk, shrunk @ jacobian / size)  # what b would take up
-        curvature = jacobian.T @ jacobian / noise + np.eye(len(slopes)) / width**2
-        move = np.linalg.solve(curvature, jacobian.T @ outcomes / noise - slopes / width**2)
-        slopes += move.clip(-_LARGEST_MOVE, _LARGEST_MOVE)
-    return slopes
+
+    def __init__(self, trials: Trials, features: np.ndarray) -> None:
+        problems = trials.problems
+        self._features, self._counted = features, problems.uncertain.cpu().numpy()
+        self._tensor = problems.engine.tensor
+        self._estimates = problems.estimates.cpu().double().numpy()
+        self._outcomes = trials.cross_sections()[1].ravel()
+        volatility = problems.risks.diagonal().sqrt().cpu().double().numpy()
+        self._per_volatility = np.nan_to_num(averages.ratio(self._counted, volatility))
+
+    def expected(self, slopes: np.ndarray) -> Tensor:
+        """The outcomes (R, n) that θ predicts, less each date's mean."""
+        shrunk = self._shrunk(self._trust(slopes))
+        scaled = (shrunk * self._per_volatility).ravel()
+        return self._tensor(shrunk * (scaled @ self._outcomes) / (scaled @ scaled or 1.0))
+
+    def slopes(self, width: float) -> np.ndarray:
+        """θ (F,), by Gauss–Newton.
+
+        It has a normal prior of this `width`, which holds it at zero where the estimates predict
+        nothing.
+        """
+        outcomes, slopes = self._outcomes, np.zeros(self._features.shape[-1])
+        noise = outcomes[self._counted.ravel()].var() or 1.0
+        design = self._features.reshape(-1, len(slopes))
+        for _ in range(_ITERATIONS):
+            trust = self._trust(slopes)
+            shrunk = (self._shrunk(trust) * self._per_volatility).ravel()
+            size = shrunk @ shrunk or 1.0
+            # Two standard errors come off b, or noise would be searched for a part that works.
+            scale = max(shrunk @ outcomes / size - 2 * (noise / size) ** 0.5, 0)
+            jacobian = -scale * (shrunk * (1 - trust.ravel()))[:, None] * design
+            jacobian -= np.outer(shrunk, shrunk @ jacobian / size)  # what b would take up
+            curvature = jacobian.T @ jacobian / noise + np.eye(len(slopes)) / width**2
+            move = np.linalg.solve(curvature, jacobian.T @ outcomes / noise - slopes / width**2)
+            slopes += move.clip(-_LARGEST_MOVE, _LARGEST_MOVE)
+        return slopes
+
+    def _trust(self, slopes: np.ndarray) -> np.ndarray:
+        return self._counted * expit(-self._features @ slopes)
+
+    def _shrunk(self, trust: np.ndarray) -> np.ndarray:
+        centre = (trust * self._estimates).sum(1) / trust.sum(1).clip(1e-30)
+        return trust * (self._estimates - centre[:, None])

@@ -1,11 +1,13 @@
 """Where descent begins, and the size of the noise in the score by which its steps are weighed."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from itertools import compress
 
 import numpy as np
 import torch
+from scipy.special import expit, logit
 from torch import Tensor, nn
 
 from diffxi.models import features
@@ -16,19 +18,26 @@ from diffxi.models.refiner import Refiner
 from diffxi.models.xi import XiModel
 from diffxi.policy.policy import under
 from diffxi.training import distributed, regression
+from diffxi.training.descent import seeded
 from diffxi.training.grids import GridSearch, tune_kappa
 from diffxi.training.objectives import Objective
+from diffxi.training.parameters import AVERSION_WIDTH
 from diffxi.training.recipe import Recipe
 from diffxi.training.trials import Trials
 
 # The levels that are tried, where the restraint is their sigmoid and where it is their exponential.
-BOUNDED_LEVELS, OPEN_LEVELS = np.arange(-3.0, 5), np.arange(-4.0, 3)
-AVERSIONS, STEEPNESSES = np.array([0.25, 1, 4, 16]), np.array([1.0, 2, 4])
+BOUNDED_LEVELS, OPEN_LEVELS = np.r_[-np.inf, -3.0:4], np.r_[-np.inf, -4.0:3]
+MODEST_LEVEL, LEAST_LEVEL = -2.0, -4.0  # where the aversion is chosen, and where descent can start
+# Forecasts do less well after training than in it, so the prior favours some extra aversion.
+USUAL_AVERSION, MOST_AVERSION = 1.5, 16.0
+# The multiples of a regression's slopes that are tried, each at these levels and on so many dates.
+STEEPNESSES, STEEPNESS_LEVELS, STEEPNESS_DATES = np.geomspace(1, 6, 5), (-2.5, -1.25, 0.0), 32
 # A refiner's steps compare policies that are far more alike than the grid's, whose noise it shares.
 REFINED_NOISE = 0.08
 # Of what the regression left unexplained, the share that is put down to chance. Otherwise descent
 # would undo a fit to every asset's return in favour of one to a single portfolio's.
 LUCK = 0.6
+FADING = 4  # the power of the share of its steps at which a user's model stops being guided
 PRIOR_SLOPES = {features.RETURN_VARIANCE: 0.5}  # before any evidence, ξ follows volatility
 
 
@@ -38,7 +47,7 @@ class Start:
     aversion: float | None  # to costs, if it is learned
     noise: float  # the standard error of a difference in score
     holdings: Tensor | None  # (R, n): of a walk near this start, if they link the dates
-    luck: Tensor | None = None  # (R, n): what training is to discount in the outcomes
+    luck: Callable[[int], Tensor] | None = None  # what each step is to discount in the outcomes
 
 
 @dataclass(frozen=True)
@@ -47,50 +56,66 @@ class Starts:
     inputs: ModelInputs
     objective: Objective
     recipe: Recipe
+    periods_per_year: float
 
     @torch.no_grad()
     def of_own(self, untrained: nn.Module) -> Start:
         """A user's model starts as it was given. Every rank takes the leader's."""
         engine = self.trials.problems.engine
         model = engine.module(untrained)
-        with torch.random.fork_rng([engine.device] if engine.device.type == "cuda" else []):
-            torch.manual_seed(self.recipe.seed)
-            outputs_of(model, self.inputs)  # which gives a lazy module its parameters
+        with seeded(engine.device, self.recipe.seed):
+            outputs = outputs_of(model, self.inputs)  # which gives a lazy module its parameters
         state = {name: values.cpu() for name, values in model.state_dict().items()}
         model.load_state_dict(distributed.from_leader(state))
         require_causal(model, self.inputs)
         trials, xi = self._under(model)
-        aversion = self._aversion(trials, xi) if trials.problems.aversion is None else None
+        aversion = None
+        if self.recipe.learns_cost_aversion and outputs.cost_aversion is None:
+            # The size of its own μ̂ is learned, and does the aversion's work. A grid would find that
+            # an untrained μ̂ is not worth trading on, and then no gradient would reach it.
+            is_sized = outputs.mu_hat is not None
+            aversion = self._neutral_aversion() if is_sized else self._aversion(trials, xi)
         trials = trials.on(trials.problems.having(aversion=aversion))
         noise = tune_kappa(trials, self.objective).noise
         holdings = (
             trials.holdings(trials.walk(xi[None])[0]) if trials.problems.links_dates else None
         )
-        return Start(model, aversion, noise, holdings)
+        is_guided = outputs.mu_hat is not None and self.recipe.validation_share
+        return Start(model, aversion, noise, holdings, self._fading_luck() if is_guided else None)
+
+    def _fading_luck(self) -> Callable[[int], Tensor]:
+        """At first all that a regression leaves unexplained, and by the last step none of it.
+
+        A large model so passes through the regression's estimates on its way to a free fit, and
+        stopping early falls back on those, and not on its random start.
+        """
+        plain = regression.Reliability(self.trials, np.zeros((*self.trials.outcomes.shape, 0)))
+        surprises = self.trials.surprises(plain.expected(np.zeros(0)))
+        return lambda step: (1 - (step / self.recipe.steps) ** FADING) * surprises
 
     @torch.no_grad()
     def of_built_in(self, encoding: Encoding) -> Start:
         """Estimates from a regression, and then the slopes, aversion and level from grids."""
-        model = self._untrained(encoding)
-        levels = BOUNDED_LEVELS if model.bounded else OPEN_LEVELS
-        trials, first = self._under(model)[0], levels.mean()
-        if model.refiner is not None:  # whose estimates are already shrunk, and need little doubt
-            levels = levels[:-2] - 1
-            first = levels[0]
-        model = self._with_slopes(model.having(level=first), trials)
-        aversion = self._aversion(*self._under(model))
+        model, expected = self._with_slopes(self._untrained(encoding))
+        # Refined estimates are already shrunk, and need little doubt.
+        modest = MODEST_LEVEL if model.refiner is None else LEAST_LEVEL
+        trials, xi = self._under(model.having(level=modest))
+        aversion = self._aversion(trials, xi)
         trials = trials.on(trials.problems.having(aversion=aversion))
         if self.recipe.candidate == "identity":
             found = tune_kappa(trials, self.objective)
             return Start(XiModel.identity(found.best), aversion, found.noise, None)
+        levels = BOUNDED_LEVELS if model.bounded else OPEN_LEVELS
+        levels = levels if model.refiner is None else levels[:-1] - 1
         xi = torch.stack([self._under(model.having(level=level))[1] for level in levels])
-        found = GridSearch.of(trials, self.objective, levels, xi)
+        found = GridSearch.of(trials, self.objective, expit(levels), xi)
         holdings = trials.holdings(found.best_weights) if trials.problems.links_dates else None
-        model = model.having(level=found.mean)
-        if model.refiner is None:
+        model = model.having(level=max(logit(found.mean(neutral=0)), LEAST_LEVEL))
+        if model.refiner is None and expected is None:
             return Start(model, aversion, found.noise, holdings)
-        luck = LUCK * trials.surprises()
-        return Start(model, aversion, REFINED_NOISE * found.noise, holdings, luck)
+        noise = found.noise if model.refiner is None else REFINED_NOISE * found.noise
+        luck = LUCK * trials.surprises(expected)
+        return Start(model, aversion, noise, holdings, lambda _: luck)
 
     def _untrained(self, encoding: Encoding) -> XiModel:
         problems, candidate, refiner = self.trials.problems, self.recipe.candidate, None
@@ -108,32 +133,56 @@ class Starts:
         slopes = [PRIOR_SLOPES.get(feature.name, 0.0) for feature in model.features]
         return problems.engine.module(model.having(slopes=slopes))
 
-    def _with_slopes(self, model: XiModel, trials: Trials) -> XiModel:
-        """With a regression's slopes for the features that may speak of the forecasts."""
+    def _with_slopes(self, model: XiModel) -> tuple[XiModel, Tensor | None]:
+        """With a regression's slopes for the features that may speak of the forecasts.
+
+        If it finds any, the outcomes (R, n) that it expects come too.
+        """
         slopes, guess = np.array(model.slopes.tolist()), np.zeros(len(model.features))
         speaks = np.array([each.name not in features.OF_RETURNS for each in model.features], bool)
         # A refiner has already shrunk the forecasts by what that regression would find.
-        if speaks.any() and model.refiner is None:
-            counted = trials.problems.uncertain.cpu().numpy()
-            estimates, outcomes = (each[counted] for each in trials.cross_sections())
-            design = self.inputs.features.cpu().double().numpy()[counted][:, speaks]
-            width = model.features[speaks.argmax()].prior_width
-            guess[speaks] = regression.reliability_slopes(estimates, outcomes, design, width)
+        if not speaks.any() or model.refiner is not None:
+            return model, None
+        design = self.inputs.features.cpu().double().numpy()[..., speaks]
+        reliability = regression.Reliability(self.trials, design)
+        guess[speaks] = reliability.slopes(model.features[speaks.argmax()].prior_width)
         if not guess.any():
-            return model
-        # To shut a poor forecast out takes a steeper ξ than to shrink it, and the gradient is too
-        # rough to find how much steeper.
-        steeper = (model.having(slopes=slopes + steepness * guess) for steepness in STEEPNESSES)
-        xi = torch.stack([self._under(each)[1] for each in steeper])
-        found = GridSearch.of(trials, self.objective, np.log(STEEPNESSES), xi)
-        return model.having(slopes=slopes + math.exp(found.mean) * guess)
+            return model, None
+        steeper = [model.having(slopes=slopes + each * guess) for each in STEEPNESSES]
+        expected = reliability.expected(guess[speaks])
+        return max(steeper, key=lambda each: self._expected_return(each, expected)), expected
+
+    def _expected_return(self, model: XiModel, expected: Tensor) -> float:
+        """Of a model's shape at its best level, if the returns (R, n) are as `expected`.
+
+        To shut a poor forecast out takes a steeper ξ than to shrink it. Realised returns are too
+        noisy to say how much steeper, and a regression's expected ones need few dates.
+        """
+        recent = slice(-STEEPNESS_DATES, None)
+        problems, inputs = self.trials.problems[recent], self.inputs[recent]
+        xi = torch.stack([outputs_of(model.having(level=x), inputs).xi for x in STEEPNESS_LEVELS])
+        earned = problems.solve(xi).weights * expected[recent]
+        return float(earned.sum((1, 2)).max())
 
     def _aversion(self, trials: Trials, xi: Tensor) -> float | None:
         if not self.recipe.learns_cost_aversion:
             return None
-        each = trials.problems.engine.tensor(AVERSIONS)[:, None, None]
-        xi = xi.expand(len(AVERSIONS), -1, -1)
-        return math.exp(GridSearch.of(trials, self.objective, np.log(AVERSIONS), xi, each).mean)
+        neutral = math.log(self._neutral_aversion())
+        logs = np.arange(neutral - math.log(4), math.log(MOST_AVERSION * 1.01), math.log(4))
+        each = trials.problems.engine.tensor(np.exp(logs))[:, None, None]
+        net = (
+            self.objective if self.objective.pays_costs else replace(self.objective, name="utility")
+        )
+        found = GridSearch.of(trials, net, logs, xi.expand(len(logs), -1, -1), each)
+        return math.exp(found.mean(neutral, AVERSION_WIDTH, neutral + math.log(USUAL_AVERSION)))
+
+    def _neutral_aversion(self) -> float:
+        """That which sets a trade's cost against a month's gain, or that until the next rebalance.
+
+        Set against one day's gain, an ordinary spread would stop all trading.
+        """
+        periods = max(self.periods_per_year / 12, float(self.trials.periods.mean()))
+        return min(self.trials.problems.mandate.costs.horizon / periods, 1.0)
 
     def _under(self, model: nn.Module) -> tuple[Trials, Tensor]:
         problems, xi = under(outputs_of(model, self.inputs), self.inputs, self.trials.problems)

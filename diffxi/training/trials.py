@@ -118,10 +118,12 @@ class Trials:
         estimates, outcomes = self.cross_sections()
         return float((estimates * outcomes).sum() / ((estimates**2).sum() or 1))
 
-    def surprises(self) -> Tensor:
-        """The outcomes (R, n) less the estimates, and less each date's mean of that."""
+    def surprises(self, expected: Tensor | None = None) -> Tensor:
+        """The outcomes (R, n) less the `expected` or the estimates, about each date's mean."""
+        if expected is None:
+            expected = self.periods[:, None] * self.problems.estimates
         counted = self.problems.uncertain.to(self.outcomes.dtype)
-        errors = counted * (self.outcomes - self.periods[:, None] * self.problems.estimates)
+        errors = counted * (self.outcomes - expected)
         return errors - counted * errors.sum(1, True) / counted.sum(1, True).clamp(min=1)
 
     def shrunk(self) -> "Trials":

@@ -1,5 +1,6 @@
 """Today's holdings."""
 
+import logging
 from dataclasses import replace
 
 import pandas as pd
@@ -13,6 +14,8 @@ from diffxi.policy.allocation import Book
 from diffxi.policy.costs import CostModel
 from diffxi.policy.mandate import Mandate
 
+logger = logging.getLogger(__name__)
+
 
 def read_book(
     settings: AllocationSettings, mandate: Mandate, assets: list[str], earlier: list[str]
@@ -22,11 +25,13 @@ def read_book(
     if holdings is None and settings.prices is not None:
         holdings = {}  # a first purchase
     if holdings is None:
-        if mandate.links_dates:
+        if mandate.max_turnover is not None or mandate.costs.fund_size:
             warn(
                 "No --holdings were given, so the weights take no account of costs or of any "
                 "turnover limit."
             )
+        elif mandate.costs.aversion:
+            logger.info("No --holdings were given, so no trade's cost is weighed.")
         return None
     is_empty = hasattr(holdings, "keys") and not len(holdings)
     formats = settings.formats(dict.fromkeys([*assets, *earlier]))
