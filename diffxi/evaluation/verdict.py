@@ -4,17 +4,14 @@ import math
 from collections.abc import Iterator, Sequence
 from enum import Enum
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from diffxi.evaluation.figures import Figures
 from diffxi.evaluation.intervals import FEWEST_DATES, Difference
 from diffxi.evaluation.plan import PLAIN, references
 from diffxi.training.objectives import Objective
-
-if TYPE_CHECKING:
-    from diffxi.evaluation.backtest import Backtest
 
 DOUBT = "But the inputs look wrong: see the warnings."
 NAMES = {
@@ -54,8 +51,8 @@ def outcome(lead: Difference, dates: int) -> Outcome:
 class Verdict:
     """The judgement of a finished walk."""
 
-    def __init__(self, walk: "Backtest") -> None:
-        self._walk, self._dates = walk, len(walk.returns)
+    def __init__(self, walk: Figures, doubts_inputs: bool) -> None:
+        self._walk, self._dates, self._doubts_inputs = walk, len(walk.returns), doubts_inputs
         self._reference = references(walk.mandate)[0]
 
     @cached_property
@@ -70,6 +67,10 @@ class Verdict:
             return found
         return {k: Outcome.UNEARNED if each is Outcome.WON else each for k, each in found.items()}
 
+    def name_of(self, rival: str) -> str:
+        """What a sentence calls a rival."""
+        return repr(rival) if rival in self._walk.plan.own_rivals else NAMES[rival]
+
     def _against(self, rival: str) -> Outcome:
         walk = self._walk
         if "learned" in walk.ruined:
@@ -83,7 +84,7 @@ class Verdict:
     def sentences(self, subject: str = "The learned Ξ") -> list[str]:
         """What matters most comes first: ruin, a loss of money, any clear loss, and then a win."""
         walk = self._walk
-        doubt = [DOUBT] if walk.doubts else []
+        doubt = [DOUBT] if self._doubts_inputs else []
         if date := walk.ruined.get("learned"):
             return [f"{subject} was ruined on {date}: it lost all its wealth.", *doubt]
         if self.outcomes[self._reference] is Outcome.SAME and self._reference != "equal_weight":
@@ -129,7 +130,6 @@ class Verdict:
 
     def _on_rivals(self, after_shortfall: bool) -> Iterator[str]:
         """One clause on all the rivals that have not been spoken of, if there is any to give."""
-        walk = self._walk
         is_unsaid = after_shortfall and self._reference == "equal_weight"
         others = {k: x for k, x in self.outcomes.items() if k != self._reference or is_unsaid}
         parts = []
@@ -137,7 +137,7 @@ class Verdict:
             parts.append("is Markowitz’s portfolio, since training found no gain from Ξ")
             others.pop("markowitz")
         for kind, verb in _VERBS.items():
-            names = [walk.name_of(rival) for rival, each in others.items() if each is kind]
+            names = [self.name_of(rival) for rival, each in others.items() if each is kind]
             # Beside a clear result, those that are not are left to the table.
             if names and (kind in (Outcome.LOST, Outcome.WON) or not parts):
                 clause = f"{verb} {_listed(names, 'or' if kind is Outcome.UNCLEAR else 'and')}"

@@ -47,6 +47,7 @@ class SimulatedTrainer:
         self._centred_mu = tensor((mu - mu.mean()) / (mu.std() or 1.0))
         self._spread = rules.spread(self._examples.cpu().numpy())
         start = torch.full_like(self._mu, 2 * math.log(START * math.sqrt(len(mu)) * self._spread))
+        assert self.recipe.learning_rate is not None
         self.descent = Descent(start, self._loss, self.recipe.steps, self.recipe.learning_rate)
 
     def cross_check(self, choice: str) -> str | None:

@@ -141,7 +141,7 @@ def scorecard(walk: Backtest) -> Scorecard:
         figures = "{} [{}, {}]".format(
             *(number(x, "+.2f") for x in (lead.value, lead.low, lead.high))
         )
-        subject = f"{subject} against {walk.name_of(rival)}"
+        subject = f"{subject} against {walk.judgement.name_of(rival)}"
         cards.append(Card(subject, outcome.value, figures, tones.get(outcome, "")))
     if pd.notna(risk := walk.summary["volatility_to_cap"]["learned"]):
         tone = "bad" if risk > profiles.TOLERATED_RISK else ""
@@ -213,7 +213,9 @@ def leads_over(result: Backtest, rival: str) -> Table:
         heading: list(intervals(others, f"{measure}_vs_{rival}", factor))
         for measure, (heading, factor) in _measures(result).items()
     }
-    return _by_strategy(result, f"Every strategy less {result.name_of(rival)}", others.index, cells)
+    return _by_strategy(
+        result, f"Every strategy less {result.judgement.name_of(rival)}", others.index, cells
+    )
 
 
 def comparison_table(runs: pd.DataFrame) -> Table:

@@ -37,6 +37,8 @@ class Descent:
     steps: int
     learning_rate: float
     planned_steps: int | None = None  # over which the rate falls, if it is stopped before them
+    # The true loss, if descent is to end at its start sooner than anywhere worse.
+    judge: Callable[[Tensor], float] | None = None
 
     def stopped_at(self, step: int) -> Self:
         """The same descent, cut short."""
@@ -54,7 +56,10 @@ class Descent:
             bias = 1 - BETA**step
             size = (square / bias).sqrt_().add_(EPSILON)
             moved = state.parameters.addcdiv(mean, size, value=-self.rate(step) / bias)
-            state = AdamState(step, moved.clamp_(lowest, highest), mean, square)
+            moved = moved.clamp_(lowest, highest)
+            if step == self.steps and self.judge:
+                moved = min(moved, self.start, key=self.judge)
+            state = AdamState(step, moved, mean, square)
             yield state
 
     def finish(self) -> Tensor:

@@ -16,10 +16,9 @@ from diffxi.training.trials import Trials
 BOUNDED_KAPPAS = np.array([0, 0.05, 0.1, 0.2, 0.3, 0.45, 0.6, 0.75, 0.9, 1.1, 1.4])
 # Past so many dates × assets, a grid is tried at every third point, and then beside the best.
 _MOST_CELLS_IN_FULL = 2**17
-_EVIDENCE = 2.0  # the log-odds that a lead of one standard error gives a point
 # Taking less risk flatters whatever happened to lose in training. So a point that leaves a tenth
-# of the risk unused must lead by one standard error, and one that leaves more by up to three.
-_UNUSED_RISK_PER_ERROR, _MOST_HANDICAP = 0.1, 3.0
+# of the risk unused must lead by two standard errors, and one that leaves more by up to six.
+_UNUSED_RISK_PER_ERROR, _MOST_HANDICAP = 0.05, 6.0
 
 
 @dataclass(frozen=True)
@@ -73,7 +72,7 @@ class GridSearch:
         usual = np.interp(neutral, self.points, self.risks)
         unused = 1 - self.risks / usual if usual else 0 * self.risks
         handicaps = (unused / _UNUSED_RISK_PER_ERROR).clip(0, _MOST_HANDICAP)
-        handicaps += ((self.points - centre) / width) ** 2 / 2 / _EVIDENCE
+        handicaps += ((self.points - centre) / width) ** 2 / 2
         return weighted_by_evidence(self.points, self.scores / self.noise - handicaps)
 
     def curve(self, name: str) -> pd.Series:
@@ -82,7 +81,7 @@ class GridSearch:
 
 def weighted_by_evidence(points: np.ndarray, scores: np.ndarray) -> float:
     """The mean of some points, given their scores in standard errors."""
-    weights = np.exp(_EVIDENCE * (scores - scores.max()))
+    weights = np.exp(scores - scores.max())
     return float(weights @ points / weights.sum())
 
 

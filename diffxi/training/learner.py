@@ -13,7 +13,7 @@ from diffxi.models.causality import require_causal
 from diffxi.models.encoding import Encoding, Observations
 from diffxi.models.features import Feature
 from diffxi.models.xi import XiModel
-from diffxi.policy.policy import Policy, under
+from diffxi.policy.policy import Policy
 from diffxi.policy.risk_scale import RiskRecord
 from diffxi.progress import Progress, silent
 from diffxi.training import regression
@@ -27,6 +27,7 @@ from diffxi.training.trials import Trials, trial_rows
 
 LEAST_COEFFICIENT = 0.005  # scores are never turned upside down, nor set to nothing
 LEAST_GAIN = 0.5  # over Markowitz, in standard errors, without which ξ is zero
+DIVERSIFYING_RESTRAINT = 0.15
 WARM_UP = 1 / 3  # the share of the trials that the record of risk leaves out
 OWN_RATE, FEW_PARAMETERS = 0.05, 50  # Adam's rate for a user's model of up to so many
 _NAMED_FEATURES = {
@@ -51,6 +52,8 @@ class Learner:
     Attributes:
         stopping: What the dates that were kept back said of the descent's length, if any were.
     """
+
+    descent: Descent
 
     def __init__(
         self, policy: Policy, panel: Panel, recipe: Recipe, progress: Progress = silent
@@ -108,7 +111,7 @@ class Learner:
             seed=recipe.seed,
             luck=start.luck,
         )
-        self.descent: Descent = self._descent()
+        self.descent = self._descent()
 
     def _descent(self) -> Descent:
         recipe, start = self.recipe, self.trainable.start
@@ -116,18 +119,18 @@ class Learner:
         steps = recipe.steps if recipe.candidate != "identity" and len(start) else 0
         # Adam moves every parameter by about its rate, so many together need a lower one.
         rate = recipe.learning_rate or OWN_RATE / max(len(start) / FEW_PARAMETERS, 1) ** 0.5
+        if recipe.model is None:
+            # Under a steep ξ, one date's gradient can throw Adam far from a good start.
+            return Descent(start, self.loss, steps, rate, judge=self.loss.exactly)
         if recipe.optimizer is None or not steps:
             return Descent(start, self.loss, steps, rate)
         shapes = list(self.trainable.shapes.values())
         return OwnDescent(start, self.loss, steps, rate, optimizer=recipe.optimizer, shapes=shapes)
 
-    @torch.no_grad()
     def _earned(self, parameters: Tensor) -> Tensor:
-        """The returns (R,) of all the trials, by the true walk."""
-        charged = self.trials.problems.having(aversion=self._aversion)
-        problems, xi = under(self.trainable.outputs(parameters, self.inputs), self.inputs, charged)
-        trials = self.trials.on(problems)
-        return trials.earned(trials.walk(xi[None])[0], self.objective.pays_costs)
+        """The returns (R,) of all the trials, whichever of them the descent has seen."""
+        charged = self.trials.on(self.trials.problems.having(aversion=self._aversion))
+        return self.loss.earned(parameters, charged, self.inputs)
 
     def fitted(self, parameters: Tensor) -> Fit:
         """The policy that the descent's parameters stand for, with no ξ if that gains nothing."""
@@ -142,19 +145,24 @@ class Learner:
         trials = self.trials.on(problems)
         weights, markowitz = trials.walk(torch.stack([xi, 0 * xi]))
         fit = Fit(policy, trials, xi, weights, markowitz, refines)
-        may_drop_xi = self.recipe.model is None and self.recipe.candidate != "identity"
-        if may_drop_xi and not self._gains(fit):
-            assert isinstance(policy.model, XiModel)
-            policy = replace(policy, model=policy.model.without_restraint())
+        model, has_own_grid = policy.model, self.recipe.candidate == "identity"
+        if type(model) is XiModel and not has_own_grid and not self._keeps_xi(fit, model.restraint):
+            policy = replace(policy, model=model.without_restraint())
             fit = replace(fit, policy=policy, xi=0 * xi, weights=markowitz)
         return replace(fit, policy=self._with_record(fit)) if self.recipe.scales_risk else fit
 
-    def _gains(self, fit: Fit) -> bool:
-        """Whether ξ leads Markowitz on the training dates by enough to be kept."""
+    def _keeps_xi(self, fit: Fit, restraint: float) -> bool:
+        """Whether ξ leads Markowitz on the training dates by more than chance would often give.
+
+        A book that must stay invested is different. Markowitz puts it in a few names, so a
+        restraint that is large enough to spread it is kept unless it trails by that much.
+        """
         weights = torch.stack([fit.weights, fit.markowitz])
         returns = fit.trials.earned(weights, self.objective.pays_costs)
         ours, theirs = self.objective.score(returns).tolist()
-        return ours - theirs > LEAST_GAIN * self.objective.noise(returns)
+        margin = LEAST_GAIN * self.objective.noise(returns)
+        diversifies = not fit.policy.mandate.can_abstain and restraint > DIVERSIFYING_RESTRAINT
+        return ours - theirs > (-margin if diversifies else margin)
 
     def _with_record(self, fit: Fit) -> Policy:
         """With a record of the later trials alone.

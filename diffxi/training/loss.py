@@ -59,7 +59,7 @@ class Loss:
         if step == 1:
             self._forget()
         rows, memory = self._rows(step), memory_of(self.trainable.model)
-        trials = self.trials[rows]
+        trials = (self.trials.discounting(self._luck(step)) if self._luck else self.trials)[rows]
         inputs = self.inputs[0 if memory is None else max(rows.start - memory, 0) : rows.stop]
         with self.trainable.training(self._seed, step):
             outputs = self.trainable.outputs(parameters, inputs)
@@ -76,12 +76,23 @@ class Loss:
         holdings = None if self._holdings is None else self._holdings[rows].clone().requires_grad_()
         weights = self._solved(problems, rows, xi, holdings)
         earned = trials.earned(weights, self.objective.pays_costs, holdings)
-        if self._luck is not None:
-            earned = earned - (problems.active(weights) * self._luck(step)[rows]).sum(-1).mean()
         loss = -self.objective.score(earned) / self.noise
         if holdings is not None:
             loss = self._linked(loss, rows, weights, holdings, _MOST_SWEEPS if is_exact else 0)
         return self.trainable.penalty(parameters) + loss
+
+    def exactly(self, parameters: Tensor) -> float:
+        """The loss by the true walk over all the trials, with luck as at the first step."""
+        trials = self.trials.discounting(self._luck(1)) if self._luck else self.trials
+        earned = self.earned(parameters, trials, self.inputs)
+        return float(self.trainable.penalty(parameters) - self.objective.score(earned) / self.noise)
+
+    @torch.no_grad()
+    def earned(self, parameters: Tensor, trials: Trials, inputs: ModelInputs) -> Tensor:
+        """The returns (R,) of these parameters on any trials, by the true walk."""
+        problems, xi = under(self.trainable.outputs(parameters, inputs), inputs, trials.problems)
+        trials = trials.on(problems)
+        return trials.earned(trials.walk(xi[None])[0], self.objective.pays_costs)
 
     def _forget(self) -> None:
         first = self._first_holdings

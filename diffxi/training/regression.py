@@ -97,6 +97,15 @@ def refined(untrained: Refiner, inputs: ModelInputs, trials: Trials) -> Refiner:
     return refiner
 
 
+def calibrated_estimates(trials: Trials) -> Tensor | None:
+    """The outcomes (R, n) that the estimates predict, or None unless they clearly predict some."""
+    estimates, outcomes = trials.cross_sections()
+    slope, counted = trials.information_coefficient(), trials.problems.uncertain.cpu().numpy()
+    if slope * np.linalg.norm(estimates) <= 2 * outcomes[counted].std():
+        return None
+    return slope * trials.problems.estimates
+
+
 class Reliability:
     """The regression  outcome ≈ b × trust × (estimate − centre),  trust = sigmoid(−θ·features).
 

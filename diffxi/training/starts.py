@@ -83,14 +83,15 @@ class Starts:
         is_guided = outputs.mu_hat is not None and self.recipe.validation_share
         return Start(model, aversion, noise, holdings, self._fading_luck() if is_guided else None)
 
-    def _fading_luck(self) -> Callable[[int], Tensor]:
-        """At first all that a regression leaves unexplained, and by the last step none of it.
+    def _fading_luck(self) -> Callable[[int], Tensor] | None:
+        """At first all that the estimates leave unexplained, and by the last step none of it.
 
-        A large model so passes through the regression's estimates on its way to a free fit, and
-        stopping early falls back on those, and not on its random start.
+        A large model so passes through a regression's fit on its way to a free one, and stopping
+        early falls back on that, and not on its random start. Useless estimates guide nothing.
         """
-        plain = regression.Reliability(self.trials, np.zeros((*self.trials.outcomes.shape, 0)))
-        surprises = self.trials.surprises(plain.expected(np.zeros(0)))
+        if (expected := regression.calibrated_estimates(self.trials)) is None:
+            return None
+        surprises = self.trials.surprises(expected)
         return lambda step: (1 - (step / self.recipe.steps) ** FADING) * surprises
 
     @torch.no_grad()
@@ -108,14 +109,17 @@ class Starts:
         levels = BOUNDED_LEVELS if model.bounded else OPEN_LEVELS
         levels = levels if model.refiner is None else levels[:-1] - 1
         xi = torch.stack([self._under(model.having(level=level))[1] for level in levels])
+        if expected is not None:
+            trials = trials.discounting(LUCK * trials.surprises(expected))
         found = GridSearch.of(trials, self.objective, expit(levels), xi)
         holdings = trials.holdings(found.best_weights) if trials.problems.links_dates else None
-        model = model.having(level=max(logit(found.mean(neutral=0)), LEAST_LEVEL))
-        if model.refiner is None and expected is None:
-            return Start(model, aversion, found.noise, holdings)
-        noise = found.noise if model.refiner is None else REFINED_NOISE * found.noise
-        luck = LUCK * trials.surprises(expected)
-        return Start(model, aversion, noise, holdings, lambda _: luck)
+        # What is put down to luck adds no noise to a mean return.
+        weighed = found if expected is None else replace(found, noise=(1 - LUCK) * found.noise)
+        model = model.having(level=max(logit(weighed.mean(neutral=0)), LEAST_LEVEL))
+        noise, luck = found.noise, trials.luck
+        if model.refiner is not None:
+            noise, luck = REFINED_NOISE * noise, LUCK * trials.surprises()
+        return Start(model, aversion, noise, holdings, None if luck is None else lambda _: luck)
 
     def _untrained(self, encoding: Encoding) -> XiModel:
         problems, candidate, refiner = self.trials.problems, self.recipe.candidate, None

@@ -15,6 +15,7 @@ from diffxi.training.objectives import Objective
 
 FEWEST_VALIDATION_TRIALS = 6
 _MOST_SCORED_STEPS = 20
+_SHARPNESS = 2.0  # the log-odds that a lead of one standard error gives a step
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,9 @@ def early_stopping(
 ) -> Stopping:
     """The step to stop at: the mean of all, weighted by the evidence of the last `kept` trials.
 
+    Stopping late costs more than stopping early, so the last step must lead the first by a standard
+    error to count as much.
+
     Args:
         descent: On the trials before those.
         earned: The returns of all the trials, under some parameters.
@@ -57,5 +61,6 @@ def early_stopping(
     parts = {"training": by_step[:, :-kept], "validation": by_step[:, -kept:]}
     scores = {name: objective.score(part).tolist() for name, part in parts.items()}
     curves = pd.DataFrame(scores, pd.Index(returns, name="step"))
-    evidence = curves["validation"].to_numpy() / objective.noise(parts["validation"])
-    return Stopping(round(weighted_by_evidence(curves.index.to_numpy(), evidence)), kept, curves)
+    steps, noise = curves.index.to_numpy(), objective.noise(parts["validation"])
+    evidence = curves["validation"].to_numpy() / noise - steps / descent.steps
+    return Stopping(round(weighted_by_evidence(steps, _SHARPNESS * evidence)), kept, curves)

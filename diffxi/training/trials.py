@@ -31,6 +31,7 @@ class Trials:
     outcomes: Tensor  # (R, n), up to the next rebalance, with zero for a missing return
     risk_free: Tensor  # (R,)
     periods: Tensor  # (R,): for which each portfolio is held
+    luck: Tensor | None = None  # (R, n): a part of the outcomes whose mean is not to count
 
     @classmethod
     def of(cls, policy: Policy, panel: Panel, features: list[str]) -> tuple["Trials", Observations]:
@@ -58,12 +59,17 @@ class Trials:
         return len(self.problems)
 
     def __getitem__(self, rows: slice) -> "Trials":
-        own = (each[rows] for each in (self.outcomes, self.risk_free, self.periods))
-        return Trials(self.problems[rows], *own)
+        luck = None if self.luck is None else self.luck[rows]
+        return Trials(
+            self.problems[rows], self.outcomes[rows], self.risk_free[rows], self.periods[rows], luck
+        )
 
     def on(self, problems: Problems) -> "Trials":
         """With the same dates' problems under other terms."""
         return replace(self, problems=problems)
+
+    def discounting(self, luck: Tensor) -> "Trials":
+        return replace(self, luck=luck)
 
     @property
     def opening(self) -> bool:
@@ -85,6 +91,8 @@ class Trials:
         costs = held_for(self.problems.costs, self.periods[:, None])
         entries = ledger.settle(weights, holdings, self.outcomes, costs)
         returns = entries.net if net else entries.gross
+        if self.luck is not None:
+            returns = returns - (self.problems.active(weights) * self.luck).sum(-1).mean(-1, True)
         if (benchmark := self.problems.region.benchmark) is not None:
             return returns - (benchmark * self.outcomes).sum(-1)
         return returns - self.risk_free * weights.sum(-1)

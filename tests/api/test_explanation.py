@@ -29,6 +29,8 @@ def explained(request, learned, amounts):
     else:
         tight = {"max_turnover": 0.2} if request.param == "tight turnover" else {}
         own, settings = learned, {"holdings": amounts, **tight}
+    if not own.xi.any():  # which would leave its charge untested
+        own = replace(own, xi=own.xi + np.linspace(1e-6, 1e-5, len(own.xi)), model=None)
     return own, diffxi.allocate(own, **settings)
 
 
@@ -44,6 +46,7 @@ def test_each_charge_is_the_slope_of_its_own_term(explained):
     names, charges = learned.assets, result.charges.loc[learned.assets]
     active = (result.weights - (0 if result.benchmark is None else result.benchmark))[names]
     xi = result.xi[names]
+    assert xi.any()
     slope = xi * active / (xi @ active**2) ** 0.5
     np.testing.assert_allclose(charges["estimation"], slope, atol=1e-8)
     marginal_risk = learned.sigma @ active

@@ -28,9 +28,8 @@ def test_a_setting_without_effect_draws_a_warning(returns, warned, setting, valu
 
 
 def test_a_backtest_says_that_the_identity_was_asked_for(returns):
-    verdict = diffxi.backtest(returns, history=100, **BRIEF).verdict
-    assert "asked for" in verdict
-    assert "kept at every refit" not in verdict
+    judgement = diffxi.backtest(returns, history=100, **BRIEF).judgement
+    assert "asked for" in " ".join(judgement.notes())
 
 
 @pytest.mark.parametrize("unknown", ["leverage", "universe", "lookahead"])

@@ -50,7 +50,7 @@ def test_the_folder_is_as_documented_and_its_config_repeats_the_run(returns_file
     np.testing.assert_allclose(table["sqrt_xi"] ** 2, table["xi"])
     record = json.loads((out / "xi.json").read_text())
     facts = [record[key] for key in ("format_version", "period", "window", "trials", "last_date")]
-    assert facts == [3, "month", 24, "simulated", "2009-12-31"]
+    assert facts == [4, "month", 24, "simulated", "2009-12-31"]
     scores = pd.read_csv(out / "checkpoints.csv")
     assert scores["step"].tolist() == [0, 4, 8, 10]
     assert list(scores)[1:5] == ["loss", "gap_closed", "theorem3_loss", "theorem3_distance"]
@@ -165,7 +165,7 @@ def test_replacing_a_backtest_spares_other_files_and_its_own_input(returns, tmp_
         (tmp_path / name).touch()
     diffxi.backtest(returns, **walk)
     assert {"weights/live.csv", ".download.partial"} < contents(tmp_path).keys()
-    diffxi.fit(returns, out=tmp_path, overwrite=True, **QUICK)
+    diffxi.fit(returns[:110], out=tmp_path, overwrite=True, **QUICK)
     with pytest.raises(DiffxiError, match="is an input"):
         diffxi.backtest(returns, xi=tmp_path, **walk)
 

@@ -9,6 +9,7 @@ import pytest
 
 import diffxi
 from diffxi import DiffxiError
+from diffxi.report.walk_tables import backtest_tables
 from diffxi.storage.files import write_table
 from tests import desk
 from tests.support import BRIEF, monthly
@@ -58,12 +59,13 @@ def test_an_infeasible_cap_offers_cash_which_works(returns):
     assert not infeasible(returns.assign(Bill=0.002), risk_free="Bill")
 
 
-def test_the_verdict_names_a_published_rule_that_did_best():
+def test_the_table_of_leads_names_a_published_rule_that_did_best():
     walk = desk.walked()
     for name, named in (("chi_square", True), ("markowitz", False)):
         lucky = replace(walk, returns=walk.returns.assign(**{name: walk.returns["learned"] + 0.01}))
-        assert ("best score of all: the χ² ellipsoid" in lucky.verdict) == named
-        assert ("published rule" in lucky.verdict) == named
+        note = backtest_tables(lucky)[1].note
+        assert ("best score of all: the χ² ellipsoid" in note) == named
+        assert ("published rule" in note) == named
 
 
 @pytest.mark.parametrize("argument", ["returns", "estimates", "benchmark", "features"])

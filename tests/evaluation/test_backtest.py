@@ -14,7 +14,7 @@ WALK = {"history": 60, "window": 12, "refit_every": 20, "steps": 5, "cross_check
 @pytest.mark.parametrize("own_forecasts", [False, True])
 def test_no_strategy_sees_the_future(returns, row, own_forecasts):
     forecasts = monthly(seed=1) / 5 if own_forecasts else None
-    settings = WALK | {"candidate": "free", "xi": diffxi.fit(monthly(seed=3), **QUICK)}
+    settings = WALK | {"candidate": "free", "xi": diffxi.fit(monthly(seed=3)[:60], **QUICK)}
     before = diffxi.backtest(returns, forecasts, **settings)
     returns.iloc[row:] = 2 * monthly(seed=2).iloc[row:]
     returns.iloc[row:, 3] = np.nan
@@ -28,7 +28,9 @@ def test_no_strategy_sees_the_future(returns, row, own_forecasts):
 
 
 def test_weights_and_figures_match_a_plain_calculation(returns):
-    result = diffxi.backtest(returns, cost_bps=25, max_weight=0.6, covariance="auto", **WALK)
+    result = diffxi.backtest(
+        returns, cost_bps=25, cost_aversion=0, max_weight=0.6, covariance="auto", **WALK
+    )
     past, date = returns[35:95], returns.index[95]
     mu_hat, sigma = past[-12:].mean().to_numpy(), past.cov().to_numpy()
     xis = {
@@ -88,10 +90,11 @@ def test_an_infeasible_cap_falls_back_and_is_counted(returns):
     np.testing.assert_allclose(result.weights["learned"][result.fell_back], safest, atol=1e-9)
 
 
-def test_a_fixed_export_keeps_its_bounds_and_warns_of_dates_it_saw(returns):
+def test_a_fixed_export_keeps_its_bounds_and_is_tested_on_later_dates(returns):
     settings = QUICK | {"window": 12, "max_weight": 0.4, "candidate": "free"}
     learned = diffxi.fit(returns[:70], **settings)
-    result = diffxi.backtest(returns[list("DCBA")], xi=learned, **WALK)
+    as_sampled = {"cost_aversion": 0, "covariance": "sample"}
+    result = diffxi.backtest(returns[list("DCBA")], xi=learned, **as_sampled, **WALK)
     past = returns[59:119]
     expected = learned.weights(
         past[-12:].mean(), past.cov(), cases.usual_cap(past.cov().to_numpy())
@@ -100,7 +103,8 @@ def test_a_fixed_export_keeps_its_bounds_and_warns_of_dates_it_saw(returns):
     assert (
         result.weights["fixed"].max(axis=None) <= 0.4 < result.weights["markowitz"].max(axis=None)
     )
-    assert "10 of the 60 dates tested are in-sample" in result.warnings[0]
+    assert result.returns.index.equals(returns.index[70:])
+    assert "begins on 2005-11-30, and not on 2005-01-31" in " ".join(result.warnings)
     assert not diffxi.backtest(returns, xi=diffxi.fit(returns[:60], **settings), **WALK).warnings
     with pytest.raises(DiffxiError, match="unknown 'E'"):
         diffxi.backtest(returns.assign(E=returns["A"] / 2), xi=learned, **WALK)

@@ -56,9 +56,10 @@ def test_every_strategy_pays_each_date_s_own_costs(walk):
 def test_a_date_s_weights_are_cvxpy_s(walk):
     date, weights = RETURNS.index[66], walk.weights["markowitz"]
     past, held = RETURNS[6:66], (weights - walk.trades("markowitz")).loc[date].to_numpy()
+    aversion = walk.cost_aversion[date]
     impact = past[-24:].std() / 21**0.5 * (SIZE / VOLUMES.loc[date]) ** 0.5
     x = cp.Variable(6)
-    costs = 5e-4 * cp.norm1(x - held) + impact.to_numpy() @ cp.abs(x - held) ** 1.5
+    costs = aversion * (5e-4 * cp.norm1(x - held) + impact.to_numpy() @ cp.abs(x - held) ** 1.5)
     costs += FEES.iloc[-1].to_numpy() / 12e4 @ cp.neg(x) + 4 * cp.quad_form(
         x, past.cov().to_numpy()
     )

@@ -138,7 +138,7 @@ def test_rivals_fit_the_mandate(walked):
     mandate, result, _ = walked
     reference = "benchmark" if "benchmark" in mandate else "cash"
     assert set(result.returns) == {*OPTIMISED, reference, "plain", "tilt"}
-    assert "Markowitz" in result.verdict.split(":")[0]
+    assert "Markowitz" in result.verdict
     assert reference in result.verdict
     assert "times the cap" in result.verdict
     assert "equal weight" not in result.verdict
@@ -149,10 +149,14 @@ def test_the_xi_file_gives_the_learned_weights_in_another_program():
     date = RETURNS.index[HISTORY + 17]
     xi = result.xi.loc[date].dropna()
     past = RETURNS.loc[:date, xi.index][-HISTORY - 1 : -1]
-    sigma = diffxi.data.covariance.blend(past.to_numpy(), 12)
+    sigma = diffxi.data.covariance.shrunk(past.to_numpy(), 12).dense()
     mu_hat = FORECASTS.loc[date, "forecast"][xi.index]
     cap = 0.05**2 / 12 / result.risk_scale[date]
-    weights = diffxi.robust_weights(mu_hat, xi, sigma, cap, budget=0, min_weight=-np.inf)
+    costs = {
+        "holdings": result.holdings.loc[date, xi.index],
+        "cost": result.cost_aversion[date] / 1e3,
+    }
+    weights = diffxi.robust_weights(mu_hat, xi, sigma, cap, budget=0, min_weight=-np.inf, **costs)
     np.testing.assert_allclose(result.weights["learned"].loc[date, xi.index], weights, atol=1e-8)
 
 
@@ -176,9 +180,10 @@ def test_a_refit_is_fit_on_the_same_rows_and_then_allocate(mandate):
     assert set(past.iloc[0].isna().astype(int) - past.iloc[-1].isna()) == {-1, 0, 1}  # both ways
     learned = diffxi.fit(past, FORECASTS, **mandate, **TRAINING)
     fresh = {name: mandate[name] for name in ("benchmark", "risk_model") if name in mandate}
+    held = result.holdings.iloc[16]
     for allocation in (
-        diffxi.allocate(learned),
-        diffxi.allocate(learned, past, FORECASTS, **fresh),
+        diffxi.allocate(learned, holdings=held),
+        diffxi.allocate(learned, past, FORECASTS, holdings=held, **fresh),
     ):
         weights = allocation.weights.reindex(RETURNS.columns, fill_value=0)
         np.testing.assert_allclose(weights, result.weights["learned"].iloc[16], atol=1e-8, rtol=0)

@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 from arch.bootstrap import StationaryBootstrap
 
-from diffxi.evaluation import verdict
 from diffxi.evaluation.intervals import RESAMPLES, Bootstrap, Difference, tail_share
+from diffxi.evaluation.verdict import Outcome, outcome
 from diffxi.training.objectives import Objective
 
 
@@ -29,21 +29,13 @@ def test_an_interval_on_four_years_covers_about_as_often_as_it_says():
 
 
 @pytest.mark.parametrize(
-    ("low", "high", "dates", "words"),
+    ("low", "high", "dates", "expected"),
     [
-        (0.001, 0.003, 60, "differs by +2.4 points a year (95% interval +1.2 to +3.6)"),
-        (-0.001, 0.005, 60, "not clearly better"),
-        (-0.00003, 0.003, 60, "interval -0.04 to +3.60"),
-        (-0.003, -0.001, 60, "lost to"),
-        (0.001, 0.003, 10, "too few"),
+        (0.001, 0.003, 60, Outcome.WON),
+        (-0.00003, 0.003, 60, Outcome.UNCLEAR),
+        (-0.003, -0.001, 60, Outcome.LOST),
+        (0.001, 0.003, 10, Outcome.UNCLEAR),
     ],
 )
-def test_the_verdict_claims_only_what_the_interval_supports(low, high, dates, words):
-    lead = Difference((low + high) / 2, low, high, 1.0)
-    sentence = verdict.comparison(lead, dates, Objective(), 12)
-    assert words in sentence
-    assert (
-        verdict.is_win(lead, dates)
-        == ("Ξ beat the tuned κI" in sentence)
-        == (low > 0 and dates > 10)
-    )
+def test_an_outcome_is_only_what_the_interval_supports(low, high, dates, expected):
+    assert outcome(Difference((low + high) / 2, low, high, 1.0), dates) is expected

@@ -22,7 +22,7 @@ def returns():
 def exports(returns):
     """Each kind of Ξ that a library may be handed."""
     quick = {"window": 24, "covariance": "auto", "cross_check": "never"}  # as skfolio has Σ
-    base = diffxi.fit(returns, candidate="identity", **quick)
+    base = diffxi.fit(returns, candidate="identity", cost_aversion=0, **quick)
     uneven = pd.Series(1e-4 * np.array([0.2, 3, 1, 9, 0.5, 2]), NAMES, name="xi")
     least = 1 / np.linalg.inv(base.sigma).sum()
     binding = replace(base, xi=uneven, max_variance=(least + base.sigma.to_numpy().mean()) / 2)

@@ -11,6 +11,7 @@ from torch import nn
 
 import diffxi
 from diffxi import DiffxiError, ModelOutputs
+from diffxi.report.walk_tables import scorecard
 from tests.support import BRIEF, contents, monthly, torchrun
 
 NAMES = list("ABCDEF")
@@ -84,7 +85,7 @@ def test_a_stored_model_trades_as_its_backtest_did(tmp_path):
 
 
 def test_a_run_with_a_model_resumes_exactly(tmp_path):
-    given = BOOK | {"out": tmp_path, "checkpoint_every": 2}
+    given = BOOK | {"out": tmp_path, "checkpoint_every": 2, "validation_share": 0}
     whole = diffxi.fit(RETURNS, FORECASTS, model=Remembering(), **given)
     before = contents(tmp_path)
     for name in ("xi.json", "report.html", "checkpoints/step_0000004.safetensors"):
@@ -151,22 +152,21 @@ def test_an_estimator_of_sigma_is_fitted_on_each_past(tmp_path):
     diffxi.fit(RETURNS[:48], covariance=OAS(), history=48, **BRIEF).save(tmp_path / "xi.json")
     with pytest.raises(DiffxiError, match="covariance=estimator"):
         diffxi.allocate(tmp_path / "xi.json", RETURNS[:55], refresh_sigma=True)
-    result = diffxi.allocate(
-        tmp_path / "xi.json", RETURNS[:55], refresh_sigma=True, covariance=OAS()
-    )
+    fresh = {"refresh_sigma": True, "holdings": walk.holdings.iloc[7]}
+    result = diffxi.allocate(tmp_path / "xi.json", RETURNS[:55], covariance=OAS(), **fresh)
     np.testing.assert_allclose(result.weights, walk.weights["learned"].iloc[7], atol=1e-8)
     loaded = diffxi.load(tmp_path / "walk", covariance=OAS())
     np.testing.assert_allclose(loaded.terms(RETURNS.index[55])["sigma"], expected)
 
 
 def test_an_objective_is_trained_on_and_judges_the_walk():
-    given = BOOK | WALK | {"history": 30, "refit_every": 30, "risk_scale": 1}
+    given = BOOK | WALK | {"history": 30, "refit_every": 30, "risk_scale": 1, "cost_aversion": 1}
     own = diffxi.backtest(RETURNS, FORECASTS, objective=torch.mean, **given)
     net = diffxi.backtest(RETURNS, FORECASTS, objective="net", **given)
     assert own.refits["kappa"].tolist() == net.refits["kappa"].tolist()
     lead = own.lead("objective", "markowitz", "cash")
     assert vars(lead) == pytest.approx(vars(net.lead("objective", "markowitz", "cash")))
-    assert "your objective" in own.verdict
+    assert "your objective" in scorecard(own).note
     for faulty, named in (
         (lambda x: x, "one number"),
         (lambda x: x.detach().mean(), "no gradient"),

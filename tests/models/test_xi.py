@@ -14,7 +14,7 @@ QUALITY = np.array([[1.0, 2, 4, 8, np.nan, 16]])
 
 def xi_of(level, mu=MU, quality=QUALITY, **options):
     everyone, features = np.ones((1, 6), bool), (Feature("error"),)
-    known = mu[None], np.ones((1, 6)), everyone, everyone, None, {"error": quality}, {}
+    known = mu[None], np.ones((1, 6)), everyone, everyone, 0 * quality, None, {"error": quality}, {}
     inputs = Encoding(features).inputs(Observations(list("ABCDEF"), *known), torch.tensor)
     return XiModel(features, **options).having(level=level, slopes=[2.0])(inputs).xi.detach()[0]
 

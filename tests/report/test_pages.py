@@ -91,8 +91,8 @@ def test_the_verdict_comes_first_and_every_table_follows(subject):
     _, html, lead, tables = subject
     page = Page(html)
     assert len(lead) > 1
-    start = page.texts.index(lead[0])
-    assert page.texts[start : start + len(lead)] == lead
+    places = [page.texts.index(text) for text in lead]
+    assert places == sorted(places)
     assert page.texts[2].startswith(lead[0][:30])  # after the title and its one line
     assert page.text.index(lead[-1]) < page.text.index(" ".join(tables[0].rows[0]))
     for table in tables:

@@ -31,7 +31,7 @@ def on_a_dated_mandate():
     }
     costs = {"fund_size": 1e8, "volumes": 1e8 * (2 + RETURNS), "borrow_bps": 80}
     book = {"budget": "free", "min_weight": -0.5, "risk_aversion": 6, "rebalance_every": 2}
-    return diffxi.backtest(RETURNS, **limits, **costs, **book, **WALK)
+    return diffxi.backtest(RETURNS, cost_aversion=1, **limits, **costs, **book, **WALK)
 
 
 @pytest.fixture(scope="module", params=["desk", "dated mandate", "undated"])

@@ -170,7 +170,7 @@ def test_json_may_be_reformatted_but_not_edited_or_newer(tmp_path):
     record, path = json.loads((SAMPLES / "v1/run/xi.json").read_text()), tmp_path / "xi.json"
     path.write_text(json.dumps(record | {"periods_per_year": 12}, indent=4, sort_keys=True))
     assert diffxi.load(path).xi.tolist() == record["xi"]
-    for edit, cause in (({"max_variance": 1}, "edited"), ({"format_version": 4}, "upgrade")):
+    for edit, cause in (({"max_variance": 1}, "edited"), ({"format_version": 99}, "upgrade")):
         path.write_text(json.dumps(record | edit))
         with pytest.raises(DiffxiError, match=cause):
             diffxi.load(path)

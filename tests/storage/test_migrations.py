@@ -23,17 +23,18 @@ def test_an_unfinished_historical_run_with_gaps_is_finished_by_today_s_learner(s
     assert "An earlier release began this run" in caplog.text
 
 
-def test_an_unfinished_backtest_keeps_the_refits_that_it_has(samples):
+def test_an_unfinished_backtest_is_walked_again_by_today_s_learner(samples, warned):
     folder = samples / "backtest"
     stored = pd.read_csv(folder / "returns.csv", index_col=0)
     max(folder.glob("checkpoints/*")).unlink()
+    expected = diffxi.backtest(config=folder / "config.toml")
     result = diffxi.backtest(out=folder, resume=True)
-    np.testing.assert_allclose(result.returns[:2], stored[:2])
+    assert "An earlier release began this backtest" in warned()
+    assert result.returns.equals(expected.returns)
     untrained = ["markowitz", "equal_weight", "min_variance", "paper_rule", "chi_square"]
     np.testing.assert_allclose(result.returns[untrained], stored[untrained])
-    assert result.xi.isna().all(axis=1).tolist() == [True, True, False, False]
-    assert "An earlier release walked 2 of these dates" in " ".join(result.warnings)
     assert diffxi.backtest(out=folder, resume=True).returns.equals(result.returns)
+    assert "earlier release" not in warned()
 
 
 @pytest.mark.parametrize(

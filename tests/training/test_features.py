@@ -105,13 +105,8 @@ def test_batched_steps_settle_on_the_gradient_of_the_true_walk(limits):
         parameters = point.clone().requires_grad_()
         loss(parameters, step).backward()
 
-    def walked(at):
-        fit = learner.fitted(at)
-        score = loss.objective.score(fit.trials.earned(fit.weights, net=True))
-        return float(learner.trainable.penalty(at) - score / loss.noise)
-
     steps = 1e-6 * torch.eye(len(point), dtype=point.dtype)
-    expected = [(walked(point + step) - walked(point - step)) / 2e-6 for step in steps]
+    expected = [(loss.exactly(point + step) - loss.exactly(point - step)) / 2e-6 for step in steps]
     assert parameters.grad.tolist() == pytest.approx(expected, abs=1e-4)
 
 

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -38,7 +40,7 @@ def test_uneven_forecasts_are_learned_with_no_feature_given():
         result = run(*forecast_market(SIGMA, noise, 720, seed=seed)[:2])
         closed.append(gap_closed(result.learned, SIGMA, noise))
         supported = result.held_out.walk.summary.loc["learned", "utility_vs_tuned_identity_low"] > 0
-        assert ("Ξ beat the tuned κI" in result.learned.verdict) == supported
+        assert bool(re.search(r"It beat [^.]*the tuned κI", result.learned.verdict)) == supported
         assert result.learned.origin.beat_tuned_identity == supported
         assert result.learned.effects.loc["forecast variance", "low"] > 1
     assert np.mean(closed) > 0.4

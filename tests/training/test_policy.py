@@ -43,7 +43,7 @@ def test_plain_is_markowitz_with_nothing_learned():
     ours = diffxi.backtest(RETURNS, FORECASTS, refine_estimates=True, **BOOK, **WALK)
     bare = diffxi.backtest(RETURNS, FORECASTS, risk_scale=1, cost_aversion=1, **BOOK, **WALK)
     np.testing.assert_allclose(ours.weights["plain"], bare.weights["markowitz"], atol=1e-9)
-    assert "the plain optimiser" in ours.verdict
+    assert "plain" in ours.judgement.outcomes
 
 
 POLICIES = {
