@@ -115,7 +115,7 @@ def true_sharpe_ratios(widths: tuple[int, ...], seed: int) -> list[float]:
 
 
 def network() -> None:
-    columns = "Parameters", "Network", "Regression", "Share %", "Least share %"
+    columns = "Parameters", "Network", "Regression", "Share %"
     heading("One weak signal among eight: Sharpe ratios", "Hidden units", *columns)
     for widths in ((500,), (64, 64)):
         seeds = range(FIRST_SEED, FIRST_SEED + 12)
@@ -124,7 +124,7 @@ def network() -> None:
             " and ".join(map(str, widths)),
             f"{sum(each.numel() for each in Network(*widths).parameters()):,}",
             *(f"{x.mean():.2f}" for x in (ours, theirs)),
-            *(f"{100 * x:.0f}" for x in (ours.mean() / theirs.mean(), (ours / theirs).min())),
+            f"{100 * ours.mean() / theirs.mean():.0f}",
         )
 
 

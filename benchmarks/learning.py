@@ -10,6 +10,7 @@ import contextlib
 import io
 import logging
 import os
+import re
 import sys
 import tempfile
 from collections.abc import Iterable
@@ -147,17 +148,16 @@ def noise_case(seed: int) -> diffxi.LearnedXi:
     return diffxi.fit(market["returns"], market["forecasts"], features=market["features"], **QUIET)
 
 
+def show_claims(title: str, verdicts: list[str]) -> None:
+    rivals = "equal weight", "Markowitz", "the tuned κI", "the plain optimiser"
+    claims = [sum(bool(re.search(f"beat [^.]*{k}", each)) for each in verdicts) for k in rivals]
+    heading(f"{title}: claims to have beaten", "Seeds", *rivals, "any of them")
+    show(len(verdicts), *claims, sum("beat" in each for each in verdicts))
+
+
 def noise() -> None:
-    fits = [noise_case(FIRST_SEED + seed) for seed in range(60)]
-    heading(
-        "Pure noise, with useless features",
-        "Seeds",
-        "Beat κI",
-        "Beat Markowitz",
-        "Beat equal weight",
-    )
-    rivals = "the tuned κI", "Markowitz", "equal weight"
-    show(len(fits), *(sum(f"Ξ beat {rival}" in fit.verdict for fit in fits) for rival in rivals))
+    verdicts = [str(noise_case(FIRST_SEED + seed).verdict) for seed in range(100)]
+    show_claims("Pure noise, with useless features", verdicts)
 
 
 def mean_leads(results: Iterable[Backtest]) -> list[str]:

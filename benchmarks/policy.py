@@ -7,13 +7,12 @@ FOLDER must hold.
 """
 
 import logging
-import re
 import sys
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from learning import FIRST_SEED, NEUTRAL, QUIET, data, heading, show
+from learning import FIRST_SEED, NEUTRAL, QUIET, data, heading, show, show_claims
 
 import diffxi
 from diffxi.data.market import feature_market, synthetic_market
@@ -201,15 +200,7 @@ def idle_verdict(seed: int) -> str:
 
 def idle() -> None:
     verdicts = [idle_verdict(FIRST_SEED + seed) for seed in range(100)]
-    rivals = "Markowitz", "the tuned κI", "equal weight", "the plain optimiser"
-    claims = np.array(
-        [
-            [bool(re.search(f"(Ξ|policy) beat {rival}", each)) for rival in rivals]
-            for each in verdicts
-        ]
-    )
-    heading("Useless signals and features: claims to have beaten", "Seeds", *rivals, "any of them")
-    show(len(verdicts), *claims.sum(0).tolist(), int(claims.any(1).sum()))
+    show_claims("Useless signals and features", verdicts)
 
 
 if __name__ == "__main__":

@@ -51,11 +51,14 @@ def blend(returns: np.ndarray, periods_per_year: float) -> np.ndarray:
     return sigma + np.diag(_RIDGE * relative.clip(0) + unexplained)
 
 
-def shrunk(returns: np.ndarray, periods_per_year: float, factors: int | None = None) -> Factors:
-    """Recency-weighted variances, with correlations that are shrunk toward one factor's.
+def shrunk(
+    returns: np.ndarray, periods_per_year: float, most_factors: int | None = None
+) -> Factors:
+    """Recency-weighted variances, with the correlations' principal components shrunk.
 
-    The shrinkage is the one that best predicts each date from the others. The loadings are the
-    principal components, or the leading `factors` of them. Each asset keeps its variance.
+    The shrinkage is the one that best predicts each date from the others. What it takes from the
+    components goes to the diagonal, so each asset keeps its variance. A component counts only as
+    far as it stands above that diagonal, and so the data also choose the number of factors.
     """
     returns = returns[~np.isnan(returns).all(1)]
     lives = np.array(BLEND_HALF_LIVES) * max(periods_per_year, 4)
@@ -66,10 +69,11 @@ def shrunk(returns: np.ndarray, periods_per_year: float, factors: int | None = N
     varies = size > _ROUNDING * abs(returns).max(0)
     scores = centred / np.where(varies, size, np.inf)
     eigenvalues, by_date = _principal_components(scores)
-    shrinkage = _cross_validated_shrinkage(eigenvalues, by_date, weights, int(varies.sum()))
-    # The first component is the market, if there is one. Shrunk, a long book would seem too safe.
-    loadings = scores.T @ by_date[:, :factors]
-    loadings[:, 1:] *= np.sqrt(1 - shrinkage)
+    shrinkage, ridge = _cross_validated(eigenvalues, by_date, weights, int(varies.sum()))
+    kept = 1 - shrinkage - ridge / eigenvalues
+    kept[:1] = 1  # the market, if there is one. Were it shrunk, a long book would seem too safe
+    kept = kept[kept > 0][:most_factors]
+    loadings = scores.T @ by_date[:, : len(kept)] * np.sqrt(kept)
     volatility = size / np.sqrt(1 - weights @ weights)
     specific = (1 - (loadings**2).sum(1)).clip(_LEAST_UNSHARED) * volatility**2
     return Factors(loadings * volatility[:, None], specific + unexplained)
@@ -84,18 +88,18 @@ def _principal_components(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return values, vectors if is_wide else scores @ vectors / np.sqrt(values)
 
 
-def _cross_validated_shrinkage(
+def _cross_validated(
     eigenvalues: np.ndarray, by_date: np.ndarray, weights: np.ndarray, assets: int
-) -> float:
-    """The δ of (1 − δ)·C + δ·s·I with the best normal likelihood of dates left out in turn.
+) -> tuple[float, float]:
+    """δ and δ·s, such that (1 − δ)·C + δ·s·I best predicts each date when it is left out of C.
 
-    s is the share of the variance that the first component leaves. Leaving a date out changes C by
-    rank one, so one decomposition serves every date and every δ.
+    s is the mean eigenvalue after the first, and the measure is the normal likelihood. Leaving a
+    date out changes C by rank one, so one decomposition serves every date and every δ.
     """
-    kept, rest = 1 - _SHRINKAGES, 1 - weights[:, None]
-    ridges = _SHRINKAGES * max(eigenvalues[1:].sum() / max(assets - 1, 1), _LEAST_UNSHARED)
+    typical = max(eigenvalues[1:].sum() / max(assets - 1, 1), _LEAST_UNSHARED)
+    kept, ridges = 1 - _SHRINKAGES, typical * _SHRINKAGES
     spectra = np.outer(eigenvalues, kept) + ridges
-    distances = (by_date**2 * eigenvalues) @ (1 / spectra) / rest  # (dates, shrinkages)
+    distances = (by_date**2 * eigenvalues) @ (1 / spectra) / (1 - weights[:, None])  # (dates, δ)
     remaining = (1 - kept * distances).clip(_ROUNDING)  # of the determinant, without that date
     log_determinants = np.log(spectra).sum(0) + (assets - len(eigenvalues)) * np.log(ridges)
     losses = log_determinants + weights @ np.log(remaining) + (distances / remaining).sum(0)
@@ -104,7 +108,8 @@ def _cross_validated_shrinkage(
     before, at, after = losses[best - 1 : best + 2]
     bend = before - 2 * at + after
     place = best + (before - after) / (2 * bend) if bend > 0 else losses.argmin()
-    return float(np.exp(np.interp(place, np.arange(len(losses)), np.log(_SHRINKAGES))))
+    shrinkage = float(np.exp(np.interp(place, np.arange(len(losses)), np.log(_SHRINKAGES))))
+    return shrinkage, typical * shrinkage
 
 
 def by_estimator(returns: np.ndarray, estimator: Any) -> np.ndarray:

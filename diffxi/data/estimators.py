@@ -104,7 +104,7 @@ class Estimators:
 
 
 def affordable_factors(assets: int) -> int:
-    """As many as keep a solve, at assets × factors², to the cost of the largest dense Σ.
+    """The most that keep a solve, at assets × factors², to the cost of the largest dense Σ.
 
     Just past that size this leaves none out, so the estimate does not jump there.
     """

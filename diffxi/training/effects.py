@@ -116,6 +116,8 @@ def feature_effects(learner: Learner, fit: Fit) -> pd.DataFrame | None:
     slopes, noise, engine = np.array(model.slopes.tolist()), learner.loss.noise, fit.policy.engine
 
     def earned(others: np.ndarray) -> Tensor:
+        if not model.restraint:  # so that no slope changes a portfolio
+            return fit.trials.earned(fit.weights.expand(len(others), -1, -1), objective.pays_costs)
         models = (engine.module(model.having(slopes=each)) for each in others)
         xi = torch.stack([each(learner.inputs).xi for each in models])
         weights = fit.trials.walk(xi * learner.inputs.uncertain)
