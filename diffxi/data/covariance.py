@@ -14,6 +14,7 @@ _LEAST_SPECIFIC = 0.02
 BLEND_HALF_LIVES = (0.5, 2.0, 8.0)  # in years
 _RIDGE = 0.05  # of each asset's variance about the average asset, which the blend adds to its own
 _SHRINKAGES = np.geomspace(0.003, 0.99, 24)  # that cross-validation tries
+_POWER_STEPS = 12
 _LEAST_UNSHARED, _ROUNDING = 1e-4, 1e-10
 
 
@@ -54,29 +55,46 @@ def blend(returns: np.ndarray, periods_per_year: float) -> np.ndarray:
 def shrunk(
     returns: np.ndarray, periods_per_year: float, most_factors: int | None = None
 ) -> Factors:
-    """Recency-weighted variances, with the correlations' principal components shrunk.
+    """A recency-weighted Σ: one common factor, and the shrunk principal components of the rest.
 
-    The shrinkage is the one that best predicts each date from the others. What it takes from the
-    components goes to the diagonal, so each asset keeps its variance. A component counts only as
-    far as it stands above that diagonal, and so the data also choose the number of factors.
+    The common factor is the market, if there is one. Were it shrunk, a long book would seem too
+    safe. The shrinkage is the one that best predicts each date from the others, and what it takes
+    goes to the diagonal, so each asset keeps its variance. A component counts only as far as it
+    stands above that diagonal, and so the data also choose the number of factors.
     """
     returns = returns[~np.isnan(returns).all(1)]
     lives = np.array(BLEND_HALF_LIVES) * max(periods_per_year, 4)
     weights = np.mean([w / w.sum() for w in (recency(len(returns), h) for h in lives)], 0)
     returns, unexplained = _filled(returns, weights)
-    centred = (returns - weights @ returns) * np.sqrt(weights)[:, None]
-    size = np.linalg.norm(centred, axis=0)
-    varies = size > _ROUNDING * abs(returns).max(0)
-    scores = centred / np.where(varies, size, np.inf)
+    centred = (returns - weights @ returns) * np.sqrt(weights / (1 - weights @ weights))[:, None]
+    rounding = _ROUNDING * abs(returns).max(0)
+    common = _leading_component(_standardised(centred, rounding))
+    betas = common @ centred
+    residuals = centred - np.outer(common, betas)
+    scores = _standardised(residuals, rounding)
     eigenvalues, by_date = _principal_components(scores)
-    shrinkage, ridge = _cross_validated(eigenvalues, by_date, weights, int(varies.sum()))
-    kept = 1 - shrinkage - ridge / eigenvalues
-    kept[:1] = 1  # the market, if there is one. Were it shrunk, a long book would seem too safe
+    shrinkage = _cross_validated(eigenvalues, by_date, weights, int(scores.any(0).sum()))
+    kept = 1 - shrinkage - shrinkage / eigenvalues
     kept = kept[kept > 0][:most_factors]
-    loadings = scores.T @ by_date[:, : len(kept)] * np.sqrt(kept)
-    volatility = size / np.sqrt(1 - weights @ weights)
-    specific = (1 - (loadings**2).sum(1)).clip(_LEAST_UNSHARED) * volatility**2
-    return Factors(loadings * volatility[:, None], specific + unexplained)
+    loadings = np.c_[betas, residuals.T @ by_date[:, : len(kept)] * np.sqrt(kept)]
+    variances = (centred**2).sum(0)
+    specific = np.maximum(variances - (loadings**2).sum(1), _LEAST_UNSHARED * variances)
+    return Factors(loadings, specific + unexplained)
+
+
+def _standardised(columns: np.ndarray, rounding: np.ndarray) -> np.ndarray:
+    """Each with a length of 1, or of 0 if it is nothing but rounding."""
+    lengths = np.linalg.norm(columns, axis=0)
+    return columns / np.where(lengths > rounding, lengths, np.inf)
+
+
+def _leading_component(scores: np.ndarray) -> np.ndarray:
+    """Its unit vector over the dates, by power iteration. Where none leads, any near it will do."""
+    component = scores @ (1 + np.cos(np.arange(scores.shape[1])) / 1e3)  # pairs must not cancel
+    for _ in range(_POWER_STEPS):
+        component = scores @ (component @ scores)
+        component /= np.linalg.norm(component) or 1.0
+    return component
 
 
 def _principal_components(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -90,26 +108,24 @@ def _principal_components(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _cross_validated(
     eigenvalues: np.ndarray, by_date: np.ndarray, weights: np.ndarray, assets: int
-) -> tuple[float, float]:
-    """δ and δ·s, such that (1 − δ)·C + δ·s·I best predicts each date when it is left out of C.
+) -> float:
+    """The δ with which (1 − δ)·C + δ·I best predicts each date, when it is left out of C.
 
-    s is the mean eigenvalue after the first, and the measure is the normal likelihood. Leaving a
-    date out changes C by rank one, so one decomposition serves every date and every δ.
+    The measure is the normal likelihood. Leaving a date out changes C by rank one, so one
+    decomposition serves every date and every δ.
     """
-    typical = max(eigenvalues[1:].sum() / max(assets - 1, 1), _LEAST_UNSHARED)
-    kept, ridges = 1 - _SHRINKAGES, typical * _SHRINKAGES
-    spectra = np.outer(eigenvalues, kept) + ridges
-    distances = (by_date**2 * eigenvalues) @ (1 / spectra) / (1 - weights[:, None])  # (dates, δ)
+    kept, rest = 1 - _SHRINKAGES, 1 - weights[:, None]
+    spectra = np.outer(eigenvalues, kept) + _SHRINKAGES
+    distances = (by_date**2 * eigenvalues) @ (1 / spectra) / rest  # (dates, δ)
     remaining = (1 - kept * distances).clip(_ROUNDING)  # of the determinant, without that date
-    log_determinants = np.log(spectra).sum(0) + (assets - len(eigenvalues)) * np.log(ridges)
-    losses = log_determinants + weights @ np.log(remaining) + (distances / remaining).sum(0)
+    log_determinants = np.log(spectra).sum(0) + (assets - len(eigenvalues)) * np.log(_SHRINKAGES)
+    losses = log_determinants + weights @ np.log(remaining) + (distances / remaining / rest).sum(0)
     # Between the grid's points too, or a step from one to the next would be traded on.
     best = int(losses.argmin().clip(1, len(losses) - 2))
     before, at, after = losses[best - 1 : best + 2]
     bend = before - 2 * at + after
     place = best + (before - after) / (2 * bend) if bend > 0 else losses.argmin()
-    shrinkage = float(np.exp(np.interp(place, np.arange(len(losses)), np.log(_SHRINKAGES))))
-    return shrinkage, typical * shrinkage
+    return float(np.exp(np.interp(place, np.arange(len(losses)), np.log(_SHRINKAGES))))
 
 
 def by_estimator(returns: np.ndarray, estimator: Any) -> np.ndarray:

@@ -160,7 +160,8 @@ class Learner:
         weights = torch.stack([fit.weights, fit.markowitz])
         returns = fit.trials.earned(weights, self.objective.pays_costs)
         ours, theirs = self.objective.score(returns).tolist()
-        margin = LEAST_GAIN * self.objective.noise(returns)
+        # A tiny restraint's lead has a tiny error, and would pass as often as not.
+        margin = LEAST_GAIN * max(self.objective.noise(returns), self.loss.noise / 2)
         diversifies = not fit.policy.mandate.can_abstain and restraint > DIVERSIFYING_RESTRAINT
         return ours - theirs > (-margin if diversifies else margin)
 

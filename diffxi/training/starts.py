@@ -19,7 +19,7 @@ from diffxi.models.xi import XiModel
 from diffxi.policy.policy import under
 from diffxi.training import distributed, regression
 from diffxi.training.descent import seeded
-from diffxi.training.grids import GridSearch, tune_kappa
+from diffxi.training.grids import GridSearch, tune_kappa, weighted_by_evidence
 from diffxi.training.objectives import Objective
 from diffxi.training.parameters import AVERSION_WIDTH
 from diffxi.training.recipe import Recipe
@@ -32,6 +32,7 @@ MODEST_LEVEL, LEAST_LEVEL = -2.0, -4.0  # where the aversion is chosen, and wher
 USUAL_AVERSION, MOST_AVERSION = 1.5, 16.0
 # The multiples of a regression's slopes that are tried, each at these levels and on so many dates.
 STEEPNESSES, STEEPNESS_LEVELS, STEEPNESS_DATES = np.geomspace(1, 6, 5), (-2.5, -1.25, 0.0), 32
+AS_GOOD = 0.005  # a share of the expected return that counts as one standard error among those
 # A refiner's steps compare policies that are far more alike than the grid's, whose noise it shares.
 REFINED_NOISE = 0.08
 # Of what the regression left unexplained, the share that is put down to chance. Otherwise descent
@@ -152,9 +153,13 @@ class Starts:
         guess[speaks] = reliability.slopes(model.features[speaks.argmax()].prior_width)
         if not guess.any():
             return model, None
-        steeper = [model.having(slopes=slopes + each * guess) for each in STEEPNESSES]
+        steeper = (model.having(slopes=slopes + each * guess) for each in STEEPNESSES)
         expected = reliability.expected(guess[speaks])
-        return max(steeper, key=lambda each: self._expected_return(each, expected)), expected
+        earned = np.array([self._expected_return(each, expected) for each in steeper])
+        # A mean, since the best of several that do about as well would jump among them.
+        evidence = earned / (AS_GOOD * abs(earned).max() or 1.0)
+        steepness = math.exp(weighted_by_evidence(np.log(STEEPNESSES), evidence))
+        return model.having(slopes=slopes + steepness * guess), expected
 
     def _expected_return(self, model: XiModel, expected: Tensor) -> float:
         """Of a model's shape at its best level, if the returns (R, n) are as `expected`.

@@ -42,3 +42,11 @@ def test_a_backtest_gives_the_figures_and_the_problems_that_it_gave():
     np.testing.assert_allclose(loaded.costs, costs, atol=1e-12)
     for date, stored in weights.iterrows():
         np.testing.assert_allclose(diffxi.robust_weights(**loaded.terms(date)), stored, atol=1e-8)
+
+
+def test_a_wide_export_follows_later_returns_by_its_own_factors_and_record_of_risk():
+    folder = SAMPLES / "wide"
+    fresh = {"refresh_sigma": True, "holdings": {"A0": 0.1, "A1": -0.1}}
+    result = diffxi.allocate(folder / "xi.npz", folder / "returns.csv", **fresh)
+    stored = pd.read_csv(folder / "weights.csv", index_col=0)["weight"]
+    np.testing.assert_allclose(result.weights[stored.index], stored, atol=1e-8)
