@@ -23,13 +23,8 @@ from pydantic.fields import FieldInfo
 from diffxi import size_limits
 from diffxi.errors import InputError
 
-WITHOUT_FLAG = (
-    "groups",
-    "constraints",
-    "model",
-    "optimizer",
-    "validation_share",
-)  # these take a config or Python
+# These take a config or Python.
+WITHOUT_FLAG = ("groups", "constraints", "model", "optimizer", "validation_share")
 
 
 def _bound(value: Any) -> Any:

@@ -80,7 +80,7 @@ class HistoricalRun:
             self._learner.objective,
             self._beside_theorem3(),
         )
-        earned = fit.trials.earned(fit.weights, objective.pays_costs)
+        earned = replace(fit.trials, stakes=None).earned(fit.weights, objective.pays_costs)
         scores = dict.fromkeys(SCORES, math.nan)
         if isinstance(plug_in, PlugIn):
             scores = plug_in.scoreboard.checkpoint(plug_in.chosen(fit.xi))

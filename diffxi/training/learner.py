@@ -23,12 +23,11 @@ from diffxi.training.parameters import Trainable
 from diffxi.training.recipe import Recipe
 from diffxi.training.starts import Starts
 from diffxi.training.stopping import Stopping, early_stopping, validation_trials
-from diffxi.training.trials import Trials, trial_rows
+from diffxi.training.trials import WARM_UP, Trials, trial_rows, warm_up_stakes
 
 LEAST_COEFFICIENT = 0.005  # scores are never turned upside down, nor set to nothing
 LEAST_GAIN = 0.5  # over Markowitz, in standard errors, without which ξ is zero
 DIVERSIFYING_RESTRAINT = 0.15
-WARM_UP = 1 / 3  # the share of the trials that the record of risk leaves out
 OWN_RATE, FEW_PARAMETERS = 0.05, 50  # Adam's rate for a user's model of up to so many
 _NAMED_FEATURES = {
     "return-variance": [features.RETURN_VARIANCE],
@@ -68,6 +67,8 @@ class Learner:
             estimators = replace(policy.estimators, information_coefficient=used)
             policy = replace(policy, estimators=estimators)
         trials = trials.on(trials.problems.scaled(policy.scale))
+        if recipe.scales_risk:
+            trials = replace(trials, stakes=policy.engine.tensor(warm_up_stakes(policy, panel)))
         cap = float(trials.problems.caps.mean())
         self.objective = recipe.objective.under(cap, panel.periods_per_year)
         self.stopping: Stopping | None = None
@@ -75,7 +76,7 @@ class Learner:
             self._prepare(policy, trials, observed, len(trials) - kept)
             if self.descent.steps:
                 self.stopping = early_stopping(
-                    self.descent, self._earned, kept, self.objective, progress
+                    self.descent, self.loss, self._earned, kept, progress
                 )
         self._prepare(policy, trials, observed, len(trials))
         if self.stopping:
@@ -155,7 +156,7 @@ class Learner:
         """Whether ξ leads Markowitz on the training dates by more than chance would often give.
 
         A book that must stay invested is different. Markowitz puts it in a few names, so a
-        restraint that is large enough to spread it is kept unless it trails by that much.
+        restraint that is large enough to spread it is kept unless it trails by twice that.
         """
         weights = torch.stack([fit.weights, fit.markowitz])
         returns = fit.trials.earned(weights, self.objective.pays_costs)
@@ -163,7 +164,7 @@ class Learner:
         # A tiny restraint's lead has a tiny error, and would pass as often as not.
         margin = LEAST_GAIN * max(self.objective.noise(returns), self.loss.noise / 2)
         diversifies = not fit.policy.mandate.can_abstain and restraint > DIVERSIFYING_RESTRAINT
-        return ours - theirs > (-margin if diversifies else margin)
+        return ours - theirs > (-2 * margin if diversifies else margin)
 
     def _with_record(self, fit: Fit) -> Policy:
         """With a record of the later trials alone.

@@ -55,6 +55,11 @@ class Loss:
     def links_dates(self) -> bool:
         return self._first_holdings is not None
 
+    @property
+    def is_guided(self) -> bool:
+        """Whether what a regression leaves unexplained is discounted."""
+        return self._luck is not None
+
     def __call__(self, parameters: Tensor, step: int) -> Tensor:
         if step == 1:
             self._forget()

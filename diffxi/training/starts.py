@@ -21,7 +21,6 @@ from diffxi.training import distributed, regression
 from diffxi.training.descent import seeded
 from diffxi.training.grids import GridSearch, tune_kappa, weighted_by_evidence
 from diffxi.training.objectives import Objective
-from diffxi.training.parameters import AVERSION_WIDTH
 from diffxi.training.recipe import Recipe
 from diffxi.training.trials import Trials
 
@@ -29,7 +28,7 @@ from diffxi.training.trials import Trials
 BOUNDED_LEVELS, OPEN_LEVELS = np.r_[-np.inf, -3.0:4], np.r_[-np.inf, -4.0:3]
 MODEST_LEVEL, LEAST_LEVEL = -2.0, -4.0  # where the aversion is chosen, and where descent can start
 # Forecasts do less well after training than in it, so the prior favours some extra aversion.
-USUAL_AVERSION, MOST_AVERSION = 1.5, 16.0
+USUAL_AVERSION, AVERSION_WIDTH, MOST_AVERSION = 1.5, 0.7, 16.0
 # The multiples of a regression's slopes that are tried, each at these levels and on so many dates.
 STEEPNESSES, STEEPNESS_LEVELS, STEEPNESS_DATES = np.geomspace(1, 6, 5), (-2.5, -1.25, 0.0), 32
 AS_GOOD = 0.005  # a share of the expected return that counts as one standard error among those
@@ -186,11 +185,14 @@ class Starts:
         return math.exp(found.mean(neutral, AVERSION_WIDTH, neutral + math.log(USUAL_AVERSION)))
 
     def _neutral_aversion(self) -> float:
-        """That which sets a trade's cost against a month's gain, or that until the next rebalance.
+        """That which sets a trade's cost against its gain for as long as the estimates last.
 
-        Set against one day's gain, an ordinary spread would stop all trading.
+        That is taken as a month at most, and as no less than the time to the next rebalance. Set
+        against one day's gain from a slow estimate, an ordinary spread would stop all trading.
         """
-        periods = max(self.periods_per_year / 12, float(self.trials.periods.mean()))
+        held = float(self.trials.periods.mean())
+        lasting = held / max(1 - self.trials.persistence(), 1e-9)
+        periods = max(min(lasting, self.periods_per_year / 12), held)
         return min(self.trials.problems.mandate.costs.horizon / periods, 1.0)
 
     def _under(self, model: nn.Module) -> tuple[Trials, Tensor]:

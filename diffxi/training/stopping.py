@@ -11,10 +11,11 @@ from torch import Tensor
 from diffxi.progress import Progress
 from diffxi.training.descent import Descent
 from diffxi.training.grids import weighted_by_evidence
-from diffxi.training.objectives import Objective
+from diffxi.training.loss import Loss
 
 FEWEST_VALIDATION_TRIALS = 6
 _MOST_SCORED_STEPS = 20
+_GUIDED_SHARE = 0.15  # of its steps, which a guided descent always takes
 _SHARPNESS = 2.0  # the log-odds that a lead of one standard error gives a step
 
 
@@ -34,9 +35,9 @@ def validation_trials(trials: int, share: float) -> int:
 
 def early_stopping(
     descent: Descent,
+    loss: Loss,
     earned: Callable[[Tensor], Tensor],
     kept: int,
-    objective: Objective,
     progress: Progress,
 ) -> Stopping:
     """The step to stop at: the mean of all, weighted by the evidence of the last `kept` trials.
@@ -46,12 +47,12 @@ def early_stopping(
 
     Args:
         descent: On the trials before those.
+        loss: The descent's.
         earned: The returns of all the trials, under some parameters.
         kept: The number of trials that the descent does not see.
-        objective: What scores both sets.
         progress: Is told of each step.
     """
-    every = math.ceil(descent.steps / _MOST_SCORED_STEPS)
+    objective, every = loss.objective, math.ceil(descent.steps / _MOST_SCORED_STEPS)
     returns = {0: earned(descent.start)}
     for state in descent.states_after(descent.first_state()):
         progress("Finding where to stop", state.step, descent.steps)
@@ -61,6 +62,9 @@ def early_stopping(
     parts = {"training": by_step[:, :-kept], "validation": by_step[:, -kept:]}
     scores = {name: objective.score(part).tolist() for name, part in parts.items()}
     curves = pd.DataFrame(scores, pd.Index(returns, name="step"))
-    steps, noise = curves.index.to_numpy(), objective.noise(parts["validation"])
-    evidence = curves["validation"].to_numpy() / noise - steps / descent.steps
-    return Stopping(round(weighted_by_evidence(steps, _SHARPNESS * evidence)), kept, curves)
+    # Guided steps only approach a regression, so a random start that did better was lucky.
+    steps = curves.index.to_numpy()
+    is_open = steps >= (_GUIDED_SHARE * descent.steps if loss.is_guided else 0)
+    noise = objective.noise(parts["validation"])
+    evidence = _SHARPNESS * (curves["validation"].to_numpy() / noise - steps / descent.steps)
+    return Stopping(round(weighted_by_evidence(steps[is_open], evidence[is_open])), kept, curves)

@@ -16,6 +16,7 @@ from diffxi.policy.policy import Policy
 from diffxi.policy.problems import Problems
 
 FEWEST_TRIALS = 4
+WARM_UP = 1 / 3  # the first share of the dates, on which Σ rests on a short past
 _CELLS_AT_ONCE = 2_000_000  # weights solved in one call, when many ξ are tried
 
 
@@ -25,6 +26,18 @@ def trial_rows(policy: Policy, panel: Panel) -> np.ndarray:
     return np.flatnonzero(tradable & policy.rebalances(panel, len(panel)))
 
 
+def warm_up_stakes(policy: Policy, panel: Panel) -> np.ndarray:
+    """How far each trial counts: less than fully while its past is too short for Σ.
+
+    On fewer dates than assets, an estimated Σ can understate a book's risk many times over. A few
+    such trials would then decide every score, and favour whatever stayed out of the market.
+    """
+    rows = trial_rows(policy, panel)
+    enough = min(policy.listed(panel, rows).sum(1).max(), WARM_UP * len(panel))
+    is_given = panel.risk_model is not None and panel.risk_model.version[rows] >= 0
+    return np.where(is_given, 1, (rows / enough).clip(max=1) ** 2)
+
+
 @dataclass(frozen=True)
 class Trials:
     problems: Problems
@@ -32,6 +45,7 @@ class Trials:
     risk_free: Tensor  # (R,)
     periods: Tensor  # (R,): for which each portfolio is held
     luck: Tensor | None = None  # (R, n): a part of the outcomes whose mean is not to count
+    stakes: Tensor | None = None  # (R,): the share of each trial's return that counts, if not all
 
     @classmethod
     def of(cls, policy: Policy, panel: Panel, features: list[str]) -> tuple["Trials", Observations]:
@@ -59,10 +73,8 @@ class Trials:
         return len(self.problems)
 
     def __getitem__(self, rows: slice) -> "Trials":
-        luck = None if self.luck is None else self.luck[rows]
-        return Trials(
-            self.problems[rows], self.outcomes[rows], self.risk_free[rows], self.periods[rows], luck
-        )
+        parts = {name: each[rows] for name, each in vars(self).items() if each is not None}
+        return Trials(**parts)
 
     def on(self, problems: Problems) -> "Trials":
         """With the same dates' problems under other terms."""
@@ -94,8 +106,10 @@ class Trials:
         if self.luck is not None:
             returns = returns - (self.problems.active(weights) * self.luck).sum(-1).mean(-1, True)
         if (benchmark := self.problems.region.benchmark) is not None:
-            return returns - (benchmark * self.outcomes).sum(-1)
-        return returns - self.risk_free * weights.sum(-1)
+            returns = returns - (benchmark * self.outcomes).sum(-1)
+        else:
+            returns = returns - self.risk_free * weights.sum(-1)
+        return returns if self.stakes is None else self.stakes * returns
 
     @torch.no_grad()
     def walk(self, xi: Tensor) -> Tensor:
@@ -120,6 +134,11 @@ class Trials:
         )
         scale = np.nan_to_num(averages.ratio(counted, volatility))
         return np.nan_to_num(estimates) * scale, np.nan_to_num(outcomes) * scale
+
+    def persistence(self) -> float:
+        """The correlation of the estimates with those of the trial before, across assets."""
+        estimates = self.cross_sections()[0]
+        return float((estimates[1:] * estimates[:-1]).sum() / ((estimates**2).sum() or 1))
 
     def information_coefficient(self) -> float:
         """The slope of the outcomes on the estimates, across assets."""
