@@ -82,7 +82,7 @@ def capacity() -> None:
             for own in runs:
                 aware, blind = (
                     diffxi.backtest(returns, fund_size=size, cost_aversion=k, **own, **desk).summary
-                    for k in (1, 0)
+                    for k in (None, 0)
                 )
                 row = aware.loc["learned"]
                 ours = [row["sharpe"], *(100 * row[["return", *parts]]), row["turnover"]]

@@ -18,14 +18,16 @@ def on_config(config: MkDocsConfig) -> None:
     config.nav = [
         {"Home": "index.md"},
         *({title: page} for title, page in manual),
+        {"Changelog": "CHANGELOG.md"},
         {"Files": [{title: f"files/{folder}.md"} for folder, title in LISTINGS.items()]},
     ]
 
 
 def on_files(files: Files, config: MkDocsConfig) -> None:
     pages = {f"files/{folder}.md": _listing(folder) for folder in LISTINGS}
-    for name, content in (pages | {"index.md": _readme().replace("](docs/", "](")}).items():
-        files.append(File.generated(config, name, content=content))
+    pages |= {"index.md": _readme(), "CHANGELOG.md": (ROOT / "CHANGELOG.md").read_text("utf-8")}
+    for name, content in pages.items():
+        files.append(File.generated(config, name, content=content.replace("](docs/", "](")))
 
 
 def on_page_markdown(markdown: str, page: Page, config: MkDocsConfig, files: Files) -> str:

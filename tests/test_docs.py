@@ -145,11 +145,11 @@ def test_a_wrong_figure_would_be_seen(line, matches):
     assert is_printed(line, printed) == matches
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "CHANGELOG.md"], ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
         assert (page.parent / target).exists(), target
-    assert page.name == "README.md" or f"docs/{page.name}" in README
+    assert page.parent == ROOT or f"docs/{page.name}" in README
 
 
 def configs():

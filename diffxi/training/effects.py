@@ -21,7 +21,7 @@ _NOTABLE = 0.15  # a change in an estimate that is worth a sentence
 
 def restraint_in_words(fit: Fit) -> str:
     """The learned portfolios beside Markowitz's, on the training dates."""
-    if not bool(fit.xi.any()):
+    if type(fit.policy.model) is XiModel and not bool(fit.xi.any()):
         return "The training dates show no gain from Ξ, so ξ is 0 and the result is Markowitz's."
     trials, problems = fit.trials, fit.trials.problems
     weights = torch.stack([fit.weights, fit.markowitz])
@@ -67,11 +67,11 @@ def beyond_xi(learner: Learner, policy: Policy) -> Iterator[str]:
         yield from _of_refiner(refiner, [signal.name for signal in policy.encoding.signals])
     if stopping := learner.stopping:
         yield (
-            f"Training stopped after {stopping.step} of {learner.recipe.steps} steps, as the "
-            f"{stopping.trials} dates that it kept back said."
+            f"Training stopped after {stopping.step} of {learner.recipe.steps} steps, a number "
+            f"chosen on {stopping.trials} dates that it kept back."
         )
     if learner.recipe.learns_cost_aversion:
-        yield f"The optimiser charges {policy.mandate.costs.aversion:.2g} times the trading costs."
+        yield f"The optimiser charges {policy.mandate.costs.aversion:.2f} times the trading costs."
     if learner.recipe.scales_risk and policy.scale > 1:
         yield (
             f"Its risk has lately been {math.sqrt(policy.scale):.2f} times what Σ predicted, so "

@@ -86,8 +86,9 @@ def weighted_by_evidence(points: np.ndarray, scores: np.ndarray) -> float:
 
 
 def _risk_taken(trials: Trials, weights: Tensor) -> float:
-    problems = trials.problems
-    if not problems.mandate.can_abstain or not bool(problems.caps.isfinite().all()):
+    problems, mandate = trials.problems, trials.problems.mandate
+    # Under market impact, a smaller book gains for a reason, and not by luck.
+    if mandate.costs.fund_size or not (mandate.can_abstain and problems.caps.isfinite().all()):
         return 1.0
     return math.sqrt(problems.risks.variance(problems.active(weights)).mean().clamp(min=0))
 
