@@ -19,6 +19,7 @@ BUILT_IN = (*OF_RETURNS, FORECAST_VARIANCE)
 
 # In years: the half-lives of the usual and the recent variance, and a history that counts as full.
 _USUAL, _RECENT, _FULL_HISTORY = 3.0, 1 / 3, 10.0
+RETURN_SLOPE_WIDTH, FORECAST_SLOPE_WIDTH = 0.7, 2.0  # of the priors on features' slopes
 _OUTLIER = 4.0  # standardised values are clipped here
 
 
@@ -66,7 +67,7 @@ class Feature:
     @property
     def prior_width(self) -> float:
         """Of its slope. Those of returns should matter less than any that speak of forecasts."""
-        return 0.7 if self.name in OF_RETURNS else 2.0
+        return RETURN_SLOPE_WIDTH if self.name in OF_RETURNS else FORECAST_SLOPE_WIDTH
 
     def change_in(self, values: np.ndarray, stored_median: float) -> str | None:
         """In words, how one date's values (n,) look unlike those of training, if they do."""

@@ -135,10 +135,7 @@ def _require_optimiser_of(parameters: list[nn.Parameter], optimizer: object) -> 
 def seeded(device: torch.device, *keys: int) -> Iterator[None]:
     """Make torch's own random numbers, as dropout draws them, depend on the keys alone."""
     with torch.random.fork_rng([device] if device.type == "cuda" else []):
-        seed = generator(*keys).initial_seed()
-        torch.default_generator.manual_seed(seed)
-        if device.type != "cpu":
-            torch.get_device_module(device).manual_seed(seed)
+        torch.manual_seed(generator(*keys).initial_seed())
         yield
 
 

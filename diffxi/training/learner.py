@@ -21,14 +21,14 @@ from diffxi.training.descent import Descent, OwnDescent
 from diffxi.training.loss import Loss
 from diffxi.training.parameters import Trainable
 from diffxi.training.recipe import Recipe
-from diffxi.training.starts import Starts
+from diffxi.training.starts import FEW_PARAMETERS, Starts
 from diffxi.training.stopping import Stopping, early_stopping, validation_trials
 from diffxi.training.trials import WARM_UP, Trials, trial_rows, warm_up_stakes
 
 LEAST_COEFFICIENT = 0.005  # scores are never turned upside down, nor set to nothing
 LEAST_GAIN = 0.5  # over Markowitz, in standard errors, without which ξ is zero
-DIVERSIFYING_RESTRAINT = 0.15
-OWN_RATE, FEW_PARAMETERS = 0.05, 50  # Adam's rate for a user's model of up to so many
+DIVERSIFYING_RESTRAINT = 0.15  # from which ξ spreads a fully invested book over more names
+OWN_RATE = 0.05  # Adam's, for a user's model of few parameters
 _NAMED_FEATURES = {
     "return-variance": [features.RETURN_VARIANCE],
     "estimate-variance": [features.FORECAST_VARIANCE],

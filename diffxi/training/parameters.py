@@ -11,6 +11,7 @@ from torch.func import functional_call
 
 from diffxi.errors import InputError, quoted
 from diffxi.models.interface import ModelInputs, ModelOutputs, outputs_of
+from diffxi.models.xi import XiModel
 from diffxi.policy.engine import Engine
 from diffxi.training.descent import seeded
 
@@ -54,6 +55,9 @@ class Trainable:
     @contextmanager
     def training(self, *keys: int) -> Iterator[None]:
         """With dropout on, and seeded. A batch norm stays off, since it would mix the dates."""
+        if type(self.model) is XiModel:  # which draws no random numbers
+            yield
+            return
         for module in self.model.train().modules():
             if getattr(module, "track_running_stats", False):
                 module.eval()

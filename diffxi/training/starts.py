@@ -37,6 +37,7 @@ REFINED_NOISE = 0.08
 # Of what the regression left unexplained, the share that is put down to chance. Otherwise descent
 # would undo a fit to every asset's return in favour of one to a single portfolio's.
 LUCK = 0.6
+FEW_PARAMETERS = 50  # a user's model of no more needs neither a guide nor a lower rate
 FADING = 4  # the power of the share of its steps at which a user's model stops being guided
 PRIOR_SLOPES = {features.RETURN_VARIANCE: 0.5}  # before any evidence, ξ follows volatility
 
@@ -80,16 +81,19 @@ class Starts:
         holdings = (
             trials.holdings(trials.walk(xi[None])[0]) if trials.problems.links_dates else None
         )
-        is_guided = outputs.mu_hat is not None and self.recipe.validation_share
+        size = sum(each.numel() for each in model.parameters() if each.requires_grad)
+        may_overfit = outputs.mu_hat is not None and size > FEW_PARAMETERS
+        is_guided = may_overfit and self.recipe.validation_share
         return Start(model, aversion, noise, holdings, self._fading_luck() if is_guided else None)
 
     def _fading_luck(self) -> Callable[[int], Tensor] | None:
-        """At first all that the estimates leave unexplained, and by the last step none of it.
+        """At first all that a regression leaves unexplained, and by the last step none of it.
 
         A large model so passes through a regression's fit on its way to a free one, and stopping
         early falls back on that, and not on its random start. Useless estimates guide nothing.
         """
-        if (expected := regression.calibrated_estimates(self.trials)) is None:
+        expected = self._reliability()[1]
+        if expected is None and (expected := regression.calibrated_estimates(self.trials)) is None:
             return None
         surprises = self.trials.surprises(expected)
         return lambda step: (1 - (step / self.recipe.steps) ** FADING) * surprises
@@ -142,23 +146,29 @@ class Starts:
 
         If it finds any, the outcomes (R, n) that it expects come too.
         """
-        slopes, guess = np.array(model.slopes.tolist()), np.zeros(len(model.features))
-        speaks = np.array([each.name not in features.OF_RETURNS for each in model.features], bool)
         # A refiner has already shrunk the forecasts by what that regression would find.
-        if not speaks.any() or model.refiner is not None:
+        if model.refiner is not None:
             return model, None
-        design = self.inputs.features.cpu().double().numpy()[..., speaks]
-        reliability = regression.Reliability(self.trials, design)
-        guess[speaks] = reliability.slopes(model.features[speaks.argmax()].prior_width)
-        if not guess.any():
+        slopes, (guess, expected) = np.array(model.slopes.tolist()), self._reliability()
+        if expected is None:
             return model, None
         steeper = (model.having(slopes=slopes + each * guess) for each in STEEPNESSES)
-        expected = reliability.expected(guess[speaks])
         earned = np.array([self._expected_return(each, expected) for each in steeper])
         # A mean, since the best of several that do about as well would jump among them.
         evidence = earned / (AS_GOOD * abs(earned).max() or 1.0)
         steepness = math.exp(weighted_by_evidence(np.log(STEEPNESSES), evidence))
         return model.having(slopes=slopes + steepness * guess), expected
+
+    def _reliability(self) -> tuple[np.ndarray, Tensor | None]:
+        """Each feature's slope in a regression and, if any has one, the outcomes it expects."""
+        speaks = np.array([k not in features.OF_RETURNS for k in self.inputs.feature_names], bool)
+        slopes = np.zeros(len(speaks))
+        if not speaks.any():
+            return slopes, None
+        design = self.inputs.features.cpu().double().numpy()[..., speaks]
+        reliability = regression.Reliability(self.trials, design)
+        slopes[speaks] = reliability.slopes(features.FORECAST_SLOPE_WIDTH)
+        return slopes, reliability.expected(slopes[speaks]) if slopes.any() else None
 
     def _expected_return(self, model: XiModel, expected: Tensor) -> float:
         """Of a model's shape at its best level, if the returns (R, n) are as `expected`.

@@ -64,7 +64,8 @@ def test_a_file_of_exposures_joins_a_config_s_tables(tmp_path):
 def test_a_name_that_changes_sector_counts_in_each_in_turn(layout):
     sectors = pd.DataFrame([list("xxxyyy"), list("xyxyxy")], AHEAD[[0, 54]], NAMES)
     given = long(sectors, "sector") if layout == "long" else sectors
-    weights = diffxi.backtest(RETURNS, sectors=given, max_sector_active=0, **NEUTRAL).weights
+    limits = {"sectors": given, "max_sector_active": 0, "cost_aversion": 0}
+    weights = diffxi.backtest(RETURNS, **limits, **NEUTRAL).weights
     before, after = (weights["markowitz"][list(names)].sum(axis=1) for names in ("ABC", "ACE"))
     assert abs(before[:6]).max() < 1e-9 < 1e-3 < abs(before[6:]).min()
     assert abs(after[6:]).max() < 1e-9 < 1e-3 < abs(after[:6]).min()

@@ -161,4 +161,4 @@ def test_the_network_finds_what_a_regression_cannot(monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     command = [sys.executable, "-X", "utf8", ROOT / "train/network.py"]
     printed = subprocess.run(command, capture_output=True, check=True, encoding="utf-8").stdout
-    assert "The whole policy beat the plain optimiser" in printed
+    assert re.search(r"It beat [^.]*the plain optimiser", printed)

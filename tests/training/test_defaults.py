@@ -36,7 +36,7 @@ def test_a_day_s_spread_does_not_stop_a_daily_book_from_trading():
 
 @pytest.mark.parametrize("book", [NEUTRAL, {"periods_per_year": 12}], ids=["neutral", "long-only"])
 def test_exact_forecasts_give_markowitz_and_the_run_says_so(book, tmp_path):
-    returns, forecasts, _ = forecast_market(SIGMA, np.zeros(8), 200, signal=0.03, seed=1)
+    returns, forecasts, _ = forecast_market(SIGMA, np.zeros(8), 200, signal=0.03)
     diffxi.fit(returns, forecasts, out=tmp_path, **book)
     learned = diffxi.load(tmp_path)
     assert not learned.xi.any()
