@@ -115,7 +115,11 @@ def adamw(rate):
     return lambda parameters: torch.optim.AdamW(parameters, rate)
 
 
-@pytest.mark.parametrize("own", [{}, {"optimizer": adamw(0.02)}], ids=["Adam", "own optimiser"])
+@pytest.mark.parametrize(
+    "own",
+    [{}, pytest.param({"optimizer": adamw(0.02)}, marks=pytest.mark.slow)],
+    ids=["Adam", "own optimiser"],
+)
 def test_a_run_with_dropout_resumes_exactly(own, tmp_path):
     given = BOOK | {"steps": 8, "cost_bps": 0, "checkpoint_every": 1, "out": tmp_path}
     diffxi.fit(reversing(), model=Network(0.3), **given, **own)

@@ -34,7 +34,11 @@ def test_a_day_s_spread_does_not_stop_a_daily_book_from_trading():
     assert result.summary.loc["learned", "volatility_to_cap"] > 0.7
 
 
-@pytest.mark.parametrize("book", [NEUTRAL, {"periods_per_year": 12}], ids=["neutral", "long-only"])
+@pytest.mark.parametrize(
+    "book",
+    [NEUTRAL, pytest.param({"periods_per_year": 12}, marks=pytest.mark.slow)],
+    ids=["neutral", "long-only"],
+)
 def test_exact_forecasts_give_markowitz_and_the_run_says_so(book, tmp_path):
     returns, forecasts, _ = forecast_market(SIGMA, np.zeros(8), 200, signal=0.03)
     diffxi.fit(returns, forecasts, out=tmp_path, **book)
@@ -44,6 +48,7 @@ def test_exact_forecasts_give_markowitz_and_the_run_says_so(book, tmp_path):
     assert "no gain from Ξ" in learned.origin.restraint
 
 
+@pytest.mark.slow
 def test_a_small_change_in_sigma_leaves_what_is_learned():
     noise = np.where(np.arange(8) % 2, 0.06, 0.004)
     given = forecast_market(SIGMA, noise, 400, seed=4)[:2]

@@ -46,8 +46,9 @@ def test_uneven_forecasts_are_learned_with_no_feature_given():
     assert np.mean(closed) > 0.4
 
 
-@pytest.mark.parametrize("seeds", [2, pytest.param(60, marks=pytest.mark.slow)])
-def test_pure_noise_is_rarely_called_a_win(seeds):
+@pytest.mark.slow
+def test_pure_noise_is_rarely_called_a_win():
+    seeds = 60
     markets = (forecast_market(SIGMA, UNEVEN, 720, signal=0, seed=seed) for seed in range(seeds))
     wins = [run(*market[:2]).learned.origin.beat_tuned_identity for market in markets]
     assert sum(wins) <= seeds // 20
