@@ -49,7 +49,12 @@ def test_an_export_walks_forward_and_says_that_it_saw_the_future(
 
 @pytest.mark.parametrize("form", [np.asarray, lambda X: X.iloc[:, ::-1]])
 def test_it_learns_xi_and_holds_the_limits_of_its_settings(form, returns):
-    settings = {"candidate": "return-variance", "steps": 5, "max_weight": 0.2, "max_variance": 0.002}
+    settings = {
+        "candidate": "return-variance",
+        "steps": 5,
+        "max_weight": 0.2,
+        "max_variance": 0.002,
+    }
     settings |= {"window": 24, "cross_check": "never"}
     X, own = form(returns), diffxi.fit(form(returns), **settings)
     with pytest.raises(DiffxiError, match="add_constraints"):
