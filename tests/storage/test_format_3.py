@@ -33,8 +33,9 @@ def test_a_refined_policy_with_impact_gives_the_weights_that_it_gave():
     np.testing.assert_allclose(result.weights[stored.index], stored, atol=1e-8)
 
 
-def test_a_backtest_gives_the_figures_and_the_problems_that_it_gave():
-    folder = SAMPLES / "policy/backtest"
+@pytest.mark.parametrize("desk", ["policy", "every_term"])
+def test_a_backtest_gives_the_figures_and_the_problems_that_it_gave(desk):
+    folder = SAMPLES / desk / "backtest"
     loaded = diffxi.load(folder)
     costs, weights = (
         pd.read_csv(folder / name, index_col=0) for name in ("costs.csv", "weights/learned.csv")
@@ -50,3 +51,12 @@ def test_a_wide_export_follows_later_returns_by_its_own_factors_and_record_of_ri
     result = diffxi.allocate(folder / "xi.npz", folder / "returns.csv", **fresh)
     stored = pd.read_csv(folder / "weights.csv", index_col=0)["weight"]
     np.testing.assert_allclose(result.weights[stored.index], stored, atol=1e-8)
+
+
+def test_an_export_with_every_term_gives_the_weights_that_it_gave():
+    folder = SAMPLES / "every_term"
+    stored = pd.read_csv(folder / "weights.csv", index_col=0)
+    holdings = dict(zip("ABCDEF", [0.2, 0.05, 0.2, 0.2, 0.2, 0.15], strict=True))
+    for column, config in (("stored", None), ("later", folder / "config.toml")):
+        result = diffxi.allocate(folder / "xi.json", holdings=holdings, config=config)
+        np.testing.assert_allclose(result.weights, stored[column], atol=1e-8)
