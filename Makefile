@@ -36,11 +36,12 @@ test-oldest: $(OLDEST)/installed
 	$(OLDEST)/$(SCRIPTS)/python -m diffxi.train --out $(OLDEST)/demo --overwrite
 	$(OLDEST)/$(SCRIPTS)/python $(PYTEST)
 
-# The demo, with the newest releases that pip finds today.
+# The demo and the cvxpylayers backend's tests, with the newest releases that pip finds today.
 test-newest:
 	$(PYTHON) -m venv $(NEWEST)
-	$(NEWEST)/$(SCRIPTS)/python $(INSTALL) --upgrade --upgrade-strategy eager --editable .
+	$(NEWEST)/$(SCRIPTS)/python $(INSTALL) --upgrade --upgrade-strategy eager --editable ".[test]"
 	$(NEWEST)/$(SCRIPTS)/python -m diffxi.train --out $(NEWEST)/demo --overwrite
+	$(NEWEST)/$(SCRIPTS)/python $(PYTEST) -k 'cvxpylayers or cone_solver or constraints'
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

@@ -83,7 +83,9 @@ def gaps_closed(learned: diffxi.LearnedXi, fresh: dict[str, pd.DataFrame]) -> li
 
     def earned(estimates: np.ndarray, xi: Any) -> float:
         terms = learned.sigma.to_numpy(), learned.max_variance
-        weights = diffxi.robust_weights(estimates, xi, *terms, max_weight=learned.mandate.upper)
+        weights = diffxi.robust_weights(
+            estimates, xi, *terms, max_weight=learned.mandate.bounds(learned.assets)[1]
+        )
         return float((weights.numpy() * means).sum())
 
     shrunk = (forecasts - means.mean()) * means.var() / (means.var() + errors**2)

@@ -133,7 +133,7 @@ def minimum_variance(sigma: Any, **keywords: Any) -> Tensor:
         sigma: The covariance Σ, (..., n, n), or a `FactorCovariance`.
         **keywords: The limits and options of `robust_weights`. Costs are ignored.
     """
-    return PreparedLayer(sigma=sigma, **keywords).minimum_variance()
+    return PreparedLayer(sigma, **keywords).minimum_variance()
 
 
 def _outside_graphs(function: T, arguments: dict[str, Any] | None = None) -> T:
@@ -369,14 +369,8 @@ class RobustLayer(nn.Module):
         return {**self.__dict__, "_memo": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"impact_power": 1.5} | state)
+        super().__setstate__(state)
         self._memo = Memo()
-        if "_names" not in state:  # pickled by a release that had the paper's problem alone
-            self._names = ("sigma", "max_variance", "min_weight", "max_weight", "budget")
-            self.on_infeasible, self._exposure_names = "raise", None
-            self.register_buffer(
-                "budget", self.get_buffer("min_weight").new_ones(()), persistent=False
-            )
 
     def extra_repr(self) -> str:
         terms = self._own_terms()

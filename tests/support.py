@@ -55,3 +55,8 @@ def contents(folder):
     """Every file that a run wrote, by its path within the folder."""
     files = (path for path in sorted(folder.rglob("*")) if path.is_file() and path.name != ".lock")
     return {str(path.relative_to(folder)): path.read_bytes() for path in files}
+
+
+def sectors_of(mandate):
+    limits = mandate.sector_limits
+    return {asset: limits.names[int(place)] for asset, place in limits.sectors.named.items()}

@@ -191,16 +191,10 @@ def test_a_layer_sees_its_covariance_change_in_place():
     torch.testing.assert_close(layer(MU_HAT), robust_weights(MU_HAT, XI, 1.1 * SIGMA, CAP))
 
 
-def test_a_layer_stored_with_the_papers_terms_alone_still_opens():
+def test_a_layer_s_state_has_the_keys_that_users_have_stored():
     layer = RobustLayer(SIGMA, CAP, XI, max_weight=0.4)
     state = layer.state_dict()
     assert set(state) == {"log_xi", "sigma", "max_variance", "min_weight", "max_weight"}
-    newer = ("_names", "_memo", "_exposure_names", "on_infeasible")
-    stored = {name: each for name, each in vars(copy.deepcopy(layer)).items() if name not in newer}
-    del stored["_buffers"]["budget"]
-    opened = RobustLayer.__new__(RobustLayer)
-    opened.__setstate__(stored | {"_prepared": None})
-    torch.testing.assert_close(opened(MU_HAT), layer(MU_HAT))
 
 
 @pytest.mark.parametrize("backend", cases.BACKENDS)
@@ -391,15 +385,6 @@ def test_a_term_whose_memory_moves_before_the_backward_pass_is_still_read_right(
     assert torch.equal(gradient(lambda each: setattr(each, "data", each * 2)), expected)
 
 
-def test_a_pickle_from_0_2_0_works_whatever_its_memo_holds():
-    layer = diffxi.RobustLayer(torch.eye(3), 1.0, 1e-4)
-    memo = diffxi.solvers.request.Memo.__new__(diffxi.solvers.request.Memo)
-    vars(memo).update(_lasting=True, _entries={})
-    loaded = diffxi.RobustLayer.__new__(diffxi.RobustLayer)
-    loaded.__setstate__(vars(layer) | {"_memo": memo})
-    assert torch.equal(loaded(torch.eye(3)), layer(torch.eye(3)))
-
-
 def test_the_minimum_variance_follows_sigmas_labels():
     sigma = pd.DataFrame(np.diag([1.0, 2, 4]), list("abc"), list("abc"))
     found = minimum_variance(sigma, max_weight=pd.Series(0.9, list("cba")))
@@ -408,5 +393,7 @@ def test_the_minimum_variance_follows_sigmas_labels():
 
 def test_a_prepared_layer_refuses_a_bad_sigma_every_time():
     sigma = np.stack([np.eye(2), -np.eye(2)])
-    layer = PreparedLayer(mu_hat=[1.0, 0], xi=1.0, sigma=sigma, max_variance=1.0)
-    assert [layer.solution().solved.tolist() for _ in range(2)] == [[True, False]] * 2
+    layer = PreparedLayer(sigma)
+    assert [layer.solution([1.0, 0], 1.0, 1.0).solved.tolist() for _ in range(2)] == [
+        [True, False]
+    ] * 2

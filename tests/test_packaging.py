@@ -43,7 +43,8 @@ def test_the_oldest_versions_tested_are_the_lower_bounds():
 def test_a_package_used_through_private_names_is_capped_at_the_tested_release(package):
     tested = pins("tested-versions.txt")[package]
     assert tested in REQUIRED[package]
-    assert f"{tested.major}.{tested.minor + 1}" not in REQUIRED[package]
+    ahead = 2 if package == "cvxpy" else 1  # skfolio holds it back, so `test-newest` runs the next
+    assert f"{tested.major}.{tested.minor + ahead}" not in REQUIRED[package]
 
 
 @pytest.mark.skipif(not shutil.which("make"), reason="make is not installed")

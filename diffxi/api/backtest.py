@@ -9,26 +9,27 @@ from typing import Unpack
 import numpy as np
 import pandas as pd
 
-from diffxi import labels
+from diffxi import data, labels
 from diffxi.api import config, desk
 from diffxi.api.fixed import fixed_policy, fixed_warnings, is_export
 from diffxi.api.job import Job, prepare
-from diffxi.api.keywords import BacktestKeywords, Data, showing
+from diffxi.api.keywords import BacktestKeywords, Data
 from diffxi.api.settings import BacktestSettings
-from diffxi.api.terms import MandateFiles
+from diffxi.api.signatures import showing
 from diffxi.api.unseen import first_test_row
 from diffxi.data.doubts import cash_like, closing_weights
-from diffxi.data.panel import EXPOSURE, GIVEN_XI, digest_of
+from diffxi.data.matching import by_name
+from diffxi.data.panel import digest_of
 from diffxi.data.warnings import kept_warnings, warn
 from diffxi.errors import DataError, InputError, quoted
 from diffxi.evaluation.backtest import Backtest
 from diffxi.evaluation.plan import OPTIONAL, PLAIN, PUBLISHED_RULES, RESERVED, Plan
 from diffxi.evaluation.strategies import refit
 from diffxi.evaluation.walk import Stretch, Walk
+from diffxi.mandate.by_asset import ByAsset
 from diffxi.progress import Progress, silent
 from diffxi.report.folders import further_files, write_backtest
 from diffxi.size_limits import memory_explained
-from diffxi.storage import records
 from diffxi.storage.exports import checkpoint_path, opened
 from diffxi.storage.folder import RunFolder
 from diffxi.storage.learned import LearnedXi
@@ -83,6 +84,8 @@ def run_backtest(settings: BacktestSettings, progress: Progress = silent) -> Bac
         if writes:
             extras = further_files(plan)
             folder = job.folder("backtest", _digest(job, plan, fixed), plan.strategies, extras)
+        if earlier := distributed.from_leader(folder and folder.earlier_result()):
+            return earlier
         unfinished = folder if folder and not folder.is_finished() else None
         if unfinished:
             held.enter_context(unfinished.writing())
@@ -105,9 +108,7 @@ def run_backtest(settings: BacktestSettings, progress: Progress = silent) -> Bac
 
 
 def _planned(job: Job[BacktestSettings], fixed: LearnedXi | None) -> tuple[Job, Plan]:
-    if job.settings.xi is not None and not fixed:
-        reader = MandateFiles(job.panel, job.inputs.timeline, job.settings, None, None)
-        job = replace(job, inputs=replace(job.inputs, panel=reader.with_xi(job.settings.xi)))
+    given_xi = _given_xi(job) if job.settings.xi is not None and not fixed else None
     job = _within_forecasts(job)
     panel, settings, per_year = job.panel, job.settings, job.panel.periods_per_year
     begins = 0 if panel.benchmark is None else int(np.isnan(panel.benchmark[:, 0]).argmin())
@@ -122,11 +123,8 @@ def _planned(job: Job[BacktestSettings], fixed: LearnedXi | None) -> tuple[Job, 
             "Raise --history, lower --window, or give more dates."
         )
     # Trading waits for the user's own risk model, exposures and ξ.
-    awaited = [
-        ~np.isnan(x).all(1)
-        for key, x in panel.terms.items()
-        if key.startswith((EXPOSURE, GIVEN_XI))
-    ]
+    tables = [*job.policy.mandate.factor_limits.exposures.values(), *filter(None, [given_xi])]
+    awaited = [~np.isnan(x.on(panel.assets, panel.as_read())).all(1) for x in tables if x.history]
     awaited += [panel.risk_model.version >= 0] if panel.risk_model else []
     first = max([begins + history, *(int(known.argmax()) for known in awaited)])
     if len(panel) - first < 2:
@@ -164,9 +162,18 @@ def _planned(job: Job[BacktestSettings], fixed: LearnedXi | None) -> tuple[Job, 
         fixed=held_fixed,
         own_rivals=rivals,
         sizes_batches=settings.batch_size is None,
+        given_xi=given_xi,
     )
     resolved = settings.model_copy(update={"history": history, "refit_every": refit_every})
     return replace(job, settings=resolved), plan
+
+
+def _given_xi(job: Job[BacktestSettings]) -> ByAsset:
+    """The user's own table of ξ, of which each date's row holds until the next."""
+    files = job.inputs.files
+    ((_, given),) = files.columns(data.read_xi(job.settings.xi, **files.formats))
+    table = by_name(files.in_force(given, "values of ξ"), job.panel.assets, "--xi", quiet=True)
+    return files.kept("xi", table)
 
 
 def _left_out(asked: str | list[str] | None) -> tuple[str, ...]:
@@ -211,7 +218,7 @@ def _check(plan: Plan, settings: BacktestSettings) -> str | None:
 def _digest(job: Job, plan: Plan, fixed: LearnedXi | None) -> str:
     tables = [fixed.xi] if fixed else []
     tables += [pd.Series(weights.ravel()) for weights in plan.own_rivals.values()]
-    return job.digest() + (digest_of(*tables) if tables else "")
+    return job.inputs.digest() + (digest_of(*tables) if tables else "")
 
 
 def _walked(
@@ -237,25 +244,15 @@ def _walked(
 
 
 def _stored(folder: RunFolder | None, spans: list[range]) -> dict[range, Stretch]:
-    """The stretches that a resumed walk has finished. Two releases' are never joined."""
+    """The stretches that a resumed walk has finished."""
     if folder is None:
         return {}
-    found: dict[range, records.Record] = {}
+    found = {}
     for rows in spans:
         path = checkpoint_path(folder.path, rows[0])
         if path.exists() and (record := folder.read_checkpoint(path, dict)):
-            found[rows] = record
-    current = {k: x for k, x in found.items() if x["format_version"] == records.FORMAT_VERSION}
-    if len(current) < len(found) and (current or len(found) < len(spans)):
-        logger.warning(
-            "An earlier release began this backtest. Its dates are walked again, with the stored "
-            "settings and this release's learner."
-        )
-        found = current
-    return {
-        rows: Stretch(**{field.name: record[field.name] for field in fields(Stretch)})
-        for rows, record in found.items()
-    }
+            found[rows] = Stretch(**{field.name: record[field.name] for field in fields(Stretch)})
+    return found
 
 
 def _warnings(plan: Plan) -> Iterator[str]:

@@ -11,36 +11,23 @@ import tomli_w
 from diffxi._version import __version__
 from diffxi.api.sections import Portfolio, Reading
 from diffxi.api.settings import (
-    CAPS,
     AllocationSettings,
     BacktestSettings,
     ProblemSettings,
     Settings,
 )
 from diffxi.errors import InputError, quoted
+from diffxi.mandate.core import CAPS
+from diffxi.setting import Accepts
 
 S = TypeVar("S", bound=ProblemSettings)
 
 CONFIG_NAME = "config.toml"
 # The settings that may name a file or a folder, as each of `rival` does too.
-SOURCES = (
-    "returns",
-    "estimates",
-    "signals",
-    "features",
-    "sigma",
-    "risk_model",
-    "benchmark",
-    "sectors",
-    "cost_bps",
-    "risk_free",
-    "xi",
-    "holdings",
-    "prices",
-    "bounds",
-    "exposures",
-    "volumes",
-    "borrow_bps",
+SOURCES = tuple(
+    name
+    for name, field in (BacktestSettings.model_fields | Portfolio.model_fields).items()
+    if (accepts := Accepts.of(field)) and accepts.is_path and name != "out"
 )
 # Where and whether to write has no bearing on the result, so a stored config leaves it out.
 _NOT_STORED = ("out", "resume", "overwrite")
@@ -48,9 +35,6 @@ _NOT_STORED = ("out", "resume", "overwrite")
 _FROM_PYTHON = "from_python"
 # Where each relative path led when the config was written, for a run that is moved on its own.
 _FOUND_AT = "found_at"
-_WRITTEN_BY = "# Written by diffxi"
-# What a run's config of format 1 or 2 meant, and had no key for.
-BEFORE_RISK_SCALES = {"risk_scale": 1.0, "cost_aversion": 0.0, "leave_out": ["plain"]}
 
 
 def gather(kind: type[S], given: Mapping[str, Any]) -> S:
@@ -108,7 +92,7 @@ def _choices(values: dict[str, Any]) -> dict[str, str]:
 def read(path: Path) -> dict[str, Any]:
     """A config's values. Relative paths in it start from its own folder."""
     try:
-        table = tomllib.loads(text := path.read_text("utf-8-sig"))
+        table = tomllib.loads(path.read_text("utf-8-sig"))
     except OSError as error:
         raise InputError(
             f"Cannot read the config {path}: {error.strerror}. Check the path."
@@ -118,8 +102,6 @@ def read(path: Path) -> dict[str, Any]:
     values = {key.replace("-", "_"): value for key, value in table.items()}
     if len(values) < len(table):
         raise InputError(f"The config {path} has a key both with - and with _. Keep one.")
-    if text.startswith(_WRITTEN_BY) and "risk_scale" not in values:
-        values = BEFORE_RISK_SCALES | values
     awaited = values.get(_FROM_PYTHON, [])
     if not isinstance(awaited, list) or not all(isinstance(name, str) for name in awaited):
         raise InputError(f"In the config {path}, from-python must list settings. Remove it.")
@@ -167,12 +149,10 @@ def storable(settings: Settings) -> dict[str, Any]:
     """The settings that decide the result, as TOML values."""
     objects = {*SOURCES, "rival", "constraints", "model", "optimizer"}
     objects |= {k for k in ("covariance", "objective") if not isinstance(getattr(settings, k), str)}
-    objects -= {"exposures"} if settings.exposures_file is None else set()
     values = settings.model_dump(exclude={*objects, *_NOT_STORED}, exclude_none=True)
-    for limits in (values["groups"], values.get("exposures", {})):
-        for name, limit in limits.items():
-            order = ("assets", "loadings", "min", "max", "active")
-            limits[name] = {key: limit[key] for key in order if limit.get(key, False) is not False}
+    for name, limit in values["groups"].items():
+        order = ("assets", "loadings", "min", "max", "active")
+        values["groups"][name] = {k: limit[k] for k in order if limit.get(k, False) is not False}
     given = {name: getattr(settings, name, None) for name in sorted(objects)}
     plain = {name: each for name, each in given.items() if _is_plain(each)}
     awaited = [name for name, each in given.items() if each is not None and name not in plain]
@@ -214,7 +194,7 @@ def without_folders(text: str, settings: Settings) -> str:
 
 
 def file_digests(settings: Settings) -> dict[str, str]:
-    """Of each file that the settings name, to tell later whether it has changed."""
+    """A digest of each file that the settings name, to tell later whether it has changed."""
     from diffxi.storage import files
 
     return {name: files.digest(path) for name, path in named_files(dict(settings)).items()}
@@ -239,6 +219,6 @@ def as_toml(settings: Settings) -> str:
 
     values = with_paths(storable(settings), relative) | ({_FOUND_AT: found_at} if found_at else {})
     table = {key.replace("_", "-"): value for key, value in values.items()}
-    return f"{_WRITTEN_BY} {__version__}. Pass it to --config to repeat the run.\n" + (
+    return f"# Written by diffxi {__version__}. Pass it to --config to repeat the run.\n" + (
         tomli_w.dumps(table)
     )

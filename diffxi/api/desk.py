@@ -84,7 +84,7 @@ def _lone_date(
 
 
 def with_fixed_benchmark(panel: Panel, weights: pd.Series, gone: list[str]) -> Panel:
-    """On every row, they are shared among the members that had a return the period before.
+    """The panel with these weights shared among the members that traded the period before.
 
     Members that are known to be `gone` need no returns.
     """
@@ -214,7 +214,7 @@ def with_risk_free(
 def rival_weights(
     name: str, source: Any, panel: Panel, timeline: Timeline, trades: np.ndarray, formats: Formats
 ) -> np.ndarray:
-    """As `Plan.own_rivals` has them, for a walk that `trades` on some of the rows (T,)."""
+    """A rival's weights for `Plan.own_rivals`, in a walk that `trades` on some rows (T,)."""
     given, what = data.read_weights(source, name=name, **formats).values, f"The rival {name!r}"
     first = int(trades.argmax())
     if isinstance(given, pd.Series):

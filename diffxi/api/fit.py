@@ -10,10 +10,10 @@ import pandas as pd
 from diffxi.api import config
 from diffxi.api.historical import HistoricalRun
 from diffxi.api.job import Job, prepare
-from diffxi.api.keywords import Data, FitKeywords, showing
+from diffxi.api.keywords import Data, FitKeywords
 from diffxi.api.settings import Settings
+from diffxi.api.signatures import showing
 from diffxi.api.simulated import SimulatedRun
-from diffxi.data.gaps import without_gaps
 from diffxi.progress import Progress, silent
 from diffxi.size_limits import memory_explained
 from diffxi.storage import files
@@ -70,7 +70,7 @@ def train(
         held.enter_context(cores_for(engine.solver))
         kind = HistoricalRun(job) if settings.is_historical else SimulatedRun(job)
         folder = _folder(job)
-        if finished := distributed.from_leader(_stored_result(folder, settings.is_historical)):
+        if finished := distributed.from_leader(_stored_result(folder)):
             return _with_objects(finished, job)
         if folder:
             held.enter_context(folder.writing())
@@ -105,39 +105,19 @@ def _with_objects(stored: LearnedXi, job: Job) -> LearnedXi:
 def _folder(job: Job) -> RunFolder | None:
     if job.settings.out is None or not distributed.is_leader():
         return None
-
-    def without_gaps_hash() -> str:
-        """Format 1 left out what had gaps, by one of these choices, before it took the hash."""
-        return without_gaps(job.panel)[0].digest()
-
-    return job.folder("train", job.digest(), earlier_hash=without_gaps_hash)
+    return job.folder("train", job.inputs.digest())
 
 
-def _stored_result(folder: RunFolder | None, needs_model: bool) -> LearnedXi | None:
-    if folder is None:
-        return None
-    if folder.is_finished():
+def _stored_result(folder: RunFolder | None) -> LearnedXi | None:
+    if folder and folder.is_finished():
         logger.info("The run in %s had already finished, so nothing was changed.", folder.path)
         return load(folder.path)
-    if needs_model and (learned := folder.whole_export()) and learned.model is None:
-        logger.warning(
-            "An earlier release finished the run in %s, and its export is left as it is. Only "
-            "that release can write its report. To train again, choose another --out.",
-            folder.path,
-        )
-        return learned
-    return None
+    return folder.earlier_result() if folder else None
 
 
-def _newest_checkpoint(folder: RunFolder | None, is_historical: bool) -> Checkpoint | None:
+def _newest_checkpoint(folder: RunFolder | None) -> Checkpoint | None:
     for path in reversed(checkpoint_paths(folder.path)) if folder else ():
         if folder and (checkpoint := folder.read_checkpoint(path, Checkpoint.of)):
-            if is_historical and not checkpoint.is_current:
-                logger.warning(
-                    "An earlier release began this run. It is trained again from its first step, "
-                    "with the stored settings and this release's learner."
-                )
-                return None
             logger.info("Resuming from step %d.", checkpoint.state.step)
             return checkpoint
     return None
@@ -158,7 +138,7 @@ def _descend(
             folder.save_checkpoint(state.step, record | checkpoint.record())
         return checkpoint
 
-    stored = distributed.from_leader(_newest_checkpoint(folder, job.settings.is_historical))
+    stored = distributed.from_leader(_newest_checkpoint(folder))
     descent = kind.descent(progress)
     state = descent.first_state()
     if stored and kind.resumes_from_state:

@@ -8,9 +8,9 @@ from diffxi import labels
 from diffxi.data.panel import Panel
 from diffxi.errors import InputError, quoted
 from diffxi.evaluation.plan import Plan
+from diffxi.mandate.mandate import Mandate
 from diffxi.models.features import BUILT_IN
 from diffxi.models.xi import XiModel
-from diffxi.policy.mandate import Mandate
 from diffxi.policy.policy import Policy
 from diffxi.storage.learned import REFINED, UNSTORED, LearnedXi
 
@@ -32,8 +32,8 @@ def fixed_policy(learned: LearnedXi, policy: Policy, panel: Panel, learns_aversi
         learned.require_constraints()
     learned.require_period(panel.periods_per_year)
     own, mandate = learned.policy, policy.mandate.within(learned.mandate)
-    if learns_aversion and learned.mandate.costs.aversion:  # it is never refitted
-        mandate = mandate.with_cost_aversion(learned.mandate.costs.aversion)
+    if learns_aversion and learned.mandate.cost_aversion:  # it is never refitted
+        mandate = mandate.replace(cost_aversion=learned.mandate.cost_aversion)
     if learned.mandate.budget != mandate.budget or bool(learned.mandate.benchmark) != bool(
         mandate.benchmark
     ):

@@ -30,7 +30,7 @@ logger = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Signals(Forecasts):
-    """They stand as forecasts of 0 wherever one is given, until their blend is known."""
+    """Signals, which stand as forecasts of 0 until their blend is known."""
 
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)  # each dates × assets
 
@@ -61,9 +61,7 @@ class Cadence(NamedTuple):
         settings: ProblemSettings,
         learned: LearnedXi | None,
     ) -> "Cadence":
-        found = (
-            cls(learned.mandate.costs.horizon, learned.origin.forecast_days) if learned else cls()
-        )
+        found = cls(learned.mandate.horizon, learned.origin.forecast_days) if learned else cls()
         own = Timeline(given.values.dropna(how="all").index) if given else None
         if own and own.dated and timeline.dated and min(len(own.labels), len(panel)) > 2:
             if own.period == timeline.period:

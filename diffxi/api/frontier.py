@@ -12,10 +12,10 @@ from diffxi import labels
 from diffxi.api.job import prepare
 from diffxi.api.settings import Settings
 from diffxi.errors import InputError, quoted
+from diffxi.mandate.mandate import Mandate
 from diffxi.models import rules
 from diffxi.paper.experiment import Experiment
 from diffxi.paper.frontier import POINTS, Frontiers, Simulation, frontiers
-from diffxi.policy.costs import CostModel
 from diffxi.storage.exports import opened
 from diffxi.storage.learned import LearnedXi
 
@@ -81,23 +81,25 @@ def _under_mandate_of(exports: Mapping[str, LearnedXi], experiment: Experiment) 
                 f"{name} was trained with {terms[0]}, and frontiers are for the paper's problem. "
                 "Compare it in a backtest, with --xi."
             )
-    carried = {
-        replace(export.mandate, max_variance=None, costs=CostModel()): name
-        for name, export in exports.items()
-        if not export.mandate.is_plain
-    }
-    for mandate, name in carried.items():
+    carried = {name: x.mandate for name, x in exports.items() if not x.mandate.is_plain}
+    for name, mandate in carried.items():
         labels.positions(mandate.assets, experiment.panel.assets, name)
     if not carried:
         return experiment
     if not experiment.policy.mandate.is_plain:
-        logger.warning("The limits given replace those stored in %s.", quoted(carried.values()))
+        logger.warning("The limits given replace those stored in %s.", quoted(carried))
         return experiment
-    if len(carried) > 1:
+    (name, mandate), *others = carried.items()
+    if any(_paper_limits(other) != _paper_limits(mandate) for _, other in others):
         raise InputError(
-            f"{quoted(carried.values())} carry different limits on the weights. Draw them one at "
+            f"{quoted(carried)} carry different limits on the weights. Draw them one at "
             "a time, or set common limits with --min-weight and --max-weight."
         )
-    ((mandate, name),) = carried.items()
     logger.info("Every curve keeps to the limits stored in %s.", name)
-    return replace(experiment, policy=replace(experiment.policy, mandate=mandate))
+    return replace(
+        experiment, policy=replace(experiment.policy, mandate=mandate.replace(max_variance=None))
+    )
+
+
+def _paper_limits(mandate: Mandate) -> tuple[object, ...]:
+    return mandate.weight_bounds, mandate.group_limits, mandate.custom

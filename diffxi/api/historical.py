@@ -53,13 +53,15 @@ class HistoricalRun:
 
     @property
     def resumes_from_state(self) -> bool:
-        """No checkpoint holds the holdings that link the dates, nor an own optimiser's state."""
+        """Whether a checkpoint is enough. It lacks the holdings, and an own optimiser's state."""
         return not self._learner.loss.links_dates and self.job.recipe.optimizer is None
 
     def cross_check(self) -> str | None:
         problems = self._upcoming
         if self.job.panel.signals:  # which give no estimates until they are blended
-            problems = problems.having(problems.risks.diagonal().sqrt() * problems.uncertain / 10)
+            problems = problems.with_terms(
+                problems.risks.diagonal().sqrt() * problems.uncertain / 10
+            )
         return cross_check_date(self.job.settings.cross_check, problems)
 
     def descent(self, progress: Progress) -> Descent:
@@ -104,7 +106,7 @@ class HistoricalRun:
         return learned if self._has_estimate else replace(learned, next_estimate=None)
 
     def conclude(self, parameters: Tensor, step: int, detailed: bool) -> Run:
-        """Without `detailed`, what only a report would show is left out."""
+        """The finished run. Without `detailed`, what only a report would show is left out."""
         learner, held_out, learned = self._learner, self._held_out, self.learned(parameters, step)
         fit = self._fit(parameters)
         origin = replace(
@@ -142,7 +144,7 @@ class HistoricalRun:
         return self._plug_in
 
     def _warnings(self, learned: LearnedXi) -> Iterator[str]:
-        """Of the final fit, and of the next period."""
+        """Warnings about the final fit and the next period."""
         panel, mandate, budget = self.job.panel, learned.mandate, self._upcoming.region.budget
         if self._learner.measured_coefficient < LEAST_COEFFICIENT:
             yield (
@@ -177,7 +179,7 @@ class HistoricalRun:
 
 
 def _with_last_forecasts(panel: Panel) -> Panel:
-    """Where the next period has no forecasts, the latest ones and their features settle its ξ."""
+    """The panel with the latest forecasts and features repeated for the next period."""
     assert panel.forecasts is not None
     rows = np.r_[: len(panel), np.flatnonzero(~np.isnan(panel.forecasts).all(1))[-1]]
     features = {
@@ -189,7 +191,7 @@ def _with_last_forecasts(panel: Panel) -> Panel:
 
 
 def _least_variance(problem: Problems, xi: Tensor) -> float:
-    """That which can be attained, if it is above the cap, or else 0."""
+    """The least variance attainable if that is above the cap, or else 0."""
     decision = problem.solve(xi)
     variance = float(problem.risks.variance(problem.active(decision.weights)))
     return variance if decision.relaxed.any() else 0.0
@@ -216,7 +218,7 @@ def _learned_xi(policy: Policy, panel: Panel, origin: Origin) -> LearnedXi:
         xi=by_asset(xi).rename("xi"),
         sigma=pd.DataFrame(factors.dense() if factors else sigma, assets, assets),
         max_variance=cap / scale,
-        mandate=policy.mandate.with_cost_aversion(problem.cost_aversion),
+        mandate=policy.mandate.latest().replace(cost_aversion=problem.cost_aversion),
         origin=origin,
         next_estimate=by_asset(problem.estimates),
         model=policy.model,

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,6 @@ from diffxi.api import desk, forecasting
 from diffxi.api.sections import Reading
 from diffxi.api.settings import ProblemSettings
 from diffxi.api.stand_in import stand_in
-from diffxi.api.terms import MandateFiles
 from diffxi.data import (
     Forecasts,
     Parsed,
@@ -25,9 +25,11 @@ from diffxi.data import (
 from diffxi.data.doubts import doubts
 from diffxi.data.market import synthetic_market
 from diffxi.data.matching import Timeline, by_name, is_unnamed
-from diffxi.data.panel import Panel
+from diffxi.data.panel import Panel, digest_of
 from diffxi.data.warnings import warn
 from diffxi.errors import DataError
+from diffxi.mandate.files import MandateFiles
+from diffxi.mandate.mandate import Mandate
 from diffxi.storage.learned import LearnedXi
 from diffxi.storage.origin import Origin
 
@@ -44,18 +46,26 @@ class Inputs:
     units: dict[str, str]  # of each input, as given or as inferred
     notes: list[str]  # what was read
     doubts: list[str]  # warnings of inputs that look wrong
-    benchmark: str | None  # "equal", "fixed" or "dated"
-    benchmark_weights: tuple[tuple[str, float], ...]  # of a fixed one
-    upcoming: dict[str, pd.Series]  # the next period's terms by asset, from the mandate's files
+    mandate: Mandate
+    files: MandateFiles  # with what the mandate's terms read
     cadence: forecasting.Cadence  # of the forecasts
 
     @property
     def why_no_year(self) -> str:
         return f"are {self.frequency}" if self.panel.dated else "have no dates"
 
+    def digest(self) -> str:
+        """A SHA-256 of all the data that was read."""
+        tables = [table.add_prefix(setting) for setting, table in self.files.tables]
+        return (
+            digest_of(pd.Series(0.0, [self.panel.digest()]), *tables)
+            if tables
+            else self.panel.digest()
+        )
+
 
 def read_inputs(settings: ProblemSettings, learned: LearnedXi | None = None) -> Inputs:
-    """`learned` is the Ξ that the inputs are to allocate with, if they are not for training."""
+    """Read every input: for training, or to allocate with the Ξ that was `learned`."""
     trained_on = learned.mandate.assets if learned else ()
     if learned and settings.returns is None:
         forecasts = _read_forecasts(settings, trained_on, learned)
@@ -103,25 +113,26 @@ def read_inputs(settings: ProblemSettings, learned: LearnedXi | None = None) -> 
         panel = desk.with_risk_free(
             panel, timeline, settings.risk_free, settings.frequency, formats
         )
-    stored = learned.mandate if learned else None
-    files = MandateFiles(panel, timeline, settings, cash, stored).read()
-    panel = files.panel
+    core: dict[str, Any] = {"cash": cash, "horizon": cadence.horizon}
+    if benchmark.kind:
+        core |= {"benchmark": benchmark.kind, "benchmark_weights": dict(benchmark.weights)}
+    if learned:  # whose year also counts for yearly settings
+        year = learned.origin.periods_per_year or panel.periods_per_year
+        stored, given = learned.mandate, settings.model_fields_set
+    else:
+        year, given = panel.periods_per_year, set(type(settings).model_fields)
+        stored = Mandate(assets=tuple(panel.assets), custom=settings.constraints)
+        core["rebalance_every"] = "forecasts" if cadence.days else 1
+    values = {name: value for name, value in settings if name in given and value is not None}
+    files = MandateFiles(
+        replace(panel, periods_per_year=year), timeline, values, formats, trained_on
+    )
+    mandate = stored.updated(files, **core)
     found = [] if timeline.stands_for else list(doubts(panel, units.get("estimates") == "scores"))
     for doubt in (found := [*found, *files.doubts]):
         warn(doubt)
     notes = _provenance(settings.returns, returns.summary)
-    return Inputs(
-        panel,
-        timeline,
-        returns.frequency,
-        units,
-        notes,
-        found,
-        benchmark.kind,
-        benchmark.weights,
-        files.upcoming,
-        cadence,
-    )
+    return Inputs(panel, timeline, returns.frequency, units, notes, found, mandate, files, cadence)
 
 
 def _read_returns(settings: ProblemSettings, learned: LearnedXi | None) -> Parsed[pd.DataFrame]:
@@ -144,7 +155,7 @@ def _read_forecasts(
     if settings.estimates is None:
         return None
     origin = learned.origin if learned else Origin()
-    horizon = settings.horizon or (learned.mandate.costs.horizon if learned else 1)
+    horizon = settings.horizon or (learned.mandate.horizon if learned else 1)
     trained = origin.input_units.get("estimates"), horizon * (origin.estimate_size or 0)
     kind, formats = settings.estimates_kind, settings.formats(known)
     return read_forecasts(settings.estimates, kind=kind, trained=trained, **formats)
@@ -164,7 +175,7 @@ def _named_as_in_training(returns: pd.DataFrame, learned: LearnedXi) -> pd.DataF
 
 
 def _provenance(source: object, summary: str) -> list[str]:
-    """For a page that gets forwarded: it credits a data set, and names no folder."""
+    """Notes on the returns that credit a data set and name no folder, as pages get forwarded."""
     if not isinstance(source, str):
         return [MADE_UP if source is None else summary]
     data_set = datasets.find(source)
@@ -178,4 +189,4 @@ def _without_holidays(panel: Panel) -> Panel:
         return panel
     first = panel.when(int(traded.argmin()))
     warn(f"{(~traded).sum()} dates have no return at all and are passed over, from {first}.")
-    return panel.on_dates(traded)
+    return replace(panel.on_dates(traded), positions=None)

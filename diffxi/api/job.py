@@ -2,7 +2,7 @@
 
 import hashlib
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Generic, TypeVar
@@ -13,13 +13,10 @@ from torch.nn.parameter import is_lazy
 
 from diffxi import size_limits
 from diffxi.api import config
-from diffxi.api.fields import flag
 from diffxi.api.inputs import Inputs, read_inputs
-from diffxi.api.mandate import new_mandate
 from diffxi.api.placement import fastest
 from diffxi.api.sections import Reading
-from diffxi.api.settings import PLAINEST, BacktestSettings, Settings
-from diffxi.api.terms import dated_settings
+from diffxi.api.settings import BacktestSettings, Settings
 from diffxi.data.doubts import cash_like
 from diffxi.data.estimators import OWN, Estimators
 from diffxi.data.gaps import without_gaps
@@ -28,11 +25,12 @@ from diffxi.data.seen import SeenPeriods
 from diffxi.data.warnings import kept_warnings
 from diffxi.errors import DataError, InputError, quoted
 from diffxi.evaluation.plan import usual_batch_size
+from diffxi.mandate.mandate import Mandate
 from diffxi.paper.experiment import Experiment
 from diffxi.paper.simulated import SimulatedTrainer
 from diffxi.policy.engine import Engine
-from diffxi.policy.mandate import Mandate
 from diffxi.policy.policy import Policy
+from diffxi.setting import flag
 from diffxi.solvers.backends import choose_backend
 from diffxi.storage.folder import RunFolder, RunIdentity
 from diffxi.storage.origin import Origin
@@ -65,18 +63,18 @@ class Job(Generic[S]):
 
     @property
     def data_warnings(self) -> list[str]:
-        """Those that are no doubts, for a page that gets forwarded and so names no folder."""
+        """The warnings that are no doubts. They name no folder, since pages get forwarded."""
         texts = [text for text in dict.fromkeys(self.warnings) if text not in self.inputs.doubts]
         return [config.without_folders(text, self.settings) for text in texts]
 
     def without_gaps(self) -> "Job[S]":
-        """With the assets or the dates left out that --missing says, and a warning of them."""
+        """The job without the assets or the dates that --missing leaves out."""
         panel, warning = without_gaps(self.panel, self.settings.missing)
         if warning is None:
             return self
         if len(panel) < 2:
             raise DataError("Training needs at least two dates with every return. Give more.")
-        floors = zip(self.policy.mandate.assets, self.policy.mandate.lower, strict=True)
+        floors = self.policy.mandate.weight_bounds.lower.named.items()
         if unmet := [name for name, floor in floors if floor > 0 and name not in panel.assets]:
             warning = f"{warning} The minimum weight of {quoted(unmet)} is therefore not held."
         if panel.benchmark is not None and panel.assets != self.panel.assets:
@@ -105,21 +103,12 @@ class Job(Generic[S]):
         recent = job.panel.past(len(job.panel), min(int(needed), len(job.panel)))
         return Learner(job.policy, recent, replace(self.recipe, validation_share=0.0)).descent
 
-    def digest(self) -> str:
-        """A SHA-256 of all the data that was read."""
-        mandate, digest = self.policy.mandate, self.panel.digest()
-        costs = mandate.costs
-        # Those that format 2 lacks count only where they are given, so that its runs still resume.
-        later = costs.named_fees, costs.volumes, mandate.listed_bounds, mandate.exposures
-        tables = (mandate.sectors, costs.named, *(later if any(later) else ()))
-        if any(tables):
-            return hashlib.sha256(repr((digest, *tables)).encode()).hexdigest()
-        return digest
-
     def shared_by_ranks(self) -> dict[str, str]:
         """What every rank must have the same, under the words that say that it does not."""
         settings = config.comparable(self.settings).items()
-        return {"the data differ": self.digest()} | {f"{flag(k)} differs": v for k, v in settings}
+        return {"the data differ": self.inputs.digest()} | {
+            f"{flag(k)} differs": v for k, v in settings
+        }
 
     def origin(self) -> Origin:
         """All of a Ξ's origin that is known before training."""
@@ -139,7 +128,7 @@ class Job(Generic[S]):
             undated_assets=list(seen.assets),
             row_checksums=list(seen.checksums),
             learned_cost_aversion=self.recipe.learns_cost_aversion,
-            data_hash=self.digest(),
+            data_hash=self.inputs.digest(),
             objective=self.recipe.objective.name,
             candidate=settings.candidate if settings.is_historical else "free",
             reading=settings.model_dump(include=_LASTING_OPTIONS, exclude_defaults=True),
@@ -149,7 +138,9 @@ class Job(Generic[S]):
             history=settings.history,
             file_digests=config.file_digests(settings),
             forecast_days=self.inputs.cadence.days,
-            dated_settings=dated_settings(panel),
+            dated_settings=list(
+                dict.fromkeys(k for k, x in self.inputs.files.tables if len(x) > 1)
+            ),
         )
 
     def folder(
@@ -158,32 +149,33 @@ class Job(Generic[S]):
         data_hash: str,
         strategies: Sequence[str] = (),
         tables: Sequence[str] = (),
-        earlier_hash: Callable[[], str] | None = None,
     ) -> RunFolder:
         settings, mandate = self.settings, self.policy.mandate
         compared = config.comparable(settings)
         if mandate.custom:
-            compared["constraints"] = repr(mandate.fingerprint())
+            compared["constraints"] = _constraints_digest(mandate)
         for name in ("model", "covariance", "objective"):
             if not isinstance(own := getattr(settings, name), str | None):
                 compared[name] = _fingerprint(own)
         if settings.optimizer is not None:
             probe = settings.optimizer([nn.Parameter(torch.zeros(2, 2))])
             compared["optimizer"] = f"{type(probe).__name__}{getattr(probe, 'defaults', '')}"
-        fields = BacktestSettings.model_fields.items()
-        defaults = {key: field.default for key, field in fields if field.default is not None}
-        defaults = {
-            key: repr(value)
-            for key, value in (defaults | PLAINEST | config.BEFORE_RISK_SCALES).items()
-        }
         return RunFolder(
             Path(str(settings.out)).expanduser(),
-            RunIdentity(command, data_hash, compared, strategies, defaults, earlier_hash, tables),
+            RunIdentity(command, data_hash, compared, strategies, tables),
             config.as_toml(settings),
             config.input_paths(settings),
             settings.resume,
             settings.overwrite,
         )
+
+
+def _constraints_digest(mandate: Mandate) -> str:
+    """The same for any two functions that give the same cone program."""
+    from diffxi.solvers.cvxpylayers_backend.constraints import read_constraints
+
+    constraints = mandate.paper_keywords(mandate.assets)["constraints"]
+    return read_constraints(constraints, len(mandate.assets)).digest.hex()[:16]
 
 
 def _fingerprint(own: Any) -> str:
@@ -202,11 +194,14 @@ def _fingerprint(own: Any) -> str:
 
 
 def prepare(settings: S) -> Job[S]:
-    if settings.cost_aversion is None and settings.is_historical and not settings.trades_for_free:
-        settings = settings.model_copy(update={"cost_aversion": "learn"})
     with kept_warnings() as warnings:
         inputs = read_inputs(settings)
-        mandate = new_mandate(settings, inputs)
+    mandate = inputs.mandate
+    if settings.cost_aversion is None and settings.is_historical and not mandate.trades_for_free:
+        settings, mandate = (
+            settings.replace(cost_aversion="learn"),
+            mandate.replace(cost_aversion=1.0),
+        )
     if settings.history and not isinstance(settings, BacktestSettings):
         inputs = replace(inputs, panel=inputs.panel.past(len(inputs.panel), settings.history))
     panel = inputs.panel
@@ -233,7 +228,7 @@ def prepare(settings: S) -> Job[S]:
     )
     name, function = ("own", objective) if callable(objective) else (objective, None)
     recipe = Recipe(
-        Objective(name, settings.tail_share, mandate.risk_aversion, function),
+        Objective(name, settings.tail_share, mandate.variance_charge.risk_aversion, function),
         settings.candidate,
         sizes["steps"],
         sizes["learning_rate"],
@@ -249,7 +244,7 @@ def prepare(settings: S) -> Job[S]:
     policy = Policy(
         mandate, estimators, risk_scale=1.0 if risk_scale == "auto" else float(risk_scale)
     )
-    job = Job(settings.model_copy(update=sizes), inputs, policy, recipe, [])
+    job = Job(settings.replace(**sizes), inputs, policy, recipe, [])
     engine = fastest(engines, job.descent_on)
     why = ", since only it takes these constraints" if _is_constrained(settings, mandate) else ""
     logger.info("Solving with the %s backend on %s%s.", engine.solver, engine.device, why)
@@ -259,14 +254,14 @@ def prepare(settings: S) -> Job[S]:
         "objective": objective,
         "covariance": covariance,
         "risk_scale": risk_scale,
-        "cost_aversion": settings.cost_aversion or mandate.costs.aversion,
+        "cost_aversion": settings.cost_aversion or mandate.cost_aversion,
         "rebalance_every": mandate.rebalance_every,
         "checkpoint_every": settings.checkpoint_every or max(sizes["steps"] // 10, 1),
     }
     if isinstance(settings, BacktestSettings) and engine.backend != "cvxpylayers":
         del sizes["batch_size"]  # each refit works out its own
     policy = replace(policy, engine=engine)
-    return Job(settings.model_copy(update=resolved | sizes), inputs, policy, recipe, warnings)
+    return Job(settings.replace(**resolved | sizes), inputs, policy, recipe, warnings)
 
 
 def _covariance(settings: Settings) -> Any:
@@ -277,7 +272,7 @@ def _covariance(settings: Settings) -> Any:
 
 
 def _risk_scale(settings: Settings, mandate: Mandate) -> float | str:
-    if mandate.risk_aversion and mandate.max_variance is None:
+    if mandate.variance_charge.in_force and mandate.max_variance is None:
         if settings.given("risk_scale"):
             logger.warning("--risk-scale has no effect without a cap.")
         return 1.0
@@ -327,7 +322,7 @@ def _sizes(settings: Settings, panel: Panel, engine: Engine, mandate: Mandate) -
         "batch_size": batch,
         "held_out_trials": held_out,
     }
-    for warning in settings.idle(defaults):
+    for warning in settings.idle(defaults, mandate.trades_for_free):
         logger.warning("%s", warning)
     sizes = {
         k: v if getattr(settings, k) is None else getattr(settings, k) for k, v in defaults.items()

@@ -1,30 +1,25 @@
-"""The keywords of `fit`, `backtest` and `allocate`, for editors and for `help`.
+"""The keywords of `fit`, `backtest` and `allocate`, for editors and type checkers.
 
-`sections.py` defines and checks the settings. A test holds these names to those.
+tools/write_keywords.py writes this file from the settings.
 """
 
-import inspect
 import os
-import textwrap
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from datetime import date
-from typing import Any, Literal, Protocol, TypeAlias, TypedDict, TypeVar
+from typing import Any, Literal, Protocol, TypeAlias, TypedDict
 
 import numpy as np
 import pandas as pd
-from pydantic import BaseModel
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from diffxi.api.fields import described
 from diffxi.problem import Constraints
 from diffxi.storage.learned import LearnedXi
 
 File: TypeAlias = str | os.PathLike[str]
 Data: TypeAlias = File | pd.DataFrame | pd.Series | np.ndarray
-ByAsset: TypeAlias = Data | Mapping[Any, Any]
+Table: TypeAlias = Data | Mapping[Any, Any]
 WeightBound: TypeAlias = float | Sequence[float] | Mapping[Any, float] | pd.Series | str
-Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 class CovarianceEstimator(Protocol):
@@ -34,7 +29,7 @@ class CovarianceEstimator(Protocol):
 
 
 class ProblemKeywords(TypedDict, total=False):
-    """Those of the data and the mandate, which all three functions take."""
+    """The keywords of the data and the mandate, which all three take."""
 
     kind: Literal["fractions", "percent", "gross", "prices", "log"]
     table: str | int
@@ -50,45 +45,45 @@ class ProblemKeywords(TypedDict, total=False):
     shift_estimates: bool
     horizon: float
     features: Data
-    sigma: Data
     max_volatility: float
-    risk_scale: float | Literal["auto"]
-    risk_aversion: float
+    benchmark: Table | Literal["equal"]
+    max_tracking_error: float
+    budget: float | Literal["free"]
+    risk_free: Data
+    cost_aversion: float | Literal["learn"]
+    rebalance_every: int | Literal["monthly", "quarterly", "forecasts"]
+    constraints: Constraints
     min_weight: WeightBound
     max_weight: WeightBound
-    bounds: ByAsset | Sequence[str]
+    bounds: Table | Sequence[str]
     groups: Mapping[str, Mapping[str, Any]]
     exposures: Data | Mapping[str, Mapping[str, Any]]
-    max_exposure: float
-    constraints: Constraints
-    benchmark: ByAsset | Literal["equal"]
-    max_tracking_error: float
+    sectors: Table
+    cost_bps: float | Table
+    volumes: Table
+    borrow_bps: float | Table
     max_active_weight: float
-    sectors: ByAsset
+    max_exposure: float
     max_sector_active: float
-    budget: float | Literal["free"]
     max_gross: float
-    risk_model: File | Mapping[str, Data]
-    risk_free: Data
-    cost_bps: float | ByAsset
+    max_turnover: float
     fund_size: float | str
-    volumes: ByAsset
     impact: float
     impact_power: float
-    borrow_bps: float | ByAsset
-    cost_aversion: float | Literal["learn"]
-    max_turnover: float
-    rebalance_every: int | Literal["monthly", "quarterly", "forecasts"]
+    risk_aversion: float
+    sigma: Data
+    risk_model: File | Mapping[str, Data]
+    risk_scale: float | Literal["auto"]
     history: int
-    model: nn.Module
     covariance: (
         Literal["shrunk", "blend", "auto", "sample", "ledoit-wolf", "exponential", "factor"]
         | CovarianceEstimator
     )
+    model: nn.Module
 
 
 class FitKeywords(ProblemKeywords, total=False):
-    """Those of `fit`."""
+    """The keywords of `fit`."""
 
     config: File
     estimates_kind: Literal["fractions", "percent", "scores"]
@@ -127,40 +122,17 @@ class FitKeywords(ProblemKeywords, total=False):
 
 
 class BacktestKeywords(FitKeywords, total=False):
-    """Those of `backtest`."""
+    """The keywords of `backtest`."""
 
     refit_every: int
     xi: LearnedXi | Data
-    leave_out: str | Iterable[str]
-    rival: Mapping[str, ByAsset]
+    leave_out: str | Iterable[Any]
+    rival: Mapping[str, Table]
 
 
 class AllocateKeywords(ProblemKeywords, total=False):
-    """Those of `allocate`, beside the ones that it names itself."""
+    """The keywords of `allocate`, beside the ones that it names itself."""
 
     portfolio_value: float
-    prices: ByAsset
+    prices: Table
     lot_size: int
-
-
-def showing(
-    keywords: Any, settings: type[BaseModel], defaults: bool = True
-) -> Callable[[Function], Function]:
-    """Spell out a function's `**settings` in its signature, and explain each in its docstring."""
-
-    def decorate(function: Function) -> Function:
-        signature, explained = inspect.signature(function), []
-        parameters = [p for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD]
-        for name, kind in keywords.__annotations__.items():
-            only = inspect.Parameter.KEYWORD_ONLY
-            parameters.append(inspect.Parameter(name, only, default=None, annotation=kind))
-            if field := settings.model_fields.get(name):
-                line = f"    {name}: {described(field, defaults)}"
-                explained += textwrap.wrap(line, 96, subsequent_indent=" " * 8)
-        function.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
-        function.__doc__ = "\n".join(
-            [inspect.getdoc(function) or "", "", "Keyword Args:", *explained]
-        )
-        return function
-
-    return decorate

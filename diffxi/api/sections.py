@@ -1,87 +1,38 @@
-"""Every setting, once. The flags, the config keys and the keywords of `fit` all come from here."""
+"""The settings of a run, but for those of the mandate, which its terms declare."""
 
-import math
-from collections.abc import Collection
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal
 
-from pydantic import Discriminator, Field, Tag, model_validator
+from pydantic import BeforeValidator, Field
 
 from diffxi.api.fields import (
-    Aversion,
-    Bound,
-    Budget,
     Choices,
-    Cost,
-    Count,
     Date,
     Export,
-    Fee,
-    Finite,
     Folder,
-    Loadings,
     Module,
-    Money,
-    Names,
-    NotNegative,
     OptimizerMaker,
-    Positive,
-    Power,
-    RiskScale,
     Rivals,
-    Schedule,
-    Section,
     Selection,
     Share,
-    Source,
-    Table,
     TrialCount,
-    Whole,
-    flag,
-    setting,
     word_or,
 )
-from diffxi.size_limits import SURELY_PERCENT
+from diffxi.setting import (
+    Accepts,
+    Count,
+    Finite,
+    Positive,
+    Section,
+    Source,
+    Table,
+    Whole,
+    as_table,
+    number_or,
+    setting,
+)
 
-
-class _LinearLimit(Section):
-    min: Finite | None = None
-    max: Finite | None = None
-    active: bool = False  # it is on the weights less the benchmark's
-
-    @model_validator(mode="after")
-    def _has_a_limit(self) -> Self:
-        if self.min is None and self.max is None:
-            raise ValueError("it needs a min or a max")
-        return self
-
-
-class GroupLimit(_LinearLimit):
-    assets: Names
-
-    @model_validator(mode="after")
-    def _is_in_fractions(self) -> Self:
-        if max(abs(self.min or 0), abs(self.max or 0)) >= SURELY_PERCENT:
-            raise ValueError("its limits are fractions, so 0.3 is 30%")
-        return self
-
-
-class ExposureLimit(_LinearLimit):
-    loadings: Loadings
-
-
-# A tag in brackets only picks a type, and is left out of messages.
-AnyLimit = Annotated[
-    Annotated[GroupLimit, Tag("[group]")] | Annotated[ExposureLimit, Tag("[loadings]")],
-    Discriminator(lambda limit: "[loadings]" if "loadings" in _keys(limit) else "[group]"),
-]
-LimitsOrFile = Annotated[
-    Annotated[dict[str, ExposureLimit], Tag("[limits]")] | Annotated[Source, Tag("[file]")],
-    Discriminator(lambda given: "[limits]" if isinstance(given, dict) else "[file]"),
-]
-
-
-def _keys(limit: object) -> Collection[str]:
-    return limit if isinstance(limit, dict) else getattr(limit, "__dict__", ())
+RiskFolder = Annotated[Any, BeforeValidator(as_table), Accepts("File | Mapping[str, Data]", "DIR")]
+RiskScale = Annotated[Annotated[Finite, Field(ge=1)] | Literal["auto"], number_or("auto")]
 
 
 class Reading(Section):
@@ -90,7 +41,9 @@ class Reading(Section):
     kind: Literal["fractions", "percent", "gross", "prices", "log"] | None = setting(
         None, "What the file's values are. Inferred, except for log returns."
     )
-    table: str | int | None = setting(None, "The table or sheet, by name or number from 1.")
+    table: Annotated[str | int | None, Accepts("str | int", "NAME", False)] = setting(
+        None, "The table or sheet, by name or number from 1."
+    )
     assets: Selection = setting(None, "The assets to keep, separated by commas.")
     start: Date = setting(None, "The first year, month or day to keep, such as 1990-01.")
     end: Date = setting(None, "The last year, month or day to keep.")
@@ -147,11 +100,22 @@ class Forecasting(Section):
     )
 
 
-class OwnSigma(Section):
+class Risk(Section):
+    """Your own Σ, and the risk scale"""
+
     sigma: Source = setting(None, "A file with your own labelled Σ, per period, in fractions.")
+    risk_model: RiskFolder = setting(
+        None,
+        "A folder with your own loadings, factor_covariance and specific_variance, per period.",
+    )
+    risk_scale: RiskScale | None = setting(
+        None,
+        "The cap is divided by this, which is at least 1. auto follows how far the policy's own "
+        "risk has run above what Σ predicted. Default: auto, or 1 if the book must stay invested.",
+    )
 
 
-class Estimating(OwnSigma):
+class Estimating(Section):
     """Estimating μ and Σ"""
 
     window: Count | None = setting(
@@ -164,6 +128,7 @@ class Estimating(OwnSigma):
     covariance: Annotated[
         Literal["shrunk", "blend", "auto", "sample", "ledoit-wolf", "exponential", "factor"] | None,
         word_or(lambda own: hasattr(own, "fit"), "an estimator with fit and covariance_"),
+        Accepts("{words} | CovarianceEstimator", "CHOICE", False),
     ] = setting(
         None,
         "The estimator of Σ. shrunk favours recent dates, and shrinks their correlations by "
@@ -182,158 +147,6 @@ class Estimating(OwnSigma):
     )
 
 
-class PortfolioLimits(Section):
-    """Limits on the portfolio"""
-
-    max_variance: Positive | None = setting(
-        None, "The risk cap v, a variance per period, in fractions. Default: 1.15 × equal weight's."
-    )
-    max_volatility: Positive | None = setting(
-        None, "The risk cap as a yearly volatility, a fraction: 0.15 is 15%."
-    )
-    risk_scale: RiskScale | None = setting(
-        None,
-        "The cap is divided by this, which is at least 1. auto follows how far the policy's own "
-        "risk has run above what Σ predicted. Default: auto, or 1 if the book must stay invested.",
-    )
-    risk_aversion: NotNegative = setting(
-        0.0, "γ: each portfolio is charged γ/2 times its variance. The default is then no cap."
-    )
-    min_weight: Bound = setting(
-        None, "The least weight, a fraction: 0.01, or 0.01,Tech=0.05 to name assets. Default: 0."
-    )
-    max_weight: Bound = setting(
-        None, "The greatest weight, a fraction: 0.3, or 0.3,Tech=0.1 to name assets."
-    )
-    bounds: Table = setting(
-        None,
-        "A file of asset, min_weight and max_weight, perhaps by date. Names alone are a "
-        "restricted list.",
-    )
-    groups: dict[str, AnyLimit] = setting(
-        {}, "Limits on groups, in a config: a table [groups.NAME] with assets, and min or max."
-    )
-    exposures: LimitsOrFile = setting(
-        {},
-        "A file of asset, perhaps date, and a column for each factor, such as beta. Or, in a "
-        "config, a table [exposures.NAME] with loadings, and min or max.",
-    )
-    max_exposure: NotNegative | None = setting(
-        None, "The furthest that each exposure of that file may be from the benchmark's, or from 0."
-    )
-    constraints: Any = setting(
-        None, "From Python: a function from the cvxpy weights to a list of convex constraints."
-    )
-
-    @property
-    def exposures_file(self) -> Any:
-        return None if isinstance(self.exposures, dict) else self.exposures
-
-    @property
-    def linear_limits(self) -> dict[str, GroupLimit | ExposureLimit]:
-        """Those of a config's tables, by name."""
-        return self.groups | (self.exposures if self.exposures_file is None else {})
-
-    @model_validator(mode="after")
-    def _limits_agree(self) -> Self:
-        if self.max_variance is not None and self.max_volatility:
-            raise ValueError("Give --max-variance or --max-volatility, not both.")
-        if self.max_volatility and self.max_volatility > 3:
-            raise ValueError(
-                f"--max-volatility is a fraction, so {self.max_volatility:g} would cap nothing. "
-                f"For {self.max_volatility:g}% a year, give {self.max_volatility / 100:g}."
-            )
-        if self.constraints is not None and not callable(self.constraints):
-            raise ValueError("constraints must be a Python function of the cvxpy weights.")
-        for name in ("min_weight", "max_weight"):
-            bound = getattr(self, name)
-            numbers = bound.values() if isinstance(bound, dict) else bound
-            for number in [bound] if isinstance(bound, float) else numbers or []:
-                if math.isnan(number) or SURELY_PERCENT <= abs(number) < math.inf:
-                    raise ValueError(f"{flag(name)} is {number:g}. Give a fraction: 0.3 is 30%.")
-        return self
-
-
-class Desk(Section):
-    """Benchmarks, long-short books and risk models"""
-
-    benchmark: Table = setting(
-        None,
-        "A file of weights, fixed or dated by the period that they open, or equal. Ξ and the cap "
-        "then act on active weights.",
-    )
-    max_tracking_error: Positive | None = setting(
-        None, "The cap under a benchmark, a yearly fraction. Default: a fifth of its volatility."
-    )
-    max_active_weight: NotNegative | None = setting(
-        None, "The furthest that a weight may be from the benchmark's, a fraction."
-    )
-    sectors: Table = setting(None, "A file of asset and sector, perhaps by date.")
-    max_sector_active: NotNegative | None = setting(
-        None, "The furthest that a sector's weight may be from the benchmark's, or from zero."
-    )
-    budget: Budget = setting(
-        1.0, "The sum of the weights, or free. 0 is market-neutral, and allows short positions."
-    )
-    max_gross: Positive | None = setting(None, "The most that long plus short weights may sum to.")
-    risk_model: Table = setting(
-        None,
-        "A folder with your own loadings, factor_covariance and specific_variance, per period.",
-    )
-    risk_free: Source = setting(
-        None,
-        "A file of risk-free returns for Sharpe ratios, or the name of the asset that is cash.",
-    )
-
-    @model_validator(mode="after")
-    def _are_fractions(self) -> Self:
-        most = {"max_tracking_error": 1, "max_active_weight": 1.5, "max_sector_active": 1.5}
-        for name, ceiling in (most | {"budget": 20, "max_gross": 50}).items():
-            if isinstance(value := getattr(self, name), float) and value >= ceiling:
-                raise ValueError(
-                    f"{flag(name)} is a fraction. For {value:g}%, give {value / 100:g}."
-                )
-        return self
-
-
-class Trading(Section):
-    """Trading"""
-
-    cost_bps: Cost = setting(
-        10.0,
-        "The cost of trading, in basis points of the value traded, or a file of them by asset "
-        "and perhaps by date.",
-    )
-    fund_size: Money | None = setting(
-        None, "The fund's value, such as 500m. With --volumes it turns on market impact."
-    )
-    volumes: Table = setting(
-        None, "A file of the mean value of each asset traded a day, in money, perhaps by date."
-    )
-    impact: NotNegative = setting(
-        1.0, "b: trading a fraction z of the fund costs b·σ·√(|z|·size/volume)·|z|, with σ daily."
-    )
-    impact_power: Power = setting(1.5, "Of |z| in that cost. 2 takes the square root away.")
-    borrow_bps: Fee = setting(
-        0.0,
-        "The yearly fee on short positions, in basis points, or a file of them by asset and "
-        "perhaps by date.",
-    )
-    cost_aversion: Aversion | None = setting(
-        None,
-        "The multiple of the trading costs that the optimiser charges, or learn to fit it beside "
-        "ξ. Default: learn.",
-    )
-    max_turnover: Annotated[NotNegative, Field(lt=10)] | None = setting(
-        None, "The most that is bought plus sold at a rebalance, a fraction of wealth."
-    )
-    rebalance_every: Schedule | None = setting(
-        None,
-        "The periods between rebalances, or monthly, quarterly, or forecasts for each new one. "
-        "Weights drift in between. Default: 1, or forecasts if those are less frequent.",
-    )
-
-
 class Training(Section):
     """Training"""
 
@@ -345,6 +158,7 @@ class Training(Section):
     objective: Annotated[
         Literal["utility", "mean", "tail", "worst", "sharpe", "net"] | None,
         word_or(callable, "a function from a tensor of net returns to a score"),
+        Accepts("{words} | Callable[[Tensor], Tensor]", "CHOICE", False),
     ] = setting(
         None,
         "utility is the mean return net of costs, less a penalty on its variance. Or the mean "

@@ -5,26 +5,25 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, model_validator
 
-from diffxi.api.fields import Source, flag, setting
 from diffxi.api.sections import (
     Computing,
-    Desk,
     Estimating,
     Forecasting,
     Output,
-    OwnSigma,
     Portfolio,
-    PortfolioLimits,
     Reading,
     Remembering,
-    Trading,
+    Risk,
     Training,
     Walking,
 )
+from diffxi.mandate.core import CAPS, CoreSettings
+from diffxi.mandate.mandate import NEEDS, TermSettings
+from diffxi.setting import Source, flag, require_needs, setting
 
-CAPS = ("max_variance", "max_volatility", "max_tracking_error")
 # Simulated trials are the paper's problem, on one Σ, with no dates to trade between.
-_HISTORICAL_ONLY = (
+_IN_PAPER = ("max_variance", "max_volatility", "min_weight", "max_weight", "groups", "constraints")
+HISTORICAL_ONLY = (
     "estimates",
     "features",
     "candidate",
@@ -34,19 +33,14 @@ _HISTORICAL_ONLY = (
     "refine_estimates",
     "model",
     "risk_scale",
-    "risk_aversion",
-    "bounds",
-    "max_exposure",
-    *Desk.model_fields,
-    *(name for name in Trading.model_fields if name != "cost_bps"),
+    "risk_model",
+    *(k for k in CoreSettings.model_fields | TermSettings.model_fields if k not in _IN_PAPER),
 )
-
-
 # What a default of None comes to in the plainest run, whose config spells it out.
 PLAINEST = {"cost_aversion": 0.0, "rebalance_every": 1, "risk_scale": 1.0, "covariance": "auto"}
 
 
-class ProblemSettings(Remembering, Trading, Desk, PortfolioLimits, OwnSigma, Forecasting, Reading):
+class ProblemSettings(Remembering, Risk, TermSettings, CoreSettings, Forecasting, Reading):
     """The data and the mandate, from which every command builds a date's problem."""
 
     returns: Source = setting(None, "A file of returns or prices, or a named data set.")
@@ -90,7 +84,7 @@ class Settings(Output, Computing, Training, Estimating, ProblemSettings):
         needs = {
             "--trials historical": not historical
             and (
-                given(*_HISTORICAL_ONLY)
+                given(*(name for name in HISTORICAL_ONLY if name != "cost_bps"))
                 or (self.objective not in (None, "mean", "tail", "worst") and objective)
             ),
             "--trials simulated": historical
@@ -109,36 +103,25 @@ class Settings(Output, Computing, Training, Estimating, ProblemSettings):
             "model=": not given("model") and given("optimizer"),
             "no --learning-rate, since it sets its own": given("learning_rate")
             and given("optimizer"),
-            "--volumes": not given("volumes") and given("fund_size", "impact", "impact_power"),
-            "--fund-size": not given("fund_size") and given("volumes"),
-            "a file of --exposures": self.exposures_file is None and given("max_exposure"),
-            "--max-exposure": self.max_exposure is None
-            and self.exposures_file is not None
-            and "A file of --exposures",
             "--mean exponential": self.mean == "plain" and given("mean_half_life"),
             "--covariance exponential": self.covariance != "exponential"
             and given("covariance_half_life"),
             "--covariance factor": self.covariance not in (None, "auto", "factor")
             and given("factors"),
             "no --sigma": given("sigma") and given("covariance", "factors", "risk_model"),
-            "--benchmark": not given("benchmark")
-            and given("max_tracking_error", "max_active_weight"),
+            "--benchmark": not given("benchmark") and given("max_tracking_error"),
             "no --benchmark, under which the cap is --max-tracking-error": given("benchmark")
             and given("max_volatility"),
             "no --max-variance": given("max_variance") and given("max_tracking_error"),
             "a --budget other than 0": self.budget == 0 and given("benchmark"),
-            "--sectors": not given("sectors") and given("max_sector_active"),
             "no --overwrite": self.overwrite and given("resume"),
             "--out": self.out is None and given("resume"),
         }
         for needed, asked in needs.items():
             if asked:
                 raise ValueError(f"{asked} needs {needed}. Change one of the two.")
+        require_needs(NEEDS, given)
         return self
-
-    @property
-    def trades_for_free(self) -> bool:
-        return isinstance(self.cost_bps, float) and not (self.cost_bps or self.fund_size)
 
     @property
     def refines(self) -> bool:
@@ -149,12 +132,13 @@ class Settings(Output, Computing, Training, Estimating, ProblemSettings):
     def is_historical(self) -> bool:
         return self.trials == "historical" or (self.trials is None and self.returns is not None)
 
-    def idle(self, defaults: Mapping[str, object]) -> Iterator[str]:
+    def idle(self, defaults: Mapping[str, object], trades_for_free: bool) -> Iterator[str]:
         """A warning for each setting that was given and has no effect.
 
         A run's config spells out the `defaults` that follow from the data, which draw none.
         """
-        for names, applies, reason in self._idle_cases():
+        is_free = ("cost_aversion", trades_for_free, "where trading costs nothing")
+        for names, applies, reason in (*self._idle_cases(), is_free):
             for name in names.split() if applies else ():
                 if self.given(name) and (
                     name not in defaults or getattr(self, name) != defaults[name]
@@ -175,7 +159,6 @@ class Settings(Output, Computing, Training, Estimating, ProblemSettings):
             ("held_out_share cost_bps", simulated, "on simulated trials"),
             ("validation_share", self.model is None, "on the built-in model, which has a prior"),
             ("features", self.candidate != "auto", f"with --candidate {self.candidate}"),
-            ("cost_aversion", self.trades_for_free, "where trading costs nothing"),
             (
                 "covariance",
                 self.given("risk_model") and self.covariance != "factor",

@@ -75,7 +75,7 @@ def distance(found: Passes, expected: Passes) -> Distance:
 def walked(entrant: Entrant, desk: Keywords) -> Tensor | None:
     """Two runs over a desk's rows as dates, with the holdings carried inside the kernels."""
     mu_hat, holdings, xi = (entrant.tensor(desk[name]) for name in ("mu_hat", "holdings", "xi"))
-    layer = PreparedLayer(**desk | {"mu_hat": mu_hat}, backend=entrant.backend.name)
+    layer = PreparedLayer(**desk, backend=entrant.backend.name)
     xi = torch.stack([xi, 4 * xi])[:, None].expand(-1, *mu_hat.shape)
-    weights = layer.walk(5 * mu_hat.flip(0), xi=xi, holdings=holdings[:2, None])
+    weights = layer.walk(5 * mu_hat.flip(0), mu_hat=mu_hat, xi=xi, holdings=holdings[:2, None])
     return None if weights is None else weights.cpu()

@@ -82,7 +82,7 @@ def export(
 
 
 def _export_backtest(result: "Backtest", folder: Path, file_format: str, overwrite: bool) -> None:
-    from diffxi.storage.dated_terms import write_terms
+    from diffxi.storage.dated_tables import write_terms
 
     with console.progress_bar() as progress:
         names = write_terms(result, folder, f".{file_format}", overwrite, progress)

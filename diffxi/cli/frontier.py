@@ -7,10 +7,12 @@ from typing import Annotated, Any
 import typer
 
 from diffxi import size_limits
-from diffxi.api.sections import Estimating, PortfolioLimits, Reading
-from diffxi.api.settings import Settings
+from diffxi.api.sections import Estimating, Reading, Risk
+from diffxi.api.settings import HISTORICAL_ONLY, Settings
 from diffxi.cli import console
 from diffxi.cli.options import Returns, flags_of
+from diffxi.mandate.core import CoreSettings
+from diffxi.mandate.mandate import TermSettings
 
 Trials = Annotated[
     int | None,
@@ -25,9 +27,9 @@ Seed = Annotated[int, typer.Option(metavar="NUMBER", help="Seeds every random dr
 Folder = Annotated[Path, typer.Option(metavar="DIR", help="The folder to write.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace this command's files there.")]
 
-SECTIONS = PortfolioLimits, Estimating, Reading
+SECTIONS = CoreSettings, TermSettings, Risk, Estimating, Reading
 # Estimates are drawn, not computed from a window of returns.
-UNUSED = "mean", "mean_half_life"
+UNUSED = *HISTORICAL_ONLY, "mean_half_life"
 
 
 @flags_of(*SECTIONS, without=(*UNUSED, "max_variance", "max_volatility"))

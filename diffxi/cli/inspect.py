@@ -45,7 +45,7 @@ def _show_caps(returns: "pd.DataFrame", per_year: float | None) -> None:
     from diffxi.errors import DataError
     from diffxi.policy.problems import CAP_RATIO
     from diffxi.report.tables import Table, number
-    from diffxi.solvers.solver import RobustSolver
+    from diffxi.solvers.prepared_layer import PreparedLayer
 
     try:
         panel, left_out = without_gaps(Panel.of(returns))
@@ -56,7 +56,7 @@ def _show_caps(returns: "pd.DataFrame", per_year: float | None) -> None:
     if left_out:
         console.notify(f"Note: these caps are for a table without gaps. {left_out}")
     caps = {
-        "Least feasible (minimum variance)": float(RobustSolver(sigma).least_variance),
+        "Least feasible (minimum variance)": float(PreparedLayer(sigma).risk.least_variance),
         f"Default ({CAP_RATIO} × equal weight)": CAP_RATIO * sigma.mean(),
         "Never binds above (riskiest asset)": sigma.diagonal().max(),
     }

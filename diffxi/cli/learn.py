@@ -13,6 +13,8 @@ from diffxi.api import sections
 from diffxi.api.settings import BacktestSettings, Settings
 from diffxi.cli import console
 from diffxi.cli.options import Returns, Version, flags_of
+from diffxi.mandate.core import CoreSettings
+from diffxi.mandate.mandate import TermSettings
 
 S = TypeVar("S", bound=Settings)
 
@@ -22,9 +24,9 @@ Config = Annotated[
 ]
 _SHARED = (
     sections.Training,
-    sections.PortfolioLimits,
-    sections.Desk,
-    sections.Trading,
+    CoreSettings,
+    TermSettings,
+    sections.Risk,
     sections.Remembering,
     sections.Estimating,
     sections.Forecasting,
@@ -82,8 +84,8 @@ def backtest(returns: Returns = None, config: Config = None, **flags: Any) -> No
     if console.is_speaker():
         for table in backtest_tables(result):
             console.show(table)
-        if result.mandate.costs.fund_size or result.mandate.costs.has_fees:
-            console.show(cost_table(result))
+        if costs := cost_table(result):
+            console.show(costs)
         console.conclude(result.verdict)
         console.notify(f"The returns, weights and report.html are in {settings.out}.")
         config = shlex.quote(str(Path(str(settings.out), configs.CONFIG_NAME)))

@@ -2,33 +2,19 @@
 
 import inspect
 from collections.abc import Callable, Iterator
+from types import NoneType
 from typing import Annotated, Any, Literal, TypeVar, get_args, get_origin
 
 import typer
 from pydantic import BaseModel
 
 from diffxi._version import __version__
-from diffxi.api.fields import WITHOUT_FLAG, described, flag
+from diffxi.setting import WITHOUT_FLAG, Accepts, described, flag
 
 Command = TypeVar("Command", bound=Callable[..., None])
 
 RETURNS_HELP = "A file of returns or prices, or a data set: paper-sectors, french:NAME."
 Returns = Annotated[str | None, typer.Argument(help=RETURNS_HELP, show_default=False)]
-
-_METAVARS = {
-    **dict.fromkeys(("estimates", "features", "sigma", "xi"), "FILE"),
-    **dict.fromkeys(("benchmark", "sectors", "risk_free", "holdings", "bounds"), "FILE"),
-    **dict.fromkeys(("prices", "volumes", "exposures", "signals"), "FILE"),
-    "fund_size": "MONEY",
-    "read": "FILE.ROLE=VALUE",
-    **dict.fromkeys(("start", "end"), "DATE"),
-    **dict.fromkeys(("min_weight", "max_weight"), "WEIGHT"),
-    **dict.fromkeys(("out", "risk_model"), "DIR"),
-    "rival": "NAME=FILE",
-    "table": "NAME",
-    **dict.fromkeys(("assets", "leave_out"), "NAMES"),
-}
-_NUMBERS_OR_WORDS = ("cost_aversion", "rebalance_every", "risk_scale")
 
 
 def _print_version(asked: bool) -> None:
@@ -69,12 +55,12 @@ def _parameters(section: type[BaseModel], defaults: bool) -> Iterator[inspect.Pa
         if name in WITHOUT_FLAG:
             continue
         switch, choices = field.annotation is bool, _choices(field.annotation)
-        if isinstance(field.default, int | float) or name in _NUMBERS_OR_WORDS:
-            choices = ()  # it is a number, and its description names the words that may stand in
+        accepts = Accepts.of(field)
+        metavar = accepts.metavar if accepts else "CHOICE" if choices else "NUMBER"
         option = typer.Option(
             flag(name),
             help=described(field, defaults, choices),
-            metavar=None if switch else _METAVARS.get(name, "CHOICE" if choices else "NUMBER"),
+            metavar=None if switch else metavar,
             show_default=False,
             rich_help_panel=section.__doc__,
         )
@@ -89,6 +75,8 @@ def _parameters(section: type[BaseModel], defaults: bool) -> Iterator[inspect.Pa
 
 
 def _choices(annotation: Any) -> tuple[str, ...]:
+    """The words that a setting takes, unless it also takes a number: its help then names them."""
     if get_origin(annotation) is Literal:
         return get_args(annotation)
-    return tuple(choice for part in get_args(annotation) for choice in _choices(part))
+    parts = [part for part in get_args(annotation) if part is not NoneType]
+    return _choices(parts[0]) if len(parts) == 1 else ()

@@ -166,7 +166,10 @@ def statistical_factors(returns: np.ndarray, factors: int) -> Factors:
 
 
 def _ledoit_wolf(returns: np.ndarray) -> np.ndarray:
-    """scikit-learn's estimate, to which a test holds it, without the checks that take longer."""
+    """scikit-learn's estimate, to which a test holds it.
+
+    Its own takes ten times as long on 60 dates of 49 assets, and a backtest needs thousands.
+    """
     dates, assets = returns.shape
     centred = returns - returns.mean(0)
     sample = centred.T @ centred / dates

@@ -81,7 +81,10 @@ class DataSet:
         raise self._failure(problem)
 
     def _save(self, url: str, target: str, _: object) -> None:
-        """Pooch's downloader. It tries again after a passing fault, and caches no error page."""
+        """Pooch's downloader. It tries again after a passing fault, and caches no error page.
+
+        urllib3's `Retry` would not do, since it never repeats a streamed body that was cut short.
+        """
         import requests
 
         log.info("%s: downloading %s", self.name, url)

@@ -1,6 +1,7 @@
 """The two things from which market impact follows: each asset's volume and its daily volatility."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,7 @@ _NEGLIGIBLE, _HEAVY, _ABSURD = 5e-5, 1, 1000
 _MOST_SHARES = 2e7  # that a typical name trades in a day
 
 
-def daily_volatilities(panel: Panel) -> np.ndarray:
+def daily_volatilities(panel: Panel) -> pd.DataFrame:
     """σ (T + 1, n): the user's own Σ's where it has one, or else that of the year before.
 
     A year counts as at least 24 periods. A name too young, or whose price has not moved, takes
@@ -35,7 +36,16 @@ def daily_volatilities(panel: Panel) -> np.ndarray:
     typical = table.median(axis=1).ffill().bfill().to_numpy()[:, None]
     volatility = np.where(table.isna(), typical, table)
     days = 1 if 200 < year < 400 else TRADING_DAYS / year
-    return volatility / days**0.5
+    return pd.DataFrame(volatility / days**0.5, None, panel.assets)
+
+
+def with_gaps_noted(volumes: Any) -> Any:
+    """The volumes, with a warning of any asset that has a blank between two of its values."""
+    if isinstance(volumes, pd.DataFrame):
+        gaps = (volumes.isna() & volumes.ffill().notna() & volumes.bfill().notna()).any()
+        if gaps.any():
+            warn(f"{quoted(volumes.columns[gaps])} lack some volumes, and keep their last.")
+    return volumes
 
 
 def without_free_trades(volumes: pd.DataFrame) -> pd.DataFrame:
@@ -52,8 +62,11 @@ def without_free_trades(volumes: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(np.where(halted, thinnest, volumes), volumes.index, volumes.columns)
 
 
-def doubts(panel: Panel, volumes: pd.DataFrame, fund_size: float) -> Iterator[str]:
-    """Of a size or of volumes in the wrong unit. `volumes` has one row, or one for each date."""
+def doubts(panel: Panel, by_row: np.ndarray, fund_size: float) -> Iterator[str]:
+    """Warnings of a size or of volumes in the wrong unit. The volumes are (1, n) or (T + 1, n)."""
+    volumes = pd.DataFrame(by_row, None, panel.assets).dropna(axis=1, how="all")
+    if volumes.empty:
+        return
     typical = float(np.nanmedian(volumes))
     days = fund_size / volumes.shape[1] / typical
     sizes = f"A fund of {fund_size:,.0f} against a typical volume of {typical:,.0f} a day"

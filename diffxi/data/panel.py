@@ -10,13 +10,6 @@ from numpy.typing import ArrayLike
 
 from diffxi.data.risk import RiskModel
 
-# The parts of a mandate that change by date, each (rows, n). Those that do not are the mandate's.
-DatedTerms = Mapping[str, np.ndarray]
-COST, BORROW, VOLUME, VOLATILITY = "cost", "borrow", "volume", "daily volatility"
-MIN_WEIGHT, MAX_WEIGHT, SECTOR = "min_weight", "max_weight", "sector"
-GIVEN_XI = "xi"  # the user's own, as one more strategy
-EXPOSURE = "exposure to "  # begins the key of a factor's loadings
-
 
 @dataclass(frozen=True, eq=False)
 class Panel:
@@ -35,7 +28,7 @@ class Panel:
     benchmark: np.ndarray | None = None  # (T + 1, n); a row of NaN before it begins
     risk_model: RiskModel | None = None
     risk_free: np.ndarray | None = None  # (T,)
-    terms: DatedTerms = field(default_factory=dict)
+    positions: np.ndarray | None = None  # (T + 1,): each row's as it was read, if some were cut
     renewed: np.ndarray | None = None  # (T + 1,): whether each row begins a new forecast
     # Each (T + 1, n). Until their blend is known, the forecasts are 0 wherever one is given.
     signals: Mapping[str, np.ndarray] = field(default_factory=dict)
@@ -73,8 +66,9 @@ class Panel:
         """Values (T, n) or (T + 1, n) on the dates that have a return."""
         return pd.DataFrame(values[: len(self)], self.dates, self.assets)
 
-    def terms_on(self, rows: np.ndarray | slice, columns: np.ndarray | slice) -> DatedTerms:
-        return {name: values[rows][:, columns] for name, values in self.terms.items()}
+    def as_read(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Where these rows stood when the panel was read, as a mandate's histories count them."""
+        return (np.arange(len(self) + 1) if self.positions is None else self.positions)[rows]
 
     def past(self, row: int, length: int | None = None) -> "Panel":
         """What was known before period `row` began, going back at most `length` periods."""
@@ -98,7 +92,6 @@ class Panel:
             features={name: values[:, kept] for name, values in self.features.items()},
             signals={name: values[:, kept] for name, values in self.signals.items()},
             benchmark=taken(self.benchmark),
-            terms={name: values[:, kept] for name, values in self.terms.items()},
             risk_model=self.risk_model and self.risk_model.of_assets(kept),
         )
 
@@ -111,7 +104,7 @@ class Panel:
             features={name: values[known] for name, values in self.features.items()},
             signals={name: values[known] for name, values in self.signals.items()},
             benchmark=None if self.benchmark is None else self.benchmark[known],
-            terms={name: values[known] for name, values in self.terms.items()},
+            positions=self.as_read(known),
             renewed=None if self.renewed is None else self.renewed[known],
             risk_model=self.risk_model and self.risk_model.on_rows(known),
             risk_free=None if self.risk_free is None else self.risk_free[realised],
@@ -127,10 +120,7 @@ class Panel:
         if self.risk_model:
             tables += self.risk_model.tables()
         others = {**self.features, "(benchmark)": self.benchmark, "(risk-free)": self.risk_free}
-        for name, values in {**self.terms, **self.signals}.items():
-            if values.dtype == object:
-                values = pd.util.hash_array(values.ravel())
-            others[f"({name})"] = values
+        others |= {f"({name})": values for name, values in self.signals.items()}
         tables += [
             pd.DataFrame(values).add_prefix(name)
             for name, values in others.items()

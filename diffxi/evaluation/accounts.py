@@ -1,7 +1,7 @@
 """What each strategy of a walk held, earned and paid, date by date."""
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -9,12 +9,13 @@ import pandas as pd
 import torch
 
 from diffxi.constants import RUIN
-from diffxi.data.panel import VOLUME, Panel
+from diffxi.data.panel import Panel
 from diffxi.errors import InputError, require_among
 from diffxi.evaluation.plan import Plan
 from diffxi.evaluation.walk import Stretch, opening_holdings
+from diffxi.mandate.mandate import Mandate
+from diffxi.mandate.term import Scope
 from diffxi.policy import ledger
-from diffxi.policy.mandate import Mandate
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -26,7 +27,7 @@ class Accounts:
         returns: Dates × strategies, net of costs. A ruined strategy has −1, and then zeros.
         turnover: Dates × strategies: bought plus sold.
         costs: Dates × strategies: all that was paid. The benchmark pays nothing.
-        cost_parts: The same tables for the "spread", the market "impact" and the fee to "borrow".
+        cost_parts: The same table for each kind of cost, as `summary` names them less "_costs".
         weights: By strategy, dates × assets: what is held as the period begins.
         xi: Dates × assets: the learned ξ in force, with NaN for an asset that is not listed.
         estimates: Dates × assets: the μ̂ in force, once refined, if it is.
@@ -35,7 +36,7 @@ class Accounts:
         listed: Dates × assets: whether it could be bought. None can, off a rebalance.
         caps: The mandate's cap on the variance, per period.
         variances: Dates × strategies: the variance that Σ predicted at each rebalance.
-        relaxed: Dates × strategies: whether the turnover limit or the cap had to give way.
+        relaxed: Dates × strategies: whether a limit on trades, or the cap, had to give way.
         uninvested: The part of the budget that too few listed assets could not fill.
         refits: What each refit learned, by the first date that used it.
     """
@@ -52,11 +53,10 @@ class Accounts:
     relaxed: pd.DataFrame
     uninvested: pd.Series
     refits: pd.DataFrame
-    _: KW_ONLY
-    cost_parts: dict[str, pd.DataFrame] = field(default_factory=dict)
-    estimates: pd.DataFrame = field(default_factory=pd.DataFrame)
-    risk_scale: pd.Series = field(default_factory=pd.Series)
-    cost_aversion: pd.Series = field(default_factory=pd.Series)
+    cost_parts: dict[str, pd.DataFrame]
+    estimates: pd.DataFrame
+    risk_scale: pd.Series
+    cost_aversion: pd.Series
 
     @property
     def panel(self) -> Panel:
@@ -65,6 +65,12 @@ class Accounts:
     @property
     def mandate(self) -> Mandate:
         return self.plan.policy.mandate
+
+    @property
+    def scope(self) -> Scope:
+        """The assets and the traded dates, as the mandate's terms are asked for them."""
+        rows = self.panel.as_read(slice(self.plan.first, -1))
+        return Scope(self.mandate, self.panel.assets, rows)
 
     def trades(self, strategy: str = "learned") -> pd.DataFrame:
         """Dates × assets: what was bought, or if negative sold, as each period began."""
@@ -86,14 +92,9 @@ class Accounts:
 
     def volume_traded(self, strategy: str = "learned") -> pd.DataFrame:
         """Dates × assets: each trade as a share of a day's volume. It needs a fund size."""
-        costs, panel = self.mandate.costs, self.panel
-        if not costs.fund_size:
+        if not (impact := self.mandate.market_impact).in_force:
             raise InputError("This run has no volumes. Give it --fund-size and --volumes.")
-        if VOLUME in panel.terms:
-            volumes = panel.terms[VOLUME][self.plan.first : -1]
-        else:
-            volumes = costs.by_name(VOLUME, panel.assets, self.mandate.cash)
-        return self.trades(strategy).abs().mul(costs.fund_size / volumes).fillna(0)
+        return self.trades(strategy).abs() * impact.days_of_volume(self.scope)
 
     @cached_property
     def impact_rates(self) -> pd.DataFrame:

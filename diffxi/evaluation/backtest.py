@@ -20,7 +20,7 @@ from diffxi.evaluation.plan import Plan
 from diffxi.evaluation.verdict import Verdict
 from diffxi.evaluation.walk import Stretch, opening_holdings
 from diffxi.policy.engine import Engine
-from diffxi.policy.keywords import keywords
+from diffxi.policy.labelled import labelled_keywords
 from diffxi.policy.problems import Problems
 
 
@@ -59,21 +59,16 @@ class Backtest(Figures, Displayed):
         """
         place = self._place(date)
         estimates, xi = (table.iloc[[place]].fillna(0) for table in (self.estimates, self.xi))
-        if self.estimates.iloc[place].isna().all():
-            raise InputError(
-                "An earlier release walked that date, and kept neither its μ̂ nor its Σ. Run the "
-                "backtest again, from the config.toml in its folder."
-            )
         everyone, tensor = np.ones(xi.shape[1], bool), Engine().tensor
         policy = replace(self.plan.policy, engine=Engine())
         problems, _ = policy.problems(self.plan.past(self.plan.first + place), held=everyone)
         if policy.estimators.covariance == OWN:
             self._require_same_risk(problems, place)
-        problems = problems.having(tensor(estimates), float(self.cost_aversion.iloc[place]))
+        problems = problems.with_terms(tensor(estimates), float(self.cost_aversion.iloc[place]))
         opening = not (opening_holdings(self.plan).any() or self.rebalanced.iloc[:place].any())
-        holdings = self.holdings.iloc[place].to_numpy()
+        holdings = tensor(self.holdings.iloc[[place]])
         scaled = problems.scaled(float(self.risk_scale.iloc[place]))
-        return keywords(scaled, xi.to_numpy()[0], holdings, opening, self.xi.columns)
+        return labelled_keywords(scaled, tensor(xi), holdings, opening, self.xi.columns)
 
     def _require_same_risk(self, problems: Problems, place: int) -> None:
         """A loaded backtest is given its estimator again, which may not be the one that it had."""

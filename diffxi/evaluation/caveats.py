@@ -1,11 +1,13 @@
 """What happened on a walk that its figures do not show."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from diffxi.errors import quoted
 from diffxi.evaluation.accounts import Accounts
+from diffxi.policy.region import trade_limits
 from diffxi.training.learner import LEAST_COEFFICIENT
 
 WILD_GROSS = 20  # times the wealth
@@ -19,18 +21,14 @@ def caveats(accounts: Accounts) -> Iterator[str]:
         )
     yield from _of_limits(accounts)
     yield from _of_listings(accounts)
-    if accounts.mandate.costs.fund_size and (heavy := accounts.volume_traded() > 1).any(axis=None):
+    has_impact = accounts.mandate.market_impact.in_force
+    if has_impact and (heavy := accounts.volume_traded() > 1).any(axis=None):
         names = quoted(heavy.columns[heavy.any()])
         yield (
             f"{heavy.sum().sum()} of the learned Ξ's trades, in {names}, were more than a day's "
             "volume. The model of impact is not to be trusted there."
         )
     refits = accounts.refits
-    if unknown := int((accounts.rebalanced & accounts.xi.isna().all(axis=1)).sum()):
-        yield (
-            f"An earlier release walked {unknown} of these dates, with its own learner, and kept "
-            "no ξ for them. For one learner throughout, run the backtest again with --overwrite."
-        )
     if incomplete := int(refits["left_out"].sum()):
         yield (
             f"At {incomplete} refits, training left out assets or dates with missing values, as "
@@ -46,7 +44,7 @@ def caveats(accounts: Accounts) -> Iterator[str]:
 
 
 def _of_limits(accounts: Accounts) -> Iterator[str]:
-    dates, limit = len(accounts.returns), accounts.mandate.max_turnover
+    dates = len(accounts.returns)
     if count := int(accounts.fell_back.sum()):
         remedy = "Raise the cap."
         if not accounts.mandate.can_abstain:
@@ -65,18 +63,33 @@ def _of_limits(accounts: Accounts) -> Iterator[str]:
             "wealth, since some assets nearly hedge others. Set --max-gross before you trust the "
             "comparison."
         )
-    if limit is not None:
-        overtraded = accounts.relaxed & (accounts.turnover > limit + 1e-9)
-        if count := int(overtraded.any(axis=1).sum()):
-            yield (
-                f"On {count} of {dates} dates the turnover limit gave way for some strategy, by "
-                "the least that met the other limits."
-            )
+    yield from _of_trade_limits(accounts)
     if count := int((accounts.uninvested > 0).sum()):
         yield (
             f"On {count} of {dates} dates too few assets were listed to fill the budget under "
             f"their maximum weights. The rest, up to {accounts.uninvested.max():.1%}, was cash."
         )
+
+
+def _of_trade_limits(accounts: Accounts) -> Iterator[str]:
+    """A warning for each limit on trades that gave way, with its count and its first case."""
+    relaxed, scope = accounts.relaxed, accounts.scope
+    assert scope.rows is not None
+    names = [str(name) for name in relaxed.columns[relaxed.any()]]
+    weights = {name: accounts.weights[name].to_numpy() for name in names}
+    holdings = {name: weights[name] - accounts.trades(name).to_numpy() for name in names}
+    for term in trade_limits(accounts.mandate, scope):
+        cases: dict[int, str] = {}
+        for row, place in np.argwhere(relaxed[names].to_numpy()):
+            name, date = names[place], accounts.panel.when(accounts.plan.first + row)
+            own = replace(scope, rows=scope.rows[[row]])
+            if breach := term.gave_way(weights[name][row], holdings[name][row], own):
+                cases.setdefault(row, f"The first was on {date}, for {name!r}. {breach}")
+        if cases:
+            yield (
+                f"On {len(cases)} of {len(relaxed)} dates the {term.label} gave way for some "
+                f"strategy. {cases[min(cases)]}"
+            )
 
 
 def _of_listings(accounts: Accounts) -> Iterator[str]:
@@ -85,13 +98,13 @@ def _of_listings(accounts: Accounts) -> Iterator[str]:
     unlisted = ~accounts.listed.to_numpy()[rebalanced]
     if idle := int((plan.policy.rebalances(panel, plan.first)[plan.first :] & ~rebalanced).sum()):
         yield f"On {idle} dates no asset had an estimate, so every strategy kept what it held."
-    dated = panel.terms_on(plan.first + np.flatnonzero(rebalanced), slice(None))
-    if (unmet := unlisted & (mandate.bounds(panel.assets, dated)[0] > 0)).any():
+    rows = panel.as_read(plan.first + np.flatnonzero(rebalanced))
+    if (unmet := unlisted & (mandate.bounds(panel.assets, rows)[0] > 0)).any():
         yield (
             f"The minimum weight of {quoted(panel.names(unmet.any(0)))} was not held on "
             f"{unmet.any(1).sum()} dates, when they were not listed."
         )
-    for group in mandate.groups:
+    for group in mandate.group_limits.groups:
         absent = unlisted[:, group.row(panel.assets) != 0].all(1)
         if absent.any() and not (group.min or 0) <= 0 <= (group.max or 0):
             yield (

@@ -37,7 +37,7 @@ class Figures(Accounts):
 
     @property
     def objective(self) -> Objective:
-        return self.plan.recipe.objective.under(float(self.caps.mean()), self.periods_per_year)
+        return self.plan.recipe.objective.for_cap(float(self.caps.mean()), self.periods_per_year)
 
     def lead(self, measure: str, name: str, rival: str) -> Difference:
         """By how much one strategy leads another, per period. It is NaN if either was ruined.

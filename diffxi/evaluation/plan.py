@@ -5,8 +5,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from diffxi.data.panel import GIVEN_XI, Panel
-from diffxi.policy.mandate import Mandate
+from diffxi.data.panel import Panel
+from diffxi.mandate.by_asset import ByAsset
+from diffxi.mandate.mandate import Mandate
 from diffxi.policy.policy import Policy
 from diffxi.training.recipe import Recipe
 
@@ -55,11 +56,12 @@ class Plan:
     # The user's own weights: (n,) on every rebalance, or (T, n) with NaN rows where they drift.
     own_rivals: Mapping[str, np.ndarray] = field(default_factory=dict)
     sizes_batches: bool = False  # at each refit, as training on that past would
+    given_xi: ByAsset | None = None  # the user's own, as one more strategy
 
     @property
     def strategies(self) -> list[str]:
         built_in = (*MAIN, *references(self.policy.mandate), *PUBLISHED_RULES, PLAIN)
-        fixed = [FIXED] if self.fixed or GIVEN_XI in self.panel.terms else []
+        fixed = [FIXED] if self.fixed or self.given_xi else []
         return [*(name for name in built_in if name not in self.left_out), *fixed, *self.own_rivals]
 
     @property

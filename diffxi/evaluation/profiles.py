@@ -1,12 +1,10 @@
 """How a walk's strategies behaved through time: their lead, risk, trading and exposures."""
 
-from collections.abc import Callable
-
 import pandas as pd
 
 from diffxi.evaluation.accounts import Accounts
 from diffxi.evaluation.plan import references
-from diffxi.policy.region import LinearLimit, sector_limits
+from diffxi.mandate.term import LinearLimit
 
 _FEWEST_FOR_RISK = 24
 TOLERATED_RISK = 1.1  # times the cap
@@ -38,14 +36,19 @@ def realised_risk(accounts: Accounts) -> pd.DataFrame:
 
 def sector_exposure(accounts: Accounts, strategy: str = "learned") -> pd.DataFrame:
     """Dates × sectors: a strategy's summed weights, less the benchmark's if there is one."""
-    return exposures(accounts, limits_of(accounts, sector_limits), strategy)
+    return exposures(accounts, sectors(accounts), strategy)
 
 
-def limits_of(accounts: Accounts, kind: Callable[..., list[LinearLimit]]) -> list[LinearLimit]:
-    """The `sector_limits` or the `linear_limits` of the traded dates."""
-    panel = accounts.panel
-    dated = panel.terms_on(slice(accounts.plan.first, -1), slice(None))
-    return kind(accounts.mandate, panel.assets, dated)
+def sectors(accounts: Accounts) -> list[LinearLimit]:
+    """Each sector on the traded dates, whether or not it has a limit."""
+    limits = accounts.mandate.sector_limits
+    return limits.by_sector(accounts.scope) if limits.sectors else []
+
+
+def other_limits(accounts: Accounts) -> list[LinearLimit]:
+    """The linear limits that are not on sectors."""
+    terms = (term for term in accounts.mandate.terms if term is not accounts.mandate.sector_limits)
+    return [limit for term in terms for limit in term.linear_limits(accounts.scope)]
 
 
 def exposures(

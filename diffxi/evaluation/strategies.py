@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from diffxi.data.gaps import without_gaps
-from diffxi.data.panel import GIVEN_XI, Panel
+from diffxi.data.panel import Panel
 from diffxi.errors import DataError, DiffxiError, quoted
 from diffxi.evaluation.intervals import FEWEST_DATES
 from diffxi.evaluation.plan import FIXED, PLAIN, Plan
+from diffxi.mandate.by_asset import ByAsset
 from diffxi.models import rules
 from diffxi.models.xi import XiModel
 from diffxi.policy.policy import Policy
@@ -93,20 +94,22 @@ class Rebalance:
             "learned": xi,
             "tuned_identity": fitted.kappa**2 * problems.uncertain.to(xi),
             **{name: problems.by_rule(by_rule[name]) for name in ("markowitz", *plan.rules)},
-            **({FIXED: self._given_xi()} if GIVEN_XI in past.terms else {}),
+            **({FIXED: self._given_xi(plan.given_xi)} if plan.given_xi else {}),
         }
         self.targets = self._optimal(problems, {k: xi for k, xi in xis.items() if k in holdings})
         if PLAIN not in plan.left_out:
-            self.targets |= self._optimal(as_given.having(aversion=1.0), {PLAIN: 0 * xi})
+            self.targets |= self._optimal(as_given.with_terms(aversion=1.0), {PLAIN: 0 * xi})
         if "min_variance" in holdings:
             self.targets["min_variance"] = self._least_risky()
         if plan.fixed:
             own, own_xi = plan.fixed.upcoming(past, held)
             self.targets |= self._optimal(own.scaled(problems.risk_scale), {FIXED: own_xi})
 
-    def _given_xi(self) -> Tensor:
+    def _given_xi(self, given: ByAsset) -> Tensor:
         problems = self.problems
-        xi = problems.engine.tensor(self._past.terms[GIVEN_XI][-1:, self.columns])
+        xi = problems.engine.tensor(
+            np.atleast_2d(given.on(problems.assets, self._past.as_read()[-1:]))
+        )
         if (lacking := (xi.isnan() & problems.uncertain)[0].tolist()).count(True):
             raise DataError(
                 f"--xi has no ξ for {quoted(compress(problems.assets, lacking))} on "
@@ -135,14 +138,12 @@ class Rebalance:
         }
 
     def _least_risky(self) -> TargetPortfolio:
-        problems, limit = self.problems, self.problems.mandate.max_turnover
+        problems = self.problems
         holdings = problems.engine.tensor(self._holdings["min_variance"][None, self.columns])
-        weights = problems.minimum_variance(holdings, opening=self._opening)
-        variance, traded = float(problems.risks.variance(weights)), (weights - holdings).abs().sum()
-        overtraded = limit is not None and not self._opening and float(traded) > limit + 1e-9
-        return TargetPortfolio(
-            self.spread_out(weights), variance, overtraded or variance > self.cap * (1 + 1e-9)
-        )
+        decision = problems.minimum_variance(holdings, opening=self._opening)
+        variance = float(problems.risks.variance(decision.weights))
+        relaxed = bool(decision.relaxed) or variance > self.cap * (1 + 1e-9)
+        return TargetPortfolio(self.spread_out(decision.weights), variance, relaxed)
 
 
 def _spread_out(values: Tensor, columns: np.ndarray, count: int) -> np.ndarray:

@@ -30,7 +30,7 @@ NAMES = {
 
 
 class Outcome(Enum):
-    """Of the learned Ξ against one rival. The values are what a table shows."""
+    """How the learned Ξ did against one rival. The values are what a table shows."""
 
     WON = "Better"
     LOST = "Worse"
@@ -57,7 +57,7 @@ class Verdict:
 
     @cached_property
     def outcomes(self) -> dict[str, Outcome]:
-        """By rival. No win is claimed unless the reference, which uses no estimate, was beaten.
+        """The outcome against each rival. None is a win unless the reference was beaten too.
 
         On useless forecasts, one optimiser can truly beat another by trading less. And with the
         reference as a gate, chance gets one try at a false claim, however many rivals there are.
@@ -99,7 +99,7 @@ class Verdict:
         return [f"{subject} {first}.", *later[:2]]
 
     def _shortfall(self) -> str | None:
-        """Of its return below the benchmark's or, without one, below cash's."""
+        """How far its return fell below the benchmark's or, without one, below cash's."""
         walk = self._walk
         behind = -float(walk.active_returns["learned"].mean())
         if behind <= 0:
@@ -178,7 +178,7 @@ class Verdict:
         yield from self._on_rules()
 
     def _on_rules(self) -> Iterator[str]:
-        """Of a published rule that led every other strategy, in the objective or in the table."""
+        """A remark on a published rule that led all others, in the objective or in the table."""
         walk, ratio = self._walk, {"sharpe": "Sharpe ratio"}
         if self._reference == "benchmark":
             ratio = {"information_ratio": "information ratio"}

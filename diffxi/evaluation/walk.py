@@ -9,7 +9,6 @@ from diffxi.constants import RUIN
 from diffxi.evaluation.plan import Plan
 from diffxi.evaluation.strategies import Rebalance, Refit
 from diffxi.policy import ledger
-from diffxi.policy.costs import on_rows
 
 
 @dataclass(frozen=True)
@@ -115,7 +114,7 @@ class Walk:
             torch.tensor(weights),
             torch.tensor(self.plan.panel.returns[row]).nan_to_num(),
         )
-        costs = on_rows(self._costs, row - self.plan.first)
+        costs = self._costs.changed(lambda x: x[row - self.plan.first] if x.ndim == 2 else x)
         net = ledger.settle(held, torch.tensor(self._holdings), returns, costs).net
         self._solvent &= net.numpy() > RUIN
         self._holdings = ledger.drift(held, returns).numpy() * self._solvent[:, None]

@@ -3,23 +3,29 @@
 import logging
 import os
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 
-from diffxi import labels
+from diffxi import labels, layer
 from diffxi.data.risk import Factors
 from diffxi.errors import InputError, quoted
-from diffxi.policy.costs import trading_terms
-from diffxi.policy.engine import Engine
-from diffxi.policy.mandate import Mandate
-from diffxi.policy.region import Region
+from diffxi.mandate.mandate import Mandate
+from diffxi.mandate.term import Scope
+from diffxi.policy import trade_bounds
+from diffxi.policy.problems import Problems, failure
+from diffxi.policy.region import trade_limits
+from diffxi.problem import Status
+from diffxi.problem.terms import TOTALS
 from diffxi.storage.exports import opened
 from diffxi.storage.learned import MEMORISED, REFINED, LearnedXi
 
 logger = logging.getLogger(__name__)
+
+_ROOM = 1e-8  # beyond the least turnover, so that another solver finds a portfolio
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +54,7 @@ class Terms:
     holdings: pd.Series | None = None
     passive: tuple[str, ...] = ()
     factors: Factors | None = None
+    _keywords: dict[str, Any] = field(default_factory=dict, repr=False)  # the layer's
 
     @property
     def sqrt_xi(self) -> np.ndarray:
@@ -58,41 +65,37 @@ class Terms:
         """What comes off the expected return: √(dᵀΞd), and the risk and costs that are charged."""
         import cvxpy as cp
 
-        mandate, rates = self.mandate, self.mandate.rates(self._assets)
+        given = self._keywords
         penalty = cp.norm(cp.multiply(self.sqrt_xi, self._active(weights)))
-        if mandate.risk_aversion:
-            penalty += mandate.risk_aversion / 2 * cp.sum_squares(self._risks(weights))
-        if mandate.costs.has_fees:
-            penalty += np.asarray(rates.borrow) @ cp.neg(weights)
-        if self.holdings is None or not mandate.costs.aversion:
-            return penalty
-        traded = cp.abs(weights - self.holdings.to_numpy())
-        charged = trading_terms(rates, mandate.costs.aversion / mandate.costs.horizon)
-        powers = {"cost": traded, "impact": traded**rates.impact_power}
-        return penalty + sum(rate.numpy() @ powers[name] for name, rate in charged.items())
+        if "risk_aversion" in given:
+            penalty += given["risk_aversion"] / 2 * cp.sum_squares(self._risks(weights))
+        traded = cp.abs(weights - self._held)
+        powered = traded ** given.get("impact_power", 1.5)
+        for name, amounts in {"borrow": cp.neg(weights), "cost": traded, "impact": powered}.items():
+            if name in given and given[name].any():
+                penalty += given[name].numpy() @ amounts
+        return penalty
 
     def limits(self, weights: Any) -> list[Any]:
-        """Every limit but the budget and the cap: bounds, groups, sectors, gross and turnover."""
+        """Every limit but the budget and the cap. One on trades gives way as in `allocate`."""
         import cvxpy as cp
 
-        region = self._region
-        limits = _between(weights, region.lower[0].numpy(), region.upper[0].numpy())
-        if (exposures := region.exposures) is not None:
-            ends = exposures.lower[0].numpy(), exposures.upper[0].numpy()
-            limits += _between(exposures.matrix.numpy() @ weights, *ends)
-        if region.max_gross is not None:
-            limits.append(cp.norm1(weights) <= region.max_gross)
-        if self.holdings is not None and self.mandate.max_turnover is not None:
-            limits.append(cp.norm1(weights - self.holdings.to_numpy()) <= self.mandate.max_turnover)
-        return limits + list(region.constraints(weights) if region.constraints else [])
+        given = self._keywords
+        limits = _between(weights, given["min_weight"], given["max_weight"])
+        if (linear := given["exposures"]) is not None:
+            limits += _between(linear.matrix.numpy() @ weights, linear.lower, linear.upper)
+        for name, (_, vector) in TOTALS.items():
+            if (most := float(given.get(name, np.inf))) < np.inf:
+                limits.append(cp.norm1(vector(weights, self._held)) <= most)
+        return limits + list(given["constraints"](weights) if given["constraints"] else [])
 
     def constraints(self, weights: Any) -> list[Any]:
         """The budget, the cap and `limits`."""
         import cvxpy as cp
 
-        risks, budget = self._risks(weights), self._region.budget
+        risks, budget = self._risks(weights), self._keywords["budget"]
         volatility = np.sqrt(self.max_variance or 0)
-        filled = [] if budget is None else [cp.sum(weights) == float(budget[0])]
+        filled = [] if budget is None else [cp.sum(weights) == float(budget)]
         capped = [cp.norm(risks / volatility) <= 1] if np.isfinite(volatility) else []
         return [*filled, *capped, *self.limits(weights)]
 
@@ -110,20 +113,15 @@ class Terms:
         return cp.hstack([loadings.T @ active, cp.multiply(np.sqrt(specific), active)])
 
     @property
-    def _assets(self) -> list[str]:
-        return [str(asset) for asset in self.xi.index]
-
-    @property
-    def _region(self) -> Region:
-        listed = ~np.isin(self._assets, self.passive)[None]
-        benchmark = None if self.benchmark is None else self.benchmark.to_numpy()[None]
-        return Region.of(self.mandate, self._assets, listed, benchmark, Engine())
+    def _held(self) -> Any:
+        return 0 if self.holdings is None else self.holdings.to_numpy()
 
     def _active(self, weights: Any) -> Any:
         return weights if self.benchmark is None else weights - self.benchmark.to_numpy()
 
 
-def _between(values: Any, lower: np.ndarray, upper: np.ndarray) -> list[Any]:
+def _between(values: Any, *ends: torch.Tensor) -> list[Any]:
+    lower, upper = (end.reshape(-1).numpy() for end in ends)
     floored, capped = np.flatnonzero(np.isfinite(lower)), np.flatnonzero(np.isfinite(upper))
     limits = [values[floored] >= lower[floored]] if floored.size else []
     return limits + ([values[capped] <= upper[capped]] if capped.size else [])
@@ -155,13 +153,12 @@ def hand_over(
     learned = opened(learned)
     learned.require_constraints()
     mandate = learned.mandate
-    if holdings is None and learned.origin.learned_cost_aversion and not mandate.costs.fund_size:
-        mandate = mandate.with_cost_aversion(0.0)  # as in `allocate`, there is no trade to charge
+    is_optional = learned.origin.learned_cost_aversion and not mandate.market_impact.in_force
+    if holdings is None and is_optional:
+        # As in `allocate`, there is no trade to charge.
+        learned = replace(learned, mandate=(mandate := mandate.replace(cost_aversion=0.0)))
     if not whole_problem:
         _refuse_uncarried(mandate, with_limits)
-    if mandate.links_dates and holdings is None:
-        term = "costs in the optimiser" if mandate.max_turnover is None else "a turnover limit"
-        raise InputError(f"This Ξ was trained with {term}, so it needs today's holdings=.")
     names = pd.Index(list(assets))
     if untrained := [name for name in names if str(name) in learned.left_out]:
         raise InputError(
@@ -171,17 +168,41 @@ def hand_over(
     order = np.argsort(labels.positions(names, learned.assets, "the data"))
     for caveat in {MEMORISED, REFINED}.intersection(learned.caveats):
         logger.warning("%s", caveat)
-    sigma, factors = learned.sigma, learned.covariance
-    terms = Terms(
+    problem, sigma = learned.problem(order), learned.sigma
+    if holdings is None and problem.links_dates:
+        limits = trade_limits(mandate, Scope(mandate, problem.assets))
+        term = limits[0].phrase if limits else mandate.spread.phrase
+        raise InputError(f"This Ξ was trained with {term}, so it needs today's holdings=.")
+    held, factors = None if holdings is None else _holdings(holdings, names), problem.risks.first()
+    return Terms(
         learned.xi.iloc[order].set_axis(names),
         None if sigma is None else pd.DataFrame(sigma.to_numpy()[order][:, order], names, names),
         learned.max_variance,
         mandate,
         None if learned.benchmark is None else learned.benchmark.iloc[order].set_axis(names),
-        passive=learned.passive,
-        factors=Factors(*(x[order] for x in factors)) if isinstance(factors, Factors) else None,
+        held,
+        learned.passive,
+        factors if sigma is not None and isinstance(factors, Factors) else None,
+        _feasible_keywords(problem, learned.xi.iloc[order], held),
     )
-    return terms if holdings is None else replace(terms, holdings=_holdings(holdings, names))
+
+
+def _feasible_keywords(problem: Problems, xi: pd.Series, held: pd.Series | None) -> dict[str, Any]:
+    """The layer's keywords, with any limit on trades as wide as `allocate` would have to make it.
+
+    How wide that is does not depend on the estimates.
+    """
+    holdings = None if held is None else problem.engine.tensor(held)
+    keywords = problem.keywords(xi, holdings)
+    if holdings is None or not problem.region.trade_limits:
+        return keywords
+    solution, keywords = trade_bounds.solved(layer.solve, keywords)
+    if not bool(solution.solved.all()):
+        raise failure(solution)
+    problem.warn_of_trade_limits(solution.weights, holdings)
+    if int(solution.status) == Status.TURNOVER_RELAXED:
+        keywords["max_turnover"] = _ROOM + (solution.weights - holdings).abs().sum()
+    return keywords
 
 
 def _holdings(holdings: Any, names: pd.Index) -> pd.Series:
@@ -197,33 +218,20 @@ def _holdings(holdings: Any, names: pd.Index) -> pd.Series:
 
 
 def _refuse_uncarried(mandate: Mandate, with_limits: bool) -> None:
-    beyond_limits = {
-        "a benchmark": mandate.benchmark,
-        "a budget other than 1": mandate.budget != 1,
-        "costs in the optimiser": mandate.costs.aversion,
-        "market impact": mandate.costs.aversion and mandate.costs.fund_size,
-        "borrowing fees": mandate.costs.has_fees,
-        "a risk aversion": mandate.risk_aversion,
-    }
-    if terms := " and ".join(term for term, present in beyond_limits.items() if present):
+    core = {"a benchmark": mandate.benchmark, "a budget other than 1": mandate.budget != 1}
+    charged = ("penalty", "trading cost") if mandate.cost_aversion else ("penalty",)
+    beyond_limits = [phrase for phrase, applies in core.items() if applies]
+    beyond_limits += [term.phrase for term in mandate.terms if term.kind in charged]
+    if terms := " and ".join(beyond_limits):
         raise InputError(
             f"This Ξ was trained with {terms}, which ξ alone does not carry, nor skfolio's or "
             "Riskfolio-Lib's uncertainty sets. Get its weights from diffxi.allocate. Or, in a "
             "library that takes cvxpy expressions, pass whole_problem=True and use the result's "
             "penalty(weights) and constraints(weights)."
         )
-    limits = {
-        "bounds on the weights": any(mandate.lower) or min(mandate.upper) < 1,
-        "a file of bounds": mandate.listed_bounds,
-        "limits on exposures": mandate.exposures,
-        "group limits": mandate.groups,
-        "sector limits": mandate.max_sector_active is not None,
-        "a gross limit": mandate.max_gross is not None,
-        "a turnover limit": mandate.max_turnover is not None,
-        "constraints written in Python": mandate.custom,
-    }
-    terms = " and ".join(term for term, present in limits.items() if present)
-    if terms and not with_limits:
+    limits = [term.phrase for term in mandate.terms if term.kind == "limit"]
+    limits += ["constraints written in Python"] if mandate.custom else []
+    if (terms := " and ".join(limits)) and not with_limits:
         raise InputError(
             f"This Ξ was trained under {terms}, which ξ alone does not carry. Pass "
             "with_limits=True and impose them: in skfolio with MeanRisk(add_constraints="

@@ -72,10 +72,10 @@ class XiModel(nn.Module):
     def fixed(cls, xi: pd.Series) -> "XiModel":
         """One ξ for each asset, on every date."""
         with np.errstate(divide="ignore"):
-            return cls((), list(xi.index), 1.0).having(offsets=np.log(xi.to_numpy()))
+            return cls((), list(xi.index), 1.0).with_parameters(offsets=np.log(xi.to_numpy()))
 
     @torch.no_grad()
-    def having(self, **values: Any) -> "XiModel":
+    def with_parameters(self, **values: Any) -> "XiModel":
         """A copy with other values for some parameters."""
         model = copy.deepcopy(self)
         for name, value in values.items():

@@ -11,12 +11,12 @@ from torch import Tensor
 from diffxi.data.panel import Panel
 from diffxi.data.risk import Factors
 from diffxi.errors import InfeasibleError, quoted
+from diffxi.mandate.mandate import Mandate
 from diffxi.policy.engine import Engine
-from diffxi.policy.mandate import Mandate
 from diffxi.policy.policy import Policy
 from diffxi.policy.problems import CAP_RATIO
 from diffxi.solvers.backends import CVXPYLAYERS, NUMBA
-from diffxi.solvers.solver import RobustSolver
+from diffxi.solvers.prepared_layer import PreparedLayer
 from diffxi.training.recipe import Recipe
 
 logger = logging.getLogger(__name__)
@@ -28,17 +28,18 @@ class FixedProblem:
 
     sigma: np.ndarray
     cap: float  # no less than the least variance attainable
-    limits: dict[str, Any]  # the keywords of `Mandate.options`
-    solver: RobustSolver
+    limits: dict[str, Any]  # the keywords of `Mandate.paper_keywords`
+    solver: PreparedLayer
     engine: Engine
 
     @classmethod
     def of(
         cls, sigma: np.ndarray, cap: float, mandate: Mandate, assets: list[str], engine: Engine
     ) -> "FixedProblem":
-        limits = mandate.options(assets)
+        limits = mandate.paper_keywords(assets)
         try:
-            solver = RobustSolver(sigma, **limits, **vars(engine))
+            solver = PreparedLayer(sigma, **limits, **vars(engine))
+            least = float(solver.risk.least_variance)
         except InfeasibleError as error:
             if absent := [name for name in mandate.assets if name not in assets]:
                 raise InfeasibleError(
@@ -46,7 +47,7 @@ class FixedProblem:
                     "--missing drop-dates, may let them in."
                 ) from None
             raise
-        return cls(sigma, max(cap, float(solver.least_variance)), limits, solver, engine)
+        return cls(sigma, max(cap, least), limits, solver, engine)
 
     def weights(self, estimates: Any, xi: Any) -> Tensor:
         return self.solver.weights(estimates, xi, self.cap)
@@ -88,7 +89,7 @@ class Experiment:
 
     def feasible_problem(self) -> FixedProblem:
         problem = self.problem()
-        least, riskiest = float(problem.solver.least_variance), problem.sigma.diagonal().max()
+        least, riskiest = float(problem.solver.risk.least_variance), problem.sigma.diagonal().max()
         check_cap(self._cap(problem.sigma), least, riskiest, self.panel.periods_per_year)
         return problem
 

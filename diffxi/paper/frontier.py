@@ -48,7 +48,7 @@ class Simulation:
 
     def caps(self, points: int) -> np.ndarray:
         """From the minimum variance to where the true frontier has gone flat."""
-        least = float(self.problem.solver.least_variance)
+        least = float(self.problem.solver.risk.least_variance)
         no_cap = (
             self.problem.sigma.max()
             * float(1 + 2 * abs(self.problem.limits["min_weight"]).sum()) ** 2
@@ -94,7 +94,7 @@ def frontiers(
             error.iloc[row, column] = earned.std(ddof=1) / math.sqrt(len(earned))
     marked = {
         "equal_weight": np.full(len(mu), 1 / len(mu)),
-        "min_variance": simulation.problem.solver.min_variance.numpy(),
+        "min_variance": simulation.problem.solver.risk.min_variance[0].numpy(),
     }
     marks = pd.DataFrame(
         [(simulation.variance(x), x @ mu) for x in marked.values()],

@@ -108,7 +108,7 @@ class Scoreboard:
         return {
             "markowitz": self.markowitz,
             "equal_weight": torch.full_like(self.estimates, 1 / shape[1]),
-            "min_variance": self.problem.solver.min_variance.expand(shape),
+            "min_variance": self.problem.solver.risk.min_variance[0].expand(shape),
             "tuned_identity": self.weights(kappa**2),
             "learned": self.weights(learned),
             "theorem3": self.theorem3,

@@ -10,16 +10,16 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from diffxi.data.panel import VOLUME
 from diffxi.data.warnings import warn
 from diffxi.display import Displayed, report
 from diffxi.errors import DataError, quoted
+from diffxi.mandate.term import Scope
 from diffxi.policy import explanation, ledger, lots
-from diffxi.policy.costs import CostModel, held_for, of_assets
 from diffxi.policy.explanation import NO_ESTIMATE, SAME_WEIGHT
-from diffxi.policy.problems import Problems
+from diffxi.policy.problems import Decision, Problems
+from diffxi.policy.region import paid_rates
 from diffxi.problem import Status
-from diffxi.problem.costs import Costs
+from diffxi.problem.costs import ON_POSITIONS, Costs
 
 LEFT = "left the universe"
 
@@ -29,7 +29,6 @@ class Book:
     """What is held today, by name."""
 
     weights: pd.Series
-    costs: CostModel  # which covers the names that have left too
     value: float | None = None  # in money, if it is known
     prices: pd.Series | None = None  # of a share, if the trades are wanted in shares
     lot_size: int = 1
@@ -113,16 +112,13 @@ class Allocation(Displayed):
         held = None if book is None else book.weights.reindex(problem.assets, fill_value=0.0)
         # A name outside the problem is sold whatever else happens, and uses up turnover.
         gone = pd.Series() if book is None else book.weights.drop(problem.assets, errors="ignore")
-        whole = problem
-        if (limit := problem.mandate.max_turnover) is not None:
-            left = max(limit - float(gone.abs().sum()), 0.0)
-            problem = replace(problem, mandate=replace(problem.mandate, max_turnover=left))
         holdings = None if held is None else held.to_numpy()
-        (solution,) = problem.solve(
+        decision = problem.after_selling(float(gone.abs().sum())).solve(
             xi,
             None if holdings is None else problem.engine.tensor(holdings[None]),
             opening=book is not None and book.weights.empty,
-        ).solutions
+        )
+        (solution,) = decision.solutions
         assets = pd.Index([*earlier, *problem.assets, *gone.index]).unique()
 
         def by_asset(values: Tensor, name: str) -> pd.Series:
@@ -144,24 +140,33 @@ class Allocation(Displayed):
             risk_scale=problem.risk_scale,
             xi=by_asset(xi, "xi"),
             charges=explanation.charges(problem, solution).reindex(assets, fill_value=0.0),
-            held_by=explanation.held_by(problem, solution, holdings)
+            held_by=explanation.held_by(problem, decision, holdings)
             .reindex(assets)
             .fillna(reasons),
             limits=explanation.exposure_limits(problem, solution),
             cap_relaxed=int(solution.status[0]) == Status.CAP_RELAXED,
             benchmark=None if benchmark is None else by_asset(benchmark, "benchmark"),
-            borrow=float(problem.costs.paid(solution.weights, solution.weights).borrow.sum()),
+            borrow=float(
+                problem.region.costs.paid(solution.weights, solution.weights).borrow.sum()
+            ),
         )
-        if book is None:
-            return result
-        mandate = replace(problem.mandate, costs=book.costs.at_its_dearest(list(assets))[0])
-        costs = held_for(mandate.rates(list(assets)), 0.0)
-        result = result._traded_from(book, costs)
-        if fund_size := mandate.costs.fund_size:
-            volumes = mandate.costs.by_name(VOLUME, list(assets), mandate.cash)
-            shares = fund_size * pd.Series(result.trades).abs() / volumes
-            result = replace(result, volume_traded=shares.fillna(0).rename("volume_traded"))
-        return result if book.prices is None else result._in_shares(book, costs, whole)
+        mandate, _ = problem.mandate.covering(list(assets))
+        neutral = 0.0 if result.benchmark is None else result.benchmark.to_numpy()
+        scope = Scope(mandate, list(assets), benchmark=neutral)
+        if book is not None:
+            # The fees on positions are not part of what the trades cost.
+            costs = paid_rates(mandate, list(assets)).changed(torch.zeros_like, ON_POSITIONS)
+            result = result._traded_from(book, costs)
+            if mandate.market_impact.in_force:
+                shares = mandate.market_impact.days_of_volume(scope) * abs(pd.Series(result.trades))
+                result = replace(result, volume_traded=shares.rename("volume_traded"))
+            if book.prices is not None:
+                result = result._in_shares(book, costs, problem, decision)
+        before = None if result.holdings is None else result.holdings.to_numpy()
+        for term in mandate.terms:
+            if breach := term.gave_way(result.weights.to_numpy(), before, scope):
+                warn(breach)
+        return result
 
     def _traded_from(self, book: Book, costs: Costs) -> "Allocation":
         holdings = book.weights.reindex(self.weights.index, fill_value=0.0).rename("holding")
@@ -179,7 +184,9 @@ class Allocation(Displayed):
             value=book.value,
         )
 
-    def _in_shares(self, book: Book, costs: Costs, problem: Problems) -> "Allocation":
+    def _in_shares(
+        self, book: Book, costs: Costs, problem: Problems, decision: Decision
+    ) -> "Allocation":
         value, assets = book.value, self.weights.index
         assert self.holdings is not None
         assert value is not None
@@ -198,10 +205,14 @@ class Allocation(Displayed):
             warn(
                 f"{quoted(unpriced)} have no price, so get no order, and their money is not spent."
             )
-        lower, upper = lots.weight_bounds(problem, assets)
+        lower, upper = (  # a name outside the problem cannot be held
+            pd.Series(end, problem.assets).reindex(assets, fill_value=0.0)
+            for end in explanation.solved_bounds(problem, decision)
+        )
         terms = book.lot_size * prices, value * (lower - held), value * (upper - held)
         lot, least, most = (each[priced].to_numpy() for each in terms)
-        market = lots.Market(lot, least, most, of_assets(costs, priced.to_numpy()), value)
+        rates = costs.changed(lambda rate: rate[priced.tolist()])
+        market = lots.Market(lot, least, most, rates, value)
         cash = value * (1 - held[~is_money].sum())
         borrowed = value * max(self.weights[~is_money].sum() - 1, 0)  # as the budget asks
         counts = lots.whole_lots(value * trades[priced].to_numpy(), cash + borrowed, market)
@@ -209,7 +220,8 @@ class Allocation(Displayed):
         cash_left = cash - market.spent(counts * market.lots)
         rounded = held + (shares * prices / value).fillna(0)
         rounded[is_money] += self.weights.sum() - rounded.sum()
-        broken = list(lots.broken_limits(problem, rounded, self.weights, self.holdings, value))
+        pair = pd.DataFrame([self.weights, rounded])
+        broken = list(lots.broken_limits(problem, pair, self.holdings, (lower, upper), value))
         if cash_left < -borrowed - lots.CENT:
             broken.append(f"the cash is overdrawn by {-borrowed - cash_left:,.2f}")
         if broken:

@@ -1,27 +1,18 @@
 """Why each weight is what it is, read from the multipliers of one solved problem."""
 
 from dataclasses import fields
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
-from diffxi.policy.problems import Problems
+from diffxi.mandate.term import MAX_TRADE, Scope
+from diffxi.policy.problems import Decision, Problems
 from diffxi.problem import Solution
 
 # Weights this close are the same, and a charge this small a share of the estimates is rounding.
 SAME_WEIGHT, _NO_CHARGE = 1e-7, 1e-6
 NO_ESTIMATE = "no estimate"
-_TERMS = {
-    "estimation": "Ξ",
-    "risk": "risk cap",
-    "risk_aversion": "risk aversion",
-    "cost": "cost",
-    "impact": "market impact",
-    "borrow": "borrowing fee",
-    "turnover": "turnover limit",
-    "gross": "gross limit",
-    "bounds": "your constraints",
-}
 
 
 def charges(problem: Problems, solution: Solution) -> pd.DataFrame:
@@ -32,7 +23,7 @@ def charges(problem: Problems, solution: Solution) -> pd.DataFrame:
 
 
 def exposure_limits(problem: Problems, solution: Solution) -> pd.DataFrame:
-    """By group, sector or factor: the exposure, its limits, and the price of the one that binds."""
+    """The exposure to each group, sector or factor, with its limits and their price."""
     columns = ["exposure", "min", "max", "price"]
     if (limits := problem.region.exposures) is None:
         return pd.DataFrame(columns=columns, dtype=float)
@@ -41,36 +32,66 @@ def exposure_limits(problem: Problems, solution: Solution) -> pd.DataFrame:
     return pd.DataFrame(np.column_stack(parts), list(limits.names or ()), columns)
 
 
-def held_by(problem: Problems, solution: Solution, holdings: np.ndarray | None) -> pd.Series:
+def solved_bounds(problem: Problems, decision: Decision) -> tuple[np.ndarray, np.ndarray]:
+    """The bounds (n,) that a problem of one row was solved under, limits on trades included."""
+    (keywords,), region = decision.keywords, problem.region
+    lower, upper = (
+        keywords.get("min_weight", region.lower),
+        keywords.get("max_weight", region.upper),
+    )
+    return lower[0].numpy(), upper[0].numpy()
+
+
+def held_by(problem: Problems, decision: Decision, holdings: np.ndarray | None) -> pd.Series:
     """What holds each weight where it is.
 
     That is the bound or the kink that it sits on, if any. Otherwise it is the term with the
     largest charge, leaving aside the budget, whose charge is the same for every asset.
     """
-    weights, sizes = solution.weights[0].detach().numpy(), _sizes(problem, solution)
-    lower, upper = problem.region.lower[0].numpy(), problem.region.upper[0].numpy()
+    weights, terms = decision.weights[0].detach().numpy(), problem.mandate.terms
+    sizes, region = _sizes(problem, decision.solutions[0]), problem.region
+    lower, upper = solved_bounds(problem, decision)
     own_lower, own_upper = problem.mandate.bounds(problem.assets)
     at_lower, at_upper = weights < lower + SAME_WEIGHT, weights > upper - SAME_WEIGHT
+    floor_labels, ceiling_labels = _bound_labels(problem, lower, upper)
     untraded = holdings is not None and abs(weights - holdings) < SAME_WEIGHT
-    frictions = sizes[[_TERMS["cost"], _TERMS["turnover"]]]
+    frictions = sizes[[term.label for term in terms if term.kink == "holding"]]
+    at_zero = [term.label for term in terms if term.kink == "zero"]
     reasons = [
         (~problem.listed[0], NO_ESTIMATE),
         ((own_lower == 0) & (own_upper == 0), "restricted"),
-        (at_lower & at_upper, "fixed weight"),
-        (at_upper, np.where(upper < own_upper, "active weight limit", "max weight")),
-        (at_lower, np.where(lower > own_lower, "active weight limit", "min weight")),
+        ((region.upper - region.lower < SAME_WEIGHT)[0].numpy(), "fixed weight"),
+        # A holding far below its least weight is brought there, which leaves it at both bounds.
+        (at_upper & (weights > own_lower + SAME_WEIGHT), ceiling_labels),
+        (at_lower, floor_labels),
         (untraded & frictions.any(axis=1), frictions.idxmax(axis=1)),
-        ((abs(weights) < SAME_WEIGHT) & (sizes[_TERMS["gross"]] > 0), _TERMS["gross"]),
-        ((abs(weights) < SAME_WEIGHT) & (sizes[_TERMS["borrow"]] > 0), _TERMS["borrow"]),
+        *(((abs(weights) < SAME_WEIGHT) & (sizes[label] > 0), label) for label in at_zero),
         (sizes.any(axis=1), sizes.idxmax(axis=1)),
     ]
     conditions, names = ([np.asarray(x) for x in part] for part in zip(*reasons, strict=True))
     return pd.Series(np.select(conditions, names, "budget"), problem.assets, name="held_by")
 
 
+def _bound_labels(problem: Problems, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """The name (2, n) of the last term that drew in each lower and each upper bound."""
+    mandate, benchmark = problem.mandate, problem.region.benchmark
+    neutral = np.zeros(problem.listed.shape) if benchmark is None else benchmark.numpy()
+    scope = Scope(mandate, problem.assets, None, neutral, problem.listed)
+    steps = [(term.label, np.vstack(ends)) for term, *ends in mandate.narrowed_bounds(scope)]
+    on_trades = [term.label for term in mandate.terms if MAX_TRADE in term.keywords(scope)]
+    steps += [(label, np.vstack([lower, upper])) for label in on_trades]
+    labels = np.array([["min weight"], ["max weight"]], object)
+    for (_, before), (label, after) in pairwise(steps):
+        labels = np.where(after != before, label, labels)
+    return labels
+
+
 def _sizes(problem: Problems, solution: Solution) -> pd.DataFrame:
     """The size of each term's charge under its name for people, with each exposure apart."""
-    table = charges(problem, solution)[list(_TERMS)].rename(columns=_TERMS)
+    labels = {"estimation": "Ξ", "risk": "risk cap"}
+    labels |= {term.charge: term.label for term in problem.mandate.terms if term.charge}
+    labels |= {"bounds": "your constraints"}
+    table = charges(problem, solution)[list(labels)].rename(columns=labels)
     if (limits := problem.region.exposures) is not None:
         by_limit = (limits.matrix.T * solution.multipliers.exposures[0]).numpy()
         names = [f"limit on {name}" for name in limits.names or ()]

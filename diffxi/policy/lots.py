@@ -11,6 +11,7 @@ import torch
 from diffxi.errors import quoted
 from diffxi.policy.problems import Problems
 from diffxi.problem.costs import Costs
+from diffxi.problem.terms import NEEDS_HOLDINGS, TOTALS
 
 CENT = 0.01  # amounts in a file are rounded to this
 
@@ -69,13 +70,19 @@ def _affordable(trades: np.ndarray, cash: float, market: Market) -> np.ndarray:
 
 
 def broken_limits(
-    problem: Problems, rounded: pd.Series, optimal: pd.Series, held: pd.Series, value: float
+    problem: Problems,
+    pair: pd.DataFrame,
+    held: pd.Series,
+    bounds: tuple[pd.Series, pd.Series],
+    value: float,
 ) -> Iterator[str]:
-    """Each limit that the rounded weights pass by more than the optimal ones do, in words."""
+    """Each limit that the rounded weights pass by more than the optimal ones do, in words.
+
+    `pair` has the optimal weights in its first row, and the rounded ones in its second.
+    """
     region, mandate, tolerance = problem.region, problem.mandate, max(1e-7, 2 * CENT / value)
-    pair = pd.DataFrame([optimal, rounded])
     own = problem.engine.tensor(pair[problem.assets].to_numpy())
-    lower, upper = weight_bounds(problem, rounded.index)
+    (lower, upper), rounded = bounds, pair.iloc[1]
     beyond = np.maximum(lower - rounded, rounded - upper)
     if (outside := beyond > tolerance).any():
         yield (
@@ -90,11 +97,11 @@ def broken_limits(
         rows = limits.names or (), (limits.matrix @ own.T).numpy()
         ends = limits.lower[0].tolist(), limits.upper[0].tolist()
         measured += zip(*rows, *ends, strict=True)
-    if mandate.max_gross is not None:
-        measured.append(("the gross weight", pair.abs().sum(axis=1), 0.0, mandate.max_gross))
-    if mandate.max_turnover is not None and held.any():
-        turnover = (pair - held).abs().sum(axis=1)
-        measured.append(("the turnover", turnover, 0.0, mandate.max_turnover))
+    for keyword, (name, vector) in TOTALS.items():
+        if keyword in region.terms and (held.any() or keyword not in NEEDS_HOLDINGS):
+            measured.append(
+                (name, vector(pair, held).abs().sum(axis=1), 0.0, region.terms[keyword])
+            )
     if mandate.budget is not None:  # what a long book leaves unspent is cash, and breaks nothing
         least = -np.inf if mandate.budget else 0.0
         measured.append(("the net weight", pair.sum(axis=1), least, mandate.budget))
@@ -109,12 +116,3 @@ def broken_limits(
         weights = cp.Variable(len(problem.assets), value=own[1].numpy())
         if (worst := max(np.max(c.violation()) for c in region.constraints(weights))) > tolerance:
             yield f"your constraints are missed by {worst:.2g}"
-
-
-def weight_bounds(problem: Problems, assets: pd.Index) -> tuple[pd.Series, pd.Series]:
-    """Of a problem of one row. A name outside it cannot be held."""
-    lower, upper = (
-        pd.Series(each[0].numpy(), problem.assets).reindex(assets, fill_value=0.0)
-        for each in (problem.region.lower, problem.region.upper)
-    )
-    return lower, upper

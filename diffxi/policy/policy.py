@@ -12,14 +12,16 @@ from diffxi.data import averages
 from diffxi.data.estimators import Estimators
 from diffxi.data.panel import Panel
 from diffxi.errors import DataError
+from diffxi.mandate.mandate import Mandate
+from diffxi.mandate.term import Scope
 from diffxi.models.causality import memory_of
 from diffxi.models.encoding import Encoding, Observations
 from diffxi.models.features import feature_values
 from diffxi.models.interface import ModelInputs, ModelOutputs, outputs_of
 from diffxi.models.xi import XiModel
 from diffxi.policy.engine import Engine
-from diffxi.policy.mandate import Mandate
 from diffxi.policy.problems import Problems
+from diffxi.policy.region import paid_rates
 from diffxi.policy.risk_scale import RiskRecord
 from diffxi.policy.risks import Risks
 from diffxi.problem.costs import Costs
@@ -47,17 +49,16 @@ class Policy:
             cash = panel.assets.index(self.mandate.cash)
             listed[:, cash] = False
             listed[:, cash] = listed.any(1) & ~np.isnan(panel.returns[rows - 1, cash])
-        if self.mandate.exposures:
-            dated = panel.terms_on(rows, slice(None))
-            for loadings in self.mandate.loadings(panel.assets, dated).values():
-                unknown = np.isnan(loadings)
+        if (limits := self.mandate.factor_limits).in_force:
+            scope = Scope(self.mandate, panel.assets, panel.as_read(rows))
+            for unknown in map(np.isnan, limits.loadings(scope).values()):
                 listed &= ~unknown | unknown.all(-1, keepdims=True)  # or the limit has not begun
         if panel.benchmark is not None:
             listed &= ~np.isnan(panel.benchmark[rows])
         return listed
 
     def benchmark(self, panel: Panel, rows: np.ndarray) -> np.ndarray | None:
-        """Its weights (R, n), if the mandate has one."""
+        """The benchmark's weights (R, n), if the mandate has one."""
         if self.mandate.benchmark == "equal":
             members = self.estimators.investable(panel, rows)
             members &= np.array(panel.assets, object) != self.mandate.cash
@@ -66,7 +67,7 @@ class Policy:
 
     def costs(self, panel: Panel, rows: slice) -> Costs:
         """What the ledger pays on some of the rows, in float64 on the CPU."""
-        return self.mandate.rates(panel.assets, panel.terms_on(rows, slice(None)))
+        return paid_rates(self.mandate, panel.assets, panel.as_read(rows))
 
     def rebalances(self, panel: Panel, anchor: int) -> np.ndarray:
         """Whether each row (T,) is one to trade on, if row `anchor` is."""
@@ -126,10 +127,13 @@ class Policy:
             self.mandate,
             self.engine,
             dates=[panel.when(row) for row in rows],
-            observed=observed[own],
+            assets=observed.assets,
+            estimates=observed.estimates[own],
+            listed=observed.listed[own],
             risks=risks,
             benchmark=None if benchmark is None else benchmark[:, kept],
-            dated=panel.terms_on(rows, kept),
+            hurdle=None if observed.hurdle is None else observed.hurdle[own],
+            rows=panel.as_read(rows),
         )
         return problems, observed
 
@@ -149,7 +153,7 @@ class Policy:
         risks: Risks,
         features: list[str],
     ) -> Observations:
-        """Of the `kept` assets. The `risks` are those of the last rows."""
+        """What a model is told of the `kept` assets. The `risks` are those of the last rows."""
         assets, estimators = panel.names(kept), self.estimators
         is_cash = np.array(assets, object) == self.mandate.cash
         variances = risks.diagonal().cpu().double().numpy()
@@ -190,16 +194,16 @@ class Policy:
         model = self.model
         if (self.engine.device.type, self.engine.dtype) != ("cpu", torch.float64):
             model = self.engine.module(model)
-        problems, xi = under(outputs_of(model, inputs), inputs, problems)
+        problems, xi = with_outputs(outputs_of(model, inputs), inputs, problems)
         return problems.scaled(self.scale), xi
 
     def upcoming(self, panel: Panel, held: np.ndarray | None = None) -> tuple[Problems, Tensor]:
-        """As `decided`, for the period after the last return."""
+        """The problem and the ξ of the period after the last return."""
         return self.decided(*self.problems(panel, held=held))
 
     @property
     def scale(self) -> float:
-        """By which the cap is divided."""
+        """The number by which the cap is divided."""
         return self.risk_scale.scale if isinstance(self.risk_scale, RiskRecord) else self.risk_scale
 
     def held(self, panel: Panel) -> np.ndarray:
@@ -217,7 +221,7 @@ class Policy:
         return replace(self, risk_scale=record)
 
 
-def under(
+def with_outputs(
     outputs: ModelOutputs, inputs: ModelInputs, problems: Problems
 ) -> tuple[Problems, Tensor]:
     """The problems with a model's terms for them, which are its last rows, and its ξ."""
@@ -227,4 +231,4 @@ def under(
     rows, aversion = slice(-len(problems), None), outputs.cost_aversion
     estimates = None if outputs.mu_hat is None else outputs.mu_hat[rows, columns]
     aversion = aversion[rows] if isinstance(aversion, Tensor) else aversion
-    return problems.having(estimates, aversion), outputs.xi[rows, columns]
+    return problems.with_terms(estimates, aversion), outputs.xi[rows, columns]

@@ -3,27 +3,27 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from diffxi.data.panel import DatedTerms
+from diffxi.data.warnings import warn
 from diffxi.errors import DiffxiError, InfeasibleError, InputError, SolverError
-from diffxi.layer import PreparedLayer
-from diffxi.models.encoding import Observations
+from diffxi.mandate.mandate import Mandate
+from diffxi.mandate.term import MAX_TRADE, Scope
 from diffxi.models.xi import cancelling_size
-from diffxi.policy import ledger
-from diffxi.policy.costs import on_rows, trading_terms
+from diffxi.policy import ledger, trade_bounds
 from diffxi.policy.engine import Engine
-from diffxi.policy.mandate import Mandate
-from diffxi.policy.region import Region
+from diffxi.policy.region import Region, trade_limits
 from diffxi.policy.risks import Risks
+from diffxi.policy.trade_bounds import Keywords
 from diffxi.problem import Solution, Status
-from diffxi.problem.costs import Costs
+from diffxi.problem.costs import ON_POSITIONS, ON_TRADES
 from diffxi.problem.terms import RANKS
+from diffxi.solvers.prepared_layer import PreparedLayer
 
 # The default cap, as a multiple of equal weight's variance (the paper's) or of the benchmark's.
 CAP_RATIO, ACTIVE_CAP_RATIO = 1.15, 0.04
@@ -33,12 +33,15 @@ _ERRORS = {Status.FAILED: SolverError, Status.INFEASIBLE: InfeasibleError}
 @dataclass(frozen=True)
 class Decision:
     weights: Tensor  # (..., R, n)
-    relaxed: Tensor  # (..., R): the turnover limit or the cap had to give way
+    relaxed: Tensor  # (..., R): a limit on trades, or the cap, had to give way
     solutions: Sequence[Solution]  # one for each of `Risks.spans`
+    keywords: Sequence[Keywords]  # likewise: those of each call, as they were solved
 
 
 @dataclass(frozen=True)
 class Problems:
+    """Training, walks, allocations and hand-overs all take a date's problem from `keywords`."""
+
     dates: list[str]  # for messages
     assets: list[str]
     estimates: Tensor  # (R, n): μ̂
@@ -48,7 +51,6 @@ class Problems:
     risks: Risks
     caps: Tensor  # (R,): as the mandate states them
     region: Region
-    costs: Costs  # as they are paid. Each rate is (n,), or (R, n) if it differs by date
     mandate: Mandate
     engine: Engine
     aversion: Tensor | None = None  # (..., R, 1): to trading costs, in place of the mandate's
@@ -61,16 +63,19 @@ class Problems:
         engine: Engine,
         *,
         dates: list[str],
-        observed: Observations,
+        assets: list[str],
+        estimates: np.ndarray,
+        listed: np.ndarray,
         risks: Risks,
         benchmark: np.ndarray | None,
-        dated: DatedTerms,
+        hurdle: np.ndarray | None = None,
+        rows: np.ndarray | None = None,
     ) -> "Problems":
-        assets, listed = observed.assets, observed.listed
-        region = Region.of(mandate, assets, listed, benchmark, engine, dated)
+        """The problems of some `rows` of the mandate's histories, or by default of the next."""
+        region = Region.of(mandate, assets, listed, benchmark, engine, rows)
         if mandate.max_variance is not None:
             caps = engine.tensor(np.full(len(dates), mandate.max_variance))
-        elif mandate.risk_aversion:
+        elif mandate.variance_charge.in_force:
             caps = engine.tensor(np.full(len(dates), math.inf))
         elif region.benchmark is not None:
             caps = ACTIVE_CAP_RATIO * risks.variance(region.benchmark)
@@ -80,14 +85,13 @@ class Problems:
         return cls(
             dates,
             assets,
-            engine.tensor(observed.estimates),
+            engine.tensor(estimates),
             listed,
-            engine.tensor(observed.uncertain),
-            None if observed.hurdle is None else engine.tensor(observed.hurdle),
+            engine.tensor(listed & (np.array(assets, object) != mandate.cash)),
+            None if hurdle is None else engine.tensor(hurdle),
             risks,
             caps,
             region,
-            mandate.rates(assets, dated, engine),
             mandate,
             engine,
         )
@@ -109,12 +113,11 @@ class Problems:
             risks=self.risks[rows],
             caps=self.caps[rows],
             region=self.region[rows],
-            costs=on_rows(self.costs, rows),
             aversion=None if self.aversion is None else self.aversion[..., rows, :],
         )
 
-    def having(self, estimates: Tensor | None = None, aversion: Any = None) -> "Problems":
-        """With other estimates (R, n), or another aversion to costs: a number, or (..., R, 1)."""
+    def with_terms(self, estimates: Tensor | None = None, aversion: Any = None) -> "Problems":
+        """A copy with other estimates (R, n), or another cost aversion: a number or (..., R, 1)."""
         if isinstance(aversion, float):
             aversion = self.caps.new_full((len(self), 1), aversion)
         changes = {"estimates": estimates, "aversion": aversion}
@@ -122,10 +125,17 @@ class Problems:
 
     def detached(self) -> "Problems":
         aversion = None if self.aversion is None else self.aversion.detach()
-        return self.having(self.estimates.detach(), aversion)
+        return self.with_terms(self.estimates.detach(), aversion)
 
     def scaled(self, risk_scale: float) -> "Problems":
         return self._with(risk_scale=risk_scale)
+
+    def after_selling(self, amount: float) -> "Problems":
+        """A copy with the turnover that is left once assets outside the problem have been sold."""
+        if (limit := self.region.terms.get("max_turnover")) is None:
+            return self
+        terms = self.region.terms | {"max_turnover": max(limit - amount, 0.0)}
+        return self._with(region=replace(self.region, terms=terms))
 
     def _with(self, **terms: Any) -> "Problems":
         """A copy that shares the layers, since these terms are given on each call."""
@@ -135,12 +145,14 @@ class Problems:
 
     @property
     def links_dates(self) -> bool:
-        return self.mandate.links_dates or self.aversion is not None
+        """Whether the best weights depend on the holdings."""
+        charges_trades = self.mandate.cost_aversion > 0 or self.aversion is not None
+        return charges_trades or bool(self.region.trade_limits)
 
     @property
     def cost_aversion(self) -> float:
-        """That of the last date."""
-        return self.mandate.costs.aversion if self.aversion is None else float(self.aversion[-1, 0])
+        """The aversion to costs on the last date."""
+        return self.mandate.cost_aversion if self.aversion is None else float(self.aversion[-1, 0])
 
     def cancelling_size(self, shape: Tensor | float = 1.0) -> Tensor:
         return cancelling_size(self.estimates, self.uncertain, self.hurdle, shape)
@@ -162,6 +174,42 @@ class Problems:
         """Each asset's, (R, n), and whether its estimate is uncertain."""
         return self.risks.diagonal().cpu().double().numpy(), self.uncertain.cpu().numpy()
 
+    def keywords(
+        self, xi: Any, holdings: Tensor | None = None, *, opening: bool | None = None
+    ) -> Keywords:
+        """The whole problem, for `trade_bounds.solved`, of dates that share one span of Σ.
+
+        Args:
+            xi: (..., R, n).
+            holdings: (..., R, n). Without them there are no trading costs and no limits on trades.
+            opening: Whether the first row is a first purchase, which no turnover limit holds. By
+                default, any row is that has no holdings.
+        """
+        (span,) = self.risks.spans
+        standing = {"sigma": span.sigma, **self.region.keywords(), "on_infeasible": "nearest"}
+        return standing | self._call_keywords(xi, holdings, opening)
+
+    def _call_keywords(self, xi: Any, holdings: Tensor | None, opening: bool | None) -> Keywords:
+        """The keywords that may differ from call to call. The prepared layers hold the others."""
+        found = {"mu_hat": self.estimates, "xi": xi, "max_variance": self.caps / self.risk_scale}
+        if holdings is None or not self.links_dates:
+            return found
+        region, mandate = self.region, self.mandate
+        aversion = mandate.cost_aversion if self.aversion is None else self.aversion
+        rates = {name: region.terms[name] for name in ON_TRADES if name in region.terms}
+        found |= {name: aversion / mandate.horizon * rate for name, rate in rates.items()}
+        found |= {"holdings": holdings, **region.trade_limits}
+        if "max_turnover" in found:
+            limits = torch.full_like(self.caps, found["max_turnover"])
+            if opening is None:
+                limits = limits.where(holdings.any(-1), math.inf)
+            elif opening:
+                limits[0] = math.inf
+            found["max_turnover"] = limits
+        if MAX_TRADE in found:
+            found |= {"min_weight": region.lower, "max_weight": region.upper}
+        return found
+
     def solve(
         self,
         xi: Tensor,
@@ -172,33 +220,48 @@ class Problems:
     ) -> Decision:
         """The nearest feasible optimum of each row, differentiable in all that may differ by call.
 
-        Args:
-            xi: (..., R, n).
-            holdings: (..., R, n). Without them there are no trading costs and no turnover limit.
-            opening: The first row is a first purchase, which no turnover limit holds.
-            start: The decision on similar terms. It changes the time, and not the answer.
+        The arguments are those of `keywords`. `start` is the decision on similar terms, which
+        changes the time and not the answer.
         """
-        terms, solutions = self.varying_terms(holdings, opening) | {"xi": xi}, []
+        return self._decided(self._call_keywords(xi, holdings, opening), start)
+
+    def minimum_variance(self, holdings: Tensor, *, opening: bool = False) -> Decision:
+        """The least risky portfolio that the mandate allows, whatever it costs."""
+        zeros = torch.zeros_like(self.estimates)
+        given = self._call_keywords(zeros, holdings if self.region.trade_limits else None, opening)
+        free = {name: each for name, each in given.items() if name not in ON_TRADES}
+        free |= {name: zeros for name in ON_POSITIONS if name in self.region.terms}
+        ones = torch.ones_like(self.caps)
+        risk_alone = {"mu_hat": zeros, "max_variance": math.inf * ones, "risk_aversion": ones}
+        return self._decided(free | risk_alone, None)
+
+    def _decided(self, keywords: Keywords, start: Decision | None) -> Decision:
+        results = []
         for place, (rows, layer) in enumerate(self._layers):
-            earlier = start.solutions[place] if start else None
-            solution = layer.solution(earlier, **self._on(rows, terms))
-            if not bool(solution.solved.all()):
-                raise self._failure(solution, rows)
-            solutions.append(solution)
+            solve = partial(layer.solution, start=start.solutions[place] if start else None)
+            power = self.region.terms.get("impact_power")
+            results.append(trade_bounds.solved(solve, self._on(rows, keywords), power))
+            if not bool(results[-1][0].solved.all()):
+                raise self._failure(results[-1][0], rows)
+        solutions, as_solved = zip(*results, strict=True)
         weights = torch.cat([each.weights for each in solutions], -2)
-        return Decision(weights, torch.cat([each.relaxed for each in solutions], -1), solutions)
+        relaxed = torch.cat([each.relaxed for each in solutions], -1)
+        if MAX_TRADE in keywords:
+            excess = (weights.detach() - keywords["holdings"]).abs() - keywords[MAX_TRADE]
+            relaxed = relaxed | (excess > 1e-9).any(-1)
+        return Decision(weights, relaxed, solutions, as_solved)
 
     def walk(self, xi: Tensor, holdings: Tensor, returns: Tensor, opening: bool) -> Tensor:
         """The weights (K, R, n) of each ξ, with the holdings (n,) carried over `returns` (R, n)."""
         holdings, parts = holdings.expand_as(xi[:, :1]), []
-        terms = self.varying_terms(holdings, opening) | {"xi": xi}
+        keywords = self._call_keywords(xi, holdings, opening)
         for rows, layer in self._layers:
-            own = self._on(rows, terms) | {"holdings": holdings}
-            if (weights := layer.walk(returns[rows], **own)) is not None:
+            own = self._on(rows, keywords) | {"holdings": holdings}
+            if MAX_TRADE not in own and (weights := layer.walk(returns[rows], **own)) is not None:
                 parts.append(weights)
                 holdings = ledger.drift(weights[:, -1:], returns[rows.stop - 1])
                 continue
-            # The backend has no kernels, or else some date has no portfolio and must be named.
+            # No kernel can walk these dates, or else one has no portfolio and must be named.
             for row in range(rows.start, rows.stop):
                 one, is_first = slice(row, row + 1), opening and row == 0
                 decision = self[one].solve(xi[:, one], holdings, opening=is_first)
@@ -206,64 +269,54 @@ class Problems:
                 holdings = ledger.drift(decision.weights, returns[row])
         return torch.cat(parts, -2)
 
-    def minimum_variance(self, holdings: Tensor | None = None, *, opening: bool = False) -> Tensor:
-        """The least risky weights (R, n) that the mandate allows."""
-        terms = self.varying_terms(
-            holdings if self.mandate.max_turnover is not None else None, opening
-        )
-        parts = [
-            layer.minimum_variance(**self._on(rows, terms)).expand_as(self.region.lower[rows])
-            for rows, layer in self._layers
+    def warn_of_trade_limits(self, weights: Tensor, holdings: Tensor) -> None:
+        """Say which limits on trades gave way, in the answers to a problem of one row."""
+        scope, rows = Scope(self.mandate, self.assets), (-1, len(self.assets))
+        pairs = [
+            x.reshape(rows).numpy() for x in torch.broadcast_tensors(weights, holdings.detach())
         ]
-        return torch.cat(parts)
+        for term in trade_limits(self.mandate, scope):
+            breaches = (term.gave_way(x, held, scope) for x, held in zip(*pairs, strict=True))
+            if first := next(filter(None, breaches), None):
+                warn(first)
 
     @cached_property
     def _layers(self) -> list[tuple[slice, PreparedLayer]]:
         """One for each span of dates, with all that is the same on every call."""
-        options = {"backend": self.engine.backend, "cone_solver": self.engine.cone_solver}
+        options: Keywords = {"backend": self.engine.backend, "on_infeasible": "nearest"}
+        options |= {"cone_solver": self.engine.cone_solver}
+        return [
+            (span.rows, PreparedLayer(span.sigma, **self.region[span.rows].keywords(), **options))
+            for span in self.risks.spans
+        ]
 
-        def prepared(rows: slice, sigma: Any) -> PreparedLayer:
-            own = self.region[rows].keywords() | self.mandate.standing_terms(
-                on_rows(self.costs, rows)
-            )
-            return PreparedLayer(sigma=sigma, **own, **options, on_infeasible="nearest")
-
-        return [(span.rows, prepared(span.rows, span.sigma)) for span in self.risks.spans]
-
-    def varying_terms(self, holdings: Tensor | None, opening: bool) -> dict[str, Tensor]:
-        """The layer's terms that may differ from call to call."""
-        mandate = self.mandate
-        terms = {"mu_hat": self.estimates, "max_variance": self.caps / self.risk_scale}
-        if holdings is None or not self.links_dates:
-            return terms
-        charged = mandate.costs.aversion if self.aversion is None else self.aversion
-        terms |= {
-            "holdings": holdings,
-            **trading_terms(self.costs, charged / mandate.costs.horizon),
-        }
-        if mandate.max_turnover is not None:
-            terms["max_turnover"] = torch.full_like(self.caps, mandate.max_turnover)
-            terms["max_turnover"][0] = math.inf if opening else mandate.max_turnover
-        return terms
-
-    def _on(self, rows: slice, terms: dict[str, Tensor]) -> dict[str, Tensor]:
-        """The terms of one span."""
+    def _on(self, rows: slice, keywords: Keywords) -> Keywords:
+        """The keywords of one span."""
         if rows == slice(0, len(self)):
-            return terms
+            return keywords
 
         def part(name: str, values: Tensor) -> Tensor:
-            if not RANKS[name]:
+            if RANKS.get(name) == 0:
                 return values[rows]
             return values[..., rows, :] if values.shape[-2:-1] == (len(self),) else values
 
-        return {name: part(name, values) for name, values in terms.items()}
+        return {name: part(name, values) for name, values in keywords.items()}
 
     def _failure(self, solution: Solution, rows: slice) -> DiffxiError:
         """The layer's reason for the first row that it did not solve, under that row's date."""
-        place = int((~solution.solved).flatten().nonzero()[0])
-        kind = _ERRORS.get(Status(int(solution.status.flatten()[place])), InputError)
-        row = rows.start + place % (rows.stop - rows.start)
+        row = rows.start + first_unsolved(solution) % (rows.stop - rows.start)
         when, listed = self.dates[row], int(self.listed[row].sum())
         if listed < len(self.mandate.assets):
             when += f", when only {listed} of the assets could be bought"
-        return kind(f"On {when}: {solution.reason(place)}")
+        return failure(solution, f"On {when}: ")
+
+
+def first_unsolved(solution: Solution) -> int:
+    return int((~solution.solved).flatten().nonzero()[0])
+
+
+def failure(solution: Solution, preface: str = "") -> DiffxiError:
+    """The error of the first row that has no portfolio."""
+    place = first_unsolved(solution)
+    kind = _ERRORS.get(Status(int(solution.status.flatten()[place])), InputError)
+    return kind(f"{preface}{solution.reason(place)}")

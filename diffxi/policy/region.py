@@ -1,31 +1,33 @@
-"""A mandate compiled to arrays: the portfolios that it allows on each of R dates."""
+"""A mandate compiled to tensors: its limits and its costs on each of R dates."""
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import pandas as pd
 from torch import Tensor
 
-from diffxi.data.panel import MIN_WEIGHT, SECTOR, DatedTerms
-from diffxi.errors import InfeasibleError, quoted
+from diffxi.mandate.mandate import Mandate
+from diffxi.mandate.term import MAX_TRADE, LinearLimit, Scope, Term
 from diffxi.policy.engine import Engine
-from diffxi.policy.mandate import Mandate
 from diffxi.problem import Constraints, Exposures
+from diffxi.problem.costs import ON_TRADES, Costs
+from diffxi.problem.terms import NEEDS_HOLDINGS
+
+_TRADE_LIMITS = {*NEEDS_HOLDINGS, MAX_TRADE} - set(ON_TRADES)
 
 
 @dataclass(frozen=True)
 class Region:
-    """The bounds and limits of R dates, over one list of assets."""
+    """The bounds, limits and costs of R dates, over one list of assets."""
 
     lower: Tensor  # (R, n)
     upper: Tensor  # (R, n)
     budget: Tensor | None  # (R,): the mandate's, or less where too few assets are listed
     benchmark: Tensor | None  # (R, n)
     exposures: Exposures | None  # a matrix (m, n) or (R, m, n), with limits (R, m)
-    max_gross: float | None
     constraints: Constraints | None
+    terms: dict[str, Any]  # the terms' other keywords: numbers, or tensors (n,) or (R, n)
 
     @classmethod
     def of(
@@ -35,47 +37,24 @@ class Region:
         listed: np.ndarray,
         benchmark: np.ndarray | None,
         engine: Engine,
-        dated: DatedTerms | None = None,
+        rows: np.ndarray | None = None,
     ) -> "Region":
         """An asset that is not `listed` (R, n) has its weight in the benchmark, or none."""
         neutral = np.zeros(listed.shape) if benchmark is None else benchmark
-        dated = dated or {}
-        lower, upper = mandate.bounds(assets, dated)
-        passive = np.where(neutral != 0, neutral.clip(lower, upper), 0)
-        if (reach := mandate.max_active_weight) is not None:
-            crossed = (lower > neutral + reach + 1e-12) | (upper < neutral - reach - 1e-12)
-            crossed &= listed | (neutral != 0)
-            bounds_prevail = mandate.bounds_prevail or mandate.listed_bounds or MIN_WEIGHT in dated
-            if crossed.any() and not bounds_prevail:
-                raise InfeasibleError(
-                    f"The bounds of {quoted(np.array(assets)[crossed.any(0)])} keep them further "
-                    f"than {reach:g} from the benchmark. Loosen them, or --max-active-weight."
-                )
-            lower, upper = (
-                (neutral - reach).clip(lower, upper),
-                (neutral + reach).clip(lower, upper),
-            )
+        scope = Scope(mandate, assets, rows, neutral, listed)
+        (_, *stated), *_, (_, lower, upper) = mandate.narrowed_bounds(scope)
+        passive = np.where(neutral != 0, neutral.clip(*stated), 0)
         lower, upper = np.where(listed, lower, passive), np.where(listed, upper, passive)
-        budget = None if mandate.budget is None else np.full(len(listed), mandate.budget)
-        # Where even all the assets together could not fill it, the layer refuses the bounds.
-        ceilings = mandate.upper
-        if mandate.listed_bounds and MIN_WEIGHT not in dated:
-            ceilings = tuple(mandate.bounds(list({*mandate.assets, *assets}))[1])
-        if budget is not None and sum(ceilings) >= budget[0]:
-            room = upper.sum(1)
-            budget = np.where(room < budget - 1e-9, room, budget)
-        limits = linear_limits(mandate, assets, dated)
-        if mandate.max_sector_active is not None:
-            sectors = sector_limits(mandate, assets, dated)
-            limits += [each._replace(name=f"sector {each.name}") for each in sectors]
+        budget = _fillable_budget(mandate, assets, upper)
+        limits = [limit for term in mandate.terms for limit in term.linear_limits(scope)]
         return cls(
             engine.tensor(lower),
             engine.tensor(upper),
             None if budget is None else engine.tensor(budget),
             None if benchmark is None else engine.tensor(benchmark),
             _exposures(limits, listed, neutral, engine),
-            mandate.max_gross,
             mandate.custom_on(assets),
+            _as_tensors(mandate.keywords(scope), engine),
         )
 
     def __getitem__(self, rows: slice) -> "Region":
@@ -89,58 +68,78 @@ class Region:
             budget=None if self.budget is None else self.budget[rows],
             benchmark=None if self.benchmark is None else self.benchmark[rows],
             exposures=limits,
+            terms={k: x[rows] if getattr(x, "ndim", 0) == 2 else x for k, x in self.terms.items()},
         )
 
+    @property
+    def costs(self) -> Costs:
+        """The rates as they are paid."""
+        return Costs.among(self.terms)
+
+    @property
+    def trade_limits(self) -> dict[str, Any]:
+        """The keywords of the limits that apply only to trades."""
+        return {name: value for name, value in self.terms.items() if name in _TRADE_LIMITS}
+
     def keywords(self) -> dict[str, Any]:
-        """The layer's keywords. What is the same on every row is given once, which is faster."""
-        limits = self.exposures
+        """The layer's keywords that hold whatever is traded.
+
+        What is the same on every row is given once, which is faster.
+        """
+        if limits := self.exposures:
+            ends = _shared(limits.lower), _shared(limits.upper)
+            limits = Exposures(limits.matrix, *ends, limits.names)
+        on_trades = {*_TRADE_LIMITS, *ON_TRADES}
         return {
             "min_weight": _shared(self.lower),
             "max_weight": _shared(self.upper),
             "budget": None if self.budget is None else _shared(self.budget),
             "benchmark": None if self.benchmark is None else _shared(self.benchmark),
-            "exposures": limits
-            and Exposures(
-                limits.matrix, _shared(limits.lower), _shared(limits.upper), limits.names
-            ),
-            "max_gross": self.max_gross,
+            "exposures": limits,
             "constraints": self.constraints,
+            **{name: value for name, value in self.terms.items() if name not in on_trades},
         }
+
+
+def paid_rates(mandate: Mandate, assets: list[str], rows: np.ndarray | None = None) -> Costs:
+    """What the ledger pays next period, or on these rows, in float64 on the CPU."""
+    return Costs.among(_as_tensors(mandate.keywords(Scope(mandate, assets, rows)), Engine()))
+
+
+def trade_limits(mandate: Mandate, scope: Scope) -> list[Term]:
+    """The terms that limit trades."""
+    return [term for term in mandate.terms if term.keywords(scope).keys() & _TRADE_LIMITS]
+
+
+def _as_tensors(keywords: dict[str, Any], engine: Engine) -> dict[str, Any]:
+    return {k: engine.tensor(x) if isinstance(x, np.ndarray) else x for k, x in keywords.items()}
 
 
 def _shared(values: Tensor) -> Tensor:
     return values[0] if len(values) == 1 or bool((values == values[0]).all()) else values
 
 
-class LinearLimit(NamedTuple):
-    name: str
-    loadings: np.ndarray  # (n,), or (R, n) if they change by date
-    min: float | None
-    max: float | None
-    active: bool  # it is on the weights less the benchmark's
+def _fillable_budget(mandate: Mandate, assets: list[str], upper: np.ndarray) -> np.ndarray | None:
+    """Each date's budget, cut to what its listed assets can fill.
 
-
-def linear_limits(mandate: Mandate, assets: list[str], dated: DatedTerms) -> list[LinearLimit]:
-    """The groups and the exposures."""
-    limits = [LinearLimit(g.name, g.row(assets), g.min, g.max, g.active) for g in mandate.groups]
-    if (reach := mandate.max_exposure) is None:
-        return limits
-    factors = mandate.loadings(assets, dated).items()
-    return limits + [LinearLimit(k, np.nan_to_num(own), -reach, reach, True) for k, own in factors]
-
-
-def sector_limits(mandate: Mandate, assets: list[str], dated: DatedTerms) -> list[LinearLimit]:
-    """One for each sector, which has no ends if the mandate sets none."""
-    sectors = dated[SECTOR] if SECTOR in dated else np.array(mandate.sectors_of(assets), object)
-    reach, names = mandate.max_sector_active, pd.Series(sectors.ravel()).dropna().unique()
-    least = None if reach is None else -reach
-    return [LinearLimit(name, sectors == name, least, reach, True) for name in sorted(names)]
+    Where even all the assets together could not fill it, it stands, and the layer refuses it.
+    """
+    if mandate.budget is None:
+        return None
+    budget, room = np.full(len(upper), mandate.budget), upper.sum(1)
+    if not (is_short := room < budget - 1e-9).any():
+        return budget
+    ceilings, listed = mandate.weight_bounds.upper.named, mandate.listed_bounds
+    most = sum(ceilings.values())
+    if listed.in_force and not listed.most.history:
+        most = mandate.bounds(list({*ceilings, *assets}))[1].sum()
+    return np.where(is_short & (most >= budget), room, budget)
 
 
 def _exposures(
     limits: list[LinearLimit], listed: np.ndarray, neutral: np.ndarray, engine: Engine
 ) -> Exposures | None:
-    """A limit is off on a date when none of its assets is listed."""
+    """The linear limits as one matrix. Each is off on a date when none of its assets is listed."""
     if not limits:
         return None
     names, rows, least, most, active = zip(*limits, strict=True)

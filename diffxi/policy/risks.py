@@ -67,10 +67,14 @@ class Risks:
         if by_row:
             return cls([SigmaSpan(slice(0, count), _stacked(sigmas, engine), True)]), covered
         spans = [
-            SigmaSpan(slice(*pair), as_covariance(sigma, engine), False)
+            SigmaSpan(slice(*pair), _as_covariance(sigma, engine), False)
             for pair, sigma in zip(edges, sigmas, strict=True)
         ]
         return cls(spans), covered
+
+    @classmethod
+    def of_one_date(cls, sigma: np.ndarray | Factors, engine: Engine) -> "Risks":
+        return cls([SigmaSpan(slice(0, 1), _as_covariance(sigma, engine), False)])
 
     def __getitem__(self, rows: slice) -> "Risks":
         inside = (b for b in self.spans if b.rows.start < rows.stop and rows.start < b.rows.stop)
@@ -122,7 +126,7 @@ def _shared_edges(risky: np.ndarray) -> list[int]:
     return np.union1d(even, entries).tolist()
 
 
-def as_covariance(sigma: np.ndarray | Factors, engine: Engine) -> LayerSigma:
+def _as_covariance(sigma: np.ndarray | Factors, engine: Engine) -> LayerSigma:
     if not isinstance(sigma, Factors):
         return engine.tensor(sigma)
     # Stored factor by factor, which the solvers read without a copy.
@@ -158,4 +162,6 @@ def _stacked(sigmas: list, engine: Engine) -> LayerSigma:
     loadings = np.zeros((len(sigmas), most, len(sigmas[0].loadings))).swapaxes(1, 2)
     for row, each in enumerate(sigmas):
         loadings[row, :, : each.loadings.shape[1]] = each.loadings
-    return as_covariance(Factors(loadings, np.array([e.specific_variance for e in sigmas])), engine)
+    return _as_covariance(
+        Factors(loadings, np.array([e.specific_variance for e in sigmas])), engine
+    )

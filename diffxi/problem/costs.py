@@ -5,8 +5,9 @@ impact, which is curved and has no kink. A solver needs only the slopes and the 
 `solvers/kernels/costs.py` is the same for the kernels, and `cvxpylayers_backend/costs.py` in cones.
 """
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -42,6 +43,19 @@ class Costs:
     impact: Tensor | float = 0.0
     borrow: Tensor | float = 0.0
     impact_power: float = 1.5
+
+    @classmethod
+    def among(cls, keywords: Mapping[str, Any]) -> "Costs":
+        """The costs that some keywords of the layer state."""
+        return cls(
+            **{name: keywords[name] for name in (*RATES, "impact_power") if name in keywords}
+        )
+
+    def changed(self, change: Callable[[Tensor], Tensor], names: Iterable[str] = RATES) -> "Costs":
+        """A copy with each of these rates changed, unless it is a plain number."""
+        rates = {name: getattr(self, name) for name in names}
+        new: dict[str, Any] = {k: change(x) for k, x in rates.items() if isinstance(x, Tensor)}
+        return replace(self, **new)
 
     def paid(self, weights: Tensor, holdings: Tensor) -> Paid:
         traded, short = (weights - holdings).abs(), (-weights).clamp(min=0)

@@ -4,7 +4,6 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Protocol
 
-import torch
 from torch import Tensor
 
 from diffxi.constants import Status
@@ -27,10 +26,6 @@ class LimitMultipliers:
     exposures: Tensor
     turnover: Tensor
     gross: Tensor
-
-
-def _nothing() -> Tensor:
-    return torch.zeros(())
 
 
 @dataclass(frozen=True)
@@ -60,9 +55,9 @@ class Charges:
     turnover: Tensor
     gross: Tensor
     bounds: Tensor
-    impact: Tensor = field(default_factory=_nothing)
-    borrow: Tensor = field(default_factory=_nothing)
-    risk_aversion: Tensor = field(default_factory=_nothing)
+    impact: Tensor
+    borrow: Tensor
+    risk_aversion: Tensor
 
 
 class Details(Protocol):

@@ -125,7 +125,7 @@ class Problem:
     def _if_near(self, total: Tensor, budget: Tensor) -> Tensor:
         return torch.where((total - budget).abs() <= self.allowance, total, budget)
 
-    def having(self, **terms: Any) -> Self:
+    def with_terms(self, **terms: Any) -> Self:
         """This problem with other terms. A number holds for every row and asset."""
         shapes = {name: getattr(self, name).shape[-1:] if RANKS[name] else () for name in terms}
         values: dict[str, Any] = {

@@ -59,6 +59,11 @@ DIFFERENTIABLE: tuple[str, ...] = (
     "full_xi",
 )
 NEEDS_HOLDINGS = frozenset((*ON_TRADES, "max_turnover"))
+# The limits on a sum of absolute values: what each limits, and the vector from x and the holdings.
+TOTALS: dict[str, tuple[str, Callable[[Any, Any], Any]]] = {
+    "max_gross": ("the gross weight", lambda weights, _: weights),
+    "max_turnover": ("the turnover", lambda weights, holdings: weights - holdings),
+}
 _AXIS_NAMES = {"n": "assets", "k": "factors", "m": "exposures"}
 
 

@@ -6,19 +6,8 @@ from collections.abc import Iterator
 from diffxi.policy.allocation import Allocation
 from diffxi.report.tables import Table, number
 
-_CHARGES = {
-    "estimation": "Ξ",
-    "risk": "Risk",
-    "budget": "Budget",
-    "exposures": "Limits",
-    "cost": "Cost",
-    "impact": "Impact",
-    "borrow": "Borrow",
-    "risk_aversion": "Aversion",
-    "turnover": "Turnover",
-    "gross": "Gross",
-    "bounds": "Bounds",
-}
+# The headings of those charges whose names will not do.
+_HEADINGS = {"estimation": "Ξ", "exposures": "Limits", "risk_aversion": "Aversion"}
 
 
 def _by_weight(result: Allocation) -> list[str]:
@@ -72,7 +61,8 @@ def charges_table(result: Allocation) -> Table:
         for asset in _by_weight(result)
     ]
     title = "What each term takes off each estimate, % a period. The charges add up to the estimate"
-    header = ["Asset", "Weight %", "Estimate", *charges.columns.map(_CHARGES), "Held by"]
+    headings = [_HEADINGS.get(name, name.capitalize()) for name in charges.columns]
+    header = ["Asset", "Weight %", "Estimate", *headings, "Held by"]
     return Table(title, header, rows, ends_in_text=True)
 
 

@@ -12,7 +12,7 @@ from diffxi.evaluation.plan import Plan
 from diffxi.policy.allocation import Allocation
 from diffxi.progress import silent
 from diffxi.storage import files, records, walks
-from diffxi.storage.dated_terms import write_terms
+from diffxi.storage.dated_tables import write_terms
 from diffxi.storage.folder import REPORT, RunFolder, RunIdentity
 
 _HEADING = (
@@ -22,7 +22,8 @@ _HEADING = (
 
 def further_files(plan: Plan) -> list[str]:
     """What a backtest writes beyond the files of format 2."""
-    with_impact = ["impact.csv", "volume_traded.csv"] if plan.policy.mandate.costs.fund_size else []
+    has_impact = plan.policy.mandate.market_impact.in_force
+    with_impact = ["impact.csv", "volume_traded.csv"] if has_impact else []
     return ["costs.csv", "estimates.csv", *with_impact, walks.RECORD]
 
 
@@ -31,7 +32,7 @@ def write_backtest(result: Backtest, folder: Path) -> None:
 
     tables: dict[str, pd.DataFrame] = {f"weights/{k}": x for k, x in result.weights.items()}
     tables |= {k: getattr(result, k) for k in ("xi", "estimates", "costs", "refits", "summary")}
-    if result.mandate.costs.fund_size:
+    if result.mandate.market_impact.in_force:
         tables |= {"impact": result.impact_rates, "volume_traded": result.volume_traded()}
     record = records.encode(walks.walk_record(result), ".safetensors")
     files.write_atomically(folder / walks.RECORD, record)

@@ -13,7 +13,7 @@ from diffxi._version import __version__
 from diffxi.data.panel import Panel
 from diffxi.evaluation import profiles
 from diffxi.evaluation.backtest import Backtest
-from diffxi.policy.region import LinearLimit, linear_limits, sector_limits
+from diffxi.mandate.term import LinearLimit
 from diffxi.report import backtest_plots, feature_plots, run_plots, style, walk_plots
 from diffxi.report.axes import MOST_NAMED
 from diffxi.report.run_tables import run_tables
@@ -109,14 +109,14 @@ def _walk_views(walk: Backtest) -> dict[str, Any]:
         return _embedded(walk_plots.exposures(walk, limits, unit, factor)) if limits else None
 
     mandate, weight = walk.mandate, "Active weight, %" if walk.mandate.benchmark else "Weight, %"
-    sectors = profiles.limits_of(walk, sector_limits) if mandate.sectors else []
-    has_impact = mandate.costs.fund_size is not None
+    sectors = profiles.sectors(walk)
+    has_impact = mandate.market_impact.in_force
     return {
         "profile": _embedded(walk_plots.lead_risk_and_turnover(walk)),
         "sectors": plotted(sectors, weight, 100),
         "sectors_left_out": max(len(sectors) - walk_plots.MOST_PANELS, 0),
-        "exposures": plotted(profiles.limits_of(walk, linear_limits), "Exposure", 1),
-        "costs": cost_table(walk) if has_impact or mandate.costs.has_fees else None,
+        "exposures": plotted(profiles.other_limits(walk), "Exposure", 1),
+        "costs": cost_table(walk),
         "volume": _embedded(walk_plots.volume_traded(walk)) if has_impact else None,
         "volume_table": volume_table(walk) if has_impact else None,
     }

@@ -13,7 +13,7 @@ from diffxi.evaluation import profiles
 from diffxi.evaluation.backtest import Backtest
 from diffxi.evaluation.plan import FIXED, PLAIN
 from diffxi.evaluation.verdict import NAMES
-from diffxi.policy.region import LinearLimit
+from diffxi.mandate.term import LinearLimit
 from diffxi.report import axes as layout
 from diffxi.report.style import COLOURS, literal
 from diffxi.report.tables import label
@@ -69,8 +69,8 @@ def lead_risk_and_turnover(walk: Backtest) -> Figure:
     if (walk.risk_scale > 1).any():
         aim, dotted = allowed / walk.risk_scale**0.5, _LIMIT | {"linestyle": (0, (1, 2))}
         middle.stairs(aim, edges, baseline=None, label="The limit ÷ √(risk scale)", **dotted)
-    if mandate.max_turnover is not None:
-        bottom.axhline(100 * mandate.max_turnover, **_LIMIT)
+    if (limit := mandate.turnover_limit.max_turnover) is not None:
+        bottom.axhline(100 * limit, **_LIMIT)
     for axes in (middle, bottom):
         axes.set_ylim(0, 1.05 * axes.get_ylim()[1])
     rival = NAMES[profiles.reference(walk)]

@@ -9,6 +9,7 @@ from diffxi.evaluation.backtest import Backtest
 from diffxi.evaluation.holdout import HoldOut
 from diffxi.evaluation.plan import PLAIN
 from diffxi.evaluation.verdict import Outcome, display_scale
+from diffxi.problem.costs import RATES, Paid
 from diffxi.report.tables import Table, intervals, label, number, with_error
 
 # By column of the summary: its heading, its factor and its format.
@@ -23,9 +24,7 @@ _COLUMNS = {
     "max_drawdown": ("Drawdown %", 100, ".1f"),
     "turnover": ("Turnover", 1, ".2f"),
     "costs": ("Costs %", 100, ".2f"),
-    "spread_costs": ("Spread %", 100, ".2f"),
-    "impact_costs": ("Impact %", 100, ".2f"),
-    "borrow_costs": ("Borrowing %", 100, ".2f"),
+    **{f"{part}_costs": (f"{part.capitalize()} %", 100, ".2f") for part in Paid._fields},
     "gross_exposure": ("Gross", 1, ".2f"),
     "concentration": ("Σx²", 1, ".3f"),
 }
@@ -150,10 +149,19 @@ def scorecard(walk: Backtest) -> Scorecard:
     return Scorecard(cards, " ".join([note, *walk.judgement.notes()]))
 
 
-def cost_table(walk: Backtest) -> Table:
-    columns = ["turnover", "spread_costs", "impact_costs", "borrow_costs", "costs"]
+def _further_costs(walk: Backtest) -> list[str]:
+    """In words, what was paid beside the spread."""
+    mandate = walk.mandate
+    return [x.phrase for x in mandate.terms if x.charge in RATES and x is not mandate.spread]
+
+
+def cost_table(walk: Backtest) -> Table | None:
+    """Each kind of cost apart, if there is more than one."""
+    if not _further_costs(walk):
+        return None
+    columns = ["turnover", *(f"{part}_costs" for part in walk.cost_parts), "costs"]
     title = f"What each strategy paid, a {_per(walk)}"
-    if size := walk.mandate.costs.fund_size:
+    if size := walk.mandate.market_impact.fund_size:
         title += f", as a fund of {size:,.0f}"
     return _by_strategy(walk, title, walk.summary.index, _cells(walk.summary, columns))
 
@@ -174,9 +182,9 @@ def _performance(result: Backtest) -> Table:
         columns = ["return", "sharpe", *active]
     has_shorts = any((weights.to_numpy() < -1e-9).any() for weights in result.weights.values())
     columns += ["turnover", "costs", "gross_exposure" if has_shorts else "concentration"]
-    model = plan.policy.mandate.costs
-    costs = "each asset’s costs" if model.flat is None else f"{1e4 * model.flat:g} basis points"
-    costs += ", market impact" * bool(model.fund_size) + ", borrowing fees" * model.has_fees
+    flat = result.mandate.spread.rates.others
+    costs = "each asset’s costs" if flat is None else f"{1e4 * flat:g} basis points"
+    costs = ", ".join([costs, *_further_costs(result)])
     title = (
         f"{len(result.returns):,} dates, {plan.panel.when(plan.first)} to {plan.panel.when(-1)}, "
         f"a {_per(result)}, net of {costs}"

@@ -303,7 +303,7 @@ class _Details:
         # A limit that gave way is measured where it ended.
         is_loose = (status > Status.BINDING) & (status != Status.TURNOVER_RELAXED)
         turnover = recovery.turnover_of(problem, x)
-        problem = problem.having(
+        problem = problem.with_terms(
             max_variance=recovery.variance_of(problem, x).where(is_loose, problem.max_variance),
             max_turnover=turnover.where(status > Status.PINNED, problem.max_turnover),
         )

@@ -38,7 +38,7 @@ def turnover_of(problem: Problem, weights: Tensor) -> Tensor:
 
 
 def _without_objective(problem: Problem) -> Problem:
-    return problem.without(*RATES, "risk_aversion", "full_xi").having(mu_hat=0.0, xi=0.0)
+    return problem.without(*RATES, "risk_aversion", "full_xi").with_terms(mu_hat=0.0, xi=0.0)
 
 
 def _solve_distinct(problem: Problem, solver: Solver) -> Answer:
@@ -51,13 +51,13 @@ def _solve_distinct(problem: Problem, solver: Solver) -> Answer:
 
 def least_risk(problem: Problem, solver: Solver) -> Answer:
     """The portfolio of least variance under a flat problem's limits, whatever its cap."""
-    risk_alone = _without_objective(problem).having(max_variance=math.inf, risk_aversion=1.0)
+    risk_alone = _without_objective(problem).with_terms(max_variance=math.inf, risk_aversion=1.0)
     return _solve_distinct(risk_alone, solver)
 
 
 def least_turnover(problem: Problem, solver: Solver) -> Answer:
     """The portfolio nearest to the holdings under a flat problem's other limits."""
-    trades_alone = _without_objective(problem).without("max_turnover").having(cost=1.0)
+    trades_alone = _without_objective(problem).without("max_turnover").with_terms(cost=1.0)
     return _solve_distinct(trades_alone, solver)
 
 
@@ -125,7 +125,7 @@ def _by_penalties(problem: Problem, solver: Solver, allowance: float, nearest: b
         and problem.sigma.is_definite()
     ):
         part = problem.select(rows)
-        tight = part.having(max_variance=part.max_variance * (1 - allowance))
+        tight = part.with_terms(max_variance=part.max_variance * (1 - allowance))
         answer = answer.replaced(rows, at_least_risk(tight, solver, allowance, nearest)[0])
     return answer
 
@@ -176,7 +176,9 @@ def _penalising_risk(
     if start is not None:
         start = start._replace(multipliers=start.multipliers.clone())
         start.multipliers[:, RISK] = 0
-    penalised = problem.having(max_variance=math.inf, risk_aversion=problem.risk_aversion + penalty)
+    penalised = problem.with_terms(
+        max_variance=math.inf, risk_aversion=problem.risk_aversion + penalty
+    )
     answer = solver.solve(penalised, start)
     answer.multipliers[:, RISK] = penalty
     return answer._replace(iterations=answer.iterations + (start.iterations if start else 0))
@@ -212,7 +214,7 @@ def _with_risks_fixed(problem: Problem, sigma: Tensor, weights: Tensor) -> Probl
     parts = problem.exposure_matrix, risky
     matrix = torch.cat([part.expand(max(map(len, parts)), -1, -1) for part in parts], 1)
     fixed = times(risky, weights)
-    return problem.having(
+    return problem.with_terms(
         max_variance=math.inf,
         exposure_matrix=matrix,
         exposure_lower=joined([problem.exposure_lower, fixed]),
@@ -268,7 +270,7 @@ def _at_least_turnover(problem: Problem, solver: Solver, nearest_portfolio: Tens
     )
     for penalty in TURNOVER_PENALTIES:
         part, charge = problem.select(rows).without("max_turnover"), penalty * unit[rows]
-        found = solver.solve(part.having(cost=part.cost + charge[:, None]))
+        found = solver.solve(part.with_terms(cost=part.cost + charge[:, None]))
         found.multipliers[:, TURNOVER] = charge
         # Where the cap curves the way, the excess only shrinks, as the penalty's inverse square.
         excess = turnover_of(part, found.weights) - least[rows]

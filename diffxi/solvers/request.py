@@ -6,7 +6,7 @@ from diffxi.problem.terms import Constraints
 from diffxi.solvers.backends import CUDA, NUMBA, Backend, Solver
 from diffxi.solvers.compiled import KernelSolver
 from diffxi.solvers.cuda_backend.solver import CudaSolver
-from diffxi.solvers.memo import Memo  # which pickles of release 0.2.0 look for here
+from diffxi.solvers.memo import Memo
 from diffxi.solvers.numba_backend import CpuSolver
 from diffxi.solvers.torch_backend import general
 

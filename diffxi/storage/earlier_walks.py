@@ -16,7 +16,7 @@ from diffxi.data.spans import DAY, spacing
 from diffxi.errors import InputError, StorageError
 from diffxi.evaluation.backtest import Backtest
 from diffxi.evaluation.plan import FIXED, PLAIN, RESERVED, Plan
-from diffxi.policy.mandate import Mandate
+from diffxi.mandate.mandate import Mandate
 from diffxi.policy.policy import Policy
 from diffxi.problem.costs import Paid
 from diffxi.storage import files, records
@@ -52,11 +52,11 @@ def earlier_walk(folder: Path) -> Backtest:
     }
     labelled = next(iter(weights.values()), xi)
     if labelled is None or not (stored or len(weights) == len(names)):
-        raise StorageError(f"{folder} lacks some of its weights. Write them with --resume.")
+        raise StorageError(f"{folder} lacks some of its weights. Run it again, with --resume.")
     assets = list(labelled.columns)
 
     def joined(name: str, columns: list[str]) -> pd.DataFrame:
-        """Of what only the checkpoints hold."""
+        """A table that only the checkpoints hold."""
         values = np.concatenate([each[name] for each in stored]) if stored else np.nan
         return pd.DataFrame(values, dates, columns)
 
@@ -117,7 +117,7 @@ def _table(path: Path, dated: bool = True) -> pd.DataFrame | None:
 
 
 def _stretches(folder: Path, dates: int) -> list[records.Record]:
-    """Its checkpoints, if they cover every date."""
+    """A folder's checkpoints, if they cover every date."""
     with contextlib.suppress(StorageError):
         stored = [records.read(path) for path in sorted(folder.glob("checkpoints/step_*"))]
         if sum(len(each["caps"]) for each in stored) == dates:

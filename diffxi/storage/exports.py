@@ -11,7 +11,7 @@ from torch import nn
 
 from diffxi.errors import InputError, StorageError
 from diffxi.evaluation.backtest import Backtest
-from diffxi.policy.mandate import Mandate
+from diffxi.mandate.mandate import Mandate
 from diffxi.problem import Constraints
 from diffxi.storage import files, records, tables, walks
 from diffxi.storage.earlier_walks import earlier_walk

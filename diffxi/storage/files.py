@@ -39,7 +39,7 @@ def write_atomically(path: Path, content: bytes | str) -> None:
 
 
 def _replace(partial: Path, path: Path) -> None:
-    """On Windows a virus scanner may hold either file for a moment, so this waits a little."""
+    """Rename a file over another, with waits, since on Windows a virus scanner may hold one."""
     for pause in _PAUSES:
         try:
             partial.replace(path)
@@ -121,5 +121,5 @@ def require_free(paths: Iterable[Path], overwrite: bool, choice: str = "name") -
 
 
 def write_table(path: Path, table: pd.DataFrame) -> None:
-    """With its index, as Parquet or as CSV by the name's ending."""
+    """Write a table with its index, as Parquet or as CSV by the name's ending."""
     write_atomically(path, table.to_parquet() if path.suffix == ".parquet" else csv_text(table))

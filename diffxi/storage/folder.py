@@ -3,7 +3,7 @@
 import contextlib
 import logging
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -37,8 +37,6 @@ class RunIdentity:
     data_hash: str
     settings: dict[str, str]  # each one's `repr`
     strategies: Sequence[str] = ()  # of a backtest
-    defaults: dict[str, str] = field(default_factory=dict)  # of settings that a stored run predates
-    earlier_hash: Callable[[], str] | None = None  # of the same data, as format 1 took it
     tables: Sequence[str] = ()  # the files that it writes beyond those of `OUTPUTS`
 
     def manifest(self) -> records.Record:
@@ -49,24 +47,16 @@ class RunIdentity:
     def differences(self, stored: dict[str, Any]) -> list[str]:
         if stored["command"] != self.command:
             return [f"it was written by diffxi {stored['command']}"]
-        now = self.settings
-        then = {key: value for key, value in self.defaults.items() if key in now}
-        then |= stored["settings"]
-        if then.get("device") == repr("auto"):  # format 1 did not store which it chose
-            then["device"] = now["device"]
+        now, then = self.settings, stored["settings"]
         found = [
             f"--{key.replace('_', '-')} was {then.get(key, 'unset')} "
             f"and is now {now.get(key, 'unset')}"
             for key in sorted(then.keys() | now.keys())
             if then.get(key) != now.get(key)
         ]
-        if not found and stored.get("strategies", [*self.strategies]) != [*self.strategies]:
+        if not found and stored["strategies"] != [*self.strategies]:
             found = ["it had other strategies"]
-        same_data = stored["data_hash"] == self.data_hash or (
-            stored.get("format_version") == 1
-            and self.earlier_hash
-            and stored["data_hash"] == self.earlier_hash()
-        )
+        same_data = stored["data_hash"] == self.data_hash
         return found if same_data else [*found, "its data differ from these"]
 
 
@@ -79,9 +69,29 @@ class RunFolder:
     resume: bool = False
     overwrite: bool = False
 
+    @property
+    def _is_of_earlier_release(self) -> bool:
+        """Whether the folder holds a run of this command in an earlier format."""
+        manifest = records.read(self.path / MANIFEST) if (self.path / MANIFEST).exists() else {}
+        is_same_command = manifest.get("command") == self.run.command
+        return is_same_command and manifest["format_version"] < records.FORMAT_VERSION
+
+    def earlier_result(self) -> Any:
+        """The result of a run being resumed, if an earlier release finished it."""
+        if self.resume and self._is_of_earlier_release:
+            with contextlib.suppress(StorageError):
+                result = load(self.path)
+                logger.warning(
+                    "An earlier release finished the run in %s, so it is left as it is, whatever "
+                    "the settings and the data are now. To run it again, choose another --out.",
+                    self.path,
+                )
+                return result
+        return None
+
     def is_finished(self) -> bool:
         """Whether a run being resumed has nothing left to do. This writes nothing."""
-        if not (self.resume and (self.path / MANIFEST).exists()):
+        if not (self.resume and (self.path / MANIFEST).exists()) or self._is_of_earlier_release:
             return False
         self._require_same_run()
         outputs = _outputs(records.read(self.path / MANIFEST), self.run.strategies)
@@ -137,9 +147,8 @@ class RunFolder:
         except StorageError:
             logger.warning("%s is damaged, so the run goes on from the checkpoint before.", path)
             return None
-        if "run" not in record or self.run.differences(
-            record["run"] | {"format_version": record["format_version"]}
-        ):
+        is_current = record["format_version"] == records.FORMAT_VERSION and "run" in record
+        if not is_current or self.run.differences(record["run"]):
             logger.warning("%s is another run's, so it is passed over.", path)
             return None
         return parse(record)
@@ -149,7 +158,7 @@ class RunFolder:
         return {path for pattern in patterns for path in self.path.glob(pattern)}
 
     def _earlier_files(self) -> set[Path]:
-        """Those of the run that the manifest speaks for. Without one, nothing here is ours."""
+        """The files of the run that the manifest speaks for. Without one, nothing here is ours."""
         if not (self.path / MANIFEST).exists():
             return set()
         return self._files_of(records.read(self.path / MANIFEST))
@@ -161,7 +170,13 @@ class RunFolder:
                 f"{foreign[0]} is in the way, and is not part of a run that diffxi can replace. "
                 "Choose another --out, or move that file."
             )
-        if earlier and self.resume:
+        if self.resume and self._is_of_earlier_release:
+            logger.warning(
+                "An earlier release began this run, so it starts again from its config, with this "
+                "release's learner."
+            )
+            self._clear(earlier)
+        elif earlier and self.resume:
             self._require_same_run()
         elif earlier and self.overwrite:
             self._clear(earlier)

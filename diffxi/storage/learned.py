@@ -3,7 +3,7 @@
 import logging
 import math
 import os
-from dataclasses import asdict, dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,29 +11,28 @@ import numpy as np
 import pandas as pd
 from torch import nn
 
-from diffxi import labels
+from diffxi import labels, layer
 from diffxi.data.estimators import OWN
 from diffxi.data.risk import Factors
 from diffxi.data.warnings import warn
 from diffxi.display import Displayed
 from diffxi.errors import InputError, StorageError
-from diffxi.layer import robust_weights
+from diffxi.mandate.mandate import Mandate
 from diffxi.models.encoding import Encoding
 from diffxi.models.provenance import note_fitted
 from diffxi.models.xi import XiModel
-from diffxi.policy.costs import trading_terms
+from diffxi.policy import trade_bounds
 from diffxi.policy.engine import Engine
-from diffxi.policy.mandate import Mandate
 from diffxi.policy.policy import Policy
-from diffxi.policy.region import Region
+from diffxi.policy.problems import Problems, failure
 from diffxi.policy.risk_scale import RiskRecord
-from diffxi.policy.risks import as_covariance
-from diffxi.problem import Constraints
+from diffxi.policy.risks import Risks
+from diffxi.problem import Constraints, Status, tensors
 from diffxi.storage import files, formats
-from diffxi.storage.fields import frozen, mandate_fields, mandate_from, table_fields, table_from
 from diffxi.storage.models import model_fields, model_from, with_parameters_of
 from diffxi.storage.origin import Origin
 from diffxi.storage.records import Record
+from diffxi.storage.schema import StoredXi
 from diffxi.storage.units import Units
 
 logger = logging.getLogger(__name__)
@@ -51,6 +50,15 @@ REFINED = (
     "its next_estimate, and diffxi allocate works them out for later periods."
 )
 MOST_STORED_DENSE = 1000  # past this many assets, a Σ that has factors is stored by them alone
+_STORED_AS_THEY_ARE = (
+    "mandate",
+    "origin",
+    "risk_scale",
+    "risk_record",
+    "effects",
+    "features",
+    "passive",
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -145,12 +153,23 @@ class LearnedXi(Displayed):
             return sigma
         return self.factors
 
-    @property
-    def region(self) -> Region:
-        """The mandate's limits for the period after the last date seen."""
-        listed = ~self.xi.index.isin(self.passive)[None]
-        benchmark = None if self.benchmark is None else self.benchmark.to_numpy()[None]
-        return Region.of(self.mandate, self.assets, listed, benchmark, Engine())
+    def problem(self, order: Any = slice(None)) -> Problems:
+        """The problem of the period after the last date seen, with its assets in this order."""
+        assets, engine, sigma = self.xi.index[order], Engine(), self.covariance
+        if sigma is None:  # the caller must bring its own
+            sigma = Factors(np.zeros((len(assets), 1)), np.zeros(len(assets)))
+        is_factors = isinstance(sigma, Factors)
+        sigma = Factors(*(x[order] for x in sigma)) if is_factors else sigma[order][:, order]
+        return Problems.of(
+            self.mandate.replace(max_variance=self.max_variance or 0.0),
+            engine,
+            dates=[self.origin.next_period],
+            assets=list(assets),
+            estimates=np.zeros((1, len(assets))),
+            listed=~assets.isin(self.passive)[None],
+            risks=Risks.of_one_date(sigma, engine),
+            benchmark=None if self.benchmark is None else self.benchmark.to_numpy()[None, order],
+        )
 
     def weights(
         self, mu_hat: Any, sigma: Any = None, max_variance: Any = None, *, holdings: Any = None
@@ -165,40 +184,41 @@ class LearnedXi(Displayed):
                 they are: `allocate` refines forecasts, and this does not.
             sigma: In place of the stored Σ.
             max_variance: In place of the stored cap.
-            holdings: The weights held now. Without them, costs and the turnover limit are off.
-                A first purchase, from none at all, is free of that limit.
+            holdings: The weights held now. Without them, costs and the limits on trades are off.
+                With them, those limits give way as in `allocate`, and a warning says so.
         """
         self.require_constraints()
-        if sigma is None and (stored := self.covariance) is not None:
-            sigma = as_covariance(stored, Engine())
-        max_variance = self.max_variance if max_variance is None else max_variance
-        if sigma is None or max_variance is None:
+        if (sigma is None and self.sigma is None) or (max_variance is self.max_variance is None):
             raise InputError(
                 "This Ξ came from a CSV without its JSON record, so it has no Σ and no cap. "
                 "Pass sigma and max_variance, or load the JSON export."
             )
         mu_hat = pd.Series(mu_hat) if isinstance(mu_hat, dict) else mu_hat
-        terms, mandate = self.region.keywords(), self.mandate
-        rates = mandate.rates(self.assets)
-        terms |= mandate.standing_terms(rates)
         if holdings is not None:
-            is_empty = not len(holdings)
-            held = np.zeros(len(self.xi)) if is_empty else holdings
-            terms["holdings"] = held = labels.in_order(held, self.assets, "holdings")
-            terms |= trading_terms(rates, mandate.costs.aversion / mandate.costs.horizon)
-            if mandate.max_turnover is not None:
-                invested = np.array(_plain(held), bool).any(-1)
-                terms["max_turnover"] = np.where(invested, mandate.max_turnover, np.inf)
-        solved = robust_weights(
-            labels.in_order(mu_hat, self.assets, "mu_hat"),
-            self.xi,
-            labels.in_order(sigma, self.assets, "sigma", square=True),
-            max_variance,
-            **terms,
-        )
+            held = labels.in_order(holdings, self.assets, "holdings") if len(holdings) else 0.0
+            holdings = tensors.per_asset(
+                tensors.as_tensor(held, "holdings"), len(self.xi), "holdings"
+            )
+        problem = self.problem()
+        keywords = problem.keywords(self.xi, holdings)
+        keywords["mu_hat"] = labels.in_order(mu_hat, self.assets, "mu_hat")
+        if sigma is not None:
+            keywords["sigma"] = labels.in_order(sigma, self.assets, "sigma", square=True)
+        if max_variance is not None:
+            keywords["max_variance"] = max_variance
+        solution, keywords = trade_bounds.solved(layer.solve, keywords)
+        if bool((solution.status == Status.CAP_RELAXED).any()):
+            # The stored cap can be met, so this one is the caller's, and is refused.
+            solution = layer.solve(**keywords | {"on_infeasible": "raise", "max_turnover": None})
+        if not bool(solution.solved.all()):
+            raise failure(solution)
         if not self.origin.refines:
             self.check_units(mu_hat)
-        return _labelled(solved.detach().cpu().numpy(), self.assets, mu_hat)
+        weights = solution.weights.detach().cpu()
+        if holdings is not None:
+            problem.warn_of_trade_limits(weights, holdings)
+        is_single = weights.shape[:-1] == (1,) and np.ndim(_plain(mu_hat)) == 1
+        return _labelled((weights[0] if is_single else weights).numpy(), self.assets, mu_hat)
 
     def check_units(self, estimates: Any) -> None:
         """Warn of estimates whose size is far from that of training's, or from any volatility."""
@@ -230,7 +250,7 @@ class LearnedXi(Displayed):
 
     def with_constraints(self, constraints: Constraints) -> "LearnedXi":
         """A copy under these constraints, which take weights in the order of `mandate.assets`."""
-        mandate = replace(self.mandate, custom=constraints)
+        mandate = self.mandate.replace(custom=constraints)
         return replace(self, mandate=mandate, lacks_constraints=False)
 
     def with_objects(
@@ -280,68 +300,57 @@ class LearnedXi(Displayed):
         factors = covariance if isinstance(covariance, Factors) else None
         dense = None if factors and len(xi) > MOST_STORED_DENSE else self.sigma
         cap = None if self.max_variance == math.inf else self.max_variance  # which JSON lacks
-        unstored = self.lacks_constraints or self.mandate.custom is not None
 
         def scaled(table: Any, factor: float) -> np.ndarray | None:
             return None if table is None else np.asarray(table) * factor
 
-        return {
-            "assets": self.assets,
-            "units": str(units),
-            "max_variance": cap and cap * units.of_variance,
-            "period": self.origin.period,
-            **asdict(self.origin),
-            "caveats": self.caveats,
-            "mandate": mandate_fields(self.mandate) | {"unstored_constraints": unstored},
-            "model": None if self.model is None else model_fields(self.model, self.encoding),
-            "risk_scale": self.risk_scale,
-            "risk_record": self.risk_record and asdict(self.risk_record),
-            "effects": table_fields(self.effects),
-            "features": table_fields(self.features),
-            "passive": self.passive,
-            "xi": np.diag(xi) if matrix else xi,
-            "next_estimate": scaled(self.next_estimate, units.of_return),
-            "benchmark": scaled(self.benchmark, 1),
-            "sigma": scaled(dense, units.of_variance),
-            "loadings": scaled(factors and factors.loadings, units.of_variance**0.5),
-            "specific_variance": scaled(factors and factors.specific_variance, units.of_variance),
-        }
+        record = StoredXi(
+            assets=self.assets,
+            units=str(units),
+            max_variance=cap and cap * units.of_variance,
+            period=self.origin.period,
+            unstored_constraints=self.lacks_constraints or self.mandate.custom is not None,
+            model=None if self.model is None else model_fields(self.model, self.encoding),
+            xi=np.diag(xi) if matrix else xi,
+            next_estimate=scaled(self.next_estimate, units.of_return),
+            benchmark=scaled(self.benchmark, 1),
+            sigma=scaled(dense, units.of_variance),
+            loadings=scaled(factors and factors.loadings, units.of_variance**0.5),
+            specific_variance=scaled(factors and factors.specific_variance, units.of_variance),
+            caveats=self.caveats,
+            **{name: getattr(self, name) for name in _STORED_AS_THEY_ARE},
+        ).model_dump()
+        return record.pop("origin") | record
 
     @classmethod
     def from_record(cls, record: Record) -> "LearnedXi":
         """The inverse of `record`, in per-period fractions whatever the record's units."""
-        units, assets = Units.parse(record["units"]), pd.Index(record["assets"])
+        stored = StoredXi.model_validate(record | {"origin": record})
+        units, assets = Units.parse(stored.units), pd.Index(stored.assets)
 
-        def unscaled(name: str, factor: float) -> Any:
-            return None if record[name] is None else record[name] / factor
+        def unscaled(values: Any, factor: float) -> Any:
+            return None if values is None else values / factor
 
         def by_asset(values: np.ndarray | None) -> pd.Series | None:
             return None if values is None else pd.Series(values, assets)
 
-        xi, sigma = unscaled("xi", units.of_xi), unscaled("sigma", units.of_variance)
-        cap, factors = unscaled("max_variance", units.of_variance), None
-        if (loadings := unscaled("loadings", units.of_variance**0.5)) is not None:
-            factors = Factors(loadings, unscaled("specific_variance", units.of_variance))
+        xi, sigma = stored.xi / units.of_xi, unscaled(stored.sigma, units.of_variance)
+        cap, factors = unscaled(stored.max_variance, units.of_variance), None
+        if (loadings := unscaled(stored.loadings, units.of_variance**0.5)) is not None:
+            factors = Factors(loadings, unscaled(stored.specific_variance, units.of_variance))
             sigma = factors.dense() if sigma is None else sigma
-        model, encoding = model_from(record["model"]) if record["model"] else (None, Encoding())
-        risk_record = record.get("risk_record")
+        model, encoding = model_from(stored.model) if stored.model else (None, Encoding())
         return cls(
             xi=pd.Series(xi.diagonal() if xi.ndim == 2 else xi, assets, name="xi"),
             sigma=None if sigma is None else pd.DataFrame(sigma, assets, assets),
             max_variance=math.inf if cap is None and sigma is not None else cap,
-            mandate=mandate_from(record["mandate"]),
-            origin=Origin(**{f.name: record[f.name] for f in fields(Origin) if f.name in record}),
-            next_estimate=by_asset(unscaled("next_estimate", units.of_return)),
-            lacks_constraints=record["mandate"]["unstored_constraints"],
+            next_estimate=by_asset(unscaled(stored.next_estimate, units.of_return)),
+            lacks_constraints=stored.unstored_constraints,
             model=model,
             factors=factors,
-            benchmark=by_asset(record["benchmark"]),
-            passive=tuple(record["passive"]),
-            features=table_from(record["features"]),
-            effects=table_from(record["effects"]),
-            risk_scale=record.get("risk_scale", 1.0),
-            risk_record=risk_record and RiskRecord(**frozen(risk_record)),
+            benchmark=by_asset(stored.benchmark),
             encoding=encoding,
+            **{name: getattr(stored, name) for name in _STORED_AS_THEY_ARE},
         )
 
 

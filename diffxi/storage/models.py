@@ -55,7 +55,7 @@ def model_fields(model: nn.Module, encoding: Encoding) -> dict[str, Any]:
 
 
 def model_from(fields: Mapping[str, Any]) -> tuple[nn.Module, Encoding]:
-    """Fields that format 2 lacks take their defaults."""
+    """The inverse of `model_fields`. Fields that format 2 lacks take their defaults."""
     features, signals = (
         tuple(Feature(**each) for each in fields.get(key, ())) for key in ("features", "signals")
     )
@@ -69,7 +69,7 @@ def model_from(fields: Mapping[str, Any]) -> tuple[nn.Module, Encoding]:
         refiner.load_state_dict({k: torch.from_numpy(np.array(v, float)) for k, v in state.items()})
     model = XiModel(features, fields["assets"], fields["scale"], fields["bounded"], refiner)
     level, *others = fields["coefficients"]
-    model = model.having(
+    model = model.with_parameters(
         level=level, slopes=others[: len(features)], offsets=others[len(features) :]
     )
     return model, Encoding(features, signals, blend)

@@ -59,7 +59,7 @@ class Origin:
 
     @property
     def period(self) -> str | None:
-        """Its name, such as "month"."""
+        """The name of one period, such as "month"."""
         per_year = self.periods_per_year or 0
         return next(
             (name for name, count in _PERIODS.items() if 0.9 < per_year / count < 1.5), None
@@ -67,7 +67,7 @@ class Origin:
 
     @property
     def estimators(self) -> Estimators:
-        """Those of training. A Σ that the user gave is replaced by the default estimate."""
+        """Training's estimators. A Σ that the user gave is replaced by the default estimate."""
         method = "auto" if self.covariance in (None, "given") else str(self.covariance)
         return Estimators(
             self.window or 1,

@@ -1,12 +1,13 @@
 """Versioned, checksummed records as JSON, NPZ or safetensors. Reading one runs no code.
 
-A record is a dict of JSON values and float64 arrays. Its checksum covers the values and not
+A record is a dict of JSON values and arrays. Its checksum covers the values and not
 their spelling, so a reformatted JSON file still opens and an edited one does not.
 """
 
 import hashlib
 import io
 import json
+import math
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -25,6 +26,7 @@ Record = dict[str, Any]
 
 # NPZ files also hold these fields as arrays of their own, for readers that know nothing of diffxi.
 _PLAIN_IN_NPZ = ("assets", "units", "max_variance")
+_MOVED = "(array)"
 
 
 class NewerFormatError(StorageError):
@@ -38,6 +40,37 @@ def _split(record: Record) -> tuple[Record, dict[str, np.ndarray]]:
         if isinstance(value, np.ndarray)
     }
     return {key: value for key, value in record.items() if key not in arrays}, arrays
+
+
+def _flattened(record: Record) -> Record:
+    """The record with each array that lies within a field moved to the top, and named in its place.
+
+    JSON has no infinity, so that becomes text, which pydantic reads back.
+    """
+    moved: Record = {}
+
+    def flat(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: flat(item) for key, item in value.items()}
+        if isinstance(value, list | tuple):
+            return [flat(item) for item in value]
+        if isinstance(value, np.ndarray):
+            moved[name := f"array {len(moved)}"] = value
+            return {_MOVED: name, "dtype": value.dtype.name}
+        return str(value) if isinstance(value, float) and not math.isfinite(value) else value
+
+    return {k: x if isinstance(x, np.ndarray) else flat(x) for k, x in record.items()} | moved
+
+
+def _nested(value: Any, record: Record) -> Any:
+    """A field with the arrays that `_flattened` moved put back."""
+    if isinstance(value, list):
+        return [_nested(item, record) for item in value]
+    if not isinstance(value, dict):
+        return value
+    if isinstance(name := value.get(_MOVED), str):
+        return record[name].astype(value["dtype"], copy=False)
+    return {key: _nested(item, record) for key, item in value.items()}
 
 
 def _canonical(value: Any) -> Any:
@@ -59,7 +92,7 @@ def _checksum(record: Record) -> str:
 
 
 def encode(record: Record, suffix: str) -> bytes:
-    fields, arrays = _split({"format_version": FORMAT_VERSION, **record})
+    fields, arrays = _split({"format_version": FORMAT_VERSION, **_flattened(record)})
     fields["arrays"] = list(arrays)
     fields["checksum"] = _checksum(fields | arrays)
     if suffix == ".json":
@@ -132,4 +165,4 @@ def read(path: Path) -> Record:
         record |= {key: np.asarray(record[key], float) for key in record["arrays"]}
         if record.pop("checksum") != _checksum(record):
             raise StorageError("it was edited, and no longer matches its checksum")
-        return migrated(record)
+        return migrated(_nested(record, record))

@@ -11,7 +11,7 @@ from diffxi.data.panel import Panel
 from diffxi.evaluation.holdout import HoldOut
 from diffxi.paper.scoreboard import Standings
 from diffxi.storage.learned import LearnedXi
-from diffxi.storage.records import FORMAT_VERSION, Record
+from diffxi.storage.records import Record
 from diffxi.training.descent import AdamState
 from diffxi.training.objectives import Objective
 from diffxi.training.stopping import Stopping
@@ -43,7 +43,6 @@ class Run:
 class Checkpoint:
     state: AdamState
     rows: list[dict[str, Any]]  # the scores of this checkpoint and of all before it
-    is_current: bool = True  # or else an earlier release wrote it
 
     def record(self) -> Record:
         """What a checkpoint's file holds beside an export."""
@@ -55,4 +54,4 @@ class Checkpoint:
     def of(cls, record: Record) -> "Checkpoint":
         rows = [dict(zip(record["score_names"], row, strict=True)) for row in record["scores"]]
         state = AdamState(record["step"], *(torch.tensor(record[name]) for name in MOVING))
-        return cls(state, rows, record["format_version"] == FORMAT_VERSION)
+        return cls(state, rows)

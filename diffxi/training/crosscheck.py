@@ -67,7 +67,7 @@ def cross_check_date(choice: str, problems: Problems) -> str | None:
     holdings = None
     if problems.links_dates:
         # The portfolio of other estimates meets every limit, and leaves trades worth making.
-        holdings = problems.having(problems.estimates.roll(1, -1)).solve(xi[1]).weights
+        holdings = problems.with_terms(problems.estimates.roll(1, -1)).solve(xi[1]).weights
     # Asked for by name, or so few rows would be left to the CPU.
     checked = replace(problems, engine=replace(engine, backend=engine.solver.name))
     fast, slow = (

@@ -1,7 +1,7 @@
 """Gradient descent, as a function from one state to the next, so that a run resumes exactly.
 
-Adam is written out because building any `torch.optim` optimiser imports torch's compiler, which
-takes longer than a whole training run. A test holds it to `torch.optim.Adam`.
+It takes torch's functional Adam, since building an optimiser imports torch's compiler, which takes
+longer than a whole training run.
 """
 
 import math
@@ -14,12 +14,15 @@ from typing import Any, Self
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.optim.adam import adam
 
 from diffxi.errors import InputError, TrainingError
 
 BETA = 0.9  # for both moments: gradients shrink as ξ improves, so a long memory would stall
 EPSILON = 1e-12  # losses are of order one, and gradients on a plateau far smaller
 REACH = 20.0  # how far log ξ may travel. The loss is flat long before, and exp stays finite.
+_ADAM: dict[str, Any] = {"beta1": BETA, "beta2": BETA, "eps": EPSILON, "weight_decay": 0.0}
+_ADAM |= {"amsgrad": False, "maximize": False, "foreach": False}
 
 
 @dataclass(frozen=True)
@@ -51,11 +54,9 @@ class Descent:
         lowest, highest = self.start - REACH, self.start + REACH
         for step in range(state.step + 1, self.steps + 1):
             _, gradient = self._evaluated(state.parameters, step)
-            mean = state.mean.lerp(gradient, 1 - BETA)
-            square = state.square.lerp(gradient * gradient, 1 - BETA)
-            bias = 1 - BETA**step
-            size = (square / bias).sqrt_().add_(EPSILON)
-            moved = state.parameters.addcdiv(mean, size, value=-self.rate(step) / bias)
+            moved, mean, square = (x.clone() for x in (state.parameters, state.mean, state.square))
+            taken = torch.tensor(step - 1.0, device="cpu")
+            adam([moved], [gradient], [mean], [square], [], [taken], lr=self.rate(step), **_ADAM)
             moved = moved.clamp_(lowest, highest)
             if step == self.steps and self.judge:
                 moved = min(moved, self.start, key=self.judge)

@@ -53,7 +53,7 @@ def facts(learner: Learner, policy: Policy) -> dict[str, float]:
         found |= {f"half-life: {name}": life for name, life in lives}
         found |= {f"trust: {k.name}": factor for k, factor in refiner.trust_after().items()}
     if learner.recipe.learns_cost_aversion:
-        found["cost_aversion"] = policy.mandate.costs.aversion
+        found["cost_aversion"] = policy.mandate.cost_aversion
     if learner.stopping:
         found["stopped_at"] = float(learner.stopping.step)
     if policy.estimators.information_coefficient is not None:
@@ -71,7 +71,7 @@ def beyond_xi(learner: Learner, policy: Policy) -> Iterator[str]:
             f"chosen on {stopping.trials} dates that it kept back."
         )
     if learner.recipe.learns_cost_aversion:
-        yield f"The optimiser charges {policy.mandate.costs.aversion:.2f} times the trading costs."
+        yield f"The optimiser charges {policy.mandate.cost_aversion:.2f} times the trading costs."
     if learner.recipe.scales_risk and policy.scale > 1:
         yield (
             f"Its risk has lately been {math.sqrt(policy.scale):.2f} times what Σ predicted, so "
@@ -105,7 +105,7 @@ def _of_refiner(refiner: Refiner, signals: list[str]) -> Iterator[str]:
 
 @torch.no_grad()
 def feature_effects(learner: Learner, fit: Fit) -> pd.DataFrame | None:
-    """By feature: the `factor` on an asset's ξ of a `change`, with a 95% interval.
+    """The `factor` on an asset's ξ of a `change` in each feature, with a 95% interval.
 
     A factor above 1 means less trust. The interval holds the slopes that the trials cannot tell
     from the fitted `slope`, with the other parameters as they are. None for a user's own model.
@@ -118,7 +118,7 @@ def feature_effects(learner: Learner, fit: Fit) -> pd.DataFrame | None:
     def earned(others: np.ndarray) -> Tensor:
         if not model.restraint:  # so that no slope changes a portfolio
             return fit.trials.earned(fit.weights.expand(len(others), -1, -1), objective.pays_costs)
-        models = (engine.module(model.having(slopes=each)) for each in others)
+        models = (engine.module(model.with_parameters(slopes=each)) for each in others)
         xi = torch.stack([each(learner.inputs).xi for each in models])
         weights = fit.trials.walk(xi * learner.inputs.uncertain)
         return fit.trials.earned(weights, objective.pays_costs)

@@ -38,14 +38,14 @@ class GridSearch:
         xi: Tensor,
         aversions: Tensor | None = None,
     ) -> "GridSearch":
-        """`xi` (K, R, n), and any `aversions` to costs (K, 1, 1), have a row for each point."""
+        """Search a grid, each of whose points has a `xi` (K, R, n) and perhaps an aversion."""
         weights: dict[int, Tensor] = {}
         earned: dict[int, Tensor] = {}
 
         def best_after_trying(places: range) -> int:
             if new := [k for k in places if k in range(len(grid)) and k not in weights]:
                 charged = None if aversions is None else aversions[new].expand(-1, len(trials), 1)
-                walked = trials.on(trials.problems.having(aversion=charged)).walk(xi[new])
+                walked = trials.on(trials.problems.with_terms(aversion=charged)).walk(xi[new])
                 weights.update(zip(new, walked, strict=True))
                 earned.update(zip(new, trials.earned(walked, objective.pays_costs), strict=True))
             return max(sorted(earned), key=lambda k: float(objective.score(earned[k])))
@@ -88,7 +88,9 @@ def weighted_by_evidence(points: np.ndarray, scores: np.ndarray) -> float:
 def _risk_taken(trials: Trials, weights: Tensor) -> float:
     problems, mandate = trials.problems, trials.problems.mandate
     # Under market impact, a smaller book gains for a reason, and not by luck.
-    if mandate.costs.fund_size or not (mandate.can_abstain and problems.caps.isfinite().all()):
+    if mandate.market_impact.in_force or not (
+        mandate.can_abstain and problems.caps.isfinite().all()
+    ):
         return 1.0
     return math.sqrt(problems.risks.variance(problems.active(weights)).mean().clamp(min=0))
 

@@ -14,7 +14,7 @@ from diffxi.models.encoding import Encoding, Observations
 from diffxi.models.features import Feature
 from diffxi.models.xi import XiModel
 from diffxi.policy.policy import Policy
-from diffxi.policy.risk_scale import RiskRecord
+from diffxi.policy.risk_scale import RealisedRisk, RiskRecord
 from diffxi.progress import Progress, silent
 from diffxi.training import regression
 from diffxi.training.descent import Descent, OwnDescent
@@ -70,7 +70,7 @@ class Learner:
         if recipe.scales_risk:
             trials = replace(trials, stakes=policy.engine.tensor(warm_up_stakes(policy, panel)))
         cap = float(trials.problems.caps.mean())
-        self.objective = recipe.objective.under(cap, panel.periods_per_year)
+        self.objective = recipe.objective.for_cap(cap, panel.periods_per_year)
         self.stopping: Stopping | None = None
         if kept := validation_trials(len(trials), recipe.validation_share):
             self._prepare(policy, trials, observed, len(trials) - kept)
@@ -87,7 +87,7 @@ class Learner:
         recipe, panel, tensor = self.recipe, self._panel, policy.engine.tensor
         encoding = _encoding(recipe, panel, observed[:seen], trials[:seen])
         self._policy, self.observed = replace(policy, encoding=encoding), encoding.blended(observed)
-        self.trials = trials.on(trials.problems.having(tensor(self.observed.estimates)))
+        self.trials = trials.on(trials.problems.with_terms(tensor(self.observed.estimates)))
         self.inputs = encoding.inputs(self.observed, tensor)
         trials, inputs = self.trials[:seen], self.inputs[:seen]
         starts = Starts(trials, inputs, self.objective, recipe, panel.periods_per_year or 12)
@@ -100,7 +100,7 @@ class Learner:
         self.trainable = Trainable(
             start.model, policy.engine, start.aversion if descends_aversion else None
         )
-        trials = trials.on(trials.problems.having(aversion=start.aversion))
+        trials = trials.on(trials.problems.with_terms(aversion=start.aversion))
         self.loss = Loss(
             trials.shrunk() if recipe.candidate == "free" else trials,
             inputs,
@@ -130,7 +130,7 @@ class Learner:
 
     def _earned(self, parameters: Tensor) -> Tensor:
         """The returns (R,) of all the trials, whichever of them the descent has seen."""
-        charged = self.trials.on(self.trials.problems.having(aversion=self._aversion))
+        charged = self.trials.on(self.trials.problems.with_terms(aversion=self._aversion))
         return self.loss.earned(parameters, charged, self.inputs)
 
     def fitted(self, parameters: Tensor) -> Fit:
@@ -140,8 +140,10 @@ class Learner:
             # Again, since a weight that starts at zero can hide a look ahead.
             require_causal(policy.engine.module(policy.model), self.inputs)
         if (aversion := self.trainable.aversion(parameters) or self._aversion) is not None:
-            policy = replace(policy, mandate=policy.mandate.with_cost_aversion(aversion))
-        problems, xi = policy.decided(self.trials.problems.having(None, aversion), self.observed)
+            policy = replace(policy, mandate=policy.mandate.replace(cost_aversion=aversion))
+        problems, xi = policy.decided(
+            self.trials.problems.with_terms(None, aversion), self.observed
+        )
         refines = problems.estimates is not self.trials.problems.estimates
         trials = self.trials.on(problems)
         weights, markowitz = trials.walk(torch.stack([xi, 0 * xi]))
@@ -167,7 +169,7 @@ class Learner:
         return ours - theirs > (-2 * margin if diversifies else margin)
 
     def _with_record(self, fit: Fit) -> Policy:
-        """With a record of the later trials alone.
+        """The policy with a record of its risk, from the later trials alone.
 
         An early trial's Σ rests on a short past, and understates risk far more than any that the
         policy will trade on.
@@ -179,10 +181,8 @@ class Learner:
         rows = np.concatenate([np.arange(*ends) for ends in np.c_[starts, starts + periods]])
         later = slice(int(WARM_UP * len(rows)), None)
         returns = panel.returns[rows[later]][:, panel.columns(problems.assets)]
-        record = RiskRecord.of(
-            problems, fit.weights, returns, in_force[later], panel.periods_per_year
-        )
-        return replace(fit.policy, risk_scale=record)
+        realised = RealisedRisk(problems, fit.weights, returns, in_force[later])
+        return replace(fit.policy, risk_scale=RiskRecord.of(realised, panel.periods_per_year))
 
 
 def _feature_names(recipe: Recipe, panel: Panel) -> list[str]:

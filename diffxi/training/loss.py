@@ -11,7 +11,7 @@ from diffxi.errors import InputError
 from diffxi.models.causality import memory_of
 from diffxi.models.interface import ModelInputs
 from diffxi.policy import ledger
-from diffxi.policy.policy import under
+from diffxi.policy.policy import with_outputs
 from diffxi.policy.problems import Decision, Problems
 from diffxi.training import distributed
 from diffxi.training.objectives import Objective
@@ -64,11 +64,11 @@ class Loss:
         if step == 1:
             self._forget()
         rows, memory = self._rows(step), memory_of(self.trainable.model)
-        trials = (self.trials.discounting(self._luck(step)) if self._luck else self.trials)[rows]
+        trials = self._trials_at(step)[rows]
         inputs = self.inputs[0 if memory is None else max(rows.start - memory, 0) : rows.stop]
         with self.trainable.training(self._seed, step):
             outputs = self.trainable.outputs(parameters, inputs)
-        problems, xi = under(outputs, inputs, trials.problems)
+        problems, xi = with_outputs(outputs, inputs, trials.problems)
         terms = xi, problems.estimates, problems.aversion
         if parameters.requires_grad and not any(x is not None and x.requires_grad for x in terms):
             raise InputError(
@@ -88,16 +88,20 @@ class Loss:
 
     def exactly(self, parameters: Tensor) -> float:
         """The loss by the true walk over all the trials, with luck as at the first step."""
-        trials = self.trials.discounting(self._luck(1)) if self._luck else self.trials
-        earned = self.earned(parameters, trials, self.inputs)
+        earned = self.earned(parameters, self._trials_at(1), self.inputs)
         return float(self.trainable.penalty(parameters) - self.objective.score(earned) / self.noise)
 
     @torch.no_grad()
     def earned(self, parameters: Tensor, trials: Trials, inputs: ModelInputs) -> Tensor:
         """The returns (R,) of these parameters on any trials, by the true walk."""
-        problems, xi = under(self.trainable.outputs(parameters, inputs), inputs, trials.problems)
+        problems, xi = with_outputs(
+            self.trainable.outputs(parameters, inputs), inputs, trials.problems
+        )
         trials = trials.on(problems)
         return trials.earned(trials.walk(xi[None])[0], self.objective.pays_costs)
+
+    def _trials_at(self, step: int) -> Trials:
+        return self.trials.discounting(self._luck(step)) if self._luck else self.trials
 
     def _forget(self) -> None:
         first = self._first_holdings
@@ -125,7 +129,7 @@ class Loss:
         def solve(own: slice, *values: Tensor) -> Tensor:
             part = {name: each[own] for name, each in zip(terms, values, strict=True)}
             run = rows.start + own.start, rows.start + own.stop
-            mine = problems[own].having(part["estimates"], part.get("aversion"))
+            mine = problems[own].with_terms(part["estimates"], part.get("aversion"))
             self._decisions[run] = decision = mine.solve(
                 part["xi"],
                 part.get("holdings"),

@@ -23,8 +23,8 @@ class Objective:
     risk_aversion: float = 0.0  # γ, of the utility
     function: Callable[[Tensor], Tensor] | None = None  # the user's own, of net returns (T,)
 
-    def under(self, cap: float, periods_per_year: float | None) -> "Objective":
-        """With the γ that suits this cap, unless its own is larger. Undated periods are months."""
+    def for_cap(self, cap: float, periods_per_year: float | None) -> "Objective":
+        """A copy with the γ that suits this cap, if that is larger. Undated periods are months."""
         volatility = math.sqrt(cap * (periods_per_year or 12))
         implied = SHARPE_AT_THE_CAP / volatility if volatility else 0.0
         return replace(self, risk_aversion=max(self.risk_aversion, implied))

@@ -54,7 +54,7 @@ class Trainable:
 
     @contextmanager
     def training(self, *keys: int) -> Iterator[None]:
-        """With dropout on, and seeded. A batch norm stays off, since it would mix the dates."""
+        """Turn dropout on, and seed it. A batch norm stays off, since it would mix the dates."""
         if type(self.model) is XiModel:  # which draws no random numbers
             yield
             return

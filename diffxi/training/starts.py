@@ -16,7 +16,7 @@ from diffxi.models.encoding import Encoding
 from diffxi.models.interface import ModelInputs, outputs_of
 from diffxi.models.refiner import Refiner
 from diffxi.models.xi import XiModel
-from diffxi.policy.policy import under
+from diffxi.policy.policy import with_outputs
 from diffxi.training import distributed, regression
 from diffxi.training.descent import seeded
 from diffxi.training.grids import GridSearch, tune_kappa, weighted_by_evidence
@@ -36,7 +36,7 @@ AS_GOOD = 0.005  # a share of the expected return that counts as one standard er
 REFINED_NOISE = 0.08
 # Of what the regression left unexplained, the share that is put down to chance. Otherwise descent
 # would undo a fit to every asset's return in favour of one to a single portfolio's.
-LUCK = 0.6
+DISCOUNTED_SURPRISE = 0.6
 FEW_PARAMETERS = 50  # a user's model of no more needs neither a guide nor a lower rate
 FADING = 4  # the power of the share of its steps at which a user's model stops being guided
 PRIOR_SLOPES = {features.RETURN_VARIANCE: 0.5}  # before any evidence, ξ follows volatility
@@ -69,14 +69,14 @@ class Starts:
         state = {name: values.cpu() for name, values in model.state_dict().items()}
         model.load_state_dict(distributed.from_leader(state))
         require_causal(model, self.inputs)
-        trials, xi = self._under(model)
+        trials, xi = self._decided_by(model)
         aversion = None
         if self.recipe.learns_cost_aversion and outputs.cost_aversion is None:
             # The size of its own μ̂ is learned, and does the aversion's work. A grid would find that
             # an untrained μ̂ is not worth trading on, and then no gradient would reach it.
             is_sized = outputs.mu_hat is not None
             aversion = self._neutral_aversion() if is_sized else self._aversion(trials, xi)
-        trials = trials.on(trials.problems.having(aversion=aversion))
+        trials = trials.on(trials.problems.with_terms(aversion=aversion))
         noise = tune_kappa(trials, self.objective).noise
         holdings = (
             trials.holdings(trials.walk(xi[None])[0]) if trials.problems.links_dates else None
@@ -87,7 +87,7 @@ class Starts:
         return Start(model, aversion, noise, holdings, self._fading_luck() if is_guided else None)
 
     def _fading_luck(self) -> Callable[[int], Tensor] | None:
-        """At first all that a regression leaves unexplained, and by the last step none of it.
+        """The luck to discount: at first all that a regression leaves, and at the end none.
 
         A large model so passes through a regression's fit on its way to a free one, and stopping
         early falls back on that, and not on its random start. Useless estimates guide nothing.
@@ -104,25 +104,31 @@ class Starts:
         model, expected = self._with_slopes(self._untrained(encoding))
         # Refined estimates are already shrunk, and need little doubt.
         modest = MODEST_LEVEL if model.refiner is None else LEAST_LEVEL
-        trials, xi = self._under(model.having(level=modest))
+        trials, xi = self._decided_by(model.with_parameters(level=modest))
         aversion = self._aversion(trials, xi)
-        trials = trials.on(trials.problems.having(aversion=aversion))
+        trials = trials.on(trials.problems.with_terms(aversion=aversion))
         if self.recipe.candidate == "identity":
             found = tune_kappa(trials, self.objective)
             return Start(XiModel.identity(found.best), aversion, found.noise, None)
         levels = BOUNDED_LEVELS if model.bounded else OPEN_LEVELS
         levels = levels if model.refiner is None else levels[:-1] - 1
-        xi = torch.stack([self._under(model.having(level=level))[1] for level in levels])
+        xi = torch.stack(
+            [self._decided_by(model.with_parameters(level=level))[1] for level in levels]
+        )
         if expected is not None:
-            trials = trials.discounting(LUCK * trials.surprises(expected))
+            trials = trials.discounting(DISCOUNTED_SURPRISE * trials.surprises(expected))
         found = GridSearch.of(trials, self.objective, expit(levels), xi)
         holdings = trials.holdings(found.best_weights) if trials.problems.links_dates else None
         # What is put down to luck adds no noise to a mean return.
-        weighed = found if expected is None else replace(found, noise=(1 - LUCK) * found.noise)
-        model = model.having(level=max(logit(weighed.mean(neutral=0)), LEAST_LEVEL))
+        weighed = (
+            found
+            if expected is None
+            else replace(found, noise=(1 - DISCOUNTED_SURPRISE) * found.noise)
+        )
+        model = model.with_parameters(level=max(logit(weighed.mean(neutral=0)), LEAST_LEVEL))
         noise, luck = found.noise, trials.luck
         if model.refiner is not None:
-            noise, luck = REFINED_NOISE * noise, LUCK * trials.surprises()
+            noise, luck = REFINED_NOISE * noise, DISCOUNTED_SURPRISE * trials.surprises()
         return Start(model, aversion, noise, holdings, None if luck is None else lambda _: luck)
 
     def _untrained(self, encoding: Encoding) -> XiModel:
@@ -139,10 +145,10 @@ class Starts:
             refiner,
         )
         slopes = [PRIOR_SLOPES.get(feature.name, 0.0) for feature in model.features]
-        return problems.engine.module(model.having(slopes=slopes))
+        return problems.engine.module(model.with_parameters(slopes=slopes))
 
     def _with_slopes(self, model: XiModel) -> tuple[XiModel, Tensor | None]:
-        """With a regression's slopes for the features that may speak of the forecasts.
+        """The model with a regression's slopes on the features that may speak of the forecasts.
 
         If it finds any, the outcomes (R, n) that it expects come too.
         """
@@ -152,12 +158,12 @@ class Starts:
         slopes, (guess, expected) = np.array(model.slopes.tolist()), self._reliability()
         if expected is None:
             return model, None
-        steeper = (model.having(slopes=slopes + each * guess) for each in STEEPNESSES)
+        steeper = (model.with_parameters(slopes=slopes + each * guess) for each in STEEPNESSES)
         earned = np.array([self._expected_return(each, expected) for each in steeper])
         # A mean, since the best of several that do about as well would jump among them.
         evidence = earned / (AS_GOOD * abs(earned).max() or 1.0)
         steepness = math.exp(weighted_by_evidence(np.log(STEEPNESSES), evidence))
-        return model.having(slopes=slopes + steepness * guess), expected
+        return model.with_parameters(slopes=slopes + steepness * guess), expected
 
     def _reliability(self) -> tuple[np.ndarray, Tensor | None]:
         """Each feature's slope in a regression and, if any has one, the outcomes it expects."""
@@ -171,14 +177,16 @@ class Starts:
         return slopes, reliability.expected(slopes[speaks]) if slopes.any() else None
 
     def _expected_return(self, model: XiModel, expected: Tensor) -> float:
-        """Of a model's shape at its best level, if the returns (R, n) are as `expected`.
+        """The return of a model at its best level, if the returns (R, n) are as `expected`.
 
         To shut a poor forecast out takes a steeper ξ than to shrink it. Realised returns are too
         noisy to say how much steeper, and a regression's expected ones need few dates.
         """
         recent = slice(-STEEPNESS_DATES, None)
         problems, inputs = self.trials.problems[recent], self.inputs[recent]
-        xi = torch.stack([outputs_of(model.having(level=x), inputs).xi for x in STEEPNESS_LEVELS])
+        xi = torch.stack(
+            [outputs_of(model.with_parameters(level=x), inputs).xi for x in STEEPNESS_LEVELS]
+        )
         earned = problems.solve(xi).weights * expected[recent]
         return float(earned.sum((1, 2)).max())
 
@@ -195,7 +203,7 @@ class Starts:
         return math.exp(found.mean(neutral, AVERSION_WIDTH, neutral + math.log(USUAL_AVERSION)))
 
     def _neutral_aversion(self) -> float:
-        """That which sets a trade's cost against its gain for as long as the estimates last.
+        """The aversion that weighs a trade's cost against its gain while the estimates last.
 
         That is taken as a month at most, and as no less than the time to the next rebalance. Set
         against one day's gain from a slow estimate, an ordinary spread would stop all trading.
@@ -203,8 +211,10 @@ class Starts:
         held = float(self.trials.periods.mean())
         lasting = held / max(1 - self.trials.persistence(), 1e-9)
         periods = max(min(lasting, self.periods_per_year / 12), held)
-        return min(self.trials.problems.mandate.costs.horizon / periods, 1.0)
+        return min(self.trials.problems.mandate.horizon / periods, 1.0)
 
-    def _under(self, model: nn.Module) -> tuple[Trials, Tensor]:
-        problems, xi = under(outputs_of(model, self.inputs), self.inputs, self.trials.problems)
+    def _decided_by(self, model: nn.Module) -> tuple[Trials, Tensor]:
+        problems, xi = with_outputs(
+            outputs_of(model, self.inputs), self.inputs, self.trials.problems
+        )
         return self.trials.on(problems), xi

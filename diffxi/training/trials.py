@@ -11,9 +11,9 @@ from diffxi.data.panel import Panel
 from diffxi.errors import DataError
 from diffxi.models.encoding import Observations
 from diffxi.policy import ledger
-from diffxi.policy.costs import held_for
 from diffxi.policy.policy import Policy
 from diffxi.policy.problems import Problems
+from diffxi.problem.costs import ON_POSITIONS
 
 FEWEST_TRIALS = 4
 WARM_UP = 1 / 3  # the first share of the dates, on which Σ rests on a short past
@@ -77,7 +77,7 @@ class Trials:
         return Trials(**parts)
 
     def on(self, problems: Problems) -> "Trials":
-        """With the same dates' problems under other terms."""
+        """The same trials, with their problems under other terms."""
         return replace(self, problems=problems)
 
     def discounting(self, luck: Tensor) -> "Trials":
@@ -100,7 +100,7 @@ class Trials:
     def earned(self, weights: Tensor, net: bool, holdings: Tensor | None = None) -> Tensor:
         """Returns (..., R) over the benchmark's, or over cash, of weights (..., R, n)."""
         holdings = self.holdings(weights) if holdings is None else holdings
-        costs = held_for(self.problems.costs, self.periods[:, None])
+        costs = self.problems.region.costs.changed(self.periods[:, None].mul, ON_POSITIONS)
         entries = ledger.settle(weights, holdings, self.outcomes, costs)
         returns = entries.net if net else entries.gross
         if self.luck is not None:
@@ -154,7 +154,7 @@ class Trials:
         return errors - counted * errors.sum(1, True) / counted.sum(1, True).clamp(min=1)
 
     def shrunk(self) -> "Trials":
-        """With assets' mean outcomes shrunk together as far as chance explains (James–Stein).
+        """The trials with the assets' mean outcomes shrunk together by James and Stein's rule.
 
         Otherwise ξ learns which assets happened to do well, and not how far to trust estimates.
         """

@@ -75,7 +75,7 @@ def test_costs_by_date_are_each_date_s_own(returns):
     )
     assert walk.turnover["markowitz"][10:].sum() < flat.turnover["markowitz"][10:].sum() / 2
     learned = diffxi.fit(returns, cost_bps=costs, end="2008-12", **BRIEF)
-    assert 1e4 * learned.mandate.cost_rates(list("ABCD")) == pytest.approx([5] * 4)
+    assert 1e4 * learned.mandate.spread.rates.on(list("ABCD")) == pytest.approx([5] * 4)
     result = diffxi.allocate(learned, returns, cost_bps=costs, holdings={"A": 1.0})
     assert result.cost == pytest.approx(result.trades.abs() @ [0.03, 0.02, 0.0005, 0.01])
 

@@ -58,7 +58,7 @@ def test_each_charge_is_the_slope_of_its_own_term(explained):
     if learned.mandate.custom is None:
         assert charges["bounds"][~bounded].abs().max() < 1e-8
     if result.trades is not None:
-        rates, trades = learned.mandate.cost_rates(names), result.trades[names]
+        rates, trades = learned.mandate.spread.rates.on(names), result.trades[names]
         assert (charges["cost"].abs() <= rates + 1e-9).all()
         paid = np.sign(trades) * rates
         np.testing.assert_allclose(charges["cost"][trades != 0], paid[trades != 0], atol=1e-9)
@@ -72,7 +72,7 @@ def test_an_untraded_name_is_held_by_frictions_until_its_forecast_outgrows_them(
     frozen = replace(learned, model=None)
     frictions = result.charges["cost"] + result.charges["turnover"]
     name, widest = still[0], result.charges["turnover"].max()
-    room = learned.mandate.cost_rates([name])[0] + widest - frictions[name]
+    room = learned.mandate.spread.rates.on([name])[0] + widest - frictions[name]
     for share, moves in ((0.9, False), (1.1, True)):
         estimates = learned.next_estimate + share * room * (learned.xi.index == name)
         trade = diffxi.allocate(frozen, estimates=estimates, **settings).trades[name]

@@ -12,7 +12,7 @@ import tomli_w
 import diffxi
 from diffxi import DiffxiError
 from tests import desk
-from tests.support import BRIEF, ROOT, monthly
+from tests.support import BRIEF, ROOT, monthly, sectors_of
 
 REFIT = pd.Timestamp("2024-01-31")
 OF_THE_BENCHMARK = ("benchmark", "max-tracking-error", "max-active-weight")
@@ -121,7 +121,7 @@ def test_every_setting_of_the_mandate_can_be_given_to_allocate():
 
 
 def test_a_sector_in_another_case_is_the_stored_one(amounts):
-    name, sector = desk.trained().mandate.sectors[0]
+    name, sector = next(iter(sectors_of(desk.trained().mandate).items()))
     plain = diffxi.allocate(desk.trained(), holdings=amounts)
     result = diffxi.allocate(desk.trained(), holdings=amounts, sectors={name: sector.upper()})
     pd.testing.assert_frame_equal(result.limits, plain.limits)

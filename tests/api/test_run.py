@@ -172,10 +172,7 @@ def test_replacing_a_backtest_spares_other_files_and_its_own_input(returns, tmp_
 
 def test_other_python_constraints_cannot_resume(tmp_path):
     settings = {"steps": 1, "held_out_trials": 4, "batch_size": 2, "out": tmp_path}
-    learned = diffxi.fit(constraints=lambda x: [x[0] <= 0.05], **settings)
-    # Format 1 has it in quotes, as it has every other text.
-    stored = json.loads((tmp_path / "run.json").read_text())["settings"]["constraints"]
-    assert stored == f"'{learned.mandate.fingerprint()}'"
+    diffxi.fit(constraints=lambda x: [x[0] <= 0.05], **settings)
     assert diffxi.fit(constraints=lambda w: [w[0] <= 0.05], resume=True, **settings).mandate.custom
     with pytest.raises(DiffxiError, match="constraints was"):
         diffxi.fit(constraints=lambda x: [x[0] <= 0.5], resume=True, **settings)

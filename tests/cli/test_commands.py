@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 
 import diffxi
-from diffxi.api.fields import WITHOUT_FLAG, flag
 from diffxi.api.settings import BacktestSettings
+from diffxi.setting import WITHOUT_FLAG, flag
 from tests.solvers import cases
 from tests.support import AWKWARD_NAMES, QUICK_FLAGS, monthly, run_python
 

@@ -6,8 +6,11 @@ import pytest
 
 import diffxi
 from diffxi.data.market import synthetic_market
-from diffxi.policy.costs import CostModel
-from diffxi.policy.mandate import Group, Mandate
+from diffxi.mandate import costs, totals
+from diffxi.mandate.bounds import ActiveWeightLimit
+from diffxi.mandate.by_asset import ByAsset
+from diffxi.mandate.exposures import Group, SectorLimits
+from diffxi.mandate.mandate import Mandate
 
 NAMES = ["Oil", "<script>", "=1+1", "$x$", "NA", "日本"]
 
@@ -28,24 +31,35 @@ def exports(returns):
     binding = replace(base, xi=uneven, max_variance=(least + base.sigma.to_numpy().mean()) / 2)
     roomy = replace(binding, max_variance=base.max_variance)
     group = Group("pair", ("Oil", "NA"), max=0.4)
-    sectors = tuple(zip(NAMES, "xxxyyy", strict=True))
     benchmark = pd.Series([0.3, 0.2, 0.2, 0.1, 0.1, 0.1], NAMES)
 
     def under(*bounds, **terms):
         return replace(roomy, xi=uneven / 10, mandate=Mandate.of(NAMES, *bounds, **terms))
 
-    volumes, volatilities = (tuple((name, x) for name in NAMES) for x in (1e9, 0.01))
-    dear = CostModel(0.001, (), 1, 1, 0.002, (), 1e9, volumes=volumes, volatilities=volatilities)
-    active = {"max_active_weight": 0.12, "sectors": sectors, "max_sector_active": 0.02}
+    def sectors(reach):
+        places = ByAsset(named=dict(zip(NAMES, [0, 0, 0, 1, 1, 1], strict=True)))
+        return SectorLimits(names=("x", "y"), sectors=places, max_sector_active=reach)
+
+    def spread(rate, aversion):
+        return {"spread": costs.Spread(rates=ByAsset(others=rate)), "cost_aversion": aversion}
+
+    liquidity = {"volumes": ByAsset(others=1e9), "volatilities": ByAsset(others=0.01)}
+    dear = spread(0.001, 1) | {
+        "borrowing": costs.Borrowing(fees=ByAsset(others=0.002)),
+        "market_impact": costs.MarketImpact(fund_size=1e9, **liquidity),
+        "variance_charge": costs.RiskAversion(risk_aversion=3),
+    }
+    reach = ActiveWeightLimit(max_active_weight=0.12)
+    active = under(benchmark="fixed", active_weight_limit=reach, sector_limits=sectors(0.02))
     return {
-        "benchmark": replace(
-            under(benchmark="fixed", **active), benchmark=benchmark, max_variance=1e-4
+        "benchmark": replace(active, benchmark=benchmark, max_variance=1e-4),
+        "neutral": under(budget=0.0, gross_limit=totals.GrossLimit(max_gross=1.0)),
+        "costs": under(**spread(0.002, 2.0)),
+        "impact and fees": replace(under(-0.3, **dear), max_variance=np.inf),
+        "turnover": under(turnover_limit=totals.TurnoverLimit(max_turnover=0.2)),
+        "sectors and gross": under(
+            -1, sector_limits=sectors(0.6), gross_limit=totals.GrossLimit(max_gross=1.3)
         ),
-        "neutral": under(budget=0.0, max_gross=1.0),
-        "costs": under(costs=CostModel(0.002, (), 2.0)),
-        "impact and fees": replace(under(-0.3, costs=dear, risk_aversion=3), max_variance=np.inf),
-        "turnover": under(max_turnover=0.2),
-        "sectors and gross": under(-1, sectors=sectors, max_sector_active=0.6, max_gross=1.3),
         "binding cap": binding,
         "slack cap": replace(binding, max_variance=1.0),
         "zero xi": replace(binding, xi=0 * uneven),

@@ -5,7 +5,7 @@ import pytest
 
 import diffxi
 from diffxi.errors import InputError
-from diffxi.policy.mandate import Mandate
+from diffxi.mandate.mandate import Mandate
 
 
 def test_terms_follow_the_callers_order(exports, returns, tmp_path):

@@ -210,5 +210,5 @@ def test_a_fixed_export_keeps_the_aversion_that_it_learned():
     given = BOOK | {"cost_bps": 60, "cost_aversion": "learn", "risk_scale": 1}
     learned = diffxi.fit(RETURNS[:48], FORECASTS, history=48, **given)
     weights = diffxi.backtest(RETURNS, FORECASTS, xi=learned, **given, **WALK).weights
-    assert learned.mandate.costs.aversion != 1
+    assert learned.mandate.cost_aversion != 1
     np.testing.assert_allclose(weights["fixed"], weights["learned"], atol=1e-8)

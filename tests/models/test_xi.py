@@ -16,7 +16,11 @@ def xi_of(level, mu=MU, quality=QUALITY, **options):
     everyone, features = np.ones((1, 6), bool), (Feature("error"),)
     known = mu[None], np.ones((1, 6)), everyone, everyone, 0 * quality, None, {"error": quality}, {}
     inputs = Encoding(features).inputs(Observations(list("ABCDEF"), *known), torch.tensor)
-    return XiModel(features, **options).having(level=level, slopes=[2.0])(inputs).xi.detach()[0]
+    return (
+        XiModel(features, **options)
+        .with_parameters(level=level, slopes=[2.0])(inputs)
+        .xi.detach()[0]
+    )
 
 
 def test_xi_is_a_power_of_a_positive_feature_and_a_gap_is_typical():

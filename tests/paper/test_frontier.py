@@ -9,8 +9,9 @@ from diffxi.api.job import prepare
 from diffxi.api.settings import Settings
 from diffxi.data.market import synthetic_market
 from diffxi.errors import InputError
+from diffxi.mandate.exposures import Group
+from diffxi.mandate.mandate import Mandate
 from diffxi.paper.frontier import Simulation, frontiers
-from diffxi.policy.mandate import Group, Mandate
 from diffxi.storage.learned import LearnedXi
 from diffxi.storage.origin import Origin
 from tests.solvers import cases

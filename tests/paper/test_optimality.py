@@ -9,7 +9,7 @@ import torch
 from diffxi import RobustLayer, certificate, multipliers, worst_case_mu
 from diffxi.errors import InputError
 from diffxi.paper.theory import Multipliers
-from diffxi.solvers.solver import RobustSolver
+from diffxi.solvers.prepared_layer import PreparedLayer
 from tests.solvers import cases
 
 MU, SIGMA = cases.market(7)
@@ -43,7 +43,7 @@ def test_multipliers_keep_the_batchs_shape():
 
 def test_multipliers_are_refused_where_none_exist():
     with pytest.raises(InputError, match="Slater"):
-        multipliers(MU, XI, SIGMA, RobustSolver(SIGMA).least_variance)
+        multipliers(MU, XI, SIGMA, PreparedLayer(SIGMA).risk.least_variance)
     with pytest.raises(InputError, match="every asset held"):
         multipliers([0.02, 0.01], [0, 1], np.eye(2), 2)
 

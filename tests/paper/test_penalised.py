@@ -5,7 +5,7 @@ import pytest
 
 from diffxi import penalised_weights
 from diffxi.errors import InputError
-from diffxi.solvers.solver import RobustSolver
+from diffxi.solvers.prepared_layer import PreparedLayer
 from tests.solvers import cases
 from tests.solvers.differences import assert_gradients_match
 
@@ -55,7 +55,7 @@ def test_kappa_runs_from_markowitz_to_minimum_variance():
 
 
 def test_the_caps_multiplier_as_a_price_gives_the_capped_portfolio():
-    capped = RobustSolver(SIGMA).solution(MU_HAT, XI, 0.9 * SIGMA.mean())
+    capped = PreparedLayer(SIGMA).solution(MU_HAT, XI, 0.9 * SIGMA.mean())
     assert capped.multipliers.risk.max() > 0
     x = penalised_weights(MU_HAT, XI, SIGMA, capped.multipliers.risk)
     assert (x - capped.weights).abs().max() < 1e-7

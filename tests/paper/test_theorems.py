@@ -6,13 +6,13 @@ import torch
 
 from diffxi import robust_weights, theorem1_xi, theorem2_xi, theorem3_xi
 from diffxi.errors import InputError, SolverError
-from diffxi.solvers.solver import RobustSolver
+from diffxi.solvers.prepared_layer import PreparedLayer
 from tests.solvers import cases
 
 MU, SIGMA = cases.market(7)
 CAP = cases.usual_cap(SIGMA)
 ESTIMATES = cases.estimates(MU, SIGMA, 200, window=1)
-LEAST = float(RobustSolver(SIGMA, backend="torch").least_variance)
+LEAST = float(PreparedLayer(SIGMA, backend="torch").risk.least_variance)
 
 
 def losses(xi, estimates=ESTIMATES, mu=MU, sigma=SIGMA, cap=CAP, **mandate):

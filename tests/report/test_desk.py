@@ -7,7 +7,6 @@ from diffxi.api import config
 from diffxi.api.fit import train
 from diffxi.api.settings import Settings
 from diffxi.evaluation import profiles
-from diffxi.policy.region import sector_limits
 from diffxi.report import feature_plots, walk_plots
 from diffxi.report.pages import backtest_page, run_page
 from diffxi.report.walk_tables import backtest_tables
@@ -40,7 +39,7 @@ def test_active_return_risk_and_turnover(walked):
 def test_sector_exposure(walked):
     active = walked.weights["learned"] - desk.table("benchmark").loc[walked.returns.index].fillna(0)
     sectors = desk.table("sectors")["sector"]
-    figure = walk_plots.exposures(walked, profiles.limits_of(walked, sector_limits), "%", 100)
+    figure = walk_plots.exposures(walked, profiles.sectors(walked), "%", 100)
     panels = {axes.get_title(): axes for axes in figure.axes}
     assert set(panels) == set(sectors)
     for name, axes in panels.items():

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 
-from diffxi.solvers.solver import RobustSolver
+from diffxi.solvers.prepared_layer import PreparedLayer
 
 BACKENDS = ("numba", "torch", "cvxpylayers")
 
@@ -116,7 +116,7 @@ def random_batch(rng, rows):
     spread = rng.choice([0, 1, 4, 12], (rows, 1))
     xi = 10 ** (level + spread * rng.uniform(-0.5, 0.5, (rows, n)))
     xi = np.where(some(0.15) | (some(0.1) & (rng.random((rows, n)) < 0.3)), 0, xi)
-    least = float(RobustSolver(sigma, min_weight=lower, max_weight=upper).least_variance)
+    least = float(PreparedLayer(sigma, min_weight=lower, max_weight=upper).risk.least_variance)
     slack = np.where(some(0.8), rng.uniform(-2, 0.3, (rows, 1)), rng.uniform(-13, 1, (rows, 1)))
     cap = least + np.where(some(0.02), 0, 10**slack)[:, 0] * sigma.diagonal().mean()
     return mu_hat, xi, sigma, cap, lower, upper
@@ -124,7 +124,7 @@ def random_batch(rng, rows):
 
 def assert_batch_is_optimal(backend, mu_hat, xi, sigma, cap, lower, upper):
     """Feasibility of every row, and a duality gap near rounding wherever the cap binds."""
-    solver = RobustSolver(sigma, backend=backend, min_weight=lower, max_weight=upper)
+    solver = PreparedLayer(sigma, backend=backend, min_weight=lower, max_weight=upper)
     solution = solver.solution(mu_hat, xi, cap)
     assert solution.solved.all(), solution.status.unique()
     x, b = solution.weights.numpy(), 2 * solution.multipliers.risk.numpy()
@@ -133,7 +133,7 @@ def assert_batch_is_optimal(backend, mu_hat, xi, sigma, cap, lower, upper):
     assert (x <= upper + 1e-12).all()
     assert (variance(x, sigma) <= cap * (1 + 1e-10) + 1e-13 * sigma.max()).all()
     z = solution.charges.estimation.numpy()
-    rows = cap > float(solver.least_variance) + 1e-7 * sigma.max()
+    rows = cap > float(solver.risk.least_variance) + 1e-7 * sigma.max()
     x, b, z, mu_hat, xi, cap = (each[rows] for each in (x, b, z, mu_hat, xi, cap))
     gap = duality_gap(x, b, z, mu_hat, xi, sigma, cap, lower, upper)
     size = np.abs(mu_hat).max(-1) + np.sqrt((xi * x * x).sum(-1)) + b * sigma.max()

@@ -6,7 +6,7 @@ import torch
 
 from diffxi import robust_weights
 from diffxi.errors import GradientError, InfeasibleError
-from diffxi.solvers.solver import RobustSolver
+from diffxi.solvers.prepared_layer import PreparedLayer
 from tests.solvers import cases
 
 pytestmark = pytest.mark.parametrize("backend", cases.BACKENDS)
@@ -104,7 +104,7 @@ def test_a_tiny_xi_is_markowitz(backend):
 
 def test_a_cap_at_the_minimum_variance_gives_that_portfolio(backend):
     expected = cases.reference_min_variance(SIGMA)
-    least = float(RobustSolver(SIGMA).least_variance)
+    least = float(PreparedLayer(SIGMA).risk.least_variance)
     assert least == pytest.approx(cases.variance(expected, SIGMA), rel=1e-9)
     mu_hat, cap = cases.tensors(MU_HAT, least, grad=True)
     x = solve(backend, mu_hat, cap=least)

@@ -14,7 +14,7 @@ from diffxi import DiffxiError, robust_weights
 from diffxi.errors import InfeasibleError, InputError, SolverError
 from diffxi.solvers.cvxpylayers_backend import layers, program
 from diffxi.solvers.cvxpylayers_backend import solver as cone_route
-from diffxi.solvers.solver import RobustSolver
+from diffxi.solvers.prepared_layer import PreparedLayer
 from tests.solvers import cases
 from tests.solvers.differences import assert_gradients_match
 from tests.support import run_python
@@ -87,7 +87,7 @@ def test_ordinary_rows_need_no_second_route(cone_solver, caplog):
 
 @pytest.mark.parametrize("name", MANDATES)
 def test_constraints_give_cvxpys_weights_and_exact_gradients(name):
-    solver = RobustSolver(SIGMA, constraints=MANDATES[name])
+    solver = PreparedLayer(SIGMA, constraints=MANDATES[name])
     x = solver.weights(MU_HAT[:2], XI, CAP).numpy()
     expected = [reference(row, np.diag(XI), MANDATES[name]) for row in MU_HAT[:2]]
     assert np.abs(x - expected).max() < 1e-6
@@ -111,9 +111,12 @@ def test_the_least_variance_under_constraints_decides_which_caps_are_feasible():
     lean = lambda w: [w[0] + w[1] >= 0.8]  # noqa: E731
     goal = cp.Minimize(cp.quad_form(x, SIGMA / CAP))
     least = CAP * cp.Problem(goal, [cp.sum(x) == 1, x >= 0, *lean(x)]).solve(cp.SCS, eps=1e-11)
-    solver = RobustSolver(SIGMA, constraints=lean)
-    assert float(solver.least_variance) == pytest.approx(least, rel=1e-8)
-    assert np.abs(solver.weights(MU_HAT, XI, solver.least_variance).numpy() - x.value).max() < 1e-6
+    solver = PreparedLayer(SIGMA, constraints=lean)
+    assert float(solver.risk.least_variance) == pytest.approx(least, rel=1e-8)
+    assert (
+        np.abs(solver.weights(MU_HAT, XI, solver.risk.least_variance).numpy() - x.value).max()
+        < 1e-6
+    )
     with pytest.raises(InfeasibleError, match="least variance"):
         solver.weights(MU_HAT, XI, 0.999 * least)
 
@@ -128,7 +131,7 @@ def test_new_covariances_and_equal_constraints_compile_nothing(monkeypatch):
 
 def test_a_constraint_that_changes_between_calls_is_read_afresh():
     limit = cp.Parameter(value=0.02)
-    solver = RobustSolver(SIGMA, constraints=lambda w: [w[0] == limit])
+    solver = PreparedLayer(SIGMA, constraints=lambda w: [w[0] == limit])
     assert float(solver.weights(MU, XI, 1.0)[0]) == pytest.approx(0.02)
     limit.value = 0.3
     assert float(solver.weights(MU, XI, 1.0)[0]) == pytest.approx(0.3)
@@ -226,7 +229,7 @@ def test_random_rows_are_as_good_as_numbas_or_refused(cone_solver):
     for _ in range(100):
         mu_hat, xi, sigma, cap, lower, upper = cases.random_batch(rng, 4)
         fast, slow = (
-            RobustSolver(sigma, min_weight=lower, max_weight=upper, cone_solver=each)
+            PreparedLayer(sigma, min_weight=lower, max_weight=upper, cone_solver=each)
             for each in (None, cone_solver)
         )
         for row in zip(mu_hat, xi, cap, strict=True):

@@ -5,7 +5,7 @@ import torch
 from diffxi import DiffxiError, robust_weights, solve
 from diffxi.constants import Route, Status
 from diffxi.solvers import routes
-from diffxi.solvers.solver import RobustSolver
+from diffxi.solvers.prepared_layer import PreparedLayer
 from tests.solvers import cases
 from tests.support import run_python
 
@@ -65,7 +65,7 @@ def test_a_vertex_of_the_bounds_is_exact_and_has_no_gradient():
 
 
 def test_the_cap_has_no_multiplier_when_every_portfolio_is_as_good():
-    solution = RobustSolver(np.diag([4.0, 1.0])).solution([0.01, 0.01], 0.0, 1.0)
+    solution = PreparedLayer(np.diag([4.0, 1.0])).solution([0.01, 0.01], 0.0, 1.0)
     assert solution.multipliers.risk == 0
     assert cases.variance(solution.weights.numpy(), np.diag([4.0, 1.0])) <= 1 + 1e-10
 

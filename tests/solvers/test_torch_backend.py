@@ -14,7 +14,7 @@ from diffxi.errors import InputError, SolverError
 from diffxi.problem import Route
 from diffxi.size_limits import MEMORY_VARIABLE
 from diffxi.solvers import fallbacks
-from diffxi.solvers.solver import RobustSolver
+from diffxi.solvers.prepared_layer import PreparedLayer
 from diffxi.solvers.torch_backend import active_set
 from diffxi.solvers.torch_backend.precision import PRECISIONS
 from tests.solvers import cases
@@ -51,7 +51,7 @@ def assert_agree(results, expected, weights, gradients):
 
 
 def solver_for(sigma, lower, upper, **options):
-    return RobustSolver(
+    return PreparedLayer(
         sigma, min_weight=lower, max_weight=upper, **{"backend": "torch", **options}
     )
 
@@ -108,7 +108,7 @@ def assert_near_the_optimum(seed, device, dtype, feasible, optimal):
     best = exact.weights(mu_hat, xi, cap).numpy()
     loss = cases.objective(best, mu_hat, xi) - cases.objective(x, mu_hat, xi)
     size = np.abs(mu_hat).max(-1) + np.sqrt((xi * best * best).sum(-1))
-    roomy = cap >= float(exact.least_variance) + 1e-3 * sigma.max()
+    roomy = cap >= float(exact.risk.least_variance) + 1e-3 * sigma.max()
     assert (loss <= optimal * size + 1e-12)[roomy].all()
 
 

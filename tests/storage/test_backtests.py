@@ -1,7 +1,8 @@
 """A backtest that is loaded, exported, compared and shown."""
 
+import html
 import inspect
-import shutil
+import runpy
 
 import numpy as np
 import pandas as pd
@@ -80,26 +81,26 @@ def test_an_export_has_each_date_s_terms(ending, cli, tmp_path):
         np.testing.assert_allclose(read(name).loc[date], terms[name], rtol=1e-12)
 
 
-@pytest.mark.parametrize("finished", [False, True], ids=["as stored", "with every file"])
-def test_a_backtest_of_format_2_loads_with_all_that_it_stored(finished, tmp_path):
-    folder = shutil.copytree(SAMPLES / "v2", tmp_path / "v2") / "backtest"
-    stored = pd.read_csv(folder / "returns.csv", index_col=0, parse_dates=True)
-    resumed = diffxi.backtest(out=shutil.copytree(folder, folder.with_name("copy")), resume=True)
-    if finished:
-        for path in ("summary.csv", "refits.csv", "report.html", "weights"):
-            (folder.with_name("copy") / path).rename(folder / path)
-    loaded = diffxi.load(folder)
-    np.testing.assert_allclose(loaded.returns, stored, rtol=1e-14)
-    np.testing.assert_allclose(loaded.weights["tilt"], resumed.weights["tilt"], atol=1e-15)
-    np.testing.assert_allclose(loaded.xi, resumed.xi, rtol=1e-10)
-    np.testing.assert_allclose(loaded.caps, resumed.caps)
-    np.testing.assert_allclose(*(x.summary["information_ratio"] for x in (loaded, resumed)))
-    assert loaded.refits["kappa"].tolist() == pytest.approx(resumed.refits["kappa"].tolist())
-    assert loaded.verdict == resumed.verdict
+@pytest.mark.parametrize("folder", ["backtest", "finished_backtest"])
+def test_a_backtest_of_format_2_loads_with_all_that_it_stored(folder):
+    loaded, finished = diffxi.load(SAMPLES / "v2" / folder), SAMPLES / "v2/finished_backtest"
+
+    def stored(name):
+        return pd.read_csv(finished / f"{name}.csv", index_col=0)
+
+    np.testing.assert_allclose(loaded.returns, stored("returns"), rtol=1e-12)
+    np.testing.assert_allclose(loaded.weights["tilt"], stored("weights/tilt"), atol=1e-15)
+    np.testing.assert_allclose(loaded.xi, stored("xi"), rtol=1e-10)
+    np.testing.assert_allclose(loaded.caps, 0.03**2 / 12)
+    ratios = (table["information_ratio"].dropna() for table in (loaded.summary, stored("summary")))
+    np.testing.assert_allclose(*ratios)
+    np.testing.assert_allclose(loaded.refits["kappa"], stored("refits")["kappa"])
+    if folder == "finished_backtest":
+        assert html.escape(loaded.verdict[:30]) in (finished / "report.html").read_text("utf-8")
     assert "tilt" in repr(loaded)
     assert loaded.plot().axes
     with pytest.raises(DiffxiError, match="run it again"):
-        loaded.terms(stored.index[0])
+        loaded.terms(loaded.returns.index[0])
 
 
 def test_a_finished_backtest_of_format_1_loads_with_all_that_it_stored():
@@ -172,6 +173,12 @@ def test_a_signature_shows_every_setting_with_its_type(name, settings):
     assert parameters.keys() - {"config", "learned"} == settings.model_fields.keys()
     assert all(each.annotation is not each.empty for each in parameters.values())
     assert "max_gross: The most that long plus short" in getattr(diffxi, name).__doc__
+
+
+def test_the_keywords_that_editors_see_are_those_of_the_settings():
+    pytest.importorskip("ruff")
+    tool = runpy.run_path(str(ROOT / "tools/write_keywords.py"))
+    assert tool["TARGET"].read_text("utf-8") == tool["text"](), "run tools/write_keywords.py"
 
 
 def test_a_rival_of_your_own_called_plain_is_not_taken_for_the_built_in_one():

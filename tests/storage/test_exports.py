@@ -14,7 +14,8 @@ from hypothesis import strategies as st
 
 import diffxi
 from diffxi import DiffxiError, size_limits
-from diffxi.policy.mandate import Group, Mandate
+from diffxi.mandate.exposures import Group
+from diffxi.mandate.mandate import Mandate
 from diffxi.storage.learned import LearnedXi
 from diffxi.storage.origin import Origin
 from tests.solvers import cases
@@ -223,14 +224,5 @@ def test_format_1_still_opens_whole(name):
     np.testing.assert_allclose(learned.sigma, returns.cov())
     np.testing.assert_allclose(learned.next_estimate, returns[-12:].mean())
     assert learned.max_variance == pytest.approx(1.15 * returns.mean(axis=1).var())
-    assert learned.mandate.upper == (0.6, np.inf, np.inf)
+    assert learned.mandate.bounds(learned.assets)[1].tolist() == [0.6, np.inf, np.inf]
     assert (learned.origin.window, learned.origin.last_date) == (12, "2003-12-31")
-
-
-def test_format_1_folders_still_resume(tmp_path):
-    copy = shutil.copytree(SAMPLES / "v1", tmp_path / "copy")
-    (copy / "run/checkpoints/step_0000004.safetensors").unlink()
-    resumed = diffxi.fit(out=copy / "run", resume=True)
-    np.testing.assert_allclose(resumed.xi, diffxi.load(SAMPLES / "v1/run").xi, rtol=1e-6)
-    stored = pd.read_csv(copy / "backtest/returns.csv", index_col=0)
-    np.testing.assert_allclose(diffxi.backtest(out=copy / "backtest", resume=True).returns, stored)

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import diffxi
-from diffxi.policy.mandate import Group
-from tests.support import ROOT
+from diffxi.mandate.exposures import Group
+from tests.support import ROOT, contents, sectors_of
 
 SAMPLES = ROOT / "tests/learned/samples/v2"
 DESK = SAMPLES / "desk"
@@ -38,9 +38,9 @@ def test_an_export_opens_whole(name):
     np.testing.assert_allclose(learned.features["standard_error"], forecasts["standard_error"])
     specific = table(DESK / "risk_model/specific_variance.csv").iloc[-1][names]
     np.testing.assert_allclose(learned.factors.specific_variance, specific)
-    assert dict(mandate.sectors) == table(DESK / "sectors.csv")["sector"].to_dict()
+    assert sectors_of(mandate) == table(DESK / "sectors.csv")["sector"].to_dict()
     costs = table(DESK / "costs.csv")["cost_bps"][names]
-    np.testing.assert_allclose(1e4 * mandate.cost_rates(names), costs)
+    np.testing.assert_allclose(1e4 * mandate.spread.rates.on(names), costs)
     assert mandate.groups == (Group("pair", mandate.assets[:2], max=0.05, active=True),)
     assert (mandate.max_turnover, mandate.max_sector_active) == (0.4, 0.03)
     assert learned.max_variance == pytest.approx(0.03**2 / 12)
@@ -57,11 +57,12 @@ def test_an_export_gives_the_trades_that_it_gave(name, fresh):
     np.testing.assert_allclose(result.trades[stored.index], stored["trade"], atol=1e-7)
 
 
-def test_unfinished_folders_resume_wherever_they_are(tmp_path):
+def test_resuming_a_finished_run_leaves_it_as_it_is(tmp_path, warned):
     copy = shutil.copytree(SAMPLES, tmp_path / "copy")
     resumed = diffxi.fit(out=copy / "run", resume=True)
     assert resumed.origin.data_hash == diffxi.load(SAMPLES / "run").origin.data_hash
     walk = diffxi.backtest(out=copy / "backtest", resume=True)
     np.testing.assert_allclose(walk.returns, table(SAMPLES / "backtest/returns.csv"), atol=1e-14)
     np.testing.assert_allclose(walk.xi, table(SAMPLES / "backtest/xi.csv"), rtol=1e-10)
-    assert all((copy / name / "report.html").exists() for name in ("run", "backtest"))
+    assert contents(copy) == contents(SAMPLES)
+    assert "left as it is" in warned()

@@ -27,12 +27,15 @@ def test_an_unfinished_backtest_is_walked_again_by_today_s_learner(samples, warn
     folder = samples / "backtest"
     stored = pd.read_csv(folder / "returns.csv", index_col=0)
     max(folder.glob("checkpoints/*")).unlink()
-    expected = diffxi.backtest(config=folder / "config.toml")
+    config = shutil.copy(folder / "config.toml", folder / "as_written.toml")
+    expected = diffxi.backtest(config=config)
     result = diffxi.backtest(out=folder, resume=True)
-    assert "An earlier release began this backtest" in warned()
+    assert "An earlier release began this run" in warned()
     assert result.returns.equals(expected.returns)
+    # The changelog names the keys that give that release's results.
+    earlier = diffxi.backtest(config=config, cost_aversion=0, risk_scale=1)
     untrained = ["markowitz", "equal_weight", "min_variance", "paper_rule", "chi_square"]
-    np.testing.assert_allclose(result.returns[untrained], stored[untrained])
+    np.testing.assert_allclose(earlier.returns[untrained], stored[untrained])
     assert diffxi.backtest(out=folder, resume=True).returns.equals(result.returns)
     assert "earlier release" not in warned()
 

@@ -90,7 +90,7 @@ def test_a_default_run_is_compared_with_theorem_3_and_goes_to_other_tools(cli, r
     scores = pd.read_csv("run/checkpoints.csv")
     assert scores[["gap_closed", "theorem3_loss", "theorem3_distance"]].notna().all(axis=None)
     learned = diffxi.load("run")
-    assert learned.mandate.costs.aversion > 0
+    assert learned.mandate.cost_aversion > 0
     assert diffxi.hand_over(learned, list("DCBA")).xi.equals(learned.xi[::-1])
     with pytest.raises(diffxi.DiffxiError, match="costs in the optimiser"):
         diffxi.hand_over(learned, list("ABCD"), holdings={"A": 1})

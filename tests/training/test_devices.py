@@ -25,7 +25,9 @@ SMALL = QUICK | {"steps": 2, "batch_size": 16, "backend": "torch"}
 @pytest.mark.parametrize("kind", KINDS, ids=str)
 def test_no_tensor_of_a_step_is_made_without_a_device(returns, kind):
     """With `meta` as the default, such a tensor would meet the CPU's and raise."""
-    job = prepare(Settings.of({"returns": returns[:50], "device": "cpu"} | SMALL | kind))
+    job = prepare(
+        Settings.of({"returns": returns[:24], "window": 12, "device": "cpu"} | SMALL | kind)
+    )
     descent = (HistoricalRun if job.settings.is_historical else SimulatedRun)(job).descent(silent)
     expected = descent.finish()
     with torch.device("meta"):

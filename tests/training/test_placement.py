@@ -12,7 +12,7 @@ from diffxi import DiffxiError
 from diffxi.api import job, placement
 from diffxi.paper import experiment
 from diffxi.solvers.compiled import KernelSolver
-from diffxi.solvers.solver import RobustSolver
+from diffxi.solvers.prepared_layer import PreparedLayer
 from diffxi.training import distributed
 from tests.support import BRIEF, QUICK, torchrun
 
@@ -70,7 +70,9 @@ def test_auto_takes_the_device_whose_steps_are_faster(
         return make(job.Engine(dtype=engine.dtype), values)
 
     monkeypatch.setattr(job.Engine, "tensor", tensor_on_cpu)
-    monkeypatch.setattr(experiment, "RobustSolver", lambda *a, **k: RobustSolver(*a, **k | on_cpu))
+    monkeypatch.setattr(
+        experiment, "PreparedLayer", lambda *a, **k: PreparedLayer(*a, **k | on_cpu)
+    )
 
     def timed(prepare, seconds_a_fit=placement._seconds_a_fit):
         assert seconds_a_fit(prepare) > 0

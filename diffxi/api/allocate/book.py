@@ -10,27 +10,25 @@ from diffxi.data import read_holdings, read_prices
 from diffxi.data.matching import unknown_names
 from diffxi.data.warnings import warn
 from diffxi.errors import DataError, InputError, quoted
+from diffxi.mandate.mandate import Mandate
 from diffxi.policy.allocation import Book
-from diffxi.policy.costs import CostModel
-from diffxi.policy.mandate import Mandate
+from diffxi.policy.problems import Problems
 
 logger = logging.getLogger(__name__)
 
 
-def read_book(
-    settings: AllocationSettings, mandate: Mandate, assets: list[str], earlier: list[str]
-) -> Book | None:
-    """The holdings. `assets` can be held next period, and `earlier` were known to training."""
-    holdings = settings.holdings
+def read_book(settings: AllocationSettings, problem: Problems, earlier: list[str]) -> Book | None:
+    """The holdings, of the problem's assets or of the `earlier` ones that training knew."""
+    holdings, mandate, assets = settings.holdings, problem.mandate, problem.assets
     if holdings is None and settings.prices is not None:
         holdings = {}  # a first purchase
     if holdings is None:
-        if mandate.max_turnover is not None or mandate.costs.fund_size:
+        if problem.region.trade_limits or mandate.market_impact.in_force:
             warn(
                 "No --holdings were given, so the weights take no account of costs or of any "
-                "turnover limit."
+                "limit on trades."
             )
-        elif mandate.costs.aversion:
+        elif mandate.cost_aversion:
             logger.info("No --holdings were given, so no trade's cost is weighed.")
         return None
     is_empty = hasattr(holdings, "keys") and not len(holdings)
@@ -62,12 +60,14 @@ def read_book(
             f"{quoted(gone.index)} cannot be held next period, so the position is closed: "
             f"{gone.abs().sum():.2%} of wealth."
         )
-    if value and (size := mandate.costs.fund_size) and not 2 / 3 < value / size < 3 / 2:
+    if value and (size := mandate.market_impact.fund_size) and not 2 / 3 < value / size < 3 / 2:
         warn(
             f"The portfolio is worth {value:,.0f}, and market impact is that of a fund of "
             f"{size:,.0f}. Give today's --fund-size."
         )
-    book = Book(weights, _covering(mandate, list(gone.index)), value)
+    if lacking := mandate.covering(list(gone.index))[1]:  # a list may drop a name that has left
+        warn(f"{quoted(lacking)} have no cost, so the highest of the others is used.")
+    book = Book(weights, value)
     if not (asked := settings.given("prices", "lot_size")):
         return book
     if parsed.prices is None:
@@ -89,11 +89,3 @@ def _with_money_placed(weights: pd.Series, row: str, mandate: Mandate) -> pd.Ser
     if not (mandate.holds_cash and invested.any()):
         return invested
     return weights.rename({row: mandate.cash}).groupby(level=0, sort=False).sum()
-
-
-def _covering(mandate: Mandate, names: list[str]) -> CostModel:
-    """The costs, with those of closing these names. A list may have dropped one that has left."""
-    costs, lacking = mandate.costs.at_its_dearest([name for name in names if name != mandate.cash])
-    if lacking:
-        warn(f"{quoted(lacking)} have no cost, so the highest of the others is used.")
-    return costs

@@ -57,7 +57,7 @@ def check_settings(learned: LearnedXi, settings: AllocationSettings, refresh_sig
         warn("--features has no effect, since this Ξ is no function of features.")
     if settings.estimates is None and settings.estimates_kind:
         warn("--estimates-kind has no effect without --estimates.")
-    if not settings.has_forecasts and settings.horizon not in (None, learned.mandate.costs.horizon):
+    if not settings.has_forecasts and settings.horizon not in (None, learned.mandate.horizon):
         warn("Without --estimates, --horizon divides only the charge for trading, and not μ̂.")
     if settings.returns is None and settings.history:
         warn("--history has no effect without returns.")
@@ -74,7 +74,7 @@ def check_config(learned: LearnedXi, values: dict[str, Any], given: dict[str, An
 
 
 def note_changed_files(learned: LearnedXi, settings: AllocationSettings) -> None:
-    """Of those that the run's config names, and that were not given again."""
+    """Warn of files that the run's config names, that have changed and were not given again."""
     if learned.folder is None or not (path := learned.folder / config.CONFIG_NAME).is_file():
         return
     digests, exported, changed = learned.origin.file_digests, path.with_name("xi.json"), []
@@ -140,7 +140,7 @@ def check_data(learned: LearnedXi, inputs: Inputs, ahead: float) -> None:
 
 
 def periods_ahead(learned: LearnedXi, panel: Panel) -> np.ndarray:
-    """Of training's last, for each row: in months or longer periods, or days. NaN if undated."""
+    """How far each row is past training's last, in calendar periods or days. NaN if undated."""
     if not (panel.dated and learned.origin.last_date):
         return np.full(len(panel), np.nan)
     unit = {"year": "Y", "quarter": "Q", "month": "M"}.get(str(learned.origin.period), "D")
@@ -165,7 +165,7 @@ def check_problem(learned: LearnedXi, problem: Problems, has_own_risk: bool) -> 
 
 
 def check_observed(learned: LearnedXi, observed: Observations, when: str) -> None:
-    """Of what the model reads: features that are missing or look changed, and earlier dates."""
+    """Check what the model reads: its features, its signals and the earlier dates."""
     encoding, uncertain = learned.encoding, observed.uncertain[-1]
     if learned.model is None:
         return

@@ -4,10 +4,10 @@ import logging
 import os
 from typing import Any
 
-from diffxi.api.fields import flag
 from diffxi.api.sections import Reading
 from diffxi.api.settings import AllocationSettings
 from diffxi.errors import InputError
+from diffxi.setting import flag
 from diffxi.storage.origin import Origin
 
 logger = logging.getLogger(__name__)

@@ -32,6 +32,11 @@ def with_todays_scale(
         logger.info("Undated returns cannot show which are new, so the risk scale is training's.")
     if not len(later := np.flatnonzero(ahead > 0)):
         return policy
+    # A list of costs may have dropped a name that has left since.
+    stated, policy = (
+        policy.mandate,
+        replace(policy, mandate=policy.mandate.covering(panel.assets)[0]),
+    )
     scheduled = np.flatnonzero(policy.rebalances(panel, later[0]))
     scheduled, missed = scheduled[scheduled >= later[0]], 0
     has_benchmark = panel.benchmark is not None or policy.mandate.benchmark in (None, "equal")
@@ -48,4 +53,4 @@ def with_todays_scale(
             f"The risk scale has not seen {missed} of the {len(scheduled)} rebalances since "
             "training, whose estimates or benchmark were not given. Give the whole files."
         )
-    return policy
+    return replace(policy, mandate=stated)

@@ -17,14 +17,13 @@ from diffxi.api.allocate.reading import as_in_training
 from diffxi.api.allocate.risk_scale import with_todays_scale
 from diffxi.api.allocate.stored import Stored, for_a_fixed_xi
 from diffxi.api.inputs import read_inputs
-from diffxi.api.keywords import AllocateKeywords, ByAsset, Data, showing
-from diffxi.api.mandate import todays_mandate
+from diffxi.api.keywords import AllocateKeywords, Data, Table
 from diffxi.api.settings import AllocationSettings
+from diffxi.api.signatures import showing
 from diffxi.data.warnings import kept_warnings, warn
 from diffxi.errors import quoted
 from diffxi.paper.experiment import check_cap
 from diffxi.policy.allocation import Allocation
-from diffxi.policy.mandate import Mandate
 from diffxi.policy.policy import Policy
 from diffxi.policy.problems import Problems
 from diffxi.size_limits import memory_explained
@@ -37,9 +36,9 @@ from diffxi.storage.learned import LearnedXi
 def allocate(
     learned: LearnedXi | str | os.PathLike[str],
     returns: Data | None = None,
-    estimates: ByAsset | None = None,
+    estimates: Table | None = None,
     *,
-    holdings: ByAsset | None = None,
+    holdings: Table | None = None,
     config: str | os.PathLike[str] | None = None,
     refresh_sigma: bool = False,
     max_variance: float | None = None,
@@ -90,13 +89,16 @@ def _allocated(learned: LearnedXi, settings: AllocationSettings, as_backtest: bo
     checks.check_settings(learned, settings, settings.refresh_sigma or as_backtest)
     settings = as_in_training(settings, learned.origin)
     problem, xi, source = _next_problem(learned, settings, as_backtest)
-    book = read_book(settings, problem.mandate, problem.assets, list(learned.mandate.assets))
+    book = read_book(settings, problem, list(learned.mandate.assets))
     result = Allocation.of(problem, xi, source, book, learned.assets)
     if result.cap_relaxed:
         year = learned.origin.periods_per_year
         check_cap(float(problem.caps[0]), result.volatility**2, np.inf, year)
         warn("No portfolio meets the cap once it is scaled, so this one has the least risk.")
-    _note_what_gave_way(result, problem.mandate)
+    if (budget := problem.mandate.budget) and (rest := budget - result.weights.sum()) > 1e-6:
+        warn(
+            f"The assets cannot fill the budget under their bounds, so {rest:.1%} is left in cash."
+        )
     _note_passive_purchases(result, np.array(problem.assets)[~problem.listed[0]])
     value = result.value or settings.portfolio_value
     return replace(result, value=value, periods_per_year=learned.origin.periods_per_year)
@@ -106,22 +108,21 @@ def _next_problem(
     learned: LearnedXi, settings: AllocationSettings, as_backtest: bool
 ) -> tuple[Problems, Tensor, str]:
     """The problem of one row, its ξ, and where its estimates came from."""
-    origin, inputs = learned.origin, read_inputs(settings, learned)
+    origin, mandate = learned.origin, learned.mandate
+    if not as_backtest:  # in which a default cap would follow the data
+        stated = learned.max_variance and learned.max_variance * learned.risk_scale
+        mandate = mandate.replace(max_variance=stated)
+    inputs = read_inputs(settings, replace(learned, mandate=mandate))
     panel = inputs.panel.past(len(inputs.panel), settings.history)
     ahead = checks.periods_ahead(learned, panel)
     checks.check_data(learned, replace(inputs, panel=panel), ahead[-1])
     # The model's features count time in training's years.
     year = origin.periods_per_year or panel.periods_per_year
     panel = replace(panel, periods_per_year=year)
-    policy, mandate, has_returns = learned.policy, learned.mandate, settings.returns is not None
+    policy, has_returns = learned.policy, settings.returns is not None
     if has_returns and learned.model is None:
         policy, panel = for_a_fixed_xi(learned, panel)
-    if not as_backtest:
-        stated = learned.max_variance and learned.max_variance * learned.risk_scale
-        mandate = replace(mandate, max_variance=stated)
-    policy = replace(
-        policy, mandate=todays_mandate(mandate, settings, replace(inputs, panel=panel))
-    )
+    policy = replace(policy, mandate=inputs.mandate)
     follows_risk = settings.refresh_sigma or as_backtest
     whole = replace(inputs.panel, periods_per_year=year)
     policy = with_todays_scale(policy, learned, settings, whole if follows_risk else None)
@@ -160,26 +161,4 @@ def _note_passive_purchases(result: Allocation, unlisted: np.ndarray) -> None:
             f"{quoted(bought.index)} have no recent return or no estimate, and {bought.sum():.2%} "
             "of wealth is put in them only to match the benchmark. If they have left, take them "
             "out of it."
-        )
-
-
-def _note_what_gave_way(result: Allocation, mandate: Mandate) -> None:
-    limit = mandate.max_turnover
-    if limit is not None and result.turnover is not None and result.turnover > limit + 1e-7:
-        reason = "since nothing less meets the other limits"
-        if result.holdings is not None and not result.holdings.any():
-            reason = "which a first purchase is exempt from"
-        warn(
-            f"The turnover is {result.turnover:.2%}, above the limit of {100 * limit:g}%, {reason}."
-        )
-    if (reach := mandate.max_active_weight) is not None and result.benchmark is not None:
-        beyond = (result.weights - result.benchmark).abs() > reach + 1e-7
-        if beyond.any():
-            warn(
-                f"The bounds of {quoted(beyond.index[beyond])} keep them further than {reach:g} "
-                "from the benchmark."
-            )
-    if (rest := (mandate.budget or 0) - result.weights.sum()) > 1e-6 and mandate.budget:
-        warn(
-            f"The assets cannot fill the budget under their bounds, so {rest:.1%} is left in cash."
         )

@@ -9,7 +9,6 @@ import torch
 
 from diffxi import labels
 from diffxi.api.desk import with_fixed_benchmark
-from diffxi.api.fields import flag
 from diffxi.api.settings import AllocationSettings
 from diffxi.data.panel import Panel, survived
 from diffxi.data.risk import RiskModel
@@ -18,6 +17,7 @@ from diffxi.errors import DataError, InputError, quoted
 from diffxi.models.features import BUILT_IN, FORECAST_VARIANCE
 from diffxi.policy import ledger
 from diffxi.policy.policy import Policy
+from diffxi.setting import flag
 from diffxi.storage.learned import LearnedXi
 
 _FEWEST_FORECASTS = 24  # that can tell their own variance
@@ -36,21 +36,17 @@ class Stored:
         is_equal = policy.mandate.benchmark == "equal"
         if is_equal and not self.has_returns and self.learned.mandate.benchmark == "equal":
             # Only returns could tell which of the members without an estimate still trade.
-            policy = replace(policy, mandate=replace(policy.mandate, benchmark="fixed"))
+            policy = replace(policy, mandate=policy.mandate.replace(benchmark="fixed"))
         if panel.benchmark is None and policy.mandate.benchmark in ("fixed", "dated"):
             panel = self._with_benchmark(panel)
         if panel.risk_model is None and not refresh_sigma:
             panel = self._with_sigma(policy, panel)
-        # The mandate has the next period's terms, among them any stored ones.
-        return policy, replace(self._with_features(panel), terms={})
+        return replace(policy, mandate=policy.mandate.latest()), self._with_features(panel)
 
     def note_dated_terms(self, settings: AllocationSettings) -> None:
-        """Of those that changed by date in training, and were not given again."""
+        """Warn of each term that changed by date in training, and was not given again."""
         for name in self.learned.origin.dated_settings:
-            is_fresh = bool(settings.given(name))
-            if name == "exposures":  # which may hold a config's limits, and no file
-                is_fresh = is_fresh and settings.exposures_file is not None
-            if not is_fresh:
+            if not settings.given(name):
                 self._note(name, "as it was")
 
     def _with_estimates(self, policy: Policy, panel: Panel) -> tuple[Policy, Panel]:
@@ -78,9 +74,9 @@ class Stored:
         return replace(policy, estimators=estimators), replace(panel, forecasts=forecasts)
 
     def _with_benchmark(self, panel: Panel) -> Panel:
-        """Its fixed weights, or else training's last, drifted and less the members that left."""
+        """The panel with the stored benchmark, drifted and less the members that have left."""
         learned = self.learned
-        if self.has_returns and (fixed := dict(learned.mandate.benchmark_weights)):
+        if self.has_returns and (fixed := learned.mandate.benchmark_weights):
             return with_fixed_benchmark(panel, pd.Series(fixed), learned.left_out)
         assert learned.benchmark is not None
         members = learned.benchmark[learned.benchmark != 0]
@@ -146,7 +142,7 @@ class Stored:
 
 
 def for_a_fixed_xi(learned: LearnedXi, panel: Panel) -> tuple[Policy, Panel]:
-    """It was trained under a dense Σ, on assets that never come or go."""
+    """The policy and the panel for a Ξ without a model: a dense Σ, and its own assets alone."""
     policy = learned.policy
     named = [asset for asset in panel.assets if asset not in learned.left_out]
     labels.positions(named, learned.assets, "the returns")

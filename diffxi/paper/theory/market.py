@@ -10,7 +10,7 @@ from torch import Tensor
 from diffxi.errors import InputError
 from diffxi.problem import checks, tensors
 from diffxi.problem.terms import Constraints, gathered
-from diffxi.solvers.solver import RobustSolver
+from diffxi.solvers.prepared_layer import PreparedLayer
 
 CPU = torch.device("cpu")
 
@@ -47,7 +47,7 @@ class KnownMarket:
         self.mu = tensors.moved(given["mu"], CPU, torch.float64)
         self.estimates = tensors.moved(given["estimates"], CPU, torch.float64)
         self.estimates = self.estimates.reshape(-1, len(self.mu))
-        self.solver = RobustSolver(
+        self.solver = PreparedLayer(
             given["sigma"],
             backend=backend,
             min_weight=given["min_weight"],

@@ -16,7 +16,7 @@ from diffxi.errors import InputError
 from diffxi.paper.theory.market import CPU, KnownMarket
 from diffxi.problem import checks, tensors
 from diffxi.problem.terms import gathered
-from diffxi.solvers.solver import RobustSolver
+from diffxi.solvers.prepared_layer import PreparedLayer
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ def multipliers(
             "max_weight": max_weight,
         }
     )
-    solver = RobustSolver(
+    solver = PreparedLayer(
         given["sigma"].detach(),
         min_weight=given["min_weight"],
         max_weight=given["max_weight"],
@@ -166,9 +166,10 @@ def _exact(values: Tensor) -> Tensor:
     return tensors.moved(values.detach(), CPU, torch.float64)
 
 
-def _solved(solver: RobustSolver, mu_hat: Tensor, xi: Tensor, cap: Tensor) -> Multipliers:
+def _solved(solver: PreparedLayer, mu_hat: Tensor, xi: Tensor, cap: Tensor) -> Multipliers:
     if mu_hat.numel() == 0:
         raise InputError("mu_hat is empty. Give at least one estimate.")
+    risk = solver.risk
     solution = solver.solution(mu_hat, xi, cap)
     if not bool(solution.solved.all()):
         solver.weights(mu_hat, xi, cap)  # which raises the first bad row's error
@@ -185,8 +186,8 @@ def _solved(solver: RobustSolver, mu_hat: Tensor, xi: Tensor, cap: Tensor) -> Mu
             "Make xi positive, or zero throughout."
         )
     # What is left of (6a) for λ², λ³ and λ⁴ to balance.
-    gain = mu_hat - z - b[..., None] * (x[..., None, :] @ solver.sigma)[..., 0, :]
-    can_rise, can_fall = x < solver.risk.upper, x > solver.risk.lower
+    gain = mu_hat - z - b[..., None] * (x[..., None, :] @ _exact(solver.sigma))[..., 0, :]
+    can_rise, can_fall = x < risk.upper, x > risk.lower
     # λ² lies between the best asset that can rise and the worst that can fall.
     best = gain.masked_fill(~can_rise, -torch.inf).amax(-1)
     budget = torch.where(can_rise.any(-1), best, gain.amin(-1))

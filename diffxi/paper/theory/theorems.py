@@ -166,11 +166,11 @@ def _interior_portfolio(market: KnownMarket) -> Tensor:
     # The portfolio of least norm is the mandate's nearest to equal weight.
     no_cap = float(sigma.max() * (1 + 2 * lower.abs().sum()) ** 2) * 2
     even = solver.weights(torch.zeros_like(market.mu), 1.0, no_cap)
-    least = market.volatility(solver.min_variance)
+    least = market.volatility(solver.risk.min_variance[0])
     room, excess = math.sqrt(market.cap) - least, market.volatility(even) - least
     # Volatility is convex along the segment, so this share keeps half of the room.
     share = min(max(room / (2 * excess), 0), 1) if excess > 0 else 1.0
-    return torch.lerp(solver.min_variance, even, share)
+    return torch.lerp(solver.risk.min_variance[0], even, share)
 
 
 def _target(market: KnownMarket, interior: Tensor, allowed: float) -> Tensor:

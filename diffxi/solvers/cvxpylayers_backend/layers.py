@@ -72,5 +72,5 @@ def layer_of(problem: cp.Problem, parameters: list, results: list, solver: str) 
     from diffxi.solvers.cvxpylayers_backend.refinement import RefinedSolver
 
     if solver == "diffcp":
-        return CvxpyLayer(problem, parameters, results, solver_args=SCS_SETTINGS)
+        return CvxpyLayer(problem, parameters, results, solver=cp.DIFFCP, solver_args=SCS_SETTINGS)
     return CvxpyLayer(problem, parameters, results, solver=RefinedSolver(INTERIOR_POINTS[solver]))

@@ -196,9 +196,9 @@ def _as_solved(problem: Problem, answer: Answer) -> Problem:
     at_least_risk = (answer.status == Status.PINNED) | (answer.status == Status.CAP_RELAXED)
     gave_way, keeps_objective = answer.status > Status.BINDING, ~at_least_risk[:, None]
     if "full_xi" in problem.given:
-        problem = problem.having(full_xi=problem.full_xi * keeps_objective[:, None])
-    problem = problem.having(**problem.costs_times(keeps_objective))
-    return problem.having(
+        problem = problem.with_terms(full_xi=problem.full_xi * keeps_objective[:, None])
+    problem = problem.with_terms(**problem.costs_times(keeps_objective))
+    return problem.with_terms(
         max_variance=problem.max_variance.expand(problem.rows).masked_fill(at_least_risk, math.inf),
         risk_aversion=answer.multipliers[:, RISK].where(at_least_risk, problem.risk_aversion),
         max_turnover=problem.max_turnover.expand(problem.rows).masked_fill(gave_way, math.inf),

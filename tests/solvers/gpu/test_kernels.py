@@ -13,7 +13,7 @@ from diffxi.checking.__main__ import fault_on
 from diffxi.problem import Route
 from diffxi.solvers.compiler import builds
 from diffxi.solvers.cuda_backend import solver
-from diffxi.solvers.solver import RobustSolver
+from diffxi.solvers.prepared_layer import PreparedLayer
 from tests.solvers import cases, mandates
 from tests.solvers.gpu.stand_in import DEVICE
 from tests.solvers.test_mandates import parts_of
@@ -86,7 +86,7 @@ def test_a_bad_row_is_found_on_the_device_and_an_infeasible_one_is_named(gpu):
 
 def test_a_cap_at_the_least_variance_is_pinned_as_on_the_cpu(gpu):
     terms = checked.paper(11, 4)
-    terms["max_variance"] = float(RobustSolver(terms["sigma"]).least_variance)
+    terms["max_variance"] = float(PreparedLayer(terms["sigma"]).risk.least_variance)
     found = solve(**terms | {"mu_hat": terms["mu_hat"].to(DEVICE)}, backend="cuda")
     assert found.status.tolist() == [Status.PINNED] * 4
     assert (found.weights.cpu() - solve(**terms).weights).abs().max() < 1e-10

@@ -5,18 +5,19 @@ import numpy as np
 import pytest
 
 from diffxi import DiffxiError, robust_weights
-from diffxi.policy.mandate import Group, Mandate
+from diffxi.mandate.exposures import Group
+from diffxi.mandate.mandate import Mandate
 
 
 def weights(mandate, held):
     mu_hat = np.arange(len(held), 0, -1.0)
-    return robust_weights(mu_hat, 0, np.eye(len(held)), 1, **mandate.options(held)).tolist()
+    return robust_weights(mu_hat, 0, np.eye(len(held)), 1, **mandate.paper_keywords(held)).tolist()
 
 
 def test_bounds_by_name_with_a_default_for_the_rest():
     mandate = Mandate.of("ABC", {"B": 0.1}, {"*": 0.5, "C": 0.7})
-    assert (mandate.lower, mandate.upper) == ((0, 0.1, 0), (0.5, 0.5, 0.7))
-    assert Mandate.of("AB").upper == (math.inf, math.inf)
+    assert np.array(mandate.bounds("ABCZ")).tolist() == [[0, 0.1, 0, 0], [0.5, 0.5, 0.7, 0.5]]
+    assert Mandate.of("AB").bounds("AB")[1].tolist() == [math.inf, math.inf]
 
 
 @pytest.mark.parametrize(

@@ -6,36 +6,36 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
+from diffxi import layer
 from diffxi.data.risk import Factors
-from diffxi.policy.costs import on_rows
+from diffxi.mandate.term import MAX_TRADE
+from diffxi.policy import trade_bounds
 from diffxi.policy.problems import Problems
 from diffxi.problem import Exposures, FactorCovariance
 
 
-def keywords(
-    problem: Problems, xi: np.ndarray, holdings: np.ndarray, opening: bool, assets: pd.Index
+def labelled_keywords(
+    problem: Problems, xi: Tensor, holdings: Tensor, opening: bool, assets: pd.Index
 ) -> dict[str, Any]:
-    """Of a problem of one row, whose assets are labelled `assets`."""
+    """The keywords of a problem of one row, whose assets are labelled `assets`."""
 
     def labelled(values: Any) -> Any:
+        if isinstance(values, Exposures):
+            names = pd.Index(list(values.names or ()))
+            lower, upper = (pd.Series(end.numpy(), names) for end in (values.lower, values.upper))
+            return Exposures(pd.DataFrame(values.matrix.numpy(), names, assets), lower, upper)
         if not isinstance(values, Tensor):
             return values
         is_by_asset = values.shape[-1:] == (len(assets),)
         return pd.Series(values.reshape(-1).numpy(), assets) if is_by_asset else values.item()
 
-    terms = problem.region.keywords() | problem.mandate.standing_terms(on_rows(problem.costs, 0))
-    terms |= problem.varying_terms(problem.engine.tensor(holdings), opening)
-    if limits := terms["exposures"]:
-        names = pd.Index(limits.names)
-        lower, upper = (pd.Series(each.numpy(), names) for each in (limits.lower, limits.upper))
-        terms["exposures"] = Exposures(
-            pd.DataFrame(limits.matrix.numpy(), names, assets), lower, upper
-        )
-    found = {"mu_hat": None, "xi": pd.Series(xi, assets), "sigma": _sigma(problem, assets)}
-    found |= {name: labelled(values) for name, values in terms.items()}
+    keywords = problem.keywords(xi, holdings, opening=opening)
+    if MAX_TRADE in keywords:
+        _, keywords = trade_bounds.solved(layer.solve, keywords)
+    keywords["sigma"] = _sigma(problem, assets)
     # No budget is a free one, so that None must stay.
-    found = {name: each for name, each in found.items() if each is not None or name == "budget"}
-    return found | {"on_infeasible": "nearest"}
+    given = [name for name, each in keywords.items() if each is not None or name == "budget"]
+    return {name: labelled(keywords[name]) for name in ("mu_hat", "xi", "sigma", *given)}
 
 
 def _sigma(problem: Problems, assets: pd.Index) -> pd.DataFrame | FactorCovariance:

@@ -1,0 +1,143 @@
+"""Putting a term's file on the rows of the returns. Each is by asset, and may be by date."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from diffxi.data import matching
+from diffxi.data.matching import Timeline, matching_rows, shown
+from diffxi.data.panel import Panel
+from diffxi.data.warnings import warn
+from diffxi.errors import InputError, quoted
+from diffxi.mandate.by_asset import ByAsset, History
+
+# By asset, or dates × assets, as a reader gives it.
+Given: TypeAlias = pd.Series | pd.DataFrame
+
+_PERISHABLE = ("volumes", "exposures", "values of ξ")  # which cannot be taken to stay as they are
+
+
+@dataclass
+class MandateFiles:
+    """What the terms read their files against, and a record of what they read.
+
+    Attributes:
+        given: The settings that were given, by name. In training that is all of them.
+        trained_on: The assets of the mandate that is being updated. In training there are none.
+        doubts: Warnings of files that look wrong.
+        tables: What each setting's file came to, with one row or one for each period.
+    """
+
+    panel: Panel
+    timeline: Timeline
+    given: Mapping[str, Any]
+    reading: Mapping[str, Any]  # the options that every reader takes
+    trained_on: Sequence[str] = ()
+    doubts: list[str] = field(default_factory=list)
+    tables: list[tuple[str, pd.DataFrame]] = field(default_factory=list)
+
+    @property
+    def is_update(self) -> bool:
+        return bool(self.trained_on)
+
+    @property
+    def known(self) -> list[str]:
+        """The assets of training, and then any new ones."""
+        return list(dict.fromkeys([*self.trained_on, *self.panel.assets]))
+
+    @property
+    def formats(self) -> dict[str, Any]:
+        return {**self.reading, "known": self.known}
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The keywords of a reader that may keep to a table's last date."""
+        return self.formats | {"by_date": self.timeline.dated}
+
+    def year(self, asker: str) -> float:
+        """The periods in a year, which the `asker` cannot do without."""
+        if not self.panel.periods_per_year:
+            raise InputError(f"{asker} needs returns that have a year. Give --periods-per-year.")
+        return self.panel.periods_per_year
+
+    def in_force(self, given: Given, what: str) -> pd.DataFrame:
+        """A row for each period and the next, where each date's row holds until another's.
+
+        A table of one date, or of none, holds on them all and keeps its one row.
+        """
+        if isinstance(given, pd.DataFrame) and not self.is_update:
+            self._note_span(Timeline(given.index), what)
+        if isinstance(given, pd.Series) or len(given) == 1:
+            return pd.DataFrame([given if given.ndim == 1 else given.iloc[0]], [0])
+        own = Timeline(given.index)
+        rows = matching_rows(own, self.timeline.resumed_by(own, what), what, lasting=True)
+        if self.is_update and rows[-1] < len(given) - 1 and self.timeline.dated:
+            warn(
+                f"The {what} dated after {shown(given.index[max(rows[-1], 0)])} are for later "
+                f"periods than {self.timeline.next_period}, and are not used."
+            )
+        return given.reset_index(drop=True).reindex(rows).reset_index(drop=True)
+
+    def _note_span(self, own: Timeline, what: str) -> None:
+        if not self.timeline.dated or what not in (*_PERISHABLE, "bounds"):
+            return
+        last, dates = self.timeline.dates_of(own)[-1], self.timeline.dates
+        if len(own.labels) == 1 and last > dates[len(dates) // 2]:
+            warn(f"The {what} of {shown(last)} are used on every date, though not known before it.")
+        elif what in _PERISHABLE and last < dates[-1] - pd.DateOffset(years=1):
+            warn(f"The {what} end on {shown(last)}, and that row is used from then on.")
+
+    def on_every_row(self, given: Given, what: str) -> pd.DataFrame:
+        """The rows of `in_force`, with each blank filled by the asset's last value or its first."""
+        if isinstance(given, pd.DataFrame):
+            given = given.dropna(axis=1, how="all").ffill()
+        table = self.in_force(given, f"{what}s")
+        if len(table) == 1:
+            return table
+        traded = pd.DataFrame(~np.isnan(self.panel.returns), columns=self.panel.assets)
+        early = (table.isna().shift(-1, fill_value=False) & traded).reindex_like(traded).eq(True)
+        if early.any(axis=None) and not self.timeline.stands_for:
+            warn(
+                f"The {what}s of {quoted(early.columns[early.any()])} begin after their returns, "
+                f"so their first {what} is used on the dates before."
+            )
+        return table.fillna(given.bfill().iloc[0])
+
+    def kept(self, setting: str, table: pd.DataFrame) -> ByAsset:
+        """A result of `in_force` as a value, with a record that it came from that setting."""
+        self.tables.append((setting, table))
+        return self.by_asset(table)
+
+    def by_asset(self, table: pd.DataFrame) -> ByAsset:
+        latest, own = table.iloc[-1].dropna().astype(float), table.filter(self.panel.assets)
+        is_dated = len(table) > 1 and own.shape[1]
+        history = History(list(own.columns), own.to_numpy(float)) if is_dated else None
+        return ByAsset(named=dict(zip(latest.index, latest.tolist(), strict=True)), history=history)
+
+    def known_values(self, table: pd.DataFrame, what: str) -> np.ndarray:
+        """Whether each asset has a value on each row. A misspelt name is refused."""
+        return matching.by_name(table, self.panel.assets, what, quiet=True).notna().to_numpy()
+
+    def unknown_names(self, long: pd.DataFrame, what: str) -> list[str]:
+        named = long.index.get_level_values(-1).unique()
+        return matching.unknown_names(named, self.panel.assets, what)
+
+    @staticmethod
+    def columns(long: pd.DataFrame) -> Iterator[tuple[str, Given]]:
+        """Each column of a long table, as dates × assets if it has dates."""
+        for name, column in long.items():
+            yield str(name), column.unstack() if long.index.nlevels > 1 else column
+
+    @staticmethod
+    def zeros(assets: list[str], columns: list[str]) -> pd.DataFrame:
+        return pd.DataFrame(0.0, assets, columns)
+
+    @staticmethod
+    def numbered(given: Given, names: Sequence[str]) -> tuple[Given, tuple[str, ...]]:
+        """A table of texts as places among the names, and the names with any new ones added."""
+        found = pd.Series(np.ravel(given.to_numpy(object))).dropna().unique()
+        places = {name: place for place, name in enumerate(dict.fromkeys([*names, *found]))}
+        return given.map(places.get).astype(float), tuple(places)
