@@ -70,6 +70,7 @@ class ProblemKeywords(TypedDict, total=False):
     fund_size: float | str
     impact: float
     impact_power: float
+    max_participation: float
     risk_aversion: float
     sigma: Data
     risk_model: File | Mapping[str, Data]

@@ -231,7 +231,9 @@ class Computing(Section):
         None, "The solver inside the cvxpylayers backend. Default: diffcp; clarabel with groups."
     )
     cross_check: Literal["auto", "always", "never"] = setting(
-        "auto", "Whether to check the fast backend against cvxpylayers. auto: up to 200 assets."
+        "auto",
+        "Whether to check the fast backend against cvxpylayers. auto: up to 200 assets, or 40 "
+        "with market impact.",
     )
 
 

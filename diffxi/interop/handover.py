@@ -65,16 +65,13 @@ class Terms:
         """What comes off the expected return: √(dᵀΞd), and the risk and costs that are charged."""
         import cvxpy as cp
 
+        from diffxi.solvers.cvxpylayers_backend import costs
+
         given = self._keywords
         penalty = cp.norm(cp.multiply(self.sqrt_xi, self._active(weights)))
         if "risk_aversion" in given:
             penalty += given["risk_aversion"] / 2 * cp.sum_squares(self._risks(weights))
-        traded = cp.abs(weights - self._held)
-        powered = traded ** given.get("impact_power", 1.5)
-        for name, amounts in {"borrow": cp.neg(weights), "cost": traded, "impact": powered}.items():
-            if name in given and given[name].any():
-                penalty += given[name].numpy() @ amounts
-        return penalty
+        return penalty + costs.paid(given, weights, weights - self._held)
 
     def limits(self, weights: Any) -> list[Any]:
         """Every limit but the budget and the cap. One on trades gives way as in `allocate`."""

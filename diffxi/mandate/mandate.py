@@ -20,6 +20,7 @@ from diffxi.mandate.bounds import (
 from diffxi.mandate.core import Core
 from diffxi.mandate.exposures import CvxpyLimits, Group
 from diffxi.mandate.lazy import np
+from diffxi.mandate.participation import ParticipationLimit
 from diffxi.mandate.term import Scope, Term
 from diffxi.setting import Section, flag, require_needs
 
@@ -45,6 +46,7 @@ class Mandate(Core):
     turnover_limit: totals.TurnoverLimit = Field(default_factory=totals.TurnoverLimit)
     spread: costs.Spread = Field(default_factory=costs.Spread)
     market_impact: costs.MarketImpact = Field(default_factory=costs.MarketImpact)
+    participation_limit: ParticipationLimit = Field(default_factory=ParticipationLimit)
     borrowing: costs.Borrowing = Field(default_factory=costs.Borrowing)
     variance_charge: costs.RiskAversion = Field(default_factory=costs.RiskAversion)
 

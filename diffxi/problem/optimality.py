@@ -9,7 +9,7 @@ from one more unit of an asset is
 
 A feasible x is optimal when each limit with a multiplier is met exactly, and for each asset
 
-    net ∈ (cost + τ)·∂|x − holdings| + γ·∂|x| + borrow·∂max(−x, 0) + the normal cone of its bounds.
+    net ∈ (cost + τ)·∂|x − holdings| + γ·∂|x| + ∂(fees on x) + the normal cone of its bounds.
 
 An asset is *free* where that set is a single number. Otherwise it sits on a *knot*: a bound, its
 holding, or zero. The functions here take d, which keeps its digits where x would lose them.
@@ -23,6 +23,7 @@ from torch import Tensor
 
 from diffxi.constants import BUDGET, CAP_ROUNDING, GROSS, RISK, TURNOVER, Status
 from diffxi.problem import tensors
+from diffxi.problem.costs import ON_POSITIONS
 from diffxi.problem.solution import Charges
 from diffxi.problem.statement import LINEAR, Answer, Problem
 from diffxi.problem.tensors import dot, ratio
@@ -181,7 +182,9 @@ def typical_force(problem: Problem) -> Tensor:
     for stand_in in (
         _least_positive(problem.xi).sqrt(),
         problem.risk_aversion[..., None] * least_variance,
-        (problem.impact + problem.borrow).mean(-1, keepdim=True),
+        (problem.impact - problem.costs.position_slope(-torch.ones_like(mu_hat))).mean(
+            -1, keepdim=True
+        ),
     ):
         size = torch.where(size > 0, size, stand_in)
     return torch.where(size > 0, size, 1.0)
@@ -207,8 +210,8 @@ def residual(problem: Problem, d: Tensor, multipliers: Tensor, at: Forces, unit:
     size = size + (magnitudes[..., BUDGET] + magnitudes[..., GROSS])[..., None]
     size = size + tensors.times(problem.exposure_matrix.abs().mT, magnitudes[..., 1:TURNOVER])
     left = at.net - at.net.clamp(at.least, at.most)
-    if "borrow" in problem.given:
-        size = size + problem.borrow * (d < -problem.benchmark)
+    if not problem.given.isdisjoint(ON_POSITIONS):
+        size = size - problem.costs.position_slope((d + problem.benchmark).sign())
     if "impact" in problem.given:
         # A trade is a difference of weights. Where the slope is steep, their rounding moves it.
         stiffness = impact_curvature(problem, at, left)

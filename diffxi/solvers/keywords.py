@@ -6,7 +6,7 @@ from typing import Any
 from diffxi.errors import InputError
 from diffxi.problem.costs import RATES
 from diffxi.problem.solution import Solution
-from diffxi.problem.terms import TermTensors, exposure_names, gathered
+from diffxi.problem.terms import TOTALS, TermTensors, exposure_names, gathered
 from diffxi.solvers.call import Options
 
 # The terms that a plain 0 leaves out, so that the problem keeps its simpler form.
@@ -20,8 +20,7 @@ KEYWORD_TERMS: dict[str, Any] = {
     "holdings": None,
     **dict.fromkeys(_PENALTIES, 0.0),
     "exposures": None,
-    "max_turnover": None,
-    "max_gross": None,
+    **dict.fromkeys(TOTALS),
 }
 _KNOWN = frozenset(("mu_hat", "xi", "sigma", "max_variance", *KEYWORD_TERMS))
 _OPTIONS = ("backend", "on_infeasible", "constraints", "full_xi", "cone_solver", "impact_power")

@@ -18,6 +18,7 @@ from diffxi.problem.costs import RATES
 from diffxi.problem.covariance import DenseOperator
 from diffxi.problem.statement import Answer, Problem
 from diffxi.problem.tensors import dot, joined, times
+from diffxi.problem.terms import TOTALS
 from diffxi.solvers.backends import Solver
 
 # Penalties, in sizes of the objective. Each solve starts from the one before.
@@ -107,8 +108,7 @@ def widened(problem: Problem, allowance: float) -> Problem:
         holdings=holdings,
         exposure_lower=problem.exposure_lower - room,
         exposure_upper=problem.exposure_upper + room,
-        max_turnover=problem.max_turnover + allowance,
-        max_gross=problem.max_gross + allowance,
+        **{name: getattr(problem, name) + allowance for name in TOTALS},
     )
 
 
@@ -166,7 +166,8 @@ def _objective_size(problem: Problem, weights: Tensor) -> Tensor:
     d = weights - problem.benchmark
     size = (optimality.typical_force(problem) + dot(problem.xi * d, d).sqrt())[:, 0]
     size = size + problem.risk_aversion * variance_of(problem, weights)
-    rates = optimality.impact_slope(problem, d).abs() + problem.borrow * (problem.min_weight < 0)
+    fees = problem.costs.position_slope(problem.min_weight.sign())
+    rates = optimality.impact_slope(problem, d).abs() + fees.abs()
     return size + rates.amax(-1)
 
 

@@ -16,6 +16,7 @@ logger = logging.getLogger(__name__)
 
 ROWS = 4
 MOST_ASSETS = 200  # past this the cone solver would take longer than the training
+MOST_WITH_IMPACT = 40  # whose cones give each asset five times the unknowns
 # The most that weights, and gradients relative to their size, may differ by.
 TOLERANCES = {torch.float64: (1e-5, 1e-3), torch.float32: (1e-3, 1e-1)}
 _RESTRAINTS = (0.05, 0.2, 0.5, 0.8)
@@ -23,15 +24,17 @@ _RESTRAINTS = (0.05, 0.2, 0.5, 0.8)
 Solver = Callable[[Tensor], Tensor]  # from ξ to weights
 
 
-def cross_check(choice: str, engine: Engine, fast: Solver, slow: Solver, xi: Tensor) -> str | None:
+def cross_check(
+    choice: str, engine: Engine, fast: Solver, slow: Solver, xi: Tensor, most: int = MOST_ASSETS
+) -> str | None:
     """Compare two solvers at each ξ (..., n), and return a line that says how near they were.
 
-    `choice` is "always", "never", or "auto" for up to `MOST_ASSETS` assets.
+    `choice` is "always", "never", or "auto" for up to the `most` assets.
     """
     if engine.solver is CVXPYLAYERS or choice == "never":
         return None
-    if choice == "auto" and xi.shape[-1] > MOST_ASSETS:
-        return f"Not checked against cvxpylayers above {MOST_ASSETS} assets: --cross-check always."
+    if choice == "auto" and xi.shape[-1] > most:
+        return f"Not checked against cvxpylayers above {most} assets: --cross-check always."
     ours, theirs = _both_passes(fast, xi), _both_passes(slow, xi)
     weights = float((ours[0] - theirs[0]).abs().max())
     # In log ξ a gradient is a change of weight, so one far below 1 is as good as zero.
@@ -73,7 +76,8 @@ def cross_check_date(choice: str, problems: Problems) -> str | None:
     fast, slow = (
         lambda xi, own=own: own.solve(xi, holdings).weights for own in (checked, reference)
     )
-    return cross_check(choice, engine, fast, slow, xi)
+    most = MOST_WITH_IMPACT if "impact" in problems.region.terms else MOST_ASSETS
+    return cross_check(choice, engine, fast, slow, xi, most)
 
 
 def _both_passes(solve: Solver, xi: Tensor) -> tuple[Tensor, Tensor]:

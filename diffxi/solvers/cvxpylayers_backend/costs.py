@@ -1,7 +1,7 @@
 """`problem/costs.py` in cones, and a parabola that stands in for impact where its cones fail."""
 
-from collections.abc import Callable, Collection
-from typing import NamedTuple, Self
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, NamedTuple, Self
 
 import cvxpy as cp
 from torch import Tensor
@@ -34,6 +34,15 @@ class Parabola(NamedTuple):
     def parameters(self, unit: Tensor) -> dict[str, Tensor]:
         steepness = (self.curvature / unit / 2).sqrt()
         return {"trades": self.trades, "slope": self.slope / unit, "steepness": steepness}
+
+
+def paid(keywords: Mapping[str, Any], x: cp.Expression, trades: cp.Expression) -> cp.Expression:
+    """The costs that these keywords of the layer state, with the rates as constants."""
+    traded = cp.abs(trades)
+    amounts = {"cost": traded, "impact": traded ** keywords.get("impact_power", 1.5)}
+    amounts["borrow"] = cp.neg(x)
+    charged = [name for name in amounts if name in keywords and keywords[name].any()]
+    return sum((keywords[name].numpy() @ amounts[name] for name in charged), cp.Constant(0))
 
 
 def stated(
