@@ -91,7 +91,7 @@ def test_the_fingerprint_covers_every_module_that_is_compiled(monkeypatch):
         for each in run_python("-c", code)[0].split()
         if Path(each) not in read
     }
-    assert unread == {"diffxi/_version.py", "diffxi/errors.py", "diffxi/solvers/__init__.py"}
+    assert unread == {"diffxi/_version.py", "diffxi/solvers/__init__.py"}
 
 
 def test_a_full_cache_needs_no_numba():
