@@ -73,7 +73,7 @@ def described(field: FieldInfo, with_default: bool, choices: Sequence[str] = ())
     text = str(field.description) + (f" One of {', '.join(choices)}." if choices else "")
     if not with_default:
         return re.sub(r" Default: .*", "", text)
-    is_unsaid = field.annotation is bool or field.default in (None, {})
+    is_unsaid = field.annotation is bool or field.default in (None, {}, [])
     return text if is_unsaid else f"{text} Default: {field.default}."
 
 

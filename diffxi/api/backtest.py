@@ -17,9 +17,11 @@ from diffxi.api.keywords import BacktestKeywords, Data
 from diffxi.api.settings import BacktestSettings
 from diffxi.api.signatures import showing
 from diffxi.api.unseen import first_test_row
-from diffxi.data.doubts import cash_like, closing_weights
-from diffxi.data.matching import by_name
+from diffxi.data.dating import ALWAYS, noun
+from diffxi.data.doubts import cash_like
+from diffxi.data.matching import by_name, shown
 from diffxi.data.panel import digest_of
+from diffxi.data.reader.request import offer
 from diffxi.data.warnings import kept_warnings, warn
 from diffxi.errors import DataError, InputError, quoted
 from diffxi.evaluation.backtest import Backtest
@@ -39,6 +41,8 @@ from diffxi.training.devices import cores_for
 from diffxi.training.trials import FEWEST_TRIALS
 
 logger = logging.getLogger(__name__)
+
+_AWAITED = ("risk-model", "exposures", "sectors", "cost-bps", "borrow-bps", "volumes", "xi")
 
 
 @showing(BacktestKeywords, BacktestSettings)
@@ -103,7 +107,7 @@ def run_backtest(settings: BacktestSettings, progress: Progress = silent) -> Bac
         )
         if unfinished:
             progress("Writing the report", 0, None)
-            write_backtest(result, unfinished.path)
+            write_backtest(result, unfinished.working)
         return result
 
 
@@ -122,16 +126,13 @@ def _planned(job: Job[BacktestSettings], fixed: LearnedXi | None) -> tuple[Job, 
             f"A history of {history} periods must hold {needed}{FEWEST_TRIALS} trials. "
             "Raise --history, lower --window, or give more dates."
         )
-    # Trading waits for the user's own risk model, exposures and ξ.
-    tables = [*job.policy.mandate.factor_limits.exposures.values(), *filter(None, [given_xi])]
-    awaited = [~np.isnan(x.on(panel.assets, panel.as_read())).all(1) for x in tables if x.history]
-    awaited += [panel.risk_model.version >= 0] if panel.risk_model else []
-    first = max([begins + history, *(int(known.argmax()) for known in awaited)])
+    first = begins + history
     if len(panel) - first < 2:
         raise DataError(
             f"A history of {history} periods leaves fewer than 2 of the {len(panel)} dates to "
             "trade on. Lower --history, or give more dates."
         )
+    first = _once_inputs_begin(job, first)
     held_fixed = (
         fixed_policy(fixed, job.policy, panel, settings.cost_aversion == "learn") if fixed else None
     )
@@ -143,11 +144,15 @@ def _planned(job: Job[BacktestSettings], fixed: LearnedXi | None) -> tuple[Job, 
     ]
     if taken := [name for name in settings.rival if names.count(name.casefold()) > 1]:
         raise InputError(f"There is already a strategy called {quoted(taken)}. Rename the rival.")
-    timeline = replace(job.inputs.timeline, labels=panel.dates)
+    alignment = replace(
+        job.inputs.alignment,
+        returns=panel.frame(panel.returns),
+        timeline=replace(job.inputs.timeline, labels=panel.dates, resuming=None),
+    )
     trades = job.policy.rebalances(panel, first) & (np.arange(len(panel)) >= first)
     formats = settings.formats(panel.assets)
     rivals = {
-        name: desk.rival_weights(name, source, panel, timeline, trades, formats)
+        name: desk.rival_weights(name, source, panel, alignment, trades, formats)
         for name, source in settings.rival.items()
     }
     plan = Plan(
@@ -168,11 +173,29 @@ def _planned(job: Job[BacktestSettings], fixed: LearnedXi | None) -> tuple[Job, 
     return replace(job, settings=resolved), plan
 
 
+def _once_inputs_begin(job: Job, first: int) -> int:
+    """The first row to trade on. It waits for every dated table that the mandate cannot lack."""
+    panel = job.panel
+    for file, reach in job.inputs.alignment.reaches.items():
+        begins = reach.begins - int(panel.as_read()[0])
+        if file not in _AWAITED or begins <= first:
+            continue
+        if len(panel) - begins < 2:
+            raise DataError(
+                f"The {noun(file)} begin on {shown(reach.first)}, and were not known on the dates "
+                "that would be traded. Give them from an earlier date. If the first row has always "
+                f"held, say so with {offer(file, 'dated', ALWAYS)}."
+            )
+        first = begins
+        warn(f"The backtest waits until {panel.when(first)}, when the {noun(file)} begin.")
+    return first
+
+
 def _given_xi(job: Job[BacktestSettings]) -> ByAsset:
     """The user's own table of ξ, of which each date's row holds until the next."""
     files = job.inputs.files
     ((_, given),) = files.columns(data.read_xi(job.settings.xi, **files.formats))
-    table = by_name(files.in_force(given, "values of ξ"), job.panel.assets, "--xi", quiet=True)
+    table = by_name(files.in_force(given, "xi"), job.panel.assets, "--xi", quiet=True)
     return files.kept("xi", table)
 
 
@@ -198,21 +221,16 @@ def _within_forecasts(job: Job) -> Job:
 
 
 def _check(plan: Plan, settings: BacktestSettings) -> str | None:
-    """Solve the first date and, before an earlier run is replaced, each new set of assets too."""
-    seen: set[bytes] = set()
-    checked = None
+    """Solve the first date that has a problem, so that conflicting limits are refused at once."""
     for row in range(plan.first, len(plan.panel)):
         past = plan.past(row)
-        listed = plan.policy.listed(past, np.array([len(past)]))
-        if listed.any() and listed.tobytes() not in seen:
+        if plan.policy.listed(past, np.array([len(past)])).any():
             problem, xi = plan.policy.upcoming(past)
             problem.solve(xi)
-            if not seen and (checked := cross_check_date(settings.cross_check, problem)):
+            if checked := cross_check_date(settings.cross_check, problem):
                 logger.info("%s", checked)
-            seen.add(listed.tobytes())
-        if seen and not settings.overwrite:
-            break
-    return checked
+            return checked
+    return None
 
 
 def _digest(job: Job, plan: Plan, fixed: LearnedXi | None) -> str:
@@ -249,7 +267,7 @@ def _stored(folder: RunFolder | None, spans: list[range]) -> dict[range, Stretch
         return {}
     found = {}
     for rows in spans:
-        path = checkpoint_path(folder.path, rows[0])
+        path = checkpoint_path(folder.working, rows[0])
         if path.exists() and (record := folder.read_checkpoint(path, dict)):
             found[rows] = Stretch(**{field.name: record[field.name] for field in fields(Stretch)})
     return found
@@ -257,9 +275,6 @@ def _stored(folder: RunFolder | None, spans: list[range]) -> dict[range, Stretch
 
 def _warnings(plan: Plan) -> Iterator[str]:
     panel = plan.panel
-    for name, weights in plan.own_rivals.items():
-        if weights.ndim == 2:
-            yield from closing_weights(f"the rival {name!r}", weights, panel.returns)
     if panel.risk_model and len(set(panel.risk_model.version)) == 1:
         yield (
             "Your own Σ is used on every date. If it was estimated from these returns, every "

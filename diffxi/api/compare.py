@@ -7,6 +7,8 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
+from diffxi.data.matching import shown
+from diffxi.data.spans import spans
 from diffxi.data.warnings import kept_warnings, warn
 from diffxi.errors import InputError, quoted
 from diffxi.evaluation.backtest import Backtest
@@ -31,7 +33,7 @@ def compare(
         A row for each run, in fractions a year. `return_lead` and `sharpe_lead` are over the first
         run, and `_low` and `_high` bound their paired 95% intervals. If all have a benchmark, the
         figures are of active returns, and the ratio is `information_ratio`. Its `attrs` has the
-        shared `dates` and the `warnings`.
+        count of shared `dates`, their `period` and the `warnings`.
     """
     walks = _opened(runs, strategy)
     first = next(iter(walks))
@@ -42,7 +44,7 @@ def compare(
     year, is_active = years.pop() or 1, all("benchmark" in walk.returns for walk in walks.values())
 
     def shared(table: str, column: str = strategy) -> pd.DataFrame:
-        own = {name: _by_period(getattr(walk, table)[column], year) for name, walk in walks.items()}
+        own = {name: _by_period(getattr(walk, table)[column]) for name, walk in walks.items()}
         return pd.concat(own, axis=1, join="inner")
 
     returns = shared("active_returns" if is_active else "returns")
@@ -70,6 +72,7 @@ def compare(
             warn("The benchmarks differ, so each run's active return is over its own.")
     table.attrs = {
         "dates": len(returns),
+        "period": _span(walks[first], returns.index),
         "per": "year" if year != 1 else "period",
         "warnings": warnings,
     }
@@ -91,11 +94,18 @@ def _opened(runs: Mapping[str, Source] | Sequence[Source], strategy: str) -> dic
     return walks
 
 
-def _by_period(series: pd.Series, year: float) -> pd.Series:
-    """The same month may be dated by its first day in one run, and by its last in another."""
-    if isinstance(series.index, pd.DatetimeIndex) and year == 12:
-        return series.set_axis(series.index.tz_localize(None).to_period("M"))
-    return series
+def _by_period(series: pd.Series) -> pd.Series:
+    """Dated by each period's end, since one run may name a period by its first day."""
+    if not isinstance(series.index, pd.DatetimeIndex):
+        return series
+    periods = spans(series.index.tz_localize(None))
+    return series.set_axis(periods.ends[periods.places[:-1]])
+
+
+def _span(walk: Backtest, ends: pd.Index) -> dict[str, str]:
+    """The first and the last of the shared periods, as one run dates them."""
+    dates = _by_period(walk.returns.index.to_series())
+    return {"first": shown(dates[ends[0]]), "last": shown(dates[ends[-1]])}
 
 
 def _note_caveats(walks: dict[str, Backtest], dates: int, is_active: bool) -> None:

@@ -19,10 +19,10 @@ from diffxi.api.settings import (
 from diffxi.errors import InputError, quoted
 from diffxi.mandate.core import CAPS
 from diffxi.setting import Accepts
+from diffxi.storage.names import CONFIG_NAME, SUCCESSOR
 
 S = TypeVar("S", bound=ProblemSettings)
 
-CONFIG_NAME = "config.toml"
 # The settings that may name a file or a folder, as each of `rival` does too.
 SOURCES = tuple(
     name
@@ -51,11 +51,12 @@ def gather(kind: type[S], given: Mapping[str, Any]) -> S:
         and values.get("resume") is True
         and isinstance(values.get("out"), str | os.PathLike)
     ):
-        stored = Path(values["out"]).expanduser() / CONFIG_NAME
-        if stored.exists():
+        out = Path(values["out"]).expanduser()
+        stored = next(filter(Path.exists, (out / SUCCESSOR / CONFIG_NAME, out / CONFIG_NAME)), None)
+        if stored:
             # Random draws differ by device, so a run ends on the one that it chose.
             chosen = {k: v for k, v in values.items() if k != "device" or v != "auto"}
-            values = _overridden(read(stored), chosen)
+            values = _overridden(read(stored, out), chosen)
     if "rival" in others and values.get("read") and isinstance(values.get("rival"), dict):
         choices = _choices(values).items()
         values["read"] = {k: v for k, v in choices if k.rpartition(".")[0] not in values["rival"]}
@@ -63,7 +64,8 @@ def gather(kind: type[S], given: Mapping[str, Any]) -> S:
     awaited = values.pop(_FROM_PYTHON, [])
     if kind is AllocationSettings:  # whose export says what it needs of these
         others |= {"model", "covariance"}
-        values = {k: v for k, v in values.items() if k in given or k != "covariance"}
+        # Training's last date is not that of the orders.
+        values = {k: v for k, v in values.items() if k in given or k not in ("covariance", "end")}
     if lacking := [name for name in awaited if name not in values and name not in others]:
         raise InputError(
             f"That config's run was given {quoted(lacking)} from Python, which a config cannot "
@@ -89,8 +91,9 @@ def _choices(values: dict[str, Any]) -> dict[str, str]:
     return Reading.of({"read": values["read"]}).read or {}
 
 
-def read(path: Path) -> dict[str, Any]:
-    """A config's values. Relative paths in it start from its own folder."""
+def read(path: Path, folder: Path | None = None) -> dict[str, Any]:
+    """A config's values. Relative paths in it start from a `folder`, by default its own."""
+    folder = folder or path.parent
     try:
         table = tomllib.loads(path.read_text("utf-8-sig"))
     except OSError as error:
@@ -110,12 +113,12 @@ def read(path: Path) -> dict[str, Any]:
         raise InputError(f"In the config {path}, found-at must be a table of paths. Remove it.")
 
     def located(source: str) -> str:
-        beside = _absolute(source, path.parent)
+        beside = _absolute(source, folder)
         return beside if os.path.exists(beside) else found_at.get(source, beside)  # noqa: PTH110
 
     if isinstance(rate := values.get("risk_free"), str) and rate in found_at:
         values["risk_free"] = located(rate)
-    return with_paths(values, located, path.parent)
+    return with_paths(values, located, folder)
 
 
 def with_paths(
@@ -173,9 +176,9 @@ def comparable(settings: Settings) -> dict[str, str]:
     return {k: repr(v) for k, v in stored.items() if v is not None and k not in always_data}
 
 
-def input_paths(settings: Settings) -> list[Path]:
+def input_paths(settings: ProblemSettings) -> list[Path]:
     paths: list[Path] = []
-    with_paths(storable(settings), lambda source: paths.append(Path(source)))
+    with_paths(dict(settings) | {"out": None}, lambda path: paths.append(Path(_absolute(path))))
     return paths
 
 

@@ -9,8 +9,10 @@ import pandas as pd
 import torch
 
 from diffxi import data
-from diffxi.data.matching import Timeline, by_name, is_unnamed, matching_rows, taken
-from diffxi.data.panel import Panel, survived
+from diffxi.data.dating import ALWAYS, Alignment
+from diffxi.data.matching import Timeline, by_name, is_unnamed, taken
+from diffxi.data.panel import Panel
+from diffxi.data.reader.request import offer
 from diffxi.data.risk import Factors, RiskModel
 from diffxi.data.warnings import warn
 from diffxi.errors import DataError, quoted
@@ -18,6 +20,7 @@ from diffxi.policy import ledger
 from diffxi.storage.learned import LearnedXi
 
 Formats = dict[str, Any]  # the options that every reader takes
+_MOST_TESTED = 100  # of a risk model's assets, whose variances are tested for a leak
 _FEWEST_DATES = 8  # on which a benchmark must be known, to train and to hold some out
 
 
@@ -28,59 +31,45 @@ class Benchmark(NamedTuple):
 
 
 def with_benchmark(
-    panel: Panel, timeline: Timeline, source: Any, formats: Formats, learned: LearnedXi | None
+    panel: Panel, alignment: Alignment, source: Any, formats: Formats, learned: LearnedXi | None
 ) -> tuple[Panel, Benchmark]:
     if isinstance(source, str) and source == "equal":
         return panel, Benchmark("equal")
     parsed = data.read_benchmark(source, **formats)
     given = parsed.values
     if isinstance(given, pd.DataFrame) and len(given) == 1:
-        given = _lone_date(given, timeline, learned)
+        is_fixed = learned is not None and learned.mandate.benchmark == "fixed"
+        given = given.iloc[0] if is_fixed or alignment.dating("benchmark") == ALWAYS else given
     if isinstance(given, pd.Series):
         if is_unnamed(row := given.to_frame().T) and len(given) == len(panel.assets):
             given = by_name(row, panel.assets, "the benchmark").iloc[0]
         panel = with_fixed_benchmark(panel, given, learned.left_out if learned else [])
         members = tuple((str(name), float(x)) for name, x in given.dropna().items() if x)
         return panel, Benchmark("fixed", parsed.kind, members)
-    rows = _rows_of(given.index, timeline, "benchmark")
-    table = pd.DataFrame(taken(given.to_numpy(float), rows), columns=given.columns).fillna(0)
+    rows = alignment.rows(Timeline(given.index), "benchmark")
+    if len(given) == 1 and not learned and (rows[:-_FEWEST_DATES] < 0).all():
+        raise DataError(
+            f"The benchmark has weights for {given.index[0]:%Y-%m-%d} alone, which were not known "
+            "on the dates before. Give its weights by date. If it has always had these weights, "
+            f"say so with {offer('benchmark', 'dated', ALWAYS)}."
+        )
+    _require_some(rows, alignment.timeline, "benchmark")
+    table = pd.DataFrame(taken(given.to_numpy(float), rows), columns=given.columns)
+    alignment.require_honest("benchmark", table)
+    table = table.fillna(0)
     newcomers = (table.iloc[-1] != 0) & (table.iloc[:-1] == 0).all() & bool((rows[:-1] >= 0).any())
-    if joining := [name for name in table.columns[newcomers] if name not in panel.assets]:
-        # A name that only joins next period has had no time to earn a return.
-        blank = np.full((len(panel), len(joining)), np.nan)
-        panel = replace(panel, assets=panel.assets + joining, returns=np.c_[panel.returns, blank])
+    # A name that only joins next period has had no time to earn a return.
+    panel = panel.with_newcomers([k for k in table.columns[newcomers] if k not in panel.assets])
     weights = _drifted(_on_assets(table, panel, "The benchmark", "benchmark"), rows >= 0, panel)
     return replace(panel, benchmark=weights), Benchmark("dated", parsed.kind)
 
 
-def _rows_of(dates: pd.Index, timeline: Timeline, what: str) -> np.ndarray:
-    """The matching rows of a table that must apply to some period."""
-    own = Timeline(dates)
-    rows = matching_rows(own, timeline.resumed_by(own, what), f"{what}'s rows")
+def _require_some(rows: np.ndarray, timeline: Timeline, what: str) -> None:
     if (rows >= 0).any():
-        return rows
+        return
     if timeline.stands_for:
-        raise DataError(
-            f"The {what} has nothing for {timeline.next_period}. Give one that has, or give the "
-            "returns too, and its last row is carried on."
-        )
+        raise DataError(f"The {what} has nothing for {timeline.next_period}. Give one that has.")
     raise DataError(f"No row of the {what} is dated as any return is. Check their dates.")
-
-
-def _lone_date(
-    given: pd.DataFrame, timeline: Timeline, learned: LearnedXi | None
-) -> pd.DataFrame | pd.Series:
-    """A fund's download has today's weights alone, which leave no dates to train on."""
-    if learned:
-        return given.iloc[0] if learned.mandate.benchmark == "fixed" else given
-    rows = matching_rows(Timeline(given.index), timeline, "benchmark's rows", lasting=True)
-    if (rows >= 0).sum() > _FEWEST_DATES:
-        return given
-    warn(
-        f"The benchmark has weights for {given.index[0]:%Y-%m-%d} alone, so they are taken as "
-        "fixed. They were not known on earlier dates: for a fair test, give its weights by date."
-    )
-    return given.iloc[0]
 
 
 def with_fixed_benchmark(panel: Panel, weights: pd.Series, gone: list[str]) -> Panel:
@@ -90,7 +79,7 @@ def with_fixed_benchmark(panel: Panel, weights: pd.Series, gone: list[str]) -> P
     """
     absent = [name for name in gone if name not in panel.assets and weights.get(name, 0) > 0]
     whole = _on_assets(weights.drop(absent).to_frame().T, panel, "The benchmark", "benchmark")[0]
-    members = whole * np.r_[~np.isnan(panel.returns[:1]), survived(panel.returns)]
+    members = whole * np.r_[~np.isnan(panel.returns[:1]), panel.survived()]
     if absent := absent + panel.names((members != whole).any(0)):
         warn(
             f"The benchmark's weights are fixed, but {quoted(absent)} are not trading "
@@ -155,28 +144,27 @@ def with_sigma(panel: Panel, source: Any, decimal: str | None, cash: str | None)
 
 
 def with_risk_model(
-    panel: Panel, timeline: Timeline, source: Any, formats: Formats, cash: str | None
+    panel: Panel, alignment: Alignment, source: Any, formats: Formats, cash: str | None
 ) -> Panel:
     tables = data.read_risk_model(source, **formats)
     by_name(pd.DataFrame(columns=tables.assets), panel.assets, "the risk model", quiet=True)
-    values, vectors = np.linalg.eigh(tables.factor_covariance)
-    loadings = tables.loadings @ (vectors * np.sqrt(values.clip(0))[:, None])
     version = np.zeros(len(panel) + 1, int)
     if tables.dates is not None:
-        rows = _rows_of(tables.dates, timeline, "risk model")
-        version = np.maximum.accumulate(rows)
-        if (first := int((rows >= 0).argmax())) > 0 and not timeline.stands_for:
+        version = alignment.rows(Timeline(tables.dates), "risk-model", lasting=True)
+        _require_some(version, alignment.timeline, "risk model")
+        if (first := int((version >= 0).argmax())) > 0 and not alignment.timeline.stands_for:
             warn(
                 f"The risk model begins with {panel.when(first)}. Training on earlier dates uses a "
                 "statistical factor model."
             )
-        if len(stale := np.flatnonzero(version != rows)):
-            warn(
-                f"The risk model has nothing for {_some_periods(panel, stale)}, so the last one "
-                "before is used."
-            )
+        if (reach := alignment.reaches.get("risk-model")) and reach.periods_late > 0:
+            warn(f"The risk model ends on {tables.dates[-1]:%Y-%m-%d}, and is used from then on.")
     place = pd.Index(tables.assets).get_indexer(pd.Index(panel.assets))
-    model = RiskModel(tables.assets, Factors(loadings, tables.specific_variance), version, place)
+    factors, names = Factors(tables.loadings, tables.specific_variance), tuple(tables.factors)
+    model = RiskModel(tables.assets, factors, version, place, names, tables.factor_covariance)
+    some = np.arange(len(place))[:: len(place) // _MOST_TESTED + 1]
+    variances = model.of_assets(some).variances(np.arange(len(panel)))
+    alignment.require_honest("risk-model", pd.DataFrame(variances, columns=panel.names(some)))
     never = panel.names(~model.covers(np.arange(len(panel) + 1)).any(0))
     if never := [name for name in never if name != cash]:
         warn(f"The risk model lacks {quoted(never)}, so no bet is taken on them.")
@@ -184,7 +172,7 @@ def with_risk_model(
 
 
 def with_risk_free(
-    panel: Panel, timeline: Timeline, source: Any, frequency: str | None, formats: Formats
+    panel: Panel, alignment: Alignment, source: Any, frequency: str | None, formats: Formats
 ) -> Panel:
     if isinstance(source, str) and source in panel.assets:
         rates = panel.returns[:, panel.assets.index(source)]
@@ -195,13 +183,13 @@ def with_risk_free(
         )
     else:
         given = data.read_risk_free(source, frequency=frequency, **formats).values
-        own = Timeline(given.index)
+        own, timeline = Timeline(given.index), alignment.timeline
         if own.dated and timeline.dated and len(given) > 2 and own.period != timeline.period:
             raise DataError(
                 "The risk-free rate and the returns have different frequencies. Give one rate for "
                 "each return, or compound both with --frequency."
             )
-        rows = matching_rows(own, timeline, "risk-free rates")[:-1]
+        rows = alignment.rows(own, "risk-free")[:-1]
         rates = taken(given.to_numpy(float)[:, None], rows)[:, 0]
     if len(missing := np.flatnonzero(np.isnan(rates))):
         raise DataError(
@@ -212,7 +200,7 @@ def with_risk_free(
 
 
 def rival_weights(
-    name: str, source: Any, panel: Panel, timeline: Timeline, trades: np.ndarray, formats: Formats
+    name: str, source: Any, panel: Panel, alignment: Alignment, trades: np.ndarray, formats: Formats
 ) -> np.ndarray:
     """A rival's weights for `Plan.own_rivals`, in a walk that `trades` on some rows (T,)."""
     given, what = data.read_weights(source, name=name, **formats).values, f"The rival {name!r}"
@@ -221,7 +209,9 @@ def rival_weights(
         weights = _on_assets(given.to_frame().T, panel, what, name)[0]
         by_row = np.where(trades[:, None], weights, np.nan)
     else:
-        rows = matching_rows(Timeline(given.index), timeline, f"weights of {name!r}")[:-1]
+        rows = alignment.rows(Timeline(given.index), name)[:-1]
+        whole = pd.DataFrame(taken(given.to_numpy(float), rows), columns=given.columns)
+        alignment.require_honest(name, whole)
         if not len(earlier := np.flatnonzero(rows[: first + 1] >= 0)):
             raise DataError(
                 f"{what} has no weights for {panel.when(first)}, the first date traded, or before "
@@ -236,11 +226,14 @@ def rival_weights(
             held, earned = torch.tensor(weights[row]), torch.tensor(panel.returns[row])
             weights[row], weights[row + 1] = np.nan, ledger.drift(held, earned.nan_to_num()).numpy()
         by_row = weights
-    premature = (np.nan_to_num(by_row) != 0) & np.logical_and.accumulate(np.isnan(panel.returns))
+    unlisted = np.logical_and.accumulate(np.isnan(panel.returns))
+    if panel.delisted is not None:
+        unlisted[1:] |= np.logical_or.accumulate(panel.delisted[:-1])
+    premature = (np.nan_to_num(by_row) != 0) & unlisted
     if not premature.any():
         return weights
     warn(
-        f"{what} holds {quoted(panel.names(premature.any(0)))} while they are not yet listed, so "
-        "it keeps that money in cash until their first return."
+        f"{what} holds {quoted(panel.names(premature.any(0)))} while they are not yet listed, or "
+        "no longer, so it keeps that money in cash."
     )
     return np.where(premature, 0, by_row)

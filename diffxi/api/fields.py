@@ -4,7 +4,7 @@ import datetime
 import os
 import re
 from collections.abc import Callable, Mapping
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, WrapValidator
 
@@ -95,6 +95,11 @@ Selection = Annotated[
     str | list[str] | None,
     BeforeValidator(as_names),
     Accepts("str | Iterable[Any]", "NAMES", False),
+]
+Checks = Annotated[
+    list[Literal["units", "universe", "scale", "stale"]],
+    BeforeValidator(lambda x: [k.strip() for k in x.split(",")] if isinstance(x, str) else x),
+    Accepts("str | Iterable[str]", "CHECKS", False),
 ]
 TrialCount = Annotated[Whole, Field(ge=2, le=size_limits.MAX_TRIALS)]
 Share = Annotated[float, Field(gt=0, lt=1)]

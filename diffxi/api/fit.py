@@ -18,9 +18,10 @@ from diffxi.progress import Progress, silent
 from diffxi.size_limits import memory_explained
 from diffxi.storage import files
 from diffxi.storage.exports import checkpoint_paths, load
-from diffxi.storage.folder import REPORT, RunFolder
+from diffxi.storage.folder import RunFolder
 from diffxi.storage.formats import export_bytes
 from diffxi.storage.learned import UNSTORED, LearnedXi
+from diffxi.storage.names import REPORT
 from diffxi.storage.run import MOVING, Checkpoint, Run
 from diffxi.storage.tables import vector_table
 from diffxi.training import distributed
@@ -116,7 +117,7 @@ def _stored_result(folder: RunFolder | None) -> LearnedXi | None:
 
 
 def _newest_checkpoint(folder: RunFolder | None) -> Checkpoint | None:
-    for path in reversed(checkpoint_paths(folder.path)) if folder else ():
+    for path in reversed(checkpoint_paths(folder.working)) if folder else ():
         if folder and (checkpoint := folder.read_checkpoint(path, Checkpoint.of)):
             logger.info("Resuming from step %d.", checkpoint.state.step)
             return checkpoint
@@ -159,15 +160,15 @@ def _descend(
 def _written(run: Run, folder: RunFolder, job: Job) -> Run:
     from diffxi.report.pages import run_page
 
-    files.write_table(folder.path / "checkpoints.csv", run.checkpoints)
+    files.write_table(folder.working / "checkpoints.csv", run.checkpoints)
     learned, earlier = run.learned, folder.whole_export()
     if earlier is None:
-        files.write_atomically(folder.path / "xi.json", export_bytes(learned.record(), ".json"))
+        files.write_atomically(folder.working / "xi.json", export_bytes(learned.record(), ".json"))
     elif not earlier.xi.equals(learned.xi):
         learned = _with_objects(earlier, job)
         logger.info("The export that the run had already written is left as it is.")
-    files.write_table(folder.path / "xi.csv", vector_table(learned.xi))
-    files.write_atomically(folder.path / REPORT, run_page(run))
+    files.write_table(folder.working / "xi.csv", vector_table(learned.xi))
+    files.write_atomically(folder.working / REPORT, run_page(run))
     if UNSTORED in run.learned.caveats:
         logger.warning("%s", UNSTORED)
     return replace(run, learned=replace(learned, folder=folder.path.absolute()))

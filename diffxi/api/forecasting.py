@@ -9,15 +9,8 @@ import pandas as pd
 
 from diffxi.api.settings import ProblemSettings
 from diffxi.data import Forecasts
-from diffxi.data.matching import (
-    Timeline,
-    by_name,
-    closes_periods,
-    matching_rows,
-    rows_in_force,
-    shown,
-    taken,
-)
+from diffxi.data.dating import Alignment
+from diffxi.data.matching import Timeline, by_name, taken
 from diffxi.data.panel import Panel
 from diffxi.data.spans import DAY, months_in, spacing
 from diffxi.data.warnings import warn
@@ -62,7 +55,7 @@ class Cadence(NamedTuple):
         learned: LearnedXi | None,
     ) -> "Cadence":
         found = cls(learned.mandate.horizon, learned.origin.forecast_days) if learned else cls()
-        own = Timeline(given.values.dropna(how="all").index) if given else None
+        own = timeline_of(given) if given else None
         if own and own.dated and timeline.dated and min(len(own.labels), len(panel)) > 2:
             if own.period == timeline.period:
                 found = found._replace(days=None)
@@ -75,13 +68,15 @@ class Cadence(NamedTuple):
                 found = cls(_periods_in(gap, panel, timeline), gap.days)
         return found._replace(horizon=settings.horizon or found.horizon)
 
-    def rows(self, table: Timeline, timeline: Timeline, what: str, shift: bool) -> np.ndarray:
-        """The row of a table of forecasts or features for each period, as in `matching_rows`."""
-        is_frequent = table.dated and len(table.labels) > 2 and table.period == timeline.period
-        if not (self.days and table.dated and timeline.dated) or is_frequent:
-            return matching_rows(table, timeline, what, shift)
+    def rows(self, table: Timeline, alignment: Alignment, file: str) -> np.ndarray:
+        """The row of a table of forecasts for each period, as in `Alignment.rows`."""
+        is_frequent = (
+            table.dated and len(table.labels) > 2 and table.period == alignment.timeline.period
+        )
+        if not (self.days and table.dated) or is_frequent:
+            return alignment.rows(table, file)
         gap = spacing(table.dates) if len(table.labels) > 2 else self.days * DAY
-        return rows_in_force(table, gap, timeline, shift)
+        return alignment.rows(table, file, lasting=gap)
 
 
 def _periods_in(gap: pd.Timedelta, panel: Panel, timeline: Timeline) -> float:
@@ -94,92 +89,52 @@ def _periods_in(gap: pd.Timedelta, panel: Panel, timeline: Timeline) -> float:
     return float(np.median(counts)) if len(whole) else gap / spacing(dates)
 
 
+def timeline_of(forecasts: Forecasts) -> Timeline:
+    """Without any dated blank row, as for a holiday, which must not pass for the next period's."""
+    own = Timeline.of(forecasts.values)
+    return Timeline(forecasts.values.dropna(how="all").index) if own.dated else own
+
+
 def with_forecasts(
-    panel: Panel,
-    timeline: Timeline,
-    given: Forecasts,
-    settings: ProblemSettings,
-    cadence: Cadence,
-    learned: LearnedXi | None,
+    panel: Panel, alignment: Alignment, given: Forecasts, cadence: Cadence, quiet: bool
 ) -> Panel:
-    """The panel with the forecast in force on each row, for that one period."""
-    table = by_name(given.values, panel.assets, "the forecasts", settings.assets is not None)
-    own, shift = Timeline.of(given.values), settings.shift_estimates
-    if own.dated and timeline.dated:
-        # A blank row, as for a holiday, must not pass for the next period's.
-        table = table.dropna(how="all")
-        own = Timeline(table.index)
-    try:
-        rows = cadence.rows(own, timeline, "forecasts", shift)
-    except DataError:
-        if not learned:
-            raise
-        rows = np.r_[np.full(len(panel), -1), len(table) - 1]
-        if own.dated or len(table) > 1:
-            warn(
-                "The forecasts cannot be lined up with the returns, so their last row is taken to "
-                f"be for {timeline.next_period}. Date both to have that checked."
-            )
-    if cadence.days and own.dated and timeline.dated and (rows >= 0).any():
-        _note_cadence(panel, own, rows, cadence, shift, learned is not None)
-    panel = replace(
-        panel,
-        forecasts=taken(table.to_numpy(float), rows) / cadence.horizon,
-        renewed=(rows >= 0) & (np.diff(rows, prepend=-1) != 0),
-    )
+    """The panel with the forecast in force on each row, for that one period.
+
+    With `quiet`, forecasts of other assets are expected.
+    """
+    table, own = by_name(given.values, panel.assets, "the forecasts", quiet), timeline_of(given)
+    table, file = table.loc[own.labels], "signals" if isinstance(given, Signals) else "estimates"
+    if alignment.is_live and len(table) == 1 and not (own.dated and alignment.timeline.dated):
+        rows = np.r_[np.full(len(panel), -1), 0]
+    else:
+        rows = cadence.rows(own, alignment, file)
+    if cadence.days:
+        logger.info("Each forecast is for %.3g periods.", cadence.horizon)
+
+    def on_rows(values: pd.DataFrame, column: str | None = None) -> np.ndarray:
+        found = taken(values.reindex(table.index, columns=table.columns).to_numpy(float), rows)
+        alignment.require_honest(file, pd.DataFrame(found, columns=panel.assets), column)
+        return found
+
+    renewed = (rows >= 0) & (np.diff(rows, prepend=-1) != 0)
+    panel = replace(panel, forecasts=on_rows(table) / cadence.horizon, renewed=renewed)
     if isinstance(given, Signals):
-        signals = {
-            k: x.reindex(table.index, columns=table.columns) for k, x in given.tables.items()
-        }
-        return replace(
-            panel, signals={k: taken(x.to_numpy(float), rows) for k, x in signals.items()}
-        )
+        return replace(panel, signals={k: on_rows(x, k) for k, x in given.tables.items()})
     if given.features is None:
         return panel
     logger.info("The forecasts' further columns serve as features: %s.", quoted(given.features))
-    return with_features(panel, timeline, given.features, shift, cadence, learned)
-
-
-def _note_cadence(
-    panel: Panel, own: Timeline, rows: np.ndarray, cadence: Cadence, shift: bool, allocating: bool
-) -> None:
-    assert cadence.days
-    logger.info("Each forecast is for %.3g periods.", cadence.horizon)
-    if allocating and 0 <= rows[-1] < len(own.labels) - 1:
-        warn(
-            f"The forecasts of {shown(own.labels[rows[-1]])} are still in force in "
-            f"{panel.when(len(panel))}, so the later ones are not used."
-        )
-    if not (shift or allocating) and closes_periods(own.dates, cadence.days * DAY):
-        row = int((rows == rows.max()).argmax())
-        warn(
-            f"The forecast dated {shown(own.labels[rows[row]])} is taken to be for the time that "
-            f"ends then, and to be known before {panel.when(row)}. If yours are dated when made, "
-            "pass --shift-estimates."
-        )
-
-
-def note_closing_features(table: pd.DataFrame, timeline: Timeline, cadence: Cadence) -> None:
-    """Of features dated at the end of a month or a week, which hold from its first day."""
-    if not (cadence.days and timeline.dated and isinstance(table.index, pd.MultiIndex)):
-        return
-    own = Timeline(table.index.unique(0).sort_values())
-    if not own.dated or len(own.labels) < 3 or own.period == timeline.period:
-        return
-    if closes_periods(own.dates, spacing(own.dates)):
-        warn(
-            f"The features dated {shown(own.labels[-1])} are taken to be for the time that ends "
-            "then, and to be known before it began. If yours are measured over that time, date "
-            "each on the first day after it."
-        )
+    wide = _wide(given.features)
+    if isinstance(given.features.index, pd.MultiIndex):
+        wide = {name: each.reindex(table.index) for name, each in wide.items()}
+    return _with_features(panel, alignment, file, wide, rows)
 
 
 def note_coverage(panel: Panel, cash: str | None, benchmarked: bool) -> None:
     known = pd.notna(np.asarray(panel.forecasts))
     if not known.any():
         raise DataError(
-            "No forecast is dated as any return is. A forecast dated t is for the return dated t: "
-            "check the two files' dates, and --start and --end."
+            "No forecast applies to any period of the returns. Check the two files' dates, and "
+            "--start and --end."
         )
     logger.info(
         "Forecasts cover %d of the %d dates with returns.", known[:-1].any(1).sum(), len(panel)
@@ -189,28 +144,26 @@ def note_coverage(panel: Panel, cash: str | None, benchmarked: bool) -> None:
         warn(f"There is never a forecast for {quoted(never)}, so they are {fate}.")
 
 
-def with_features(
-    panel: Panel,
-    timeline: Timeline,
-    table: pd.DataFrame,
-    shift: bool,
-    cadence: Cadence,
-    learned: LearnedXi | None,
+def with_features(panel: Panel, alignment: Alignment, table: pd.DataFrame) -> Panel:
+    """The panel with each asset's last known value of each feature, on each row."""
+    wide, rows = {k: x.ffill() for k, x in _wide(table).items()}, np.zeros(len(panel) + 1, int)
+    if isinstance(table.index, pd.MultiIndex):
+        rows = alignment.rows(Timeline(next(iter(wide.values())).index), "features", lasting=True)
+    return _with_features(panel, alignment, "features", wide, rows)
+
+
+def _with_features(
+    panel: Panel, alignment: Alignment, file: str, wide: dict[str, pd.DataFrame], rows: np.ndarray
 ) -> Panel:
-    reserved = BUILT_IN if learned else (*BUILT_IN, *panel.features)
-    if taken_names := [name for name in table if name in reserved]:
+    reserved = BUILT_IN if alignment.is_live else (*BUILT_IN, *panel.features)
+    if taken_names := [name for name in wide if name in reserved]:
         raise DataError(f"There is already a feature called {quoted(taken_names)}. Rename it.")
-    dated = isinstance(table.index, pd.MultiIndex)
-    wide = _wide(table)
-    first = next(iter(wide.values()))
-    assets = by_name(first, panel.assets, "the features", quiet=True).columns
-    rows = np.zeros(len(panel) + 1, int)
-    if dated:
-        rows = cadence.rows(Timeline(first.index), timeline, "features", shift)
-    features = {
-        k: taken(each.reindex(columns=assets).to_numpy(float), rows) for k, each in wide.items()
-    }
-    if not learned:  # an allocation asks only what the model makes of the next period's
+    assets = by_name(next(iter(wide.values())), panel.assets, "the features", quiet=True).columns
+    features = {k: taken(x.reindex(columns=assets).to_numpy(float), rows) for k, x in wide.items()}
+    forecasts = None if panel.forecasts is None else pd.DataFrame(panel.forecasts, columns=assets)
+    for name, values in features.items():
+        alignment.require_honest(file, pd.DataFrame(values, columns=assets), name, forecasts)
+    if not alignment.is_live:  # an allocation asks only what the model makes of the next period's
         _note_gaps(features, panel)
     return replace(panel, features={**panel.features, **features})
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from diffxi.api.job import Job
 from diffxi.api.unseen import require_unseen
-from diffxi.data.panel import Panel, survived
+from diffxi.data.panel import Panel
 from diffxi.data.risk import Factors
 from diffxi.errors import quoted
 from diffxi.evaluation.holdout import HoldOut, hold_out_plan
@@ -163,7 +163,7 @@ class HistoricalRun:
                     f"The features {quoted(stale)} have no value for {panel.when(len(panel))}, so "
                     "the stored ξ takes every asset as typical in them."
                 )
-        recent = set(panel.names(survived(panel.returns[-1])))
+        recent = set(panel.names(panel.survived(-1)))
         if waiting := [name for name in learned.left_out if name in recent]:
             yield (
                 f"{quoted(waiting)} have no forecast, or too few returns, for "

@@ -17,16 +17,18 @@ from diffxi.data import (
     Forecasts,
     Parsed,
     datasets,
+    doubts,
     parse_returns,
     read_features,
     read_forecasts,
     read_signals,
 )
-from diffxi.data.doubts import doubts
+from diffxi.data.dating import BEFORE, MADE, Alignment
 from diffxi.data.market import synthetic_market
 from diffxi.data.matching import Timeline, by_name, is_unnamed
 from diffxi.data.panel import Panel, digest_of
-from diffxi.data.warnings import warn
+from diffxi.data.reader.request import offer
+from diffxi.data.warnings import refuse_unless, warn
 from diffxi.errors import DataError
 from diffxi.mandate.files import MandateFiles
 from diffxi.mandate.mandate import Mandate
@@ -41,14 +43,23 @@ MADE_UP = "These returns are the built-in synthetic market: made up, seeded, mon
 @dataclass(frozen=True)
 class Inputs:
     panel: Panel
-    timeline: Timeline  # of the returns, to match other tables with
+    alignment: Alignment  # which puts other tables on the rows of the returns
     frequency: str  # how the rows are spaced: monthly, intraday, undated and so on
     units: dict[str, str]  # of each input, as given or as inferred
     notes: list[str]  # what was read
-    doubts: list[str]  # warnings of inputs that look wrong
     mandate: Mandate
     files: MandateFiles  # with what the mandate's terms read
     cadence: forecasting.Cadence  # of the forecasts
+    last_row: str | None  # the last date in the file of returns, even if its row is blank
+
+    @property
+    def timeline(self) -> Timeline:
+        return self.alignment.timeline
+
+    @property
+    def doubts(self) -> list[str]:
+        """Warnings of inputs that look wrong."""
+        return self.alignment.doubts
 
     @property
     def why_no_year(self) -> str:
@@ -64,54 +75,64 @@ class Inputs:
         )
 
 
-def read_inputs(settings: ProblemSettings, learned: LearnedXi | None = None) -> Inputs:
-    """Read every input: for training, or to allocate with the Ξ that was `learned`."""
-    trained_on = learned.mandate.assets if learned else ()
+def read_inputs(
+    settings: ProblemSettings, learned: LearnedXi | None = None, as_of: pd.Timestamp | None = None
+) -> Inputs:
+    """Read every input: for training, or to allocate with the Ξ that was `learned`.
+
+    With `as_of`, the returns stop before the period that holds that moment.
+    """
+    trained_on, choices = learned.mandate.assets if learned else (), settings.choices
+    is_made = (
+        choices.get("estimates.dated" if settings.signals is None else "signals.dated") == MADE
+    )
     if learned and settings.returns is None:
         forecasts = _read_forecasts(settings, trained_on, learned)
-        returns, timeline = stand_in(learned, forecasts, settings.shift_estimates)
+        returns, timeline = stand_in(learned, forecasts, settings, as_of)
+        panel = Panel.of(returns.values, returns.periods_per_year)
     else:
         returns = _read_returns(settings, learned)
         forecasts = _read_forecasts(settings, [*returns.values, *trained_on], learned)
-        timeline = Timeline.of(returns.values)
-    panel = _without_holidays(Panel.of(returns.values, returns.periods_per_year))
-    timeline, formats = replace(timeline, labels=panel.dates), settings.formats(panel.assets)
-    if forecasts and not settings.shift_estimates:
-        timeline = timeline.resumed_by(
-            Timeline(forecasts.values.dropna(how="all").index), "forecasts"
-        )
+        panel = _without_holidays(Panel.of(returns.values, returns.periods_per_year))
+        timeline = replace(Timeline.of(returns.values), labels=panel.dates)
+        if as_of is not None:
+            timeline = timeline.before(as_of)
+            panel = replace(panel.past(len(timeline.labels)), positions=None)
+    if forecasts and not is_made:
+        timeline = timeline.resumed_by(forecasting.timeline_of(forecasts))
     panel, units = replace(panel, next_period=timeline.next_period), {"returns": returns.kind}
+    alignment = Alignment(panel.frame(panel.returns), timeline, choices, learned is not None)
+    formats = settings.formats(panel.assets)
     benchmark, cash = desk.Benchmark(), learned.mandate.cash if learned else None
     if isinstance(settings.risk_free, str) and settings.risk_free in panel.assets:
         cash = settings.risk_free
     if settings.benchmark is not None:
         panel, benchmark = desk.with_benchmark(
-            panel, timeline, settings.benchmark, formats, learned
+            panel, alignment, settings.benchmark, formats, learned
         )
         units["benchmark"] = benchmark.unit
     cadence = forecasting.Cadence.of(forecasts, panel, timeline, settings, learned)
     if forecasts:
-        panel = forecasting.with_forecasts(panel, timeline, forecasts, settings, cadence, learned)
+        quiet = settings.assets is not None
+        panel = forecasting.with_forecasts(panel, alignment, forecasts, cadence, quiet)
         units["estimates"] = forecasts.kind
-        if not timeline.stands_for:
+        if not learned:  # an allocation's are checked against training's
             forecasting.note_coverage(panel, cash, benchmark.kind is not None)
+            _require_unit(panel, forecasts.kind, settings)
     if settings.features is not None:
         features = read_features(settings.features, **formats)
-        if settings.shift_estimates and isinstance(features.index, pd.MultiIndex):
-            warn(
-                "--shift-estimates does not move --features. A feature dated t must be known "
-                "before period t begins. To shift it too, make it a column of the forecasts' file."
-            )
-        panel = forecasting.with_features(panel, timeline, features, False, cadence, learned)
-        if not learned:
-            forecasting.note_closing_features(features, timeline, cadence)
+        if is_made and isinstance(features.index, pd.MultiIndex):
+            _require_dated_features(alignment)
+        panel = forecasting.with_features(panel, alignment, features)
     if settings.sigma is not None:
         panel = desk.with_sigma(panel, settings.sigma, settings.decimal, cash)
     if settings.risk_model is not None:
-        panel = desk.with_risk_model(panel, timeline, settings.risk_model, formats, cash)
+        panel = desk.with_risk_model(panel, alignment, settings.risk_model, formats, cash)
+    if not timeline.stands_for:
+        refuse_unless(settings.confirm, "units", doubts.misfit_of_risk_model(panel))
     if settings.risk_free is not None and not learned:  # no portfolio depends on the rate
         panel = desk.with_risk_free(
-            panel, timeline, settings.risk_free, settings.frequency, formats
+            panel, alignment, settings.risk_free, settings.frequency, formats
         )
     core: dict[str, Any] = {"cash": cash, "horizon": cadence.horizon}
     if benchmark.kind:
@@ -125,14 +146,29 @@ def read_inputs(settings: ProblemSettings, learned: LearnedXi | None = None) -> 
         core["rebalance_every"] = "forecasts" if cadence.days else 1
     values = {name: value for name, value in settings if name in given and value is not None}
     files = MandateFiles(
-        replace(panel, periods_per_year=year), timeline, values, formats, trained_on
+        replace(panel, periods_per_year=year), alignment, values, formats, trained_on
     )
     mandate = stored.updated(files, **core)
-    found = [] if timeline.stands_for else list(doubts(panel, units.get("estimates") == "scores"))
-    for doubt in (found := [*found, *files.doubts]):
-        warn(doubt)
-    notes = _provenance(settings.returns, returns.summary)
-    return Inputs(panel, timeline, returns.frequency, units, notes, found, mandate, files, cadence)
+    notes, frequency = _provenance(settings.returns, returns.summary), returns.frequency
+    last_row = returns.values.attrs.get("last_date")
+    return Inputs(panel, alignment, frequency, units, notes, mandate, files, cadence, last_row)
+
+
+def _require_unit(panel: Panel, kind: str, settings: ProblemSettings) -> None:
+    is_stated = settings.horizon or "fractions" in (
+        settings.estimates_kind,
+        settings.choices.get("estimates.kind"),
+    )
+    if kind in ("fractions", "percent") and not is_stated:
+        refuse_unless(settings.confirm, "units", doubts.misfit_of_forecasts(panel))
+
+
+def _require_dated_features(alignment: Alignment) -> None:
+    if not alignment.dating("features"):
+        raise DataError(
+            "The forecasts are dated when made, and the features may be too. Say which with "
+            f"{offer('features', 'dated', MADE, BEFORE)}."
+        )
 
 
 def _read_returns(settings: ProblemSettings, learned: LearnedXi | None) -> Parsed[pd.DataFrame]:

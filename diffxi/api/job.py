@@ -46,7 +46,8 @@ logger = logging.getLogger(__name__)
 S = TypeVar("S", bound=Settings)
 
 # How the inputs were read, where that also holds for later versions of the same files.
-_LASTING_OPTIONS = {*Reading.model_fields, "estimates_kind", "shift_estimates"} - {"start", "end"}
+_LASTING_OPTIONS = {*Reading.model_fields, "estimates_kind", "shift_estimates", "confirm"}
+_LASTING_OPTIONS -= {"start", "end"}
 
 
 @dataclass(frozen=True)
@@ -137,6 +138,7 @@ class Job(Generic[S]):
             data_warnings=self.data_warnings,
             history=settings.history,
             file_digests=config.file_digests(settings),
+            feature_names=list(panel.features),
             forecast_days=self.inputs.cadence.days,
             dated_settings=list(
                 dict.fromkeys(k for k, x in self.inputs.files.tables if len(x) > 1)

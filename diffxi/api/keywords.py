@@ -76,6 +76,7 @@ class ProblemKeywords(TypedDict, total=False):
     risk_model: File | Mapping[str, Data]
     risk_scale: float | Literal["auto"]
     history: int
+    confirm: str | Iterable[str]
     covariance: (
         Literal["shrunk", "blend", "auto", "sample", "ledoit-wolf", "exponential", "factor"]
         | CovarianceEstimator
@@ -136,4 +137,5 @@ class AllocateKeywords(ProblemKeywords, total=False):
 
     portfolio_value: float
     prices: Table
-    lot_size: int
+    lot_size: float
+    as_of: str | int | date

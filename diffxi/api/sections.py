@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field
 
 from diffxi.api.fields import (
+    Checks,
     Choices,
     Date,
     Export,
@@ -61,8 +62,8 @@ class Reading(Section):
     )
     read: Choices = setting(
         None,
-        "Settles what a file leaves open, as in benchmark.asset=ISIN or holdings.table=2. May be "
-        "repeated.",
+        "Settles what a file leaves open, as in benchmark.asset=ISIN or benchmark.dated=made. May "
+        "be repeated.",
     )
 
 
@@ -85,7 +86,9 @@ class Forecasting(Section):
         "which their information coefficient turns into returns.",
     )
     shift_estimates: bool = setting(
-        False, "The forecasts are dated when made: each is for the first period that begins later."
+        False,
+        "The forecasts are dated when made: each is for the first period that begins later. It is "
+        "short for --read estimates.dated=made.",
     )
     horizon: Annotated[float, Field(ge=1, allow_inf_nan=False)] | None = setting(
         None,
@@ -95,8 +98,7 @@ class Forecasting(Section):
     features: Source = setting(
         None,
         "A long table of date, asset and features that may tell how far to trust an estimate, "
-        "such as its standard error. One dated t is known before period t, even with "
-        "--shift-estimates.",
+        "such as its standard error. Each holds until the asset's next.",
     )
 
 
@@ -262,7 +264,24 @@ class Portfolio(Section):
     prices: Table = setting(
         None, "A file of today's price of each share. The trades are then also given in shares."
     )
-    lot_size: Count | None = setting(None, "Shares are traded in multiples of this. Default: 1.")
+    lot_size: Positive | None = setting(
+        None, "Shares are traded in multiples of this, which may be a fraction. Default: 1."
+    )
+    as_of: Date = setting(
+        None,
+        "The orders are for the period that holds this date. Every input must reach it, and "
+        "nothing later is read.",
+    )
+
+
+class Confirming(Section):
+    """Confirming what looks like a fault"""
+
+    confirm: Checks = setting(
+        [],
+        "The checks whose findings are real, separated by commas: units, or in allocate also "
+        "universe, scale or stale. A refusal says which it is.",
+    )
 
 
 class Remembering(Section):

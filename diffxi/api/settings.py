@@ -7,6 +7,7 @@ from pydantic import Field, model_validator
 
 from diffxi.api.sections import (
     Computing,
+    Confirming,
     Estimating,
     Forecasting,
     Output,
@@ -40,7 +41,9 @@ HISTORICAL_ONLY = (
 PLAINEST = {"cost_aversion": 0.0, "rebalance_every": 1, "risk_scale": 1.0, "covariance": "auto"}
 
 
-class ProblemSettings(Remembering, Risk, TermSettings, CoreSettings, Forecasting, Reading):
+class ProblemSettings(
+    Confirming, Remembering, Risk, TermSettings, CoreSettings, Forecasting, Reading
+):
     """The data and the mandate, from which every command builds a date's problem."""
 
     returns: Source = setting(None, "A file of returns or prices, or a named data set.")
@@ -58,7 +61,8 @@ class ProblemSettings(Remembering, Risk, TermSettings, CoreSettings, Forecasting
         for name in names:
             value, default = getattr(self, name), type(self).model_fields[name].default
             if value is not default and not (
-                isinstance(value, str | float | int | dict) and value == PLAINEST.get(name, default)
+                isinstance(value, str | float | int | dict | list)
+                and value == PLAINEST.get(name, default)
             ):
                 return flag(name)
         return None
@@ -69,7 +73,14 @@ class ProblemSettings(Remembering, Risk, TermSettings, CoreSettings, Forecasting
 
     def formats(self, known: Iterable[str]) -> dict[str, Any]:
         """The options of every reader but that of the returns, which make the assets `known`."""
-        return self.model_dump(include={"date_order", "decimal", "read"}) | {"known": list(known)}
+        options = self.model_dump(include={"date_order", "decimal"})
+        return options | {"read": self.choices, "known": list(known)}
+
+    @property
+    def choices(self) -> dict[str, str]:
+        """Those of --read, with the ones that --shift-estimates stands for."""
+        shifted = ("estimates.dated", "signals.dated") if self.shift_estimates else ()
+        return (self.read or {}) | dict.fromkeys(shifted, "made")
 
 
 class Settings(Output, Computing, Training, Estimating, ProblemSettings):
@@ -203,12 +214,17 @@ class AllocationSettings(Portfolio, ProblemSettings):
     )
     model: Any = setting(None, "From Python: a module made as for training.")
     covariance: Any = setting(None, "From Python: training's own estimator of Σ.")
-    refresh_sigma: bool = setting(False, "Estimate Σ from RETURNS, as --config does anyway.")
+    refresh_sigma: bool | None = setting(
+        None,
+        "Whether Σ, the default cap and the risk scale follow RETURNS, as in a backtest. They do "
+        "if those are newer than training's, unless training was given its Σ.",
+    )
 
     @model_validator(mode="after")
     def _settings_agree(self) -> Self:
         for names, what in ((CAPS, "the cap"), (("refresh_sigma", "sigma", "risk_model"), "Σ")):
-            if len(given := list(filter(None, map(self.given, names)))) > 1:
+            given = [flag(k) for k in names if self.given(k) and getattr(self, k) is not False]
+            if len(given) > 1:
                 raise ValueError(f"{' and '.join(given)} each set {what}. Give one.")
         if self.refresh_sigma and self.returns is None:
             raise ValueError("--refresh-sigma estimates Σ from returns. Give a file of them.")

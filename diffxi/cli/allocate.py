@@ -7,9 +7,14 @@ import typer
 
 from diffxi.api.settings import AllocationSettings
 from diffxi.cli import console
+from diffxi.cli.answers import Answer
 from diffxi.cli.export import Overwrite, Stored, note_caveats
 from diffxi.cli.options import Returns, flags_of
-from diffxi.errors import StorageError
+
+_FIGURES = (
+    *("source", "expected_return", "volatility", "max_variance", "risk_scale", "turnover", "cost"),
+    *("value", "cash_left", "broken_limits", "limits"),
+)
 
 
 @flags_of(AllocationSettings, without=("returns", "covariance"), defaults=False)
@@ -20,8 +25,8 @@ def allocate(
         str | None,
         typer.Option(
             metavar="FILE",
-            help="Training's config. Its files are read again, and the portfolio is the one that "
-            "a backtest would hold. What neither it nor a flag gives is as training stored it.",
+            help="Training's config. Its files are read again. What neither it nor a flag gives is "
+            "as training stored it.",
         ),
     ] = None,
     explain: Annotated[
@@ -36,24 +41,22 @@ def allocate(
     ] = None,
     overwrite: Overwrite = False,
     **flags: Any,
-) -> None:
+) -> Answer:
     """The next period's weights and trades, from the latest returns or forecasts."""
-    if out is not None and out.exists() and not overwrite:
-        raise StorageError(f"{out} exists. Choose another name, or pass --overwrite.")
-
     with console.progress_bar() as progress:
         progress("Allocating", 0, None)
         from diffxi.api.allocate.run import allocate as allocated
         from diffxi.report import allocation as shown
-        from diffxi.storage import files
         from diffxi.storage.exports import opened
+        from diffxi.storage.outputs import Outputs
 
         learned = opened(export)
         note_caveats(learned)
         result = allocated(learned, returns, config=config, **flags)
     trading = result.holdings is not None
     if out is not None:
-        files.write_table(out, result.table if trading or explain else result.table[["weight"]])
+        table = result.table if trading or explain else result.table[["weight"]]
+        Outputs("an allocation", overwrite, result.inputs).write({out.expanduser(): table})
     console.show(shown.trades_table(result) if trading else shown.weights_table(result))
     if explain:
         console.show(shown.charges_table(result))
@@ -61,3 +64,9 @@ def allocate(
         console.say(sentence)
     if out is not None:
         console.notify(f"Wrote {out}.")
+    figures = {name: getattr(result, name) for name in _FIGURES}
+    by_asset = result.table.drop(columns="period")
+    return Answer(
+        {"weights": result.weights, "trades": result.trades, **figures, "assets": by_asset},
+        result.period,
+    )

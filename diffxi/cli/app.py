@@ -24,11 +24,12 @@ from diffxi.cli import (
     learn,
     paper,
 )
+from diffxi.cli.answers import Answer, exit_code, with_json
 from diffxi.cli.options import Version
 from diffxi.errors import DiffxiError
 from diffxi.size_limits import memory_explained
 
-COMMANDS: list[Callable[..., None]] = [
+COMMANDS: list[Callable[..., Answer]] = [
     example.example,
     learn.train,
     learn.backtest,
@@ -47,7 +48,7 @@ def _overview(version: Version = False) -> None:
     """Learn the estimation-error matrix Ξ of a robust portfolio by gradient descent."""
 
 
-def _app(commands: list[Callable[..., None]]) -> typer.Typer:
+def _app(commands: list[Callable[..., Answer]]) -> typer.Typer:
     app = typer.Typer(
         add_completion=False,
         no_args_is_help=len(commands) > 1,
@@ -59,7 +60,7 @@ def _app(commands: list[Callable[..., None]]) -> typer.Typer:
         app.callback()(_overview)
     for command in commands:
         # Left to itself, the list of commands would cut each summary short.
-        app.command(short_help=str(command.__doc__).partition("\n")[0])(command)
+        app.command(short_help=str(command.__doc__).partition("\n")[0])(with_json(command))
     return app
 
 
@@ -107,7 +108,7 @@ def execute(arguments: list[str], *, only_train: bool = False) -> None:
                 _app([learn.train] if only_train else COMMANDS)(arguments, prog_name=name)
         except DiffxiError as error:
             console.notify(f"Error: {error}")
-            sys.exit(2)
+            sys.exit(exit_code(error))
 
 
 def main(*, only_train: bool = False) -> None:

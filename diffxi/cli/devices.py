@@ -9,6 +9,7 @@ import typer
 
 from diffxi._version import __version__
 from diffxi.cli import console
+from diffxi.cli.answers import Answer
 from diffxi.errors import InputError, SolverError
 
 
@@ -28,7 +29,7 @@ def compile(
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Also write each kernel's PTX there.")
     ] = None,
-) -> None:
+) -> Answer:
     """Compile the solver now, so that no later run waits for it.
 
     Without --arch it fills the cache for this machine's processor, and for any CUDA device.
@@ -38,7 +39,7 @@ def compile(
 
         from diffxi.solvers.compiler import builds
         from diffxi.solvers.cuda_backend import solver
-        from diffxi.storage import files
+        from diffxi.storage.outputs import Outputs
 
         present = (torch.device("cuda", index) for index in range(torch.cuda.device_count()))
         wanted = (
@@ -57,17 +58,18 @@ def compile(
                 ptx = solver.ptx(unit, architecture)
                 if out:
                     name = f"{unit.partition('.')[0]}.{architecture}.ptx"
-                    files.write_atomically(out.expanduser() / name, ptx)
+                    Outputs("a kernel", overwrite=True).write({out.expanduser() / name: ptx})
     targets = ", ".join(["this processor"] * (not arch) + architectures)
     console.say(
         f"The solver is compiled for {targets}." + (f" The PTX is in {out}." if out else "")
     )
+    return Answer({"processor": not arch, "architectures": architectures})
 
 
 def check(
     device: Annotated[Device, typer.Option(help="Where to run.")] = Device.CPU,
     timings: Annotated[bool, typer.Option(help="Whether to time it too.")] = True,
-) -> None:
+) -> Answer:
     """Check the solver's answers and gradients on a device, and time it.
 
     It exits with 0 only if it ran on that device and everything agreed.
@@ -111,3 +113,12 @@ def check(
     if not agrees:
         raise SolverError(f"{entrant} does not agree. Do not use it, and report the table above.")
     console.say(f"Everything agreed, with {entrant}.")
+    cases = {
+        each[0]: dict(zip(("weights", "gradients"), each[2], strict=True)) for each in compared
+    }
+    solvers = list(map(str, (entrant, *report.rivals(entrant))))
+    seconds = [
+        {"case": k, "rows": n, "seconds_a_row": dict(zip(solvers, x, strict=True))}
+        for k, n, x in timed
+    ]
+    return Answer({"solver": entrant, "differences": cases, "timings": seconds})

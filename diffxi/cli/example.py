@@ -2,12 +2,13 @@
 
 import shlex
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from diffxi.cli import console
-from diffxi.cli.frontier import Overwrite, free_paths
+from diffxi.cli.answers import Answer
+from diffxi.cli.frontier import Overwrite
 
 _CONFIG = "config.toml"
 _HEADING = """\
@@ -27,21 +28,20 @@ def example(
     ] = 0,
     seed: Annotated[int, typer.Option(min=0, metavar="NUMBER", help="Seeds every draw.")] = 0,
     overwrite: Overwrite = False,
-) -> None:
+) -> Answer:
     """Write a small made-up desk to try diffxi on, with one file of each kind."""
     import tomli_w
 
     from diffxi.data.example import example_desk
-    from diffxi.storage import files
+    from diffxi.storage.outputs import Outputs
 
     with console.progress_bar() as progress:
         progress("Making up the desk", 0, None)
         desk = example_desk(assets, months, factors, seed)
-        *paths, config = free_paths(folder, [*desk.tables, _CONFIG], overwrite, "folder")
-        for path, table in zip(paths, desk.tables.values(), strict=True):
-            progress(f"Writing {path.name}", 0, None)
-            files.write_table(path, table)
-        files.write_atomically(config, _HEADING + tomli_w.dumps(desk.config))
+        progress("Writing", 0, None)
+        contents: dict[str, Any] = desk.tables | {_CONFIG: _HEADING + tomli_w.dumps(desk.config)}
+        paths = {folder.expanduser() / name: content for name, content in contents.items()}
+        Outputs("an example", overwrite).write(paths)
 
     def at(name: str) -> str:
         return shlex.quote((folder / name).as_posix())
@@ -53,3 +53,4 @@ def example(
     console.say(
         f"  diffxi allocate {at('run')} --holdings {at('holdings.csv')} --out {at('trades.csv')}"
     )
+    return Answer({"files": list(paths)})

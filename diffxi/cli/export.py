@@ -1,19 +1,23 @@
 """The command that writes a learned Ξ for other programs."""
 
+import logging
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
 from diffxi.cli import console
-from diffxi.errors import InputError, quoted
+from diffxi.cli.answers import Answer, span
+from diffxi.errors import InputError, StorageError, quoted
 
 if TYPE_CHECKING:
     from diffxi.evaluation.backtest import Backtest
     from diffxi.storage.learned import LearnedXi
 
+logger = logging.getLogger(__name__)
+
 Stored = Annotated[str, typer.Argument(help="A run folder, a checkpoint or an export.")]
-Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace that file if it exists.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace what diffxi wrote there.")]
 
 
 def export(
@@ -46,9 +50,10 @@ def export(
         bool, typer.Option("--percent", help="For μ in percent: Σ, v and ξ × 10,000.")
     ] = False,
     overwrite: Overwrite = False,
-) -> None:
+) -> Answer:
     """Write a learned Ξ for other programs, or a backtest's ξ, μ̂, Σ and limits by date."""
     from diffxi.evaluation.backtest import Backtest
+    from diffxi.storage import files
     from diffxi.storage.exports import load
     from diffxi.storage.formats import export_bytes
 
@@ -60,14 +65,17 @@ def export(
                 "A backtest is exported to a folder, per period and in fractions. Give only --out "
                 "FOLDER, and --format parquet or csv."
             )
-        _export_backtest(learned, out.expanduser(), file_format or "parquet", overwrite)
-        return
+        return _export_backtest(learned, out.expanduser(), file_format or "parquet", overwrite)
     if file_format == "parquet":
         raise InputError("Parquet is for a backtest. For one Ξ, use --format csv, json or npz.")
     note_caveats(learned)
     if out is not None:
         if file_format and out.suffix != f".{file_format}":
             raise InputError(f"--format {file_format} needs a name that ends in .{file_format}.")
+        if files.is_among(out.expanduser(), [Path(run).expanduser()]):
+            raise StorageError(
+                f"{out} is being read, or is part of that run. Write to another name."
+            )
         learned.save(out, overwrite=overwrite, **form)
         console.notify(f"Wrote {out}.")
     elif file_format == "npz":
@@ -75,18 +83,20 @@ def export(
     else:
         content = export_bytes(learned.record(**form), f".{file_format or 'csv'}")
         if file_format != "json" and not learned.mandate.is_plain:
-            console.notify(
-                "Note: a CSV holds none of the mandate's limits. --out keeps them beside it."
-            )
+            logger.warning("A CSV holds none of the mandate's limits. --out keeps them beside it.")
         console.write(content)
+    record = learned.record(**form)
+    stated = {name: record[name] for name in ("assets", "units", "xi", "max_variance")}
+    return Answer(stated | {"file": out}, learned.origin.next_period)
 
 
-def _export_backtest(result: "Backtest", folder: Path, file_format: str, overwrite: bool) -> None:
+def _export_backtest(result: "Backtest", folder: Path, file_format: str, overwrite: bool) -> Answer:
     from diffxi.storage.dated_tables import write_terms
 
     with console.progress_bar() as progress:
         names = write_terms(result, folder, f".{file_format}", overwrite, progress)
     console.notify(f"Wrote {', '.join(names)} to {folder}.")
+    return Answer({"files": [folder / name for name in names]}, span(result.returns.index))
 
 
 def note_caveats(learned: "LearnedXi") -> None:
@@ -94,7 +104,7 @@ def note_caveats(learned: "LearnedXi") -> None:
 
     for caveat in learned.caveats:
         if caveat != UNSTORED:  # loading has said that one
-            console.notify(f"Note: {caveat}")
+            logger.warning("%s", caveat)
 
 
 def _checkpoint(folder: Path, step: int) -> Path:

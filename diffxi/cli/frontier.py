@@ -1,15 +1,16 @@
 """The command that draws frontiers, and what it shares with the one that reruns the paper."""
 
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from diffxi import size_limits
-from diffxi.api.sections import Estimating, Reading, Risk
+from diffxi.api.config import input_paths
+from diffxi.api.sections import Confirming, Estimating, Reading, Risk
 from diffxi.api.settings import HISTORICAL_ONLY, Settings
 from diffxi.cli import console
+from diffxi.cli.answers import Answer
 from diffxi.cli.options import Returns, flags_of
 from diffxi.mandate.core import CoreSettings
 from diffxi.mandate.mandate import TermSettings
@@ -27,7 +28,7 @@ Seed = Annotated[int, typer.Option(metavar="NUMBER", help="Seeds every random dr
 Folder = Annotated[Path, typer.Option(metavar="DIR", help="The folder to write.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace this command's files there.")]
 
-SECTIONS = CoreSettings, TermSettings, Risk, Estimating, Reading
+SECTIONS = CoreSettings, TermSettings, Risk, Estimating, Reading, Confirming
 # Estimates are drawn, not computed from a window of returns.
 UNUSED = *HISTORICAL_ONLY, "mean_half_life"
 
@@ -51,22 +52,23 @@ def frontier(
     out: Folder = Path("runs/frontier"),
     overwrite: Overwrite = False,
     **flags: Any,
-) -> None:
+) -> Answer:
     """Draw the true, estimated and actual frontiers, taking the data's mean as the true μ.
 
     With no RETURNS it uses a built-in synthetic market.
     """
     settings = simulation_settings(returns, trials, seed, flags)
-    table_file, plot_file = free_paths(out, ["frontier.csv", "frontier.png"], overwrite)
+    table_file, plot_file = (out.expanduser() / name for name in ("frontier.csv", "frontier.png"))
 
     from diffxi.api.frontier import frontier_study
     from diffxi.report.frontier_plots import frontier_png
     from diffxi.report.tables import LABELS, Table, number
-    from diffxi.storage import files
+    from diffxi.storage.outputs import Outputs
 
+    outputs = Outputs("a frontier", overwrite, input_paths(settings))
+    outputs.require_free([table_file, plot_file])
     found = frontier_study(settings, xi or ["paper_rule"], points)
-    files.write_table(table_file, found.table())
-    files.write_atomically(plot_file, frontier_png(found))
+    outputs.write({table_file: found.table(), plot_file: frontier_png(found)})
     shown = found.table()[["true", *(f"{name}_actual" for name in found.actual)]]
     rows = [
         [f"{cap:.6g}", *(number(100 * x, ".4f") for x in row)] for cap, *row in shown.itertuples()
@@ -79,6 +81,7 @@ def frontier(
         "The data's mean stands for the true μ, so this is no evidence of investment skill."
     )
     console.notify(f"Wrote {table_file} and {plot_file}.")
+    return Answer({"frontiers": found.table(), "marks": found.marks, "window": found.window})
 
 
 def simulation_settings(
@@ -89,14 +92,3 @@ def simulation_settings(
     return Settings.of(
         {"returns": returns, "held_out_trials": trials, "seed": seed} | fixed | flags
     )
-
-
-def free_paths(
-    folder: Path, names: Iterable[str], overwrite: bool, choice: str = "--out"
-) -> list[Path]:
-    """Where to write, checked before the work is done."""
-    from diffxi.storage.files import require_free
-
-    paths = [folder.expanduser() / name for name in names]
-    require_free(paths, overwrite, choice)
-    return paths

@@ -7,6 +7,7 @@ import typer
 
 from diffxi.api.sections import Reading
 from diffxi.cli import console
+from diffxi.cli.answers import Answer, span
 from diffxi.cli.options import RETURNS_HELP, flags_of
 
 if TYPE_CHECKING:
@@ -14,7 +15,7 @@ if TYPE_CHECKING:
 
 
 @flags_of(Reading)
-def inspect(file: Annotated[str, typer.Argument(help=RETURNS_HELP)], **flags: Any) -> None:
+def inspect(file: Annotated[str, typer.Argument(help=RETURNS_HELP)], **flags: Any) -> Answer:
     """Show how a file is read, and the risk caps that make sense for it."""
     reading = Reading.of(flags)
 
@@ -25,20 +26,22 @@ def inspect(file: Annotated[str, typer.Argument(help=RETURNS_HELP)], **flags: An
     logging.getLogger("diffxi").setLevel(logging.WARNING)
     returns = parse_returns(file, **reading.model_dump()).values
     per_year = returns.attrs["periods_per_year"]
-    figures = zip(
-        returns.columns,
-        100 * returns.mean() * (per_year or 1),
-        100 * returns.std() * (per_year or 1) ** 0.5,
-        returns.isna().sum(),
-        strict=True,
+    figures = (returns.mean() * (per_year or 1)).to_frame("mean")
+    figures = figures.assign(
+        volatility=returns.std() * (per_year or 1) ** 0.5, missing=returns.isna().sum()
     )
-    rows = [[name, number(mean), number(vol), str(gaps)] for name, mean, vol, gaps in figures]
+    rows = [
+        [k, number(100 * mean), number(100 * vol), str(gaps)]
+        for k, mean, vol, gaps in figures.itertuples()
+    ]
     title = f"{returns.attrs['summary']}. Figures are a {'year' if per_year else 'period'}"
     console.show(Table(title, ["Asset", "Mean %", "Volatility %", "Missing"], rows))
-    _show_caps(returns, per_year)
+    read = {name: returns.attrs[name] for name in ("summary", "frequency", "periods_per_year")}
+    caps = _show_caps(returns, per_year)
+    return Answer(read | {"assets": figures, "caps": caps}, span(returns.index))
 
 
-def _show_caps(returns: "pd.DataFrame", per_year: float | None) -> None:
+def _show_caps(returns: "pd.DataFrame", per_year: float | None) -> dict[str, float]:
     from diffxi.data.covariance import covariance
     from diffxi.data.gaps import without_gaps
     from diffxi.data.panel import Panel
@@ -52,7 +55,7 @@ def _show_caps(returns: "pd.DataFrame", per_year: float | None) -> None:
         sigma = covariance(panel.returns)
     except DataError as error:
         console.say(f"No risk cap can be given. {error}")
-        return
+        return {}
     if left_out:
         console.notify(f"Note: these caps are for a table without gaps. {left_out}")
     caps = {
@@ -66,3 +69,4 @@ def _show_caps(returns: "pd.DataFrame", per_year: float | None) -> None:
     ]
     header = ["", "--max-variance", *(["--max-volatility"] if per_year else [])]
     console.show(Table("Risk caps, long only", header, rows))
+    return dict(zip(("least", "default", "riskiest"), caps.values(), strict=True))

@@ -12,6 +12,7 @@ from diffxi.api import config as configs
 from diffxi.api import sections
 from diffxi.api.settings import BacktestSettings, Settings
 from diffxi.cli import console
+from diffxi.cli.answers import Answer, span
 from diffxi.cli.options import Returns, Version, flags_of
 from diffxi.mandate.core import CoreSettings
 from diffxi.mandate.mandate import TermSettings
@@ -31,6 +32,7 @@ _SHARED = (
     sections.Estimating,
     sections.Forecasting,
     sections.Reading,
+    sections.Confirming,
     sections.Computing,
     sections.Output,
 )
@@ -40,7 +42,7 @@ _TRAIN_ONLY = ("fixed_trials", "held_out_trials", "held_out_share", "checkpoint_
 @flags_of(*_SHARED)
 def train(
     returns: Returns = None, config: Config = None, version: Version = False, **flags: Any
-) -> None:
+) -> Answer:
     """Learn how far to trust each estimate, and test that on unseen dates.
 
     With no RETURNS it trains on a built-in synthetic market, with simulated trials.
@@ -54,12 +56,12 @@ def train(
         from diffxi.storage.run import Run
 
         result = fit.train(settings, progress)
+    learned = result.learned if isinstance(result, Run) else result
     if console.is_speaker():
         for table in run_tables(result) if isinstance(result, Run) else []:
             console.show(table)
         if isinstance(result, Run) and result.held_out:
             console.show(outcome_table(result.held_out.walk))
-        learned = result.learned if isinstance(result, Run) else result
         for line in filter(
             None, (*learned.origin.lessons, learned.origin.restraint, learned.verdict)
         ):
@@ -67,10 +69,13 @@ def train(
         has_report = Path(str(settings.out), "report.html").expanduser().exists()
         written = "The export and report.html are" if has_report else "The export is"
         console.notify(f"{written} in {settings.out}.")
+    found = {"verdict": learned.verdict, "xi": learned.xi, "max_variance": learned.max_variance}
+    dates = {"first": learned.origin.first_date, "last": learned.origin.last_date}
+    return Answer(found | {"folder": settings.out}, dates)
 
 
 @flags_of(sections.Walking, *_SHARED, without=_TRAIN_ONLY)
-def backtest(returns: Returns = None, config: Config = None, **flags: Any) -> None:
+def backtest(returns: Returns = None, config: Config = None, **flags: Any) -> Answer:
     """Walk forward through history, retraining as you go, beside the simple rules."""
     settings = _gathered(
         BacktestSettings, {"returns": returns, "config": config, **flags}, "-backtest"
@@ -90,6 +95,8 @@ def backtest(returns: Returns = None, config: Config = None, **flags: Any) -> No
         console.notify(f"The returns, weights and report.html are in {settings.out}.")
         config = shlex.quote(str(Path(str(settings.out), configs.CONFIG_NAME)))
         console.notify(f"To trade what was tested, give train and allocate --config {config}")
+    found = {"verdict": result.verdict, "summary": result.summary, "folder": settings.out}
+    return Answer(found, span(result.returns.index))
 
 
 def _gathered(kind: type[S], given: dict[str, Any], suffix: str) -> S:

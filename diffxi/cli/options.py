@@ -11,7 +11,7 @@ from pydantic import BaseModel
 from diffxi._version import __version__
 from diffxi.setting import WITHOUT_FLAG, Accepts, described, flag
 
-Command = TypeVar("Command", bound=Callable[..., None])
+Command = TypeVar("Command", bound=Callable[..., Any])
 
 RETURNS_HELP = "A file of returns or prices, or a data set: paper-sectors, french:NAME."
 Returns = Annotated[str | None, typer.Argument(help=RETURNS_HELP, show_default=False)]
@@ -54,11 +54,13 @@ def _parameters(section: type[BaseModel], defaults: bool) -> Iterator[inspect.Pa
     for name, field in section.model_fields.items():
         if name in WITHOUT_FLAG:
             continue
-        switch, choices = field.annotation is bool, _choices(field.annotation)
+        has_negation = field.annotation == bool | None
+        switch = field.annotation is bool or has_negation
+        choices = _choices(field.annotation)
         accepts = Accepts.of(field)
         metavar = accepts.metavar if accepts else "CHOICE" if choices else "NUMBER"
         option = typer.Option(
-            flag(name),
+            f"{flag(name)}/--no-{flag(name)[2:]}" if has_negation else flag(name),
             help=described(field, defaults, choices),
             metavar=None if switch else metavar,
             show_default=False,

@@ -5,7 +5,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from diffxi.api.config import input_paths
 from diffxi.cli import console
+from diffxi.cli.answers import Answer
 from diffxi.cli.frontier import (
     SECTIONS,
     UNUSED,
@@ -13,7 +15,6 @@ from diffxi.cli.frontier import (
     Overwrite,
     Seed,
     Trials,
-    free_paths,
     simulation_settings,
 )
 from diffxi.cli.options import RETURNS_HELP, flags_of
@@ -34,7 +35,7 @@ def paper(
     out: Folder = Path("runs/paper-study"),
     overwrite: Overwrite = False,
     **flags: Any,
-) -> None:
+) -> Answer:
     """Redraw the paper's figures and Table 1, and add the learned Ξ and Theorem 3.
 
     On paper-sectors the risk cap defaults to the paper's own, 0.002.
@@ -42,20 +43,22 @@ def paper(
     if returns == PAPER_DATA and flags["max_variance"] is None and flags["max_volatility"] is None:
         flags["max_variance"] = PAPER_CAP
     settings = simulation_settings(returns, trials, seed, flags)
-    paths = free_paths(out, TABLES + FIGURES, overwrite)
+    paths = [out.expanduser() / name for name in TABLES + FIGURES]
 
     from diffxi.api.job import prepare
     from diffxi.paper.study import paper_study
     from diffxi.report.paper_plots import paper_pngs
-    from diffxi.storage import files
+    from diffxi.storage.outputs import Outputs
 
+    outputs = Outputs("the paper's study", overwrite, input_paths(settings))
+    outputs.require_free(paths)
     study = paper_study(prepare(settings).experiment())
     tables = study.table1.closed, study.table1.error, study.learned.closed, study.learned.error
-    contents = [files.csv_text(table).encode() for table in tables] + paper_pngs(study)
-    for path, content in zip(paths, contents, strict=True):
-        files.write_atomically(path, content)
+    contents: list[Any] = [*tables, *paper_pngs(study)]
+    outputs.write(dict(zip(paths, contents, strict=True)))
     _show(study)
     console.notify(f"The tables and figures are in {out}.")
+    return Answer({Path(name).stem: table for name, table in zip(TABLES, tables, strict=True)})
 
 
 def _show(study: "PaperStudy") -> None:

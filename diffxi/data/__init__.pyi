@@ -2,13 +2,13 @@ from .desk.bounds import read_bounds as read_bounds
 from .desk.costs import read_borrow_fees as read_borrow_fees
 from .desk.costs import read_costs as read_costs
 from .desk.costs import read_prices as read_prices
-from .desk.costs import read_volumes as read_volumes
 from .desk.holdings import Holdings as Holdings
 from .desk.holdings import read_holdings as read_holdings
 from .desk.risk_free import read_risk_free as read_risk_free
 from .desk.risk_model import RiskModelTables as RiskModelTables
 from .desk.risk_model import read_risk_model as read_risk_model
 from .desk.sectors import read_sectors as read_sectors
+from .desk.volumes import read_volumes as read_volumes
 from .desk.weights import read_benchmark as read_benchmark
 from .desk.weights import read_weights as read_weights
 from .reader import Forecasts as Forecasts

@@ -7,7 +7,7 @@ import numpy as np
 
 from diffxi.data import averages
 from diffxi.data.covariance import blend, by_estimator, covariance, shrunk, statistical_factors
-from diffxi.data.panel import Panel, survived
+from diffxi.data.panel import Panel
 from diffxi.data.risk import Factors
 from diffxi.errors import InputError
 
@@ -51,7 +51,7 @@ class Estimators:
         counts, trailing = averages.past_sums(present, rows), panel.forecasts is None
         trading = counts >= (self.window if trailing else 1)
         if trailing or self.needs_last_return:
-            trading &= survived(panel.returns[rows - 1])
+            trading &= panel.survived(rows - 1)
         fewest = FEWEST_BESIDE_MEANS if trailing else FEWEST_BESIDE_FORECASTS
         has_risk = counts >= max(min(fewest, len(panel) // 2), 3)
         if model := panel.risk_model:
@@ -92,7 +92,8 @@ class Estimators:
             if self.estimator is None:
                 raise InputError(
                     "This Ξ's Σ comes from your own estimator, which no file holds. Give it "
-                    "again: diffxi.load(path, covariance=estimator). A backtest then has `export`."
+                    "again: diffxi.load(path, covariance=estimator). A backtest then has `export`, "
+                    "and allocate can keep the stored Σ with --no-refresh-sigma."
                 )
             return by_estimator(past, self.estimator)
         if self.covariance == "blend":

@@ -1,6 +1,5 @@
 """The two things from which market impact follows: each asset's volume and its daily volatility."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,8 @@ from diffxi.errors import DataError, quoted
 TRADING_DAYS = 252
 _FEWEST_RETURNS, _SHORTEST_WINDOW = 3, 24
 # In days of a typical name's whole volume that it takes to buy an equal share of the fund.
-_NEGLIGIBLE, _HEAVY, _ABSURD = 5e-5, 1, 1000
+_FEWEST_DAYS, _MOST_DAYS = 5e-5, 20
+_SMALLEST_FUND = 1e5  # below which a size may be in millions
 _MOST_SHARES = 2e7  # that a typical name trades in a day
 
 
@@ -62,29 +62,30 @@ def without_free_trades(volumes: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(np.where(halted, thinnest, volumes), volumes.index, volumes.columns)
 
 
-def doubts(panel: Panel, by_row: np.ndarray, fund_size: float) -> Iterator[str]:
-    """Warnings of a size or of volumes in the wrong unit. The volumes are (1, n) or (T + 1, n)."""
+def misfit(panel: Panel, by_row: np.ndarray, fund_size: float) -> str | None:
+    """How the size or the volumes, (1, n) or (T + 1, n), look to be in the wrong unit, if so."""
     volumes = pd.DataFrame(by_row, None, panel.assets).dropna(axis=1, how="all")
     if volumes.empty:
-        return
+        return None
     typical = float(np.nanmedian(volumes))
     days = fund_size / volumes.shape[1] / typical
     sizes = f"A fund of {fund_size:,.0f} against a typical volume of {typical:,.0f} a day"
-    units = "Volumes must be in money, not in shares or in millions, and in the fund size's unit."
-    if days > _ABSURD:
-        raise DataError(f"{sizes} would take {days:,.0f} days to buy one position. {units}")
-    if days > _HEAVY:
-        yield f"{sizes} needs {days:.2g} days of a name's whole volume for one position. {units}"
-    elif days < _NEGLIGIBLE:
-        yield (
+    if days > _MOST_DAYS:
+        return (
+            f"{sizes} would take {days:,.0f} days to buy one position. Volumes must be in money, "
+            "not in shares or in millions, and in the fund size's unit."
+        )
+    if days < _FEWEST_DAYS and fund_size < _SMALLEST_FUND:
+        return (
             f"{sizes} has almost no market impact. --fund-size must be in the volumes' unit of "
             "money, not in thousands or millions: write 500 million as 500m."
         )
-    elif typical < _MOST_SHARES and _ignore_prices(panel, volumes):
-        yield (
+    if typical < _MOST_SHARES and _ignore_prices(panel, volumes):
+        return (
             "The volumes do not rise and fall with the prices, so they look to count shares. They "
             "must be in money: multiply each by its price."
         )
+    return None
 
 
 def _ignore_prices(panel: Panel, volumes: pd.DataFrame) -> bool:

@@ -1,7 +1,4 @@
-"""Lining up a table with the returns: its rows by period, and its columns by name.
-
-One rule dates every table: a row applies to the first period that begins after it was known.
-"""
+"""Lining up a table with the returns: their timelines, and their columns by name."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -17,7 +14,6 @@ from diffxi.labels import bare
 
 # The least usual spacing of dates, in days, for each calendar period.
 _PERIODS = {"Y": 360, "Q": 88, "M": 27, "W": 6}
-_LATE_ROW = 5 * DAY  # by which a holiday may put off the next row of a table
 
 
 @dataclass(frozen=True)
@@ -62,6 +58,15 @@ class Timeline:
             return f"{after} ({following.to_period(self.period)})"
         return f"{after} ({shown(self.resuming)})" if self.resuming else after
 
+    @property
+    def upcoming(self) -> str:
+        """The next period's name: its month, or else its last day."""
+        if not self.dated:
+            return self.next_period
+        periods, gap = spans(self.dates, self.resuming), spacing(self.dates)
+        last = periods.ends[-1] - (DAY if gap >= DAY else 0 * DAY)
+        return f"{last:%Y-%m}" if months_in(gap) == 1 and last.is_month_end else shown(last)
+
     def positions(self, what: str) -> np.ndarray:
         if self.rows_above is None:
             raise DataError(
@@ -75,7 +80,7 @@ class Timeline:
         theirs, zone = pd.DatetimeIndex(table.labels), pd.DatetimeIndex(self.labels).tz
         return Timeline(theirs.tz_convert(zone) if zone and theirs.tz else theirs).dates
 
-    def resumed_by(self, table: "Timeline", what: str) -> "Timeline":
+    def resumed_by(self, table: "Timeline") -> "Timeline":
         """With the next period dated by a table's next row, since returns cannot show a holiday."""
         if (
             self.resuming
@@ -92,73 +97,34 @@ class Timeline:
         later = theirs[(theirs > own[-1]) & (theirs <= own[-1] + longest_pause)]
         if later.empty:
             return self
-        date = next_date(own, later[0])
-        closed = np.busday_count((own[-1] + DAY).date(), date.date(), working_week(own))
-        if gap == DAY and closed:
-            warn(
-                f"The returns end on {shown(own[-1])}, and the next row of the {what} is for "
-                f"{shown(date)}, which is taken as the next period. Working days lie between "
-                f"({closed}): unless the market was closed, a return or a row is missing."
+        return replace(self, resuming=next_date(own, later[0]))
+
+    def before(self, moment: pd.Timestamp) -> "Timeline":
+        """The periods that had ended by a moment, which lies in the next unless they fall short."""
+        if not self.dated:
+            raise DataError("--as-of needs returns that have dates. Date them, or leave it out.")
+        periods = spans(self.dates)
+        if (count := int((periods.ends[periods.places[:-1]] <= moment).sum())) < 3:
+            raise DataError(
+                f"The returns begin on {shown(self.labels[0])}, too late for --as-of "
+                f"{shown(moment)}. Give earlier returns, or a later date."
             )
-        return replace(self, resuming=date)
+        earlier = replace(self, labels=self.labels[:count])
+        if spacing(self.dates) != DAY:
+            return earlier
+        resuming = self.dates[count] if count < len(self.labels) else next_date(self.dates, moment)
+        return replace(earlier, resuming=resuming.normalize())
+
+    def closures(self) -> np.ndarray:
+        """The working days (T,) that are skipped after each daily row, up to the next period."""
+        days = self.dates.normalize()
+        following = days[1:].append(pd.DatetimeIndex([self.resuming or next_date(days)]))
+        starts, ends = (each.to_numpy("M8[D]") for each in (days + DAY, following))
+        return np.busday_count(starts, ends, working_week(days))
 
 
 def shown(date: object) -> str:
     return str(date).removesuffix(" 00:00:00")
-
-
-def matching_rows(
-    table: Timeline, returns: Timeline, what: str, shift: bool = False, lasting: bool = False
-) -> np.ndarray:
-    """For each return and then for the next period, (T + 1,): the table's row, or −1 if none.
-
-    Of several rows that apply to one period, the last is taken.
-
-    Args:
-        table: Its first row in each period was known before that period began. Any other row
-            was known by the end of its date.
-        returns: Whose periods they are.
-        what: The table, for messages.
-        shift: The rows are dated when made, so every one was known by the end of its date.
-        lasting: A row stays in force until another replaces it.
-    """
-    if table.dated and returns.dated:
-        rows = _by_date(table, returns, shift, lasting)
-    elif returns.stands_for:
-        rows = np.full(len(returns.labels) + 1, len(table.labels) - 1)
-    elif table.dated or returns.dated:
-        has, lacks = (what, "returns") if table.dated else ("returns", what)
-        raise DataError(f"The {has} have dates and the {lacks} have none. Date both, or neither.")
-    else:
-        rows = _by_position(table, returns, what, shift)
-    if shift:
-        rows[0] = -1  # no return shows when the first period began
-    if returns.stands_for:
-        rows[:-1] = -1
-    return rows
-
-
-def _by_date(table: Timeline, returns: Timeline, shift: bool, lasting: bool) -> np.ndarray:
-    begins, ends, places = spans(returns.dates, returns.resuming)
-    dates = returns.dates_of(table)
-    known = dates if spacing(returns.dates) < DAY else dates.normalize() + DAY
-    applies = begins.searchsorted(known)
-    if not shift:
-        within = (applies > 0) & (known <= ends[applies - 1])
-        applies = applies - (within & np.r_[True, applies[1:] != applies[:-1]])
-    rows = np.searchsorted(applies, places, "right") - 1
-    return rows if lasting else np.where(applies[rows] == places, rows, -1)
-
-
-def _by_position(table: Timeline, returns: Timeline, what: str, shift: bool) -> np.ndarray:
-    own, theirs = table.positions(what), returns.positions("returns")
-    if own[-1] - theirs[-1] not in (0, 1):
-        raise DataError(
-            f"There are {own[-1] + 1} undated {what} for {theirs[-1] + 1} returns. "
-            "Date both, or give one row a return, and at most one more for today."
-        )
-    rows = pd.Index(own).get_indexer(pd.Index(np.r_[theirs, theirs[-1] + 1]))
-    return np.roll(rows, 1) if shift else rows
 
 
 def taken(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -204,30 +170,3 @@ def unknown_names(names: pd.Index, assets: list[str], what: str) -> list[str]:
             f"{quoted(spellings[bare(name)] for name in respelt)}. Assets are matched by name."
         )
     return unknown
-
-
-def rows_in_force(table: Timeline, gap: pd.Timedelta, returns: Timeline, shift: bool) -> np.ndarray:
-    """As `matching_rows`, for a table whose rows are `gap` apart and each span several returns.
-
-    A row that is dated at the close of a week or a month is for the time that it closes, as it
-    would be beside returns compounded to that frequency. Any other runs from its date.
-    """
-    dates, months = returns.dates_of(table).normalize(), months_in(gap)
-    starts, slack = dates + int(shift) * DAY, _LATE_ROW
-    if not shift and closes_periods(dates, gap):
-        slack = 0 * DAY
-        if months:
-            starts = (dates.to_period("M") - (months - 1)).start_time
-        else:
-            starts = dates.to_period("W").start_time + 7 * DAY - gap
-    stops = starts + (pd.DateOffset(months=months) if months else gap) + slack
-    begins, _, places = spans(returns.dates, returns.resuming)
-    rows = starts.searchsorted(begins[places], "right") - 1
-    return np.where((rows >= 0) & (begins[places] < stops[rows]), rows, -1)
-
-
-def closes_periods(dates: pd.DatetimeIndex, gap: pd.Timedelta) -> bool:
-    """Whether they are the last days of months, or of working weeks."""
-    if months_in(gap):
-        return bool((dates.day >= 25).mean() > 0.8)
-    return bool((dates.day_of_week >= 4).mean() > 0.8)

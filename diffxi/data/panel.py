@@ -1,6 +1,7 @@
 """Dates × assets: the returns, and all that was known before each of them."""
 
 import hashlib
+import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
@@ -33,11 +34,16 @@ class Panel:
     # Each (T + 1, n). Until their blend is known, the forecasts are 0 wherever one is given.
     signals: Mapping[str, np.ndarray] = field(default_factory=dict)
     next_period: str | None = None  # what messages call it, if its date is known
+    delisted: np.ndarray | None = None  # (T, n): whether the file marks that return as the last
 
     @classmethod
     def of(cls, returns: pd.DataFrame, periods_per_year: float | None = None) -> "Panel":
         values = np.ascontiguousarray(returns.to_numpy(float))
-        return cls(returns.index, list(returns.columns), values, periods_per_year)
+        panel = cls(returns.index, list(returns.columns), values, periods_per_year)
+        if not (marks := json.loads(returns.attrs.get("delistings", "{}"))):
+            return panel
+        last_dates = pd.to_datetime([marks.get(name) for name in panel.assets]).to_numpy()
+        return replace(panel, delisted=returns.index.to_numpy()[:, None] == last_dates)
 
     def __len__(self) -> int:
         return len(self.returns)
@@ -52,6 +58,21 @@ class Panel:
             return self.next_period or f"the period after {self.when(-1)}"
         label = self.dates[row]
         return str(label).removesuffix(" 00:00:00") if self.dated else f"row {label + 1}"
+
+    def survived(self, rows: int | np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Whether each asset has a return on these rows, and is not known to have ended with it."""
+        lives = self.returns[rows] > -1
+        return lives if self.delisted is None else lives & ~self.delisted[rows]
+
+    def with_newcomers(self, names: list[str]) -> "Panel":
+        """With more assets, which have no returns. Nothing else may be by asset yet."""
+        room = (0, 0), (0, len(names))
+        return replace(
+            self,
+            assets=self.assets + names,
+            returns=np.pad(self.returns, room, constant_values=np.nan),
+            delisted=None if self.delisted is None else np.pad(self.delisted, room),
+        )
 
     def names(self, chosen: ArrayLike) -> list[str]:
         """The assets that a mask, or a list of positions, picks out."""
@@ -92,6 +113,7 @@ class Panel:
             features={name: values[:, kept] for name, values in self.features.items()},
             signals={name: values[:, kept] for name, values in self.signals.items()},
             benchmark=taken(self.benchmark),
+            delisted=taken(self.delisted),
             risk_model=self.risk_model and self.risk_model.of_assets(kept),
         )
 
@@ -108,6 +130,7 @@ class Panel:
             renewed=None if self.renewed is None else self.renewed[known],
             risk_model=self.risk_model and self.risk_model.on_rows(known),
             risk_free=None if self.risk_free is None else self.risk_free[realised],
+            delisted=None if self.delisted is None else self.delisted[realised],
         )
 
     def digest(self) -> str:
@@ -120,6 +143,7 @@ class Panel:
         if self.risk_model:
             tables += self.risk_model.tables()
         others = {**self.features, "(benchmark)": self.benchmark, "(risk-free)": self.risk_free}
+        others |= {"(delisted)": self.delisted}
         others |= {f"({name})": values for name, values in self.signals.items()}
         tables += [
             pd.DataFrame(values).add_prefix(name)
@@ -127,11 +151,6 @@ class Panel:
             if values is not None
         ]
         return digest_of(*tables)
-
-
-def survived(returns: np.ndarray) -> np.ndarray:
-    """Whether each return exists, and leaves the asset worth something."""
-    return returns > -1
 
 
 def digest_of(*tables: pd.DataFrame | pd.Series) -> str:

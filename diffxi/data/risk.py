@@ -36,6 +36,9 @@ class RiskModel:
     source: np.ndarray | Factors  # a matrix (m, m), or factors (V, m, k) with NaN if not covered
     version: np.ndarray  # (T + 1,): which is in force on each row, or −1 before the first
     place: np.ndarray  # (n,): where each asset stands among `assets`, or −1
+    # A user's own factors, whose loadings `source` then has as they were given.
+    factors: tuple[str, ...] = ()
+    factor_covariance: np.ndarray | None = None  # (V, k, k)
 
     @classmethod
     def fixed(
@@ -64,18 +67,23 @@ class RiskModel:
         """Each asset's on each row (R, n), with NaN where it has none."""
         versions, places = np.unique(self.version[rows], return_inverse=True)
         if isinstance(self.source, Factors):
-            own = np.array(
-                [Factors(*(part[v] for part in self.source)).diagonal() for v in versions]
-            )
+            own = np.array([self._folded(v, self.place).diagonal() for v in versions])
         else:
-            own = np.tile(self.source.diagonal(), (len(versions), 1))
-        return np.where(self.covers(rows), own[:, self.place][places], np.nan)
+            own = np.tile(self.source.diagonal()[self.place], (len(versions), 1))
+        return np.where(self.covers(rows), own[places], np.nan)
+
+    def _folded(self, version: int, place: np.ndarray) -> Factors:
+        loadings, specific = (part[version, place] for part in self.source)
+        if self.factor_covariance is None:
+            return Factors(loadings, specific)
+        values, vectors = np.linalg.eigh(self.factor_covariance[version])
+        return Factors(loadings @ (vectors * np.sqrt(values.clip(0))), specific)
 
     def at(self, row: int, columns: np.ndarray) -> np.ndarray | Factors:
         """Σ of these assets, which it must cover on that row."""
         version, place = self.version[row], self.place[columns]
         if isinstance(self.source, Factors):
-            return Factors(*(part[version, place] for part in self.source))
+            return self._folded(version, place)
         return self.source[np.ix_(place, place)]
 
     def tables(self) -> list[pd.DataFrame | pd.Series]:
@@ -88,4 +96,5 @@ class RiskModel:
         # A projection stands for the loadings, which can run to gigabytes.
         projected = loadings @ np.cos(np.arange(loadings.shape[-1]))
         parts = (pd.DataFrame(part[:, place], columns=names) for part in (projected, specific))
-        return [pd.Series(self.version), *parts]
+        covariances = pd.Series(np.ravel([] if not self.factors else self.factor_covariance))
+        return [pd.Series(self.version), *parts, covariances]

@@ -22,6 +22,7 @@ from diffxi.evaluation.walk import Stretch, opening_holdings
 from diffxi.policy.engine import Engine
 from diffxi.policy.labelled import labelled_keywords
 from diffxi.policy.problems import Problems
+from diffxi.problem import FactorCovariance
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -68,7 +69,21 @@ class Backtest(Figures, Displayed):
         opening = not (opening_holdings(self.plan).any() or self.rebalanced.iloc[:place].any())
         holdings = tensor(self.holdings.iloc[[place]])
         scaled = problems.scaled(float(self.risk_scale.iloc[place]))
-        return labelled_keywords(scaled, tensor(xi), holdings, opening, self.xi.columns)
+        terms = labelled_keywords(scaled, tensor(xi), holdings, opening, self.xi.columns)
+        return terms | {"sigma": self._in_own_factors(terms["sigma"], self.plan.first + place)}
+
+    def _in_own_factors(self, sigma: Any, row: int) -> Any:
+        """Σ with the names, the loadings and the covariance of the user's risk model, if any."""
+        model = self.panel.risk_model
+        if not model or model.factor_covariance is None or (version := model.version[row]) < 0:
+            return sigma
+        is_used, factors = sigma.loadings.any(axis=1).to_numpy(), list(model.factors)
+        loadings = np.where(is_used[:, None], model.source[0][version, model.place], 0)
+        return FactorCovariance(
+            pd.DataFrame(loadings, sigma.loadings.index, factors),
+            pd.DataFrame(model.factor_covariance[version], factors, factors),
+            sigma.specific_variance,
+        )
 
     def _require_same_risk(self, problems: Problems, place: int) -> None:
         """A loaded backtest is given its estimator again, which may not be the one that it had."""

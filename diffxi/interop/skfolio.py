@@ -86,11 +86,9 @@ class XiUncertaintySet(BaseMuUncertaintySet):
         learned.require_period(returns.attrs["periods_per_year"])
         seen, last = learned.origin.last_date, returns.index[-1]
         if seen and isinstance(last, pd.Timestamp) and pd.Timestamp(seen) > last:
-            logger.warning(
-                "This Ξ was trained on dates up to %s, and X ends on %s, so a test on the dates "
-                "between is in-sample and flatters. Leave `learned` out to learn Ξ in each fold.",
-                seen,
-                last.date(),
+            raise InputError(
+                f"This Ξ was trained on dates up to {seen}, and X ends on {last.date()}, so a test "
+                "on the dates between would flatter it. Leave `learned` out to learn in each fold."
             )
         return learned
 

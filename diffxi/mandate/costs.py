@@ -97,8 +97,10 @@ class Spread(Term):
         if (source := given.cost_bps) is None:
             return self
         if isinstance(source, float):
-            return self.replace(rates=ByAsset(others=_fraction(source, "cost_bps", 0.05)))
-        table = files.on_every_row(data.read_costs(source, **files.options) / 1e4, "cost")
+            return self.replace(rates=ByAsset(others=_fraction(source, "cost_bps", 0.05, files)))
+        table = files.on_every_row(
+            data.read_costs(source, **files.options) / 1e4, "cost_bps", "max"
+        )
         return self.replace(rates=files.kept("cost_bps", table).over(self.rates))
 
     def keywords(self, scope: Scope) -> dict[str, Any]:
@@ -146,13 +148,13 @@ class MarketImpact(Term):
             volatilities = files.by_asset(liquidity.daily_volatilities(panel)).over(volatilities)
         if given.volumes is not None:
             table = liquidity.with_gaps_noted(data.read_volumes(given.volumes, **files.options))
-            table = files.on_every_row(table, "volume").drop(
+            table = files.on_every_row(table, "volumes", "min").drop(
                 columns=mandate.cash or [], errors="ignore"
             )
             volumes = files.kept("volumes", liquidity.without_free_trades(table)).over(volumes)
         if given.volumes is not None or "fund_size" in files.given:
             by_row = np.atleast_2d(volumes.on(panel.assets, np.arange(len(panel) + 1)))
-            files.doubts += liquidity.doubts(panel, by_row, self.fund_size)
+            files.refuse_unit(liquidity.misfit(panel, by_row, self.fund_size))
         return self.replace(volumes=volumes, volatilities=volatilities)
 
     def days_of_volume(self, scope: Scope) -> np.ndarray:
@@ -188,13 +190,14 @@ class Borrowing(Term):
         if (source := given.borrow_bps) is None:
             return self
         if isinstance(source, float):
-            fee = _fraction(source, "borrow_bps", 1)
+            fee = _fraction(source, "borrow_bps", 1, files)
             fees = ByAsset(others=fee and fee / files.year("--borrow-bps"))
         else:
             table = (
                 data.read_borrow_fees(source, **files.options) / 1e4 / files.year("--borrow-bps")
             )
-            fees = files.kept("borrow_bps", files.on_every_row(table, self.label)).over(self.fees)
+            table = files.on_every_row(table, "borrow_bps", "max")
+            fees = files.kept("borrow_bps", table).over(self.fees)
         lower, _ = stated_bounds(
             Scope(mandate, files.panel.assets, np.arange(len(files.panel) + 1))
         )
@@ -207,9 +210,9 @@ class Borrowing(Term):
         return {"borrow": np.where(scope.is_cash, 0, fees)}
 
 
-def _fraction(basis_points: float, name: str, least: float) -> float:
+def _fraction(basis_points: float, name: str, least: float, files: MandateFiles) -> float:
     if 0 < basis_points < least:
-        warn(
+        files.refuse_unit(
             f"{flag(name)} is in basis points, so {basis_points:g} makes it almost free. For a "
             f"cost of {basis_points:.2%}, give {1e4 * basis_points:g}."
         )

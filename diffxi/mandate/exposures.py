@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Self
 from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
 from diffxi import data
-from diffxi.data.warnings import warn
+from diffxi.data.warnings import refuse_unless, warn
 from diffxi.errors import DataError, quoted
 from diffxi.mandate.bounds import by_name, require_known
 from diffxi.mandate.by_asset import ByAsset
@@ -126,10 +126,12 @@ class GroupLimits(Term):
         kept = [group for group in self.groups if group.name not in tables]
         unaware = [group.name for group in kept] + ["constraints"] * bool(mandate.custom)
         if unaware and (new := files.known[len(mandate.assets) :]):
-            warn(
-                f"{quoted(new)} are new since training, so the limits {quoted(unaware)} count them "
-                "as 0, whatever their true exposure. Give those again, or keep these out with "
-                "--bounds."
+            refuse_unless(
+                files.given.get("confirm", ()),
+                "universe",
+                f"{quoted(new)} are new since training, so the limits {quoted(unaware)} would "
+                "count them as 0, whatever their true exposure. Give those limits again, or leave "
+                "these names out with --assets.",
             )
         return self.replace(groups=(*kept, *fresh))
 
@@ -176,7 +178,7 @@ class FactorLimits(Term):
                 loadings.ffill() if loadings.ndim == 2 else loadings, "exposures"
             )
             _note_gaps(factor, files.known_values(by_row, "the exposures"), files, mandate)
-            fresh[factor] = files.kept("exposures", by_row)
+            fresh[factor] = files.kept("exposures", by_row, factor)
         return self.replace(exposures=self.exposures | fresh)
 
     def loadings(self, scope: Scope) -> dict[str, np.ndarray]:
@@ -224,7 +226,7 @@ class SectorLimits(Term):
         sectors: Table = setting(None, "A file of asset and sector, perhaps by date.")
 
     names: tuple[str, ...] = ()
-    sectors: ByAsset = ByAsset()  # as places among the names
+    sectors: ByAsset = ByAsset()  # as places among the names, or −1 before an asset has one
     max_sector_active: Annotated[NotNegative, fraction_below(1.5)] | None = setting(
         None, "The furthest that a sector's weight may be from the benchmark's, or from zero."
     )
@@ -238,7 +240,7 @@ class SectorLimits(Term):
             return self
         table = data.read_sectors(given.sectors, spellings=self.names, **files.options)
         places, names = files.numbered(table, self.names)
-        sectors = files.kept("sectors", files.on_every_row(places, "sector")).over(self.sectors)
+        sectors = files.kept("sectors", files.on_every_row(places, "sectors")).over(self.sectors)
         term = self.replace(names=names, sectors=sectors)
         if not files.is_update:
             term.by_sector(Scope(mandate, files.panel.assets))  # a report plots them, limit or not

@@ -8,16 +8,17 @@ import numpy as np
 import pandas as pd
 
 from diffxi.data import matching
-from diffxi.data.matching import Timeline, matching_rows, shown
+from diffxi.data.dating import ALWAYS, Alignment, noun
+from diffxi.data.matching import Timeline, shown
 from diffxi.data.panel import Panel
-from diffxi.data.warnings import warn
+from diffxi.data.warnings import refuse_unless, warn
 from diffxi.errors import InputError, quoted
 from diffxi.mandate.by_asset import ByAsset, History
 
 # By asset, or dates × assets, as a reader gives it.
 Given: TypeAlias = pd.Series | pd.DataFrame
 
-_PERISHABLE = ("volumes", "exposures", "values of ξ")  # which cannot be taken to stay as they are
+_PERISHABLE = ("volumes", "exposures", "xi")  # which cannot be taken to stay as they are
 
 
 @dataclass
@@ -27,16 +28,14 @@ class MandateFiles:
     Attributes:
         given: The settings that were given, by name. In training that is all of them.
         trained_on: The assets of the mandate that is being updated. In training there are none.
-        doubts: Warnings of files that look wrong.
         tables: What each setting's file came to, with one row or one for each period.
     """
 
     panel: Panel
-    timeline: Timeline
+    alignment: Alignment
     given: Mapping[str, Any]
     reading: Mapping[str, Any]  # the options that every reader takes
     trained_on: Sequence[str] = ()
-    doubts: list[str] = field(default_factory=list)
     tables: list[tuple[str, pd.DataFrame]] = field(default_factory=list)
 
     @property
@@ -63,51 +62,61 @@ class MandateFiles:
             raise InputError(f"{asker} needs returns that have a year. Give --periods-per-year.")
         return self.panel.periods_per_year
 
-    def in_force(self, given: Given, what: str) -> pd.DataFrame:
+    @property
+    def timeline(self) -> Timeline:
+        return self.alignment.timeline
+
+    def refuse_unit(self, fault: str | None) -> None:
+        """Refuse a value that looks to be in the wrong unit, unless the user has confirmed it."""
+        refuse_unless(self.given.get("confirm", ()), "units", fault)
+
+    def in_force(self, given: Given, setting: str) -> pd.DataFrame:
         """A row for each period and the next, where each date's row holds until another's.
 
-        A table of one date, or of none, holds on them all and keeps its one row.
+        A table without dates holds on them all, and keeps its one row.
         """
-        if isinstance(given, pd.DataFrame) and not self.is_update:
-            self._note_span(Timeline(given.index), what)
-        if isinstance(given, pd.Series) or len(given) == 1:
-            return pd.DataFrame([given if given.ndim == 1 else given.iloc[0]], [0])
-        own = Timeline(given.index)
-        rows = matching_rows(own, self.timeline.resumed_by(own, what), what, lasting=True)
-        if self.is_update and rows[-1] < len(given) - 1 and self.timeline.dated:
-            warn(
-                f"The {what} dated after {shown(given.index[max(rows[-1], 0)])} are for later "
-                f"periods than {self.timeline.next_period}, and are not used."
-            )
+        file = setting.replace("_", "-")
+        if isinstance(given, pd.DataFrame) and len(given) == 1:
+            is_fixed = self.alignment.dating(file) == ALWAYS or not self.timeline.dated
+            given = given.iloc[0] if is_fixed else given
+        if isinstance(given, pd.Series):
+            return pd.DataFrame([given], [0])
+        rows = self.alignment.rows(Timeline(given.index), file, lasting=True)
+        last, dates = given.index[-1], self.timeline.labels
+        if (
+            file in _PERISHABLE
+            and self.timeline.dated
+            and (dates[-1].date() - last.date()).days > 366
+        ):
+            warn(f"The {noun(file)} end on {shown(last)}, and that row is used from then on.")
         return given.reset_index(drop=True).reindex(rows).reset_index(drop=True)
 
-    def _note_span(self, own: Timeline, what: str) -> None:
-        if not self.timeline.dated or what not in (*_PERISHABLE, "bounds"):
-            return
-        last, dates = self.timeline.dates_of(own)[-1], self.timeline.dates
-        if len(own.labels) == 1 and last > dates[len(dates) // 2]:
-            warn(f"The {what} of {shown(last)} are used on every date, though not known before it.")
-        elif what in _PERISHABLE and last < dates[-1] - pd.DateOffset(years=1):
-            warn(f"The {what} end on {shown(last)}, and that row is used from then on.")
+    def on_every_row(self, given: Given, setting: str, worst: str | None = None) -> pd.DataFrame:
+        """The rows of `in_force`, in which a blank keeps the asset's last value.
 
-    def on_every_row(self, given: Given, what: str) -> pd.DataFrame:
-        """The rows of `in_force`, with each blank filled by the asset's last value or its first."""
+        Before an asset has had any, it takes the `worst` of that date's: their "max" or "min".
+        Before the table begins, which is before any backtest does, its first row stands in.
+        """
         if isinstance(given, pd.DataFrame):
             given = given.dropna(axis=1, how="all").ffill()
-        table = self.in_force(given, f"{what}s")
+        table = self.in_force(given, setting)
         if len(table) == 1:
             return table
+        has_begun = table.notna().any(axis=1)
+        table[~has_begun] = given.iloc[0].to_numpy()
         traded = pd.DataFrame(~np.isnan(self.panel.returns), columns=self.panel.assets)
         early = (table.isna().shift(-1, fill_value=False) & traded).reindex_like(traded).eq(True)
-        if early.any(axis=None) and not self.timeline.stands_for:
+        if early.any(axis=None) and not self.is_update:
+            stand_in = "the least favourable of the others'" if worst else "none"
             warn(
-                f"The {what}s of {quoted(early.columns[early.any()])} begin after their returns, "
-                f"so their first {what} is used on the dates before."
+                f"The {noun(setting.replace('_', '-'))} of {quoted(early.columns[early.any()])} "
+                f"begin after their returns. Until then they have {stand_in}."
             )
-        return table.fillna(given.bfill().iloc[0])
+        return table.mask(table.isna(), table.agg(worst, axis=1) if worst else -1, axis=0)
 
-    def kept(self, setting: str, table: pd.DataFrame) -> ByAsset:
+    def kept(self, setting: str, table: pd.DataFrame, column: str | None = None) -> ByAsset:
         """A result of `in_force` as a value, with a record that it came from that setting."""
+        self.alignment.require_honest(setting.replace("_", "-"), table, column)
         self.tables.append((setting, table))
         return self.by_asset(table)
 

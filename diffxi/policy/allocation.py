@@ -3,6 +3,7 @@
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -31,7 +32,7 @@ class Book:
     weights: pd.Series
     value: float | None = None  # in money, if it is known
     prices: pd.Series | None = None  # of a share, if the trades are wanted in shares
-    lot_size: int = 1
+    lot_size: float = 1
     placed: float = 0.0  # money that is counted in the cash asset, and is no shares of it
 
 
@@ -71,6 +72,8 @@ class Allocation(Displayed):
         broken_limits: In words, each limit that `rounded_weights` break.
         periods_per_year: Of the data, if it has a year.
         warnings: Of the data, and of any limit that gave way.
+        period: The one that the weights are for: its month, or else its last day.
+        inputs: The files that were read, which `save` never replaces.
     """
 
     weights: pd.Series
@@ -100,6 +103,8 @@ class Allocation(Displayed):
     volume_traded: pd.Series | None = None
     risk_scale: float = 1.0
     periods_per_year: float | None = None
+    period: str | None = None
+    inputs: Sequence[Path] = ()
 
     @classmethod
     def of(
@@ -216,7 +221,10 @@ class Allocation(Displayed):
         cash = value * (1 - held[~is_money].sum())
         borrowed = value * max(self.weights[~is_money].sum() - 1, 0)  # as the budget asks
         counts = lots.whole_lots(value * trades[priced].to_numpy(), cash + borrowed, market)
-        shares = pd.Series(book.lot_size * counts, assets[priced]).reindex(assets, fill_value=0)
+        size = int(book.lot_size) if book.lot_size % 1 == 0 else book.lot_size
+        shares = pd.Series(np.round(size * counts, 12), assets[priced]).reindex(
+            assets, fill_value=0
+        )
         cash_left = cash - market.spent(counts * market.lots)
         rounded = held + (shares * prices / value).fillna(0)
         rounded[is_money] += self.weights.sum() - rounded.sum()
@@ -258,7 +266,8 @@ class Allocation(Displayed):
         columns |= {"benchmark": self.benchmark, "held_by": self.held_by}
         columns |= {"xi": self.xi, "estimate": self.estimate}
         table = pd.DataFrame({name: x for name, x in columns.items() if x is not None})
-        return table.join(self.charges.add_suffix("_charge")).rename_axis("asset")
+        table = table.join(self.charges.add_suffix("_charge"))
+        return table.assign(period=self.period).rename_axis("asset")
 
     def renamed(self, names: pd.Index) -> "Allocation":
         """A copy with other labels for the same assets."""

@@ -13,6 +13,8 @@ from diffxi.policy.problems import Problems
 from diffxi.problem.costs import Costs
 from diffxi.problem.terms import NEEDS_HOLDINGS, TOTALS
 
+# A limit counts as broken once it is passed by this share of the wealth, and of the limit itself.
+_NEGLIGIBLE, _NEGLIGIBLE_SHARE = 1e-5, 1e-3
 CENT = 0.01  # amounts in a file are rounded to this
 
 
@@ -80,7 +82,7 @@ def broken_limits(
 
     `pair` has the optimal weights in its first row, and the rounded ones in its second.
     """
-    region, mandate, tolerance = problem.region, problem.mandate, max(1e-7, 2 * CENT / value)
+    region, mandate, tolerance = problem.region, problem.mandate, max(_NEGLIGIBLE, 2 * CENT / value)
     own = problem.engine.tensor(pair[problem.assets].to_numpy())
     (lower, upper), rounded = bounds, pair.iloc[1]
     beyond = np.maximum(lower - rounded, rounded - upper)
@@ -106,9 +108,9 @@ def broken_limits(
         least = -np.inf if mandate.budget else 0.0
         measured.append(("the net weight", pair.sum(axis=1), least, mandate.budget))
     for name, (before, after), least, most in measured:
-        if after > max(most, before) + tolerance:
+        if after > max(most, before) + max(tolerance, _NEGLIGIBLE_SHARE * abs(most)):
             yield f"{name} is {after:.4%}, above its limit of {most:.4%}"
-        elif after < min(least, before) - tolerance:
+        elif after < min(least, before) - max(tolerance, _NEGLIGIBLE_SHARE * abs(least)):
             yield f"{name} is {after:.4%}, below its limit of {least:.4%}"
     if region.constraints is not None:
         import cvxpy as cp

@@ -33,11 +33,13 @@ def trades_table(result: Allocation) -> Table:
     shown |= {"Benchmark %": "benchmark"} if "benchmark" in table else {}
     counted = {"Trade amount": "trade_amount", "Shares": "trade_shares"}
     counted = {heading: name for heading, name in counted.items() if name in table}
+    is_fractional = result.trade_shares is not None and (result.trade_shares % 1).any()
+    specs = {"trade_shares": "+,.10g"} if is_fractional else {}
     rows = [
         [
             str(asset),
             *(number(100 * row[c], "+.3f" if c == "trade" else ".3f") for c in shown.values()),
-            *(number(row[name], "+,.0f") for name in counted.values()),
+            *(number(row[name], specs.get(name, "+,.0f")) for name in counted.values()),
             row["held_by"],
         ]
         for asset, row in table[table.filter(["trade", "trade_shares"]).any(axis=1)].iterrows()

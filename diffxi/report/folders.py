@@ -13,7 +13,9 @@ from diffxi.policy.allocation import Allocation
 from diffxi.progress import silent
 from diffxi.storage import files, records, walks
 from diffxi.storage.dated_tables import write_terms
-from diffxi.storage.folder import REPORT, RunFolder, RunIdentity
+from diffxi.storage.folder import RunFolder, RunIdentity
+from diffxi.storage.names import REPORT
+from diffxi.storage.outputs import Outputs
 
 _HEADING = (
     "# The settings of a backtest that was saved from Python. Files are named without folders.\n"
@@ -49,7 +51,7 @@ def save_backtest(result: Backtest, path: str | os.PathLike[str], overwrite: boo
     config = _HEADING + tomli_w.dumps(dict(result.settings))
     folder = RunFolder(Path(path).expanduser(), run, config, overwrite=overwrite)
     with folder.writing():
-        write_backtest(result, folder.path)
+        write_backtest(result, folder.working)
 
 
 def export_backtest(
@@ -64,5 +66,4 @@ def save_allocation(result: Allocation, path: str | os.PathLike[str], overwrite:
     target = files.in_folder(Path(path).expanduser(), name)
     if target.suffix not in (".csv", ".parquet"):
         raise InputError("Give a folder, or a name that ends in .csv or .parquet.")
-    files.require_free([target], overwrite)
-    files.write_table(target, result.table)
+    Outputs("an allocation", overwrite, result.inputs).write({target: result.table})

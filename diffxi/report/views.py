@@ -16,7 +16,7 @@ from diffxi.report.walk_tables import brief_table
 from diffxi.storage.learned import LearnedXi
 
 Result = Backtest | LearnedXi | Allocation
-MOST_ROWS = 10
+MOST_ROWS, MOST_WARNINGS = 10, 3
 
 
 @dataclass(frozen=True)
@@ -53,8 +53,9 @@ def _glance(result: Result) -> Glance:
         is_traded = result.holdings is not None
         table = (allocation.trades_table if is_traded else allocation.weights_table)(result)
         remarks = list(allocation.summary(result, result.periods_per_year))
-    if count := len(result.warnings):
-        remarks.append(f"Read its .warnings: there {'is 1' if count == 1 else f'are {count}'}.")
+    remarks += [f"Note: {warning}" for warning in result.warnings[:MOST_WARNINGS]]
+    if (more := len(result.warnings) - MOST_WARNINGS) > 0:
+        remarks.append(f"Its .warnings has {more} more.")
     most = len(table.rows) if isinstance(result, Backtest) else MOST_ROWS
     return Glance(table.shortened(most), list(filter(None, remarks)))
 

@@ -11,7 +11,7 @@ from diffxi.errors import InputError
 from diffxi.evaluation.backtest import Backtest
 from diffxi.problem import Exposures, FactorCovariance
 from diffxi.progress import Progress
-from diffxi.storage import files
+from diffxi.storage.outputs import Outputs
 
 
 def write_terms(
@@ -23,9 +23,7 @@ def write_terms(
         raise InputError(
             f"{folder} holds a run, whose files these could replace. Name a new folder."
         )
-    files.require_free(tables, overwrite, "folder")
-    for path, table in tables.items():
-        files.write_table(path, table)
+    Outputs("a backtest's terms", overwrite).write(tables)
     return [path.name for path in tables]
 
 
@@ -57,7 +55,8 @@ def _parts(terms: dict[str, Any]) -> dict[str, pd.Series | pd.DataFrame]:
     parts: dict[str, pd.Series | pd.DataFrame] = {}
     numbers = {"budget": np.nan}  # which stays blank if it is free
     for name, term in terms.items():
-        if isinstance(term, FactorCovariance):  # whose factors have unit variance
+        if isinstance(term, FactorCovariance):
+            parts["factor_covariance"] = term.factor_covariance.rename_axis("factor")
             parts["loadings"] = term.loadings.rename_axis("asset")
             parts["specific_variance"] = term.specific_variance
         elif isinstance(term, Exposures):

@@ -38,6 +38,14 @@ def write_atomically(path: Path, content: bytes | str) -> None:
             partial.unlink(missing_ok=True)
 
 
+def move(source: Path, path: Path) -> None:
+    try:
+        path.parent.mkdir(exist_ok=True)
+        _replace(source, path)
+    except OSError as error:
+        raise write_failure(path, error) from None
+
+
 def _replace(partial: Path, path: Path) -> None:
     """Rename a file over another, with waits, since on Windows a virus scanner may hold one."""
     for pause in _PAUSES:
@@ -115,11 +123,16 @@ def in_folder(path: Path, name: str) -> Path:
     return path / name if path.is_dir() or not path.suffix else path
 
 
-def require_free(paths: Iterable[Path], overwrite: bool, choice: str = "name") -> None:
-    if not overwrite and (taken := next(filter(os.path.lexists, paths), None)):
-        raise StorageError(f"{taken} exists. Choose another {choice}, or pass --overwrite.")
+def is_among(path: Path, inputs: Iterable[Path]) -> bool:
+    """Whether a path leads to one of these files, or into one of these folders, by any link."""
+    files = (x for each in inputs for x in (each, *(each.glob("*") if each.is_dir() else ())))
+    return path.exists() and any(each.exists() and path.samefile(each) for each in files)
+
+
+def table_bytes(table: pd.DataFrame, suffix: str) -> bytes:
+    """A table with its index, as Parquet or else as CSV."""
+    return table.to_parquet() if suffix == ".parquet" else csv_text(table).encode()
 
 
 def write_table(path: Path, table: pd.DataFrame) -> None:
-    """Write a table with its index, as Parquet or as CSV by the name's ending."""
-    write_atomically(path, table.to_parquet() if path.suffix == ".parquet" else csv_text(table))
+    write_atomically(path, table_bytes(table, path.suffix))

@@ -1,9 +1,12 @@
 """An output folder that one process writes, and that is resumed or replaced only when asked."""
 
 import contextlib
+import hashlib
 import logging
+import shutil
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -14,19 +17,18 @@ from diffxi.evaluation.plan import RESERVED
 from diffxi.storage import files, records
 from diffxi.storage.exports import checkpoint_path, checkpoint_paths, load
 from diffxi.storage.learned import LearnedXi
+from diffxi.storage.names import CONFIG_NAME, MANIFEST, REPORT, SUCCESSOR
 
 logger = logging.getLogger(__name__)
 T = TypeVar("T")
 
-MANIFEST, CONFIG = "run.json", "config.toml"
-REPORT = "report.html"  # written last, so it marks a finished run
 _LOCK = ".lock"
 # What each command writes, beside a backtest's weights. Nothing else in a folder is ever touched.
 OUTPUTS = {
     "train": ("xi.csv", "xi.json", "checkpoints.csv"),
     "backtest": ("returns.csv", "summary.csv", "refits.csv", "xi.csv"),
 }
-_SHARED = (MANIFEST, CONFIG, REPORT, "checkpoints/step_*.safetensors")
+_SHARED = (MANIFEST, CONFIG_NAME, REPORT, "checkpoints/step_*.safetensors")
 
 
 @dataclass(frozen=True)
@@ -62,12 +64,24 @@ class RunIdentity:
 
 @dataclass(frozen=True)
 class RunFolder:
+    """A run that replaces another is built in a folder within it, and moved up once it is whole."""
+
     path: Path
     run: RunIdentity
     config: str  # the text of config.toml
     inputs: Sequence[Path] = ()  # which must never be replaced
     resume: bool = False
     overwrite: bool = False
+
+    @cached_property
+    def working(self) -> Path:
+        """Where the run's files are written."""
+        successor = self.path / SUCCESSOR
+        if self.resume:
+            is_replacing = (successor / MANIFEST).exists() or self._is_of_earlier_release
+        else:
+            is_replacing = self.overwrite and (self.path / MANIFEST).exists()
+        return successor if is_replacing else self.path
 
     @property
     def _is_of_earlier_release(self) -> bool:
@@ -78,7 +92,7 @@ class RunFolder:
 
     def earlier_result(self) -> Any:
         """The result of a run being resumed, if an earlier release finished it."""
-        if self.resume and self._is_of_earlier_release:
+        if self.resume and self._is_of_earlier_release and not (self.working / MANIFEST).exists():
             with contextlib.suppress(StorageError):
                 result = load(self.path)
                 logger.warning(
@@ -91,7 +105,7 @@ class RunFolder:
 
     def is_finished(self) -> bool:
         """Whether a run being resumed has nothing left to do. This writes nothing."""
-        if not (self.resume and (self.path / MANIFEST).exists()) or self._is_of_earlier_release:
+        if not (self.resume and (self.path / MANIFEST).exists()) or self.working != self.path:
             return False
         self._require_same_run()
         outputs = _outputs(records.read(self.path / MANIFEST), self.run.strategies)
@@ -108,14 +122,14 @@ class RunFolder:
 
     def whole_export(self) -> LearnedXi | None:
         """What a run being resumed has already exported, which is never replaced."""
-        if self.resume and (self.path / MANIFEST).exists():
+        if self.resume and (self.working / MANIFEST).exists():
             with contextlib.suppress(StorageError):
-                return load(self.path / "xi.json")
+                return load(self.working / "xi.json")
         return None
 
     @contextlib.contextmanager
     def writing(self) -> Iterator[None]:
-        """Hold the folder, and make it ready to be filled."""
+        """Hold the folder while `working` is filled."""
         if self.path.exists() and not self.path.is_dir():
             raise StorageError(f"{self.path} is a file. Give --out a folder.")
         lock = filelock.FileLock(self.path / _LOCK, blocking=False)
@@ -131,12 +145,14 @@ class RunFolder:
         try:
             self._begin()
             yield
+            if self.working != self.path:
+                self._move_up()
         finally:
             lock.release()
 
     def save_checkpoint(self, step: int, record: records.Record) -> None:
         content = records.encode(record | {"run": self.run.manifest()}, ".safetensors")
-        files.write_atomically(checkpoint_path(self.path, step), content)
+        files.write_atomically(checkpoint_path(self.working, step), content)
 
     def read_checkpoint(self, path: Path, parse: Callable[[records.Record], T]) -> T | None:
         """A checkpoint of this run, or None, with a warning, if it is damaged or another's."""
@@ -158,52 +174,73 @@ class RunFolder:
         return {path for pattern in patterns for path in self.path.glob(pattern)}
 
     def _earlier_files(self) -> set[Path]:
-        """The files of the run that the manifest speaks for. Without one, nothing here is ours."""
-        if not (self.path / MANIFEST).exists():
-            return set()
-        return self._files_of(records.read(self.path / MANIFEST))
+        """The files of the runs that manifests speak for. Without one, nothing here is ours."""
+        # A successor that was stopped while it moved up has some of its files here already.
+        paths = filter(Path.exists, (self.path / MANIFEST, self.path / SUCCESSOR / MANIFEST))
+        return set().union(*(self._files_of(records.read(path)) for path in paths))
 
     def _begin(self) -> None:
-        earlier = self._earlier_files()
+        earlier, working = self._earlier_files(), self.working
         if foreign := sorted(self._files_of(self.run.manifest()) - earlier):
             raise StorageError(
                 f"{foreign[0]} is in the way, and is not part of a run that diffxi can replace. "
                 "Choose another --out, or move that file."
             )
-        if self.resume and self._is_of_earlier_release:
-            logger.warning(
-                "An earlier release began this run, so it starts again from its config, with this "
-                "release's learner."
-            )
-            self._clear(earlier)
-        elif earlier and self.resume:
-            self._require_same_run()
-        elif earlier and self.overwrite:
-            self._clear(earlier)
-        elif earlier:
+        if earlier and not (self.resume or self.overwrite):
             raise StorageError(
                 f"{self.path} already holds a run. Choose another --out, continue it with "
                 "--resume, or replace it with --overwrite."
             )
+        if working != self.path:
+            self._require_replaceable(earlier)
+        if self.resume and (working / MANIFEST).exists():
+            self._require_same_run()
+        elif working != self.path:
+            shutil.rmtree(working, ignore_errors=True)
+            if self.resume:
+                logger.warning(
+                    "An earlier release began this run, so it starts again from its config, with "
+                    "this release's learner."
+                )
         elif self.resume:
             logger.warning("%s holds no run to resume, so this one starts afresh.", self.path)
         for folder in ("", "checkpoints/", "weights/"):
-            for leftover in self.path.glob(f"{folder}.*{files.PARTIAL_SUFFIX}"):
+            for leftover in working.glob(f"{folder}.*{files.PARTIAL_SUFFIX}"):
                 _remove(leftover)
+        if (working / MANIFEST).exists() and (working / CONFIG_NAME).exists():
+            return
         # The manifest comes first: whatever else is found beside it is then known to be ours.
-        files.write_atomically(self.path / MANIFEST, records.encode(self.run.manifest(), ".json"))
-        files.write_atomically(self.path / CONFIG, self.config)
+        manifest = self.run.manifest() | {"config_digest": _digest(self.config)}
+        files.write_atomically(working / MANIFEST, records.encode(manifest, ".json"))
+        files.write_atomically(working / CONFIG_NAME, self.config)
 
-    def _clear(self, earlier: set[Path]) -> None:
-        inputs = {each.resolve() for each in self.inputs}
-        if needed := inputs & {path.resolve() for path in (self.path, *earlier)}:
-            raise StorageError(f"{min(needed)} is an input of this run. Choose another --out.")
-        # The report goes first and the manifest last, so that a half-cleared run still resumes.
-        for path in sorted(earlier, key=lambda path: (path.name == MANIFEST, path.name != REPORT)):
+    def _require_replaceable(self, earlier: set[Path]) -> None:
+        if needed := [path for path in sorted(earlier) if files.is_among(path, self.inputs)]:
+            raise StorageError(f"{needed[0]} is an input of this run. Choose another --out.")
+        config, written = (
+            self.path / CONFIG_NAME,
+            records.read(self.path / MANIFEST).get("config_digest"),
+        )
+        if written and config.exists():
+            found = _digest(config.read_bytes().decode(errors="replace"))
+            if found not in (written, _digest(self.config)):
+                raise StorageError(
+                    f"{config} was edited since diffxi wrote it, so it is never replaced. Choose "
+                    "another --out, or move that file."
+                )
+
+    def _move_up(self) -> None:
+        """Put the whole successor in the earlier run's place. If this is stopped, it resumes."""
+        new = [path for path in sorted(self.working.rglob("*")) if path.is_file()]
+        targets = {path: self.path / path.relative_to(self.working) for path in new}
+        for path in self._earlier_files() - set(targets.values()):
             _remove(path)
+        for path in sorted(new, key=lambda path: (path.name == MANIFEST, path.name == CONFIG_NAME)):
+            files.move(path, targets[path])
+        shutil.rmtree(self.working, ignore_errors=True)
 
     def _require_same_run(self) -> None:
-        if differences := self.run.differences(records.read(self.path / MANIFEST)):
+        if differences := self.run.differences(records.read(self.working / MANIFEST)):
             raise InputError(
                 f"Cannot resume {self.path}: {'; '.join(differences)}. Give the same data and "
                 "settings, or start a new run with another --out."
@@ -220,6 +257,10 @@ def _outputs(manifest: records.Record, strategies: Sequence[str]) -> list[str]:
     return names + [
         f"weights/{Path(name).name}.csv" for name in manifest.get("strategies", strategies)
     ]
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode(errors="replace")).hexdigest()
 
 
 def _remove(path: Path) -> None:

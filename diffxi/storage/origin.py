@@ -42,6 +42,7 @@ class Origin:
     file_digests: dict[str, str] = field(default_factory=dict, compare=False)  # by setting
     forecast_days: int | None = None  # between forecasts, if those were less frequent than returns
     dated_settings: list[str] = field(default_factory=list)  # the mandate's that changed by date
+    feature_names: list[str] | None = None  # the user's own that it was given, if that is recorded
     refines: bool = False  # whether the model gives its own μ̂, with which its ξ goes
     lessons: list[str] = field(default_factory=list)  # in words: what was learned beside ξ
     learned_cost_aversion: bool = False

@@ -100,6 +100,8 @@ def encode(record: Record, suffix: str) -> bytes:
             f"  {json.dumps(key)}: {json.dumps(value, allow_nan=False, default=np.ndarray.tolist)}"
             for key, value in (fields | arrays).items()
         ]
+        if sum(map(len, lines)) + 2 * len(lines) + 3 > size_limits.MAX_FILE_BYTES:
+            raise StorageError("This is too large to be read back as JSON. Write it as NPZ.")
         return ("{\n" + ",\n".join(lines) + "\n}\n").encode()
     header = json.dumps(fields, allow_nan=False)
     if suffix == ".safetensors":
@@ -118,7 +120,7 @@ def _decode(path: Path) -> Record:
             return json.loads(file.metadata()["diffxi"]) | {k: file.get_tensor(k) for k in names}
     if path.suffix == ".npz":
         with zipfile.ZipFile(path) as archive:
-            _require_small(sum(member.file_size for member in archive.infolist()))
+            _require_small(sum(each.file_size - each.compress_size for each in archive.infolist()))
         with np.load(path, allow_pickle=False) as npz:
             entries = {key: npz[key].tolist() if key in _PLAIN_IN_NPZ else npz[key] for key in npz}
         return json.loads(entries.pop("diffxi").item()) | entries
@@ -136,7 +138,9 @@ def _require_small(size: int) -> None:
 def reading(path: Path) -> Iterator[None]:
     """Report whatever goes wrong in a file's parser as a fault of that file."""
     try:
-        _require_small(path.stat().st_size)
+        size = path.stat().st_size
+        if path.suffix not in (".safetensors", ".npz"):  # whose arrays take no more than their size
+            _require_small(size)
         yield
     except NewerFormatError:
         raise

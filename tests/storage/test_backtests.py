@@ -92,8 +92,9 @@ def test_a_backtest_of_format_2_loads_with_all_that_it_stored(folder):
     np.testing.assert_allclose(loaded.weights["tilt"], stored("weights/tilt"), atol=1e-15)
     np.testing.assert_allclose(loaded.xi, stored("xi"), rtol=1e-10)
     np.testing.assert_allclose(loaded.caps, 0.03**2 / 12)
-    ratios = (table["information_ratio"].dropna() for table in (loaded.summary, stored("summary")))
-    np.testing.assert_allclose(*ratios)
+    ratios = loaded.summary["information_ratio"].dropna()  # a strategy that takes no bet has none
+    assert {"learned", "markowitz", "tilt"} <= set(ratios.index)
+    np.testing.assert_allclose(ratios, stored("summary")["information_ratio"][ratios.index])
     np.testing.assert_allclose(loaded.refits["kappa"], stored("refits")["kappa"])
     if folder == "finished_backtest":
         assert html.escape(loaded.verdict[:30]) in (finished / "report.html").read_text("utf-8")

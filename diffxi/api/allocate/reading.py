@@ -23,7 +23,12 @@ def as_in_training(settings: AllocationSettings, origin: Origin) -> AllocationSe
     if settings.returns is not None:
         options |= _earlier_options(settings, origin, settings.returns, _OF_RETURNS)
         options["history"] = settings.history or origin.history
-    if settings.has_forecasts and "shift_estimates" not in settings.model_fields_set:
+    is_dated = {"estimates.dated", "signals.dated"} & set(settings.read or {})
+    if (
+        settings.has_forecasts
+        and not is_dated
+        and "shift_estimates" not in settings.model_fields_set
+    ):
         options["shift_estimates"] = origin.reading.get("shift_estimates", False)
     if settings.estimates is not None:
         options |= _earlier_options(settings, origin, settings.estimates, _OF_ESTIMATES)
@@ -37,7 +42,10 @@ def as_in_training(settings: AllocationSettings, origin: Origin) -> AllocationSe
         key: value
         for key, value in origin.reading.get("read", {}).items()
         if isinstance(getattr(settings, key.partition(".")[0].replace("-", "_"), None), str)
+        or key.endswith(".dated")
     }
+    if "units" in origin.reading.get("confirm", ()):
+        options["confirm"] = [*settings.confirm, "units"]
     return settings.model_copy(update=options | {"read": choices | (settings.read or {}) or None})
 
 

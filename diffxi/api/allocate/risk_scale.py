@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from diffxi.api.allocate.checks import periods_ahead
+from diffxi.api.allocate.period import periods_ahead
 from diffxi.api.settings import AllocationSettings
 from diffxi.data.panel import Panel
 from diffxi.data.warnings import warn

@@ -11,17 +11,19 @@ from torch import Tensor
 
 from diffxi import labels
 from diffxi.api import config as configs
-from diffxi.api.allocate import checks
+from diffxi.api.allocate import checks, feeds, period
 from diffxi.api.allocate.book import read_book
 from diffxi.api.allocate.reading import as_in_training
 from diffxi.api.allocate.risk_scale import with_todays_scale
 from diffxi.api.allocate.stored import Stored, for_a_fixed_xi
-from diffxi.api.inputs import read_inputs
+from diffxi.api.inputs import Inputs, read_inputs
 from diffxi.api.keywords import AllocateKeywords, Data, Table
 from diffxi.api.settings import AllocationSettings
 from diffxi.api.signatures import showing
+from diffxi.data.panel import Panel
 from diffxi.data.warnings import kept_warnings, warn
 from diffxi.errors import quoted
+from diffxi.mandate.core import CAPS
 from diffxi.paper.experiment import check_cap
 from diffxi.policy.allocation import Allocation
 from diffxi.policy.policy import Policy
@@ -40,16 +42,18 @@ def allocate(
     *,
     holdings: Table | None = None,
     config: str | os.PathLike[str] | None = None,
-    refresh_sigma: bool = False,
+    refresh_sigma: bool | None = None,
     max_variance: float | None = None,
     estimates_kind: str | None = None,
     **settings: Unpack[AllocateKeywords],
 ) -> Allocation:
     """The next period's weights and, given the holdings, the trades, as `diffxi allocate` does.
 
-    ξ is worked out afresh from the model and the data given. Whatever is not given is as training
-    stored it, except that a new name has Σ estimated afresh from `returns`. Files are read with
-    the options that training was given.
+    ξ is worked out afresh from the model and the data given. Given newer returns, the portfolio
+    is the one that a backtest would hold. Whatever is not given is as training stored it, and
+    files are read with the options that training was given. Inputs that disagree on the period,
+    do not cover the book or are not on training's scale are refused, until `confirm` says that
+    the change is real.
 
     Args:
         learned: A `LearnedXi`, or the path of an export or a run folder.
@@ -57,9 +61,9 @@ def allocate(
         estimates: Your forecasts. Without `returns`, the weights are for their last row. With
             neither, they are for the period after the last that training saw.
         holdings: Today's weights, amounts of money or shares: a file, a Series or a dict.
-        config: Training's config, whose files are read again. Σ, the default cap and the risk
-            scale then follow the data too, so the portfolio is the one that a backtest would hold.
-        refresh_sigma: Estimate Σ from `returns`.
+        config: Training's config, whose files are read again.
+        refresh_sigma: False keeps the stored Σ, cap and risk scale beside newer returns. True
+            estimates Σ even if training was given its own.
         max_variance: A cap in place of the mandate's, per period. The risk scale still divides it.
         estimates_kind: The forecasts' unit, where it is not that of training's.
         **settings: The command's other flags: `prices` and `lot_size` for trades in shares, fresh
@@ -78,21 +82,22 @@ def allocate(
     learned.require_constraints()
     with kept_warnings() as warnings:
         if config is not None:
-            checks.check_config(learned, configs.read(Path(config).expanduser()), given)
-        checks.note_changed_files(learned, checked)
-        result = _allocated(learned, checked, config is not None and checked.returns is not None)
+            checks.check_config(learned, configs.read(Path(config).expanduser()))
+        period.require_unchanged_files(learned, checked)
+        result = _allocated(learned, checked)
     names = labels.as_given(result.weights.index, returns if estimates is None else estimates)
-    return replace(result, warnings=warnings).renamed(names)
+    return replace(result, warnings=warnings, inputs=configs.input_paths(checked)).renamed(names)
 
 
-def _allocated(learned: LearnedXi, settings: AllocationSettings, as_backtest: bool) -> Allocation:
-    checks.check_settings(learned, settings, settings.refresh_sigma or as_backtest)
+def _allocated(learned: LearnedXi, settings: AllocationSettings) -> Allocation:
+    checks.check_settings(learned, settings)
     settings = as_in_training(settings, learned.origin)
-    problem, xi, source = _next_problem(learned, settings, as_backtest)
-    book = read_book(settings, problem, list(learned.mandate.assets))
+    inputs = read_inputs(settings, learned, period.moment_of(settings.as_of))
+    problem, xi, source = _next_problem(learned, settings, inputs)
+    book = read_book(settings, problem, list(learned.mandate.assets), inputs.timeline)
     result = Allocation.of(problem, xi, source, book, learned.assets)
+    year = learned.origin.periods_per_year
     if result.cap_relaxed:
-        year = learned.origin.periods_per_year
         check_cap(float(problem.caps[0]), result.volatility**2, np.inf, year)
         warn("No portfolio meets the cap once it is scaled, so this one has the least risk.")
     if (budget := problem.mandate.budget) and (rest := budget - result.weights.sum()) > 1e-6:
@@ -101,38 +106,55 @@ def _allocated(learned: LearnedXi, settings: AllocationSettings, as_backtest: bo
         )
     _note_passive_purchases(result, np.array(problem.assets)[~problem.listed[0]])
     value = result.value or settings.portfolio_value
-    return replace(result, value=value, periods_per_year=learned.origin.periods_per_year)
+    return replace(result, value=value, periods_per_year=year, period=inputs.timeline.upcoming)
+
+
+def _follows_risk(learned: LearnedXi, settings: AllocationSettings, panel: Panel) -> bool:
+    """Whether Σ, the default cap and the risk scale are worked out afresh, as in a backtest."""
+    if settings.returns is None or settings.refresh_sigma is not None:
+        return bool(settings.refresh_sigma)
+    if learned.sigma is None or panel.risk_model is not None:
+        return True
+    first_unseen = learned.origin.seen.first_unseen(panel)
+    is_stored = first_unseen == len(panel) and not period.periods_ahead(learned, panel)[-1] < 0
+    return learned.origin.covariance != "given" and not is_stored
 
 
 def _next_problem(
-    learned: LearnedXi, settings: AllocationSettings, as_backtest: bool
+    learned: LearnedXi, settings: AllocationSettings, inputs: Inputs
 ) -> tuple[Problems, Tensor, str]:
     """The problem of one row, its ξ, and where its estimates came from."""
-    origin, mandate = learned.origin, learned.mandate
-    if not as_backtest:  # in which a default cap would follow the data
+    origin, mandate, confirmed = learned.origin, inputs.mandate, settings.confirm
+    panel = inputs.panel.past(len(inputs.panel), settings.history)
+    ahead, follows_risk = (
+        period.periods_ahead(learned, panel),
+        _follows_risk(learned, settings, panel),
+    )
+    has_returns = settings.returns is not None
+    checks.check_data(learned, inputs, panel, follows_risk)
+    period.require_one_period(learned, settings, inputs, ahead[-1])
+    is_current = ahead[-1] == 0 or not (has_returns or settings.has_forecasts)
+    if has_returns and not is_current:
+        feeds.require_returns_in_scale(panel, confirmed)
+    used = [feature.name for feature in learned.encoding.features]
+    feeds.require_whole_feeds(panel, has_returns and not is_current, used, confirmed)
+    if not follows_risk and not settings.given(*CAPS):  # or a default cap would follow the data
         stated = learned.max_variance and learned.max_variance * learned.risk_scale
         mandate = mandate.replace(max_variance=stated)
-    inputs = read_inputs(settings, replace(learned, mandate=mandate))
-    panel = inputs.panel.past(len(inputs.panel), settings.history)
-    ahead = checks.periods_ahead(learned, panel)
-    checks.check_data(learned, replace(inputs, panel=panel), ahead[-1])
     # The model's features count time in training's years.
     year = origin.periods_per_year or panel.periods_per_year
-    panel = replace(panel, periods_per_year=year)
-    policy, has_returns = learned.policy, settings.returns is not None
+    panel, policy = replace(panel, periods_per_year=year), learned.policy
     if has_returns and learned.model is None:
-        policy, panel = for_a_fixed_xi(learned, panel)
-    policy = replace(policy, mandate=inputs.mandate)
-    follows_risk = settings.refresh_sigma or as_backtest
+        policy, panel = for_a_fixed_xi(learned, panel, confirmed)
+    policy = replace(policy, mandate=mandate)
     whole = replace(inputs.panel, periods_per_year=year)
     policy = with_todays_scale(policy, learned, settings, whole if follows_risk else None)
-    is_current = ahead[-1] == 0 or not (has_returns or settings.has_forecasts)
-    stored = Stored(learned, has_returns, ahead > 0, is_current)
-    stored.note_dated_terms(settings)
+    stored = Stored(learned, has_returns, ahead > 0, is_current, confirmed)
+    stored.require_dated_terms(settings)
     policy, panel = stored.filled(policy, panel, follows_risk)
     if settings.given("returns", "estimates", "signals", "features"):
         as_given, observed = policy.problems(panel)
-        checks.check_observed(learned, observed, as_given.dates[0])
+        feeds.require_model_inputs(learned, observed, as_given.dates[0], confirmed)
         problem, xi = policy.decided(as_given, observed)
         if problem.aversion is not None and isinstance(settings.cost_aversion, float):
             warn("--cost-aversion has no effect, since the model gives its own.")
@@ -142,10 +164,13 @@ def _next_problem(
         xi = problem.engine.tensor(
             learned.xi.reindex(problem.assets, fill_value=0).to_numpy()[None]
         )
-    if not origin.refines or settings.estimates is not None:
-        learned.check_units(as_given.estimates[0, as_given.listed[0].tolist()])
-    has_own_risk = not has_returns and bool(settings.given("sigma", "risk_model"))
-    checks.check_problem(learned, problem, has_own_risk)
+    if settings.estimates is not None:
+        feeds.require_forecasts_in_scale(learned, as_given, confirmed)
+    if not has_returns and settings.given("sigma", "risk_model"):
+        feeds.require_risk_in_scale(learned, problem, confirmed)
+    years = (ahead > 0).sum() / (year or 12)
+    is_chosen = settings.assets not in (None, origin.reading.get("assets"))
+    feeds.require_universe(learned, problem, np.inf if is_chosen else years, confirmed)
     source = f"the stored estimate for {panel.next_period}"
     if settings.has_forecasts:
         source = f"the {'signals' if panel.signals else 'forecasts'} of {panel.next_period}"

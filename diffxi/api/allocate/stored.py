@@ -1,6 +1,7 @@
 """Filling in, from the export, whatever a panel of fresh inputs lacks for the next period."""
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,9 +11,9 @@ import torch
 from diffxi import labels
 from diffxi.api.desk import with_fixed_benchmark
 from diffxi.api.settings import AllocationSettings
-from diffxi.data.panel import Panel, survived
+from diffxi.data.panel import Panel
 from diffxi.data.risk import RiskModel
-from diffxi.data.warnings import warn
+from diffxi.data.warnings import refuse_unless, warn
 from diffxi.errors import DataError, InputError, quoted
 from diffxi.models.features import BUILT_IN, FORECAST_VARIANCE
 from diffxi.policy import ledger
@@ -29,6 +30,7 @@ class Stored:
     has_returns: bool  # or else the panel's only stand in
     later: np.ndarray  # (T,): whether each return came after training's last
     is_current: bool  # the next period is the one that the stored terms are for
+    confirmed: Collection[str]
 
     def filled(self, policy: Policy, panel: Panel, refresh_sigma: bool) -> tuple[Policy, Panel]:
         if not self.has_returns:
@@ -43,11 +45,11 @@ class Stored:
             panel = self._with_sigma(policy, panel)
         return replace(policy, mandate=policy.mandate.latest()), self._with_features(panel)
 
-    def note_dated_terms(self, settings: AllocationSettings) -> None:
-        """Warn of each term that changed by date in training, and was not given again."""
+    def require_dated_terms(self, settings: AllocationSettings) -> None:
+        """Refuse to go without a term that changed by date in training."""
         for name in self.learned.origin.dated_settings:
-            if not settings.given(name):
-                self._note(name, "as it was")
+            if name not in settings.model_fields_set:
+                self._stand_in(name, "as it was")
 
     def _with_estimates(self, policy: Policy, panel: Panel) -> tuple[Policy, Panel]:
         learned, estimators = self.learned, policy.estimators
@@ -91,9 +93,9 @@ class Stored:
             for earned in map(torch.tensor, later):
                 weights = ledger.drift(weights, earned.nan_to_num())
             drifted = f"drifted with the {len(later)} later returns"
-            self._note("benchmark", drifted if len(later) else "as it was")
+            self._stand_in("benchmark", drifted if len(later) else "as it was")
         if len(later):
-            weights = weights * torch.tensor(survived(later[-1]))
+            weights = weights * torch.tensor(panel.survived(-1))
         return replace(panel, benchmark=_last_row((weights / weights.sum()).numpy(), panel))
 
     def _with_sigma(self, policy: Policy, panel: Panel) -> Panel:
@@ -109,7 +111,7 @@ class Stored:
         assert sigma is not None
         model = RiskModel.fixed(sigma, learned.assets, panel.assets, len(panel))
         if learned.origin.covariance == "given" and learned.factors:
-            self._note("risk_model", "as it was")
+            self._stand_in("risk_model", "as it was")
         place = np.where(known[model.place], model.place, -1)
         return replace(panel, risk_model=replace(model, place=place))
 
@@ -133,15 +135,18 @@ class Stored:
         features = {name: _last_row(table[name].to_numpy(float), panel) for name in names}
         return replace(panel, features={**features, **panel.features})
 
-    def _note(self, setting: str, treatment: str) -> None:
+    def _stand_in(self, setting: str, treatment: str) -> None:
         if not self.is_current:
-            warn(
+            fault = (
                 f"No {flag(setting)} was given, so the one stored for "
-                f"{self.learned.origin.next_period} is used, {treatment}."
+                f"{self.learned.origin.next_period} would stand in, {treatment}. Give today's."
             )
+            refuse_unless(self.confirmed, "stale", fault)
 
 
-def for_a_fixed_xi(learned: LearnedXi, panel: Panel) -> tuple[Policy, Panel]:
+def for_a_fixed_xi(
+    learned: LearnedXi, panel: Panel, confirmed: Collection[str]
+) -> tuple[Policy, Panel]:
     """The policy and the panel for a Ξ without a model: a dense Σ, and its own assets alone."""
     policy = learned.policy
     named = [asset for asset in panel.assets if asset not in learned.left_out]
@@ -150,11 +155,12 @@ def for_a_fixed_xi(learned: LearnedXi, panel: Panel) -> tuple[Policy, Panel]:
     if panel.forecasts is not None:
         is_doubtful = np.isnan(panel.returns[-1]) & ~np.isnan(panel.forecasts[-1])
         if is_doubtful.any():
-            warn(
+            fault = (
                 f"{quoted(panel.names(is_doubtful))} have no return for {panel.when(-1)}, and "
-                "may be bought since they have a forecast. If they are delisted, leave that "
+                "could be bought since they have a forecast. If they are delisted, leave that "
                 "blank."
             )
+            refuse_unless(confirmed, "universe", fault)
     estimators = replace(policy.estimators, most_for_dense=math.inf, needs_last_return=False)
     return replace(policy, estimators=estimators), panel
 

@@ -129,10 +129,11 @@ def _warn_of_the_rest(layout: LongLayout, found: PositionColumns, request: ReadR
     if taken == found.shares:
         factors = [f for f in rest if re.search("mult|contractsize|^fx|exchangerate", word(f))]
         factors = [f for f in factors if np.nanmax(np.abs(layout.glance(f) - 1), initial=0) > 0]
-        if factors or _has_several_currencies(layout):
-            request.warn(
-                f"shares × price takes no account of {quoted(factors) or 'its currencies'}. "
-                "Each price must be that of one unit, in the portfolio's currency."
+        if (factors or _has_several_currencies(layout)) and "shares" not in request.choices:
+            raise request.refusal(
+                f"shares × price takes no account of {quoted(factors) or 'its currencies'}. Give "
+                "a column of market values. If each price is that of one unit in the portfolio's "
+                f"currency, use {request.offer('shares', taken)}."
             )
 
 
@@ -163,10 +164,16 @@ def _apply_products(
     converts = _has_several_currencies(layout)
     roles["amount"] = [field for field in said if (field in valued) != converts] or said or valued
     taken = roles["amount"][0]
-    if converts and request.subject.additive and taken in valued:
-        request.warn(
-            f"its rows are in several currencies, and {shown(taken)} may not convert them to one. "
-            "If it does not, give --prices in one currency."
+    if (
+        converts
+        and request.subject.additive
+        and taken in valued
+        and not request.choices.get("amount")
+    ):
+        raise request.refusal(
+            f"its rows are in several currencies, and {shown(taken)} is in each row's own. Give "
+            f"--prices in one currency, with {request.offer('shares', counted[0])}. If they are "
+            f"all in one, use {request.offer('amount', taken)}."
         )
     passed = [f for f in _unlike(said, _LESSER_AMOUNT) if not _are_copies(layout, f, taken)]
     if passed and len(roles["amount"]) == 1:
@@ -197,8 +204,10 @@ def _has_several_currencies(layout: LongLayout) -> bool:
     return False
 
 
-def half_unit(values: np.ndarray) -> float:
-    """Half of the last decimal place that the values are written to, from the second on."""
+def half_unit(values: np.ndarray, fewest: int = 2) -> float:
+    """Half of the last decimal place that the values are written to, from the `fewest` on."""
     written = values[np.isfinite(values)]
-    places = (d for d in range(2, 12) if np.allclose(written, written.round(d), rtol=0, atol=1e-13))
+    places = (
+        d for d in range(fewest, 12) if np.allclose(written, written.round(d), rtol=0, atol=1e-13)
+    )
     return 0.5 * 10.0 ** -next(places, 12) + 1e-12

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -47,12 +48,14 @@ class Holdings(Parsed[pd.Series]):
         cash: The name of the row that holds cash, if there is one. It is among the values.
         shares: The number held of each asset but cash, negative if short, if the file counts them.
         prices: Those given, and for other assets the file's own, or None if there are neither.
+        date: That of the holdings, if the file has a column of dates.
     """
 
     total: float | None = None
     cash: str | None = None
     shares: pd.Series | None = None
     prices: pd.Series | None = None
+    date: str | None = None
 
 
 @np.errstate(all="ignore")
@@ -66,6 +69,7 @@ def read_holdings(
     read: Choices | None = None,
     prices: pd.Series | None = None,
     value: float | None = None,
+    end: pd.Timestamp | None = None,
 ) -> Holdings:
     """What is held today. Rows of the same asset add up, and so do rows of cash.
 
@@ -79,10 +83,14 @@ def read_holdings(
         read: What `--read` settles, as `{"holdings.amount": "Current Value"}`.
         prices: By asset. Shares are valued at these, and otherwise as the file values them.
         value: The portfolio's, in place of the sum of its amounts.
+        end: Of a table by date, the last date up to this is read.
     """
-    request = ReadRequest.of(source, _OF_HOLDINGS, date_order, decimal, known, read, kind=kind)
+    request = ReadRequest.of(
+        source, _OF_HOLDINGS, date_order, decimal, known, read, kind=kind, end=end
+    )
     layout, _ = open_layout(source, request)
     columns = _settled(layout, find_position_columns(layout, request), prices is not None, request)
+    _refuse_blank_positions(layout, columns, request)
     cash_rows, shares, total = _cash_rows(layout, columns, request), None, None
     if field := columns.amount or columns.shares:
         valuation = valued(layout, columns, cash_rows, prices, request)
@@ -98,7 +106,38 @@ def read_holdings(
     held, cash = _with_one_cash_row(held, cash_rows, request)
     table = ValueTable(held.to_numpy()[None], list(held.index), None, np.ones(1), field=field)
     parsed = fixed_or_by_date(table, kind, request)
-    return Holdings(**vars(parsed), total=total, cash=cash, shares=shares, prices=prices)
+    return Holdings(
+        **vars(parsed), total=total, cash=cash, shares=shares, prices=prices, date=request.last_date
+    )
+
+
+@np.errstate(all="ignore")
+def held_names(source: TableSource, **options: Any) -> list[str]:
+    """The names in a file of holdings, which may be needed before it can be valued."""
+    return open_layout(source, ReadRequest.of(source, _OF_HOLDINGS, **options))[0].assets
+
+
+def _refuse_blank_positions(layout: Layout, columns: PositionColumns, request: ReadRequest) -> None:
+    """A position that passed for none would be bought again."""
+    fields = [each for each in (columns.amount, columns.weight, columns.shares) if each]
+    if isinstance(layout, LongLayout):
+        blank = np.all([np.isnan(layout.glance(field)) for field in fields], axis=0)
+        cells = np.array(layout.texts(fields[0]), object)
+        names = np.array(layout.assets, object)[layout.codes]
+        is_position = np.isin(names, list(request.known))
+    else:  # in which a blank is a name that is not held
+        names = np.array([layout.names[j].asset for j in layout.names], object)
+        cells = np.array([texts(layout.table.columns[j][-1:])[0] for j in layout.names], object)
+        blank, is_position = np.ones(len(names), bool), np.zeros(len(names), bool)
+    # Text that is no number is refused when the column is read.
+    is_blank = blank & np.array([is_missing(cell) for cell in cells])
+    failed = is_blank & (is_position | np.array([cell.startswith("#") for cell in cells]))
+    if failed.any() and not is_blank.all():
+        lacking = list(dict.fromkeys(names[failed]))
+        raise request.refusal(
+            f"there is no value for {quoted(lacking)}. Fill it in, with 0 for a name that is not "
+            f"held, or leave it out with {request.offer('skip', ','.join(lacking))}."
+        )
 
 
 def _settled(

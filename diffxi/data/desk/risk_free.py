@@ -25,7 +25,8 @@ _YEARLY = re.compile(
 _EXCESS = re.compile(r"(?i)\w ?[-−] ?rf\b|excess")  # Mkt-RF
 _IN_PERCENT = re.compile(r"(?i)^(d?tb|d?gs)\d|fedfunds|irx")  # as FRED and Yahoo publish them
 _HIGHEST = 0.2  # a year; no bill in a major currency has paid more for long
-_USUAL = 0.03
+_HIGH_RATES_END, _HIGHEST_RECENT = 1991, 0.07  # the year since which none has averaged more
+_LOWEST = 0.001  # a mean that is believed, where another unit would give a likelier one
 
 
 @np.errstate(all="ignore")
@@ -44,7 +45,7 @@ def read_risk_free(
     Args:
         source: A series of rates, or a table in which one column is headed as RF is.
         kind: fractions or percent (of a period), yearly-fractions, yearly-percent, or prices (an
-            index of bills). If absent, it is inferred, with a warning unless it is fractions.
+            index of bills). If absent, it is inferred if only one fits.
         frequency: weekly, monthly, quarterly or yearly, to compound to.
         date_order: day-first or month-first.
         decimal: point or comma.
@@ -93,7 +94,7 @@ def _divisor(kind: str, per_year: float) -> float:
 
 
 def _infer_kind(table: ValueTable, whole: ValueTable, per_year: float, request: ReadRequest) -> str:
-    """Fractions of a period if the rates could be that, and else the likeliest other unit."""
+    """Fractions of a period if the rates could be that, and else the one other unit that fits."""
     rates = table.values[~np.isnan(table.values)]
     if rates.min() > 25:
         return "prices"
@@ -111,21 +112,17 @@ def _infer_kind(table: ValueTable, whole: ValueTable, per_year: float, request: 
         kinds = [kind for kind in kinds if kind != "fractions"]  # steps of 1% a period
     yearly = {kind: np.abs(rates) * per_year / _divisor(kind, per_year) for kind in kinds}
     kinds = [kind for kind in kinds if np.quantile(yearly[kind], 0.9) <= _HIGHEST] or kinds[-1:]
-    if kinds[0] == "fractions":
-        return "fractions"
-    if (
-        table.assets[0].upper() == "RF"
-        and "percent" in kinds
-        and np.allclose(rates, rates.round(3))
-    ):
+    is_french = table.assets[0].upper() == "RF" and np.allclose(rates, rates.round(3))
+    if is_french and kinds[0] == "percent":
         kinds = ["percent"]  # as French publishes it
-    kind = min(kinds, key=lambda each: abs(np.log(yearly[each].mean() / _USUAL)))
-    if kind == "yearly-fractions" and len(set(rates)) > 2 and np.allclose(rates, rates.round(2)):
-        problem = f"rates of about {rates.mean():.2g} may be a year's in percent or in fractions"
-        raise request.undecided(problem, "kind", kinds[::-1])
-    request.warn(
-        f"{shown(table.assets[0])} was read as {kind}, so it averages "
-        f"{rates.mean() * per_year / _divisor(kind, per_year):.2%} a year. "
-        f"If that is wrong, use {request.offer('kind', *(k for k in _KINDS[:4] if k != kind))}."
-    )
-    return kind
+    means = {kind: float(yearly[kind].mean()) for kind in kinds}
+    is_recent = table.dates is None or table.dates[len(table.dates) // 4].year >= _HIGH_RATES_END
+    if kinds[0] == "fractions" and not (is_recent and means["fractions"] > _HIGHEST_RECENT):
+        return "fractions"
+    kinds = [kind for kind in kinds if means[kind] >= _LOWEST] or kinds[:1]
+    if len(kinds) > 1:
+        readings = " or ".join(f"{means[kind]:.2%}" for kind in kinds)
+        problem = f"rates of about {rates.mean():.2g} may be {readings} a year, by their unit"
+        raise request.undecided(problem, "kind", kinds)
+    request.warn(f"{shown(table.assets[0])} was read as {kinds[0]}: {means[kinds[0]]:.2%} a year.")
+    return kinds[0]

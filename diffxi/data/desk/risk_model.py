@@ -24,7 +24,9 @@ from diffxi.errors import quoted
 from diffxi.labels import bare
 
 _PARTS = ("loadings", "factor_covariance", "specific_variance")
-_OF_FACTORS = Subject("risk-model", (), ["variances", "volatilities"], listed=True)
+_OF_FACTORS = Subject(
+    "risk-model", (), ["variances", "volatilities"], listed=True, market_wide=True
+)
 _OF_VARIANCES = replace(
     _OF_FACTORS, fields=["specificvariance", "variance", "idiosyncraticvariance"]
 )

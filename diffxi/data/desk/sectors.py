@@ -23,7 +23,9 @@ from diffxi.data.reader.tables import choose_table
 from diffxi.data.reader.vocabulary import SECTORS, role_of
 from diffxi.errors import quoted
 
-_OF_SECTORS = Subject("sectors", roles=["sector"], listed=True, snapshot=True, lasting=True)
+_OF_SECTORS = Subject(
+    "sectors", roles=["sector"], listed=True, snapshot=True, lasting=True, market_wide=True
+)
 
 
 def read_sectors(
@@ -54,6 +56,7 @@ def read_sectors(
     request = ReadRequest.of(source, subject, date_order, decimal, known, read)
     table, _ = choose_table(open_sheets(source, request), request)
     pairs = _assets_and_sectors(table, request)
+    pairs = pairs[pairs.asset.isin(request.choose_assets(pairs.asset.tolist()))]
     pairs["sector"] = _spelled_alike(list(pairs.sector), spellings, request)
     blank = np.array([is_missing(sector) for sector in pairs.sector])
     if blank.all():

@@ -18,7 +18,9 @@ from diffxi.data.reader.request import ReadRequest, shown
 from diffxi.data.reader.stages import ValueTable
 from diffxi.errors import quoted
 
-_MOVED = 0.2  # a price that is so far from the file's may be in another unit, or of another share
+_MOVED = (
+    1.4  # a price that is this factor from the file's may be in another unit, or of another share
+)
 
 
 @dataclass
@@ -64,10 +66,11 @@ def valued(
         )
     if amounts.isna().all():
         raise request.refusal("every value is missing. Export it again with the values.")
-    if moved := names(((fresh / own - 1).abs() > _MOVED) & rows.shares.notna()):
-        request.warn(
-            f"the prices given for {quoted(moved)} are over {_MOVED:.0%} from the file's own, and "
-            "were used. Check for a split, or another currency."
+    moved = names((abs(np.log(fresh / own)) > np.log(_MOVED)) & rows.shares.notna())
+    if moved and "jumps" not in request.choices:
+        raise request.refusal(
+            f"the prices given for {quoted(moved)} are far from the file's own, as after a split "
+            f"or in another currency. If they are right, use {request.offer('jumps', 'real')}."
         )
     if blank := names(amounts.isna()):
         request.warn(f"left out {quoted(blank)}, for which there is no value.")
@@ -118,11 +121,13 @@ def _unlisted(rows: pd.DataFrame, columns: PositionColumns, request: ReadRequest
     rounding = half_unit(weights.to_numpy())
     whole = rows.amount.abs().sum() / weights.abs().sum()
     if ((rows.amount / whole - weights).abs() > 0.01 + rounding).any():
-        request.warn(
-            f"{shown(columns.weight)} is not in proportion to {shown(columns.amount)}, which was "
-            f"used. For the weights, use {request.offer('weight', columns.weight)}."
+        if "amount" in request.choices or request.kind:
+            return 0.0
+        raise request.refusal(
+            f"{shown(columns.weight)} is not in proportion to {shown(columns.amount)}. Say which "
+            f"to read with {request.offer('amount', columns.amount)} or "
+            f"{request.offer('weight', columns.weight)}."
         )
-        return 0.0
     return 0.0 if ((rows.amount / net - weights).abs() <= 2 * rounding).all() else whole - net
 
 

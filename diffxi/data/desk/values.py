@@ -1,11 +1,15 @@
 """The steps that the desk's readers share."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from diffxi.data.desk.columns import one_field
 from diffxi.data.reader.cells import word
 from diffxi.data.reader.convert import refuse_cells
+from diffxi.data.reader.layouts import Layout
 from diffxi.data.reader.periods import oldest_first
 from diffxi.data.reader.request import ReadRequest
 from diffxi.data.reader.stages import ValueTable
@@ -36,6 +40,10 @@ def without_blanks(table: ValueTable, request: ReadRequest) -> ValueTable:
 
 def on_last_date(table: ValueTable, request: ReadRequest) -> ValueTable:
     """A single row, of the assets that have a value in it."""
+    if table.dates is not None:
+        if request.end is not None and (in_time := table.dates <= request.end).any():
+            table = table.rows(in_time)
+        request.last_date = table.when(-1)[:10]
     if len(table.values) > 1:
         request.warn(f"took {table.when(-1)}, the last of {len(table.values):,} dates.")
         table = table.columns(~np.isnan(table.values[-1])).rows(slice(-1, None))
@@ -61,3 +69,20 @@ def is_in_percent(table: ValueTable, request: ReadRequest) -> bool:
 
 def where_percent(table: ValueTable, kind: str | None) -> np.ndarray | bool:
     return kind == "percent" or (table.marked is not None and table.marked)
+
+
+def dated_as_asked(table: ValueTable, request: ReadRequest) -> ValueTable:
+    is_whole = table.dates is not None and not request.subject.snapshot
+    return table if is_whole else on_last_date(table, request)
+
+
+def by_asset(table: ValueTable, name: str) -> Any:
+    """A Series by asset, or dates × assets if the table has dates."""
+    if table.dates is not None:
+        return pd.DataFrame(table.values, table.dates, table.assets)
+    return pd.Series(table.values[0], pd.Index(table.assets, name="asset"), name=name)
+
+
+def values_of(layout: Layout, role: str, said: list[str], request: ReadRequest) -> ValueTable:
+    field = one_field(layout, role, said or layout.fields, request)
+    return tidied(layout.read(layout.fields[0] if field is None else field), request)

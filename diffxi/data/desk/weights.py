@@ -30,6 +30,7 @@ _KINDS = ("fractions", "percent", "amounts")
 OF_BENCHMARK = Subject("benchmark", (), _KINDS, roles=("amount", "weight", "shares"), listed=True)
 _OF_RIVAL = replace(OF_BENCHMARK, name="rival")
 MOST_GROSS = 5  # times a portfolio's value; past this, weights are not fractions
+_MOST_MISSING = 0.1  # of a benchmark, that may be cash, derivatives or rounding
 _ANY_UNIT = re.compile("values?|wert|waarde|valeur|valor|exposure")
 
 
@@ -76,6 +77,11 @@ def read_benchmark(
         raise request.refusal(
             f"{_sum_on(table, odd)}, and are not all positive, so they are no benchmark. "
             "Give weights that sum to 1 or 100, or market values."
+        )
+    if (far := np.abs(net / whole - 1) > _MOST_MISSING).any() and "skip" not in request.choices:
+        raise request.refusal(
+            f"{_sum_on(table, far)} ({far.sum()} such in all), so some weights seem to be missing. "
+            f"Fill them in, or scale them to sum to 1 with {request.offer('kind', 'amounts')}."
         )
     if off.any():
         request.warn(
@@ -167,9 +173,14 @@ def _unrounded(weights: ValueTable, layout: Layout, field: str, request: ReadReq
     held = ~np.isnan(written)
     if amounts.assets != weights.assets or np.isnan(money[held]).any():
         return weights
-    scale = np.abs(written).sum(axis=1, where=held) / np.abs(money).sum(axis=1, where=held)
-    exact = np.where(held, money * scale[:, None], np.nan)
-    if (np.abs(exact - written) > 2 * half_unit(written)).any():  # the scale is rounded too
+    sizes, total = (np.abs(each).sum(axis=1, where=held)[:, None] for each in (written, money))
+    rounding = half_unit(written, 0 if sizes.min() > 50 else 2)
+    # Rounded weights need not sum to the whole. Those of a part of a fund sum to their own.
+    for whole in (np.where(sizes > MOST_GROSS, 100, 1), sizes):
+        exact = np.where(held, money * whole / total, np.nan)
+        if not (np.abs(exact - written) > 2 * rounding).any():
+            break
+    else:
         return weights
     if np.allclose(exact, written, rtol=0.01, equal_nan=True):
         return weights

@@ -8,26 +8,28 @@ from diffxi.errors import InputError, quoted
 Choices: TypeAlias = Mapping[str, Any] | Iterable[str] | str
 
 _ROWS = "table asset date account skip"
-_WEIGHTS = f"{_ROWS} keep kind weight amount shares price side repeats"
+_DATED = f"{_ROWS} dated"
+_WEIGHTS = "keep kind weight amount shares price side repeats"
 ROLES = {
-    "returns": "table asset kind",
-    "estimates": "table asset kind forecast",
-    "features": _ROWS,
-    "signals": _ROWS,
-    "xi": _ROWS,
-    "benchmark": _WEIGHTS,
-    "rival": _WEIGHTS,
-    "holdings": _WEIGHTS,
+    "returns": "table asset kind jumps",
+    "estimates": "table asset kind forecast skip dated",
+    "features": _DATED,
+    "signals": _DATED,
+    "xi": _DATED,
+    "benchmark": f"{_DATED} {_WEIGHTS}",
+    "rival": f"{_DATED} {_WEIGHTS}",
+    "holdings": f"{_ROWS} {_WEIGHTS} jumps",
     "prices": f"{_ROWS} price",
-    "sectors": f"{_ROWS} sector",
-    "cost-bps": f"{_ROWS} keep kind cost",
-    "borrow-bps": f"{_ROWS} keep kind cost",
-    "volumes": f"{_ROWS} keep volume",
-    "exposures": _ROWS,
-    "bounds": f"{_ROWS} keep kind min max",
+    "sectors": f"{_DATED} sector",
+    "cost-bps": f"{_DATED} keep kind cost",
+    "borrow-bps": f"{_DATED} keep kind cost",
+    "volumes": f"{_DATED} keep volume unit",
+    "exposures": _DATED,
+    "bounds": f"{_DATED} keep kind min max",
     "risk-free": "table kind rate",
-    "risk-model": "asset skip kind variance loadings factor-covariance specific-variance",
+    "risk-model": "asset skip kind variance loadings factor-covariance specific-variance dated",
 }
+_WORDS = {"dated": ("before", "made", "always"), "jumps": ("real",)}
 _ALSO_CALLED = {"forecasts": "estimates", "costs": "cost-bps"}
 
 
@@ -51,8 +53,12 @@ def parse_choices(given: Choices | None, rivals: Iterable[str] | None = ()) -> d
             raise InputError(
                 f"--read names the file {name!r}. Choose from {quoted([*ROLES, *rivals], 30)}."
             )
-        if role not in (roles := ROLES.get(file, _WEIGHTS).split()):
+        if role not in (roles := ROLES.get(file, ROLES["rival"]).split()):
             raise InputError(f"--read {key!r} names no role. Choose from {quoted(roles, 30)}.")
+        if value not in _WORDS.get(role, [value]):
+            raise InputError(
+                f"--read {key!r} cannot be {value!r}. Choose from {quoted(_WORDS[role])}."
+            )
         choices[f"{file if file in ROLES else name}.{role}"] = value
     return choices
 

@@ -7,7 +7,7 @@ import numpy as np
 from diffxi.data.reader.kinds import mixed_kinds, or_name_kind
 from diffxi.data.reader.request import ReadRequest
 from diffxi.data.reader.stages import ValueTable
-from diffxi.data.reader.vocabulary import ADJUSTED_PRICES, RATE_NAME, field_word
+from diffxi.data.reader.vocabulary import RATE_NAME
 
 MISSING_CODES = (-99.99, -999.0, -999.99, -9999.0, -99999.0, -99.0)
 _CRSP_MISSING = (-44.0, -55.0, -66.0, -77.0, -88.0)
@@ -94,11 +94,7 @@ def apply_percent_signs(table: ValueTable, request: ReadRequest) -> ValueTable:
 
 def to_returns(table: ValueTable, kind: str, request: ReadRequest) -> ValueTable:
     values = table.values
-    if kind == "prices":
-        returns = values[1:] / values[:-1] - 1
-        _warn_of_missing_prices(table, request)
-        table = table.rows(slice(1, None))
-    elif kind == "log":
+    if kind == "log":
         returns = np.expm1(values)
     elif kind == "gross":
         returns = values - 1
@@ -111,34 +107,8 @@ def to_returns(table: ValueTable, kind: str, request: ReadRequest) -> ValueTable
             f"Leave out {request.option('kind')}."
         )
     refuse_cells(table, impossible, f", which is impossible when read as {kind}", request)
-    if kind != "prices":
-        warn_of_huge_returns(table, returns, request)
+    warn_of_huge_returns(table, returns, request)
     return replace(table, values=returns, marked=None)
-
-
-def check_prices(table: ValueTable, request: ReadRequest) -> None:
-    impossible = table.values <= 0
-    if request.kind and 5 * impossible.sum() > impossible.size:
-        raise request.refusal(
-            f"{table.first(impossible)}, but a price must be positive. "
-            f"Leave out {request.option('kind')}."
-        )
-    refuse_cells(table, impossible, ", but a price must be positive", request)
-    ratios, later = table.values[1:] / table.values[:-1], table.rows(slice(1, None))
-    falls = ratios < 0.72
-    if (leaps := (ratios > 10) | (ratios < 0.1)).any():
-        request.warn(
-            f"{later.first(leaps)}, a tenfold change in one period. "
-            "Check for a split, a change of unit or a typing error."
-        )
-    if (some := falls.any(axis=0)).any() and field_word(table.field) not in ADJUSTED_PRICES:
-        moves = np.abs(np.log(ratios[:, some]))
-        falls[:, some] &= ~leaps[:, some] & (moves > 10 * np.nanmedian(moves, axis=0))
-        if falls.any():
-            request.warn(
-                f"{later.first(falls)}, a fall of {1 - ratios[falls][0]:.0%} that looks like a "
-                f"split ({falls.sum()} such in all). If it is one, give adjusted prices or returns."
-            )
 
 
 def warn_of_huge_returns(table: ValueTable, returns: np.ndarray, request: ReadRequest) -> None:
@@ -168,14 +138,4 @@ def warn_of_stale_prices(table: ValueTable, request: ReadRequest) -> None:
             f"the returns of {table.names(stale)} are zero for up to {runs[j]} rows on end, to "
             f"{table.when(ends[j])}, as when a price is filled forward. That passes for low risk. "
             "Leave such prices blank."
-        )
-
-
-def _warn_of_missing_prices(table: ValueTable, request: ReadRequest) -> None:
-    held = ~np.isnan(table.values)
-    if not held.all() and (holes := ~held & table.lifetimes()).any():
-        request.warn(
-            f"{table.first(holes, 'has no price')} ({holes.sum()} such in all), so its returns on "
-            "that date and the next are missing. "
-            f"A coarser {request.option('frequency')} bridges holidays that differ."
         )

@@ -47,7 +47,8 @@ def choose_field(fields: list[str], wanted: str | None, request: ReadRequest) ->
 
 def read_field(layout: Layout, field: str, request: ReadRequest) -> ValueTable:
     table = layout.read(field)
-    if request.assets is None and (without := set(layout.assets) - set(table.assets)):
+    is_whole = request.assets is None and not request.subject.market_wide
+    if is_whole and (without := set(layout.assets) - set(table.assets)):
         request.warn(f"left out {quoted(sorted(without))}, which have no {shown(field)}.")
     if field_word(field) in vocabulary.SIGNED_PRICES:
         table.values = np.where(table.values == 0, np.nan, np.abs(table.values))
@@ -63,6 +64,7 @@ def read_best_field(layout: Layout, wanted: str | None, request: ReadRequest) ->
         return _own_returns(layout, prices, request) or prices
     table = read_field(layout, choose_field(layout.fields, wanted, request), request)
     taken = field_word(table.field)
+    table.delistings = _delistings(layout)
     if delisting := find_field(layout.fields, vocabulary.DELISTING_RETURNS.get(taken, [])):
         return _with_delistings(table, layout.read(delisting), request)
     if wanted is None and request.kind is None and taken in vocabulary.PRICES:
@@ -77,6 +79,18 @@ def _readable(layout: Layout, fields: list[str]) -> Iterator[ValueTable]:
             yield layout.read(field)
         except DataError:
             continue
+
+
+def _delistings(layout: Layout) -> dict[str, pd.Timestamp]:
+    """The date of each asset's delisting return, or of its code of delisting."""
+    found: dict[str, pd.Timestamp] = {}
+    names = [name for name in layout.fields if field_word(name) in vocabulary.OF_DELISTING]
+    for table in _readable(layout, names):
+        # CRSP's codes below 200 are of shares that still trade.
+        is_mark = table.values >= (200 if field_word(table.field) == "dlstcd" else -np.inf)
+        if (dates := table.dates) is not None:
+            found |= {table.assets[j]: dates[row] for row, j in np.argwhere(is_mark).tolist()}
+    return found
 
 
 def _with_delistings(returns: ValueTable, last: ValueTable, request: ReadRequest) -> ValueTable:

@@ -20,7 +20,7 @@ from diffxi.data.reader.stages import ValueTable
 from diffxi.data.reader.vocabulary import OUTCOME, RETURNS, field_word
 from diffxi.errors import DataError, quoted
 
-_OF_FEATURES = Subject("features", listed=True)
+_OF_FEATURES = Subject("features", listed=True, market_wide=True)
 
 
 @dataclass(frozen=True)
@@ -124,13 +124,17 @@ def read_features(
 @np.errstate(all="ignore")
 def read_exposures(source: TableSource, **options: Any) -> pd.DataFrame:
     """Each asset's loading on each factor, such as its beta. As `read_features`."""
-    return _columns(source, ReadRequest.of(source, Subject("exposures", listed=True), **options))
+    return _columns(
+        source, ReadRequest.of(source, replace(_OF_FEATURES, name="exposures"), **options)
+    )
 
 
 @np.errstate(all="ignore")
 def read_signals(source: TableSource, **options: Any) -> pd.DataFrame:
     """What may predict each asset's return, in any scale. As `read_features`."""
-    return _columns(source, ReadRequest.of(source, Subject("signals", listed=True), **options))
+    return _columns(
+        source, ReadRequest.of(source, replace(_OF_FEATURES, name="signals"), **options)
+    )
 
 
 @np.errstate(all="ignore")
@@ -152,11 +156,6 @@ def _columns(source: TableSource, request: ReadRequest) -> pd.DataFrame:
     lone = stem(source) or request.subject.name.removesuffix("s")
     fields = [field for field in layout.fields if field not in request.listed_in("skip")]
     tables = {field or lone: _feature(layout, field, request) for field in fields or layout.fields}
-    if outcomes := [field for field in tables if OUTCOME.fullmatch(field_word(field))]:
-        request.warn(
-            f"{quoted(outcomes)} may not have been known in advance. If not, use "
-            f"{request.offer('skip', ','.join(outcomes))}."
-        )
     if isinstance(layout, LongLayout) and layout.unread:
         request.warn(f"left out columns that hold no numbers: {quoted(layout.unread)}.")
     features = _stacked(tables, request)
@@ -186,7 +185,8 @@ def _as_trained(
 
 def _further_fields(layout: Layout, taken: str, request: ReadRequest) -> pd.DataFrame | None:
     tables = {}
-    for field in (field for field in layout.fields if field != taken):
+    unwanted = {taken, *request.listed_in("skip")}
+    for field in (field for field in layout.fields if field not in unwanted):
         if field_word(field) in RETURNS or OUTCOME.fullmatch(field_word(field)):
             request.warn(f"{shown(field)} is no feature, since a return is not known in advance.")
             continue

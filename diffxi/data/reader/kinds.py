@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from diffxi.data.reader.periods import Spacing
 from diffxi.data.reader.request import ReadRequest
@@ -224,9 +225,8 @@ def _kind_of_positive(table: ValueTable, profile: _Profile, request: ReadRequest
     if gross.any():
         raise mixed_kinds(table, gross, ("gross returns", "prices"), request)
     if rows >= 30 and roughness > 1.4:
-        request.warn(
-            f"read as prices, though they jump as returns do. Check {request.option('kind')}."
-        )
+        reason = "the values are never negative, but jump as returns do"
+        raise _doubt(table, reason, ("prices", "percent"), request)
     return "prices"
 
 
@@ -275,10 +275,13 @@ def infer_forecasts_kind(table: ValueTable, request: ReadRequest) -> str:
         )
     plainly = typical > 0.4 or np.mean(sizes > 1) > 0.1
     percent = plainly or (table.hint == "percent" and typical > 0.05)
-    taken, other = ("percent", "fractions") if percent else ("fractions", "percent")
-    if percent or typical > 0.15:
+    by_date = pd.DataFrame(table.values)
+    if (by_date.mean(axis=1).abs() < 0.02).all() and by_date.std(axis=1).between(0.97, 1.23).all():
+        reason = "each date's values have a mean of 0 and a spread of 1, as z-scores do"
+        raise _doubt(table, reason, ("scores", "percent"), request)
+    if percent:
         request.warn(
-            f"forecasts of about {typical:.2g} were read as {taken}. "
-            f"If they are not, use {request.option('kind', other, 'scores')}."
+            f"forecasts of about {typical:.2g} were read as percent. "
+            f"If they are not, use {request.option('kind', 'fractions', 'scores')}."
         )
-    return taken
+    return "percent" if percent else "fractions"

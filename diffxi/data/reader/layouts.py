@@ -1,5 +1,6 @@
 """Learn whether a table is wide or long. Either way, each of its fields is dates × assets."""
 
+import contextlib
 from itertools import filterfalse
 from typing import TypeAlias
 
@@ -21,7 +22,7 @@ from diffxi.data.reader.sides import with_sides_netted
 from diffxi.data.reader.stages import SourceTable, distinct
 from diffxi.data.reader.vocabulary import is_date_heading
 from diffxi.data.reader.wide import WideLayout
-from diffxi.errors import quoted
+from diffxi.errors import DataError, quoted
 
 Layout: TypeAlias = WideLayout | LongLayout
 
@@ -78,7 +79,8 @@ def _positions(
     date = date_of_rows(table, key, dated, request)
     days = set() if date is None else set(filterfalse(is_missing, distinct(table.columns[date])[1]))
     if date is not None and request.subject.snapshot:
-        table = positions.latest_rows(table, key, date, request) if len(days) > 1 else table
+        with contextlib.suppress(*[DataError] * (len(days) < 2)):  # one date need not be legible
+            table = positions.latest_rows(table, key, date, request) if days else table
         date = None
     if request.subject.roles and (date is None or len(days) == 1):
         table = positions.without_totals(table, key, dated, unnamed, request)

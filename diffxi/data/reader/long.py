@@ -32,7 +32,7 @@ class LongLayout:
             self.fields = [table.names[j] for j in roles.values]
         unread = set(range(table.indexed, len(table.columns))) - {*roles.dated, *roles.values}
         self.unread = [table.heading(j) for j in sorted(unread - {roles.key}) if table.heading(j)]
-        if request.assets is not None:
+        if request.assets is not None or len(self.assets) < len(names):
             codes = pd.Index(self.assets).get_indexer(pd.Index(names))[codes]
             rows = np.flatnonzero(codes >= 0)
             table, codes = table.rows(rows), codes[rows]
@@ -48,12 +48,15 @@ class LongLayout:
     def numbers(self, field: str) -> tuple[np.ndarray, np.ndarray | None]:
         """A field's value in each row, and where it was written with %."""
         values, marked = read_numbers(
-            self.table, [self._position(field)], self.assets, self._request, owners=self.codes
+            self.table, [self.position(field)], self.assets, self._request, owners=self.codes
         )
         return values.ravel(), marked
 
     def glance(self, field: str) -> np.ndarray:
-        return glance(self.table, self._position(field), self._request)
+        return glance(self.table, self.position(field), self._request)
+
+    def texts(self, field: str) -> list[str]:
+        return texts(self.table.columns[self.position(field)])
 
     def spread(self, values: np.ndarray, marked: np.ndarray | None, field: str) -> ValueTable:
         if self.shorts.any():
@@ -63,7 +66,7 @@ class LongLayout:
         wide.listed = len(wide.values) == 1
         return wide
 
-    def _position(self, field: str) -> int:
+    def position(self, field: str) -> int:
         return self.roles.values[self.fields.index(field)]
 
     def _or_tell_apart(self, first: int, second: int) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from diffxi.data.reader.cells import as_text, written_date
-from diffxi.data.reader.request import ReadRequest, shown
+from diffxi.data.reader.request import OF_FORECASTS, ReadRequest, shown
 from diffxi.data.reader.stages import ValueTable
 
 
@@ -32,6 +32,8 @@ SPACINGS = {
         Spacing("yearly", 1.0, 365.25, "Y"),
     )
 }
+_TRADING_DAYS = {6: 302.0, 7: 365.0}  # a year, by those in a week
+_LONGEST_WEEKEND = 5  # days by which two markets may close one period apart
 LONGEST_HOLIDAY = 12  # days; China's New Year closes its markets for up to eleven
 
 
@@ -46,6 +48,8 @@ def oldest_first(table: ValueTable, request: ReadRequest) -> ValueTable:
         table = table.rows(np.argsort(table.dates.to_numpy(), kind="stable"))
     _refuse_repeats(table, request)
     _refuse_misplaced_dates(written, table, request)
+    if request.of_returns:
+        request.last_date = table.when(-1)
     return without_empty_ends(table)
 
 
@@ -92,6 +96,13 @@ def one_row_a_period(table: ValueTable, request: ReadRequest) -> ValueTable:
     if (repeats := periods[is_filled].duplicated()).any():
         at = int(repeats.argmax())
         first, second = np.flatnonzero(is_filled)[[at - 1, at]]
+        ends = pd.Series(table.dates[is_filled]).groupby(periods[is_filled]).agg(["min", "max"])
+        is_staggered = (ends["max"] - ends["min"]).max().days > _LONGEST_WEEKEND
+        if is_staggered and request.subject is OF_FORECASTS and "dated" not in request.choices:
+            problem = (
+                "each asset has its own date within a period, as when rows are dated when made"
+            )
+            raise request.undecided(problem, "dated", ["made", "before"])
         request.warn(
             f"joined rows that date one period differently for different assets, such as "
             f"{table.when(first)} and {table.when(second)}."
@@ -131,8 +142,8 @@ def infer_spacing(table: ValueTable) -> Spacing:
     if gap == 1 or (gap <= 4 and len(table.dates) < 6):
         held = table.dates[~np.isnan(table.values).all(axis=1)]
         weekdays = np.bincount(held.day_of_week, minlength=7)
-        every_day = weekdays.min() >= weekdays.max() / 2
-        return DAILY._replace(per_year=365.0) if every_day else DAILY
+        open_days = int((weekdays >= weekdays.max() / 2).sum())
+        return DAILY._replace(per_year=_TRADING_DAYS.get(open_days, DAILY.per_year))
     near = (each for each in SPACINGS.values() if abs(gap - each.days) <= 0.15 * each.days)
     return next(near, Spacing("irregular", None, gap))
 

@@ -8,7 +8,7 @@ positions, totals, sides      in a desk's lists, which rows are positions, and w
 layouts, wide, long           columns -> fields, each dates × assets
 fields, numbers               the field to read -> its values
 periods, calendars            rows in order of time, on one calendar
-kinds, convert                fractions, percent, gross returns or prices -> simple returns
+kinds, convert, jumps         fractions, percent, gross returns or prices -> simple returns
 result                        the frame, and one line that says what was understood
 """
 
@@ -22,7 +22,7 @@ import numpy as np
 import pandas as pd
 
 from diffxi.data import datasets
-from diffxi.data.reader import calendars, convert, kinds, periods, result
+from diffxi.data.reader import calendars, convert, jumps, kinds, periods, result
 from diffxi.data.reader.choices import Choices
 from diffxi.data.reader.containers import open_sheets
 from diffxi.data.reader.fields import read_best_field
@@ -120,6 +120,8 @@ def parse_returns(
     convert.warn_of_stale_prices(table, request)
     parsed = result.as_parsed(table, final, kind, request)
     result.stamp(parsed, table)
+    parsed.values.attrs["delistings"] = result.delistings(table, source)
+    parsed.values.attrs["last_date"] = None if request.frequency else request.last_date
     return parsed
 
 
@@ -169,11 +171,11 @@ def simple_returns(
         table, given = calendars.on_common_days(table, given, prices, request)
         return calendars.coarsen(table, given, prices, request)
     # Prices are thinned before they become returns, so that a missing one loses nothing.
-    convert.check_prices(table, request)
+    jumps.check_prices(table, request)
     if request.frequency is None:
         table, given = calendars.on_common_days(table, given, prices, request)
     table, final = calendars.coarsen(table, given, prices, request)
-    return convert.to_returns(table, kind, request), final
+    return jumps.returns_of_prices(table, request), final
 
 
 def _data_set(source: TableSource) -> datasets.DataSet | None:

@@ -111,7 +111,12 @@ def without_unnamed(
 
 def latest_rows(table: SourceTable, key: int, date: int, request: ReadRequest) -> SourceTable:
     days = pd.Series(read_dates(table.columns[date], table.lines, request))
+    if request.end is not None and (in_time := ~(days > request.end)).any():
+        table, days = table.rows(np.flatnonzero(in_time)), days[in_time]
     last, count = f"{days.max():%Y-%m-%d}", f"{days.nunique():,} dates"
+    request.last_date = last
+    if days.nunique() == 1:
+        return table
     if request.subject.lasting:
         request.warn(f"took each asset's latest row, of {count} up to {last}.")
         latest = days.groupby(distinct(table.columns[key])[0]).transform("max")
@@ -159,4 +164,7 @@ def _beside_lots(
         signs.append(np.array(odd)[codes])
     marked = np.any([sign & (np.bincount(assets, sign)[assets] == 1) for sign in signs], axis=0)
     sums = np.bincount(assets, np.nan_to_num(values))[assets]
-    return marked & np.isclose(2 * values, sums, rtol=1e-3) & (values != 0)
+    is_sum = np.isclose(2 * values, sums, rtol=1e-3) & (values != 0)
+    # With no mark at all, it shows only if every asset that repeats opens with such a row.
+    heads = ~pd.Index(assets).duplicated() & (np.bincount(assets)[assets] > 2)
+    return (marked | (heads & is_sum[heads].all() & (heads.sum() > 1))) & is_sum

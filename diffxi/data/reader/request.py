@@ -23,6 +23,7 @@ from diffxi.data.reader.vocabulary import (
 )
 from diffxi.data.warnings import warn
 from diffxi.errors import DataError, InputError, printable, quoted
+from diffxi.labels import bare
 
 log = logging.getLogger(__name__)
 
@@ -47,6 +48,7 @@ class Subject:
     snapshot: bool = False  # it is wanted on one date only
     lasting: bool = False  # a row holds until its asset's next, and not only on its date
     additive: bool = False  # rows that name the same asset add up
+    market_wide: bool = False  # it may list a whole market, of which only the known assets matter
 
     def heads_values(self, heading: str) -> bool:
         return word(heading) in self.fields or role_of(heading) in self.roles
@@ -62,7 +64,11 @@ OF_RETURNS = Subject(
     "returns", VALUE_FIELDS, ("fractions", "percent", "gross", "prices", "log"), "kind"
 )
 OF_FORECASTS = Subject(
-    "estimates", FORECASTS + RETURNS, ("fractions", "percent", "scores"), "estimates-kind"
+    "estimates",
+    FORECASTS + RETURNS,
+    ("fractions", "percent", "scores"),
+    "estimates-kind",
+    market_wide=True,
 )
 
 
@@ -78,6 +84,12 @@ def _for_shell(text: str) -> str:
     return shlex.quote(text) if re.search(r'[$`"\\!]', text) else f'"{text}"'
 
 
+def offer(file: str, role: str, *values: object) -> str:
+    """The ways to settle a role, ready for a shell: --read holdings.amount="Current Value"."""
+    flag = f"--read {_for_shell(file)}.{role}"
+    return " or ".join(f"{flag}={_for_shell(str(value))}" for value in values[:12]) or flag
+
+
 def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
@@ -90,7 +102,7 @@ class ReadRequest:
     table: str | int | None = None
     assets: str | Iterable[object] | None = None
     start: object = None
-    end: object = None
+    end: Any = None
     frequency: str | None = None
     periods_per_year: float | None = None
     date_order: str | None = None
@@ -101,6 +113,7 @@ class ReadRequest:
     # Held back until the read succeeds, so that a refusal stands alone.
     warnings: list[str] = field(default_factory=list)
     unpacked_bytes: int = 0
+    last_date: Any = None  # that the table has, even in a blank row, or that a snapshot is of
 
     @classmethod
     def of(
@@ -176,6 +189,9 @@ class ReadRequest:
                 f"it has no asset called {quoted(unknown or [''])}. "
                 f"Give {self.option('assets')} names from: {quoted(dict.fromkeys(known), 30)}."
             )
+        if self.subject.market_wide and 0 < 2 * len(self.known & present) < len(assets):
+            spellings = set(map(bare, self.known))  # a misspelt name stays, to be refused
+            assets = [name for name in assets if bare(name) in spellings]
         self.require_within(len(assets), size_limits.MAX_ASSETS, "assets")
         return assets
 
@@ -189,9 +205,7 @@ class ReadRequest:
         return " or ".join(f'--{flag} {value} ({name}="{value}")' for value in values)
 
     def offer(self, role: str, *values: object) -> str:
-        """The ways to settle a role, ready for a shell: --read holdings.amount="Current Value"."""
-        flag = f"--read {_for_shell(self.name)}.{role}"
-        return " or ".join(f"{flag}={_for_shell(str(value))}" for value in values[:12]) or flag
+        return offer(self.name, role, *values)
 
     def chosen(self, role: str, among: Sequence[str]) -> str | None:
         """What --read gives for a role, as it is spelled `among` those possible."""

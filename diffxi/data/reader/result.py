@@ -1,5 +1,6 @@
 """What a reader returns, and how to know a frame when it comes back."""
 
+import json
 import zlib
 from dataclasses import dataclass
 from typing import Generic, TypeVar
@@ -72,6 +73,22 @@ def stamp(parsed: Parsed[pd.DataFrame], table: ValueTable) -> None:
         "empty_rows_above": int(table.lines[0]) - table.top if in_order else None,
         "checksum": _checksum(parsed.values),
     }
+
+
+def delistings(table: ValueTable, source: object) -> str:
+    """The date of the last return of each asset that is marked as delisted, as JSON.
+
+    pandas copies a frame's attributes at every step, and text costs nothing to copy.
+    """
+    marks = json.loads(getattr(source, "attrs", {}).get("delistings", "{}")) | dict(
+        table.delistings or {}
+    )
+    if not marks or table.dates is None:
+        return "{}"
+    last_rows = len(table.values) - 1 - (~np.isnan(table.values[::-1])).argmax(axis=0)
+    last_dates = dict(zip(table.assets, table.dates[last_rows], strict=True))
+    ended = [k for k, x in marks.items() if k in last_dates and pd.Timestamp(x) <= table.dates[-1]]
+    return json.dumps({name: str(last_dates[name]) for name in ended})
 
 
 def earlier_result(source: object) -> Parsed[pd.DataFrame] | None:

@@ -46,8 +46,13 @@ def short_rows(table: SourceTable, key: int, request: ReadRequest) -> np.ndarray
         of_term = re.search("term|period|gain|duration", word(name))  # how long a lot was held
         if not (headed or by_letter or ("short" in sides and len(sides) < 5 and not of_term)):
             continue
-        if odd := [side for side in sides if not (_SHORT.fullmatch(side) or _LONG.fullmatch(side))]:
-            request.warn(f"took {quoted(sorted(odd))}, under {shown(name)}, for long.")
+        odd = [side for side in sides if not (_SHORT.fullmatch(side) or _LONG.fullmatch(side))]
+        if odd and not chosen:
+            raise request.refusal(
+                f"{quoted(sorted(odd))}, under {shown(name)}, is neither long nor short. If it "
+                f"is long, use {request.offer('side', name)}. If that column holds no sides, "
+                f"use {request.offer('side', 'none')}."
+            )
         shorts |= np.array([bool(_SHORT.fullmatch(cell)) for cell in cells])[codes]
     return shorts
 

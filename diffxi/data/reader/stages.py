@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain, islice
@@ -25,6 +25,9 @@ Column: TypeAlias = "np.ndarray | pa.Array"
 _BAND = 8192  # rows
 # diffxi's own files put an apostrophe before a name such as @ES, which a spreadsheet would run.
 _ESCAPED_FORMULA = r"^'( *[=+\-@'])"
+# Japanese files write figures in full width. Names that have letters stay as they are written.
+_WIDE_DIGITS = [digit.encode() for digit in "０１２３４５６７８９"]
+_WIDE_FIGURE = r"^[\p{Nd}\p{P}\p{S}\p{Z}年月日円]+$"
 
 
 def text_column(cells: Sequence[str]) -> pa.Array:
@@ -82,6 +85,9 @@ class Grid:
         written = bytes_of(cells)
         if not written.isascii() or any(space in written for space in b" \t\n"):
             cells = pc.utf8_trim_whitespace(cells)
+        if b"\xef\xbc" in written and any(digit in written for digit in _WIDE_DIGITS):
+            is_figure = pc.match_substring_regex(cells, _WIDE_FIGURE)
+            cells = pc.if_else(is_figure, pc.utf8_normalize(cells, "NFKC"), cells)
         if b"'" in written:
             cells = pc.replace_substring_regex(cells, _ESCAPED_FORMULA, r"\1")
         return cls(cells, starts, np.arange(len(rows)) + first_number, separator)
@@ -166,6 +172,7 @@ class ValueTable:
     top: int = 1  # as in SourceTable
     listed: bool = False  # whether it was a list on one date
     kind: str | None = None  # once the table itself has shown it
+    delistings: Mapping[str, pd.Timestamp] | None = None  # the dates that the file marks as such
 
     def rows(self, chosen: np.ndarray | slice) -> ValueTable:
         return replace(

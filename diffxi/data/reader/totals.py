@@ -56,11 +56,18 @@ def find_totals(
             request.warn(f"left out {shown(names[j])}, which is the sum of others.{or_keep}")
         elif j not in named or not (request.known or " " in names[j] or _is_largest(values, j)):
             continue
-        elif np.nan_to_num(values[:, j]).any():
-            request.warn(
-                f"left out {shown(names[j])} as a total, but the rows do not add up to it. "
-                f"Check that the file is whole.{or_keep}"
+        elif np.nan_to_num(values[:, j]).any() and "weight" in request.subject.roles:
+            field = int(np.nan_to_num(values[:, j]).nonzero()[0][0])
+            mismatch = (
+                f"{shown(names[j])} states a total of {values[field, j]:,.10g}, and the rows add "
+                f"up to {sums[field, -1]:,.10g}"
             )
+            if not request.choices.keys() & {"skip", "account"}:  # which leave rows out
+                raise request.refusal(
+                    f"{mismatch}. Check that the file is whole, and lists nothing twice. To read "
+                    f"the rows as they are, use {request.offer('skip', names[j])}.{or_keep}"
+                )
+            request.warn(f"{mismatch}.")
         totals[j], parts[:, j] = True, 0
         edges.add(j + 1)
         sums = _running(parts)

@@ -31,6 +31,7 @@ FORECASTS = _words("forecast estimate muhat mu expectedreturn prediction alpha s
 SIGNED_PRICES = _words("prc dlyprc mthprc")
 # CRSP keeps what a share paid as it left the exchange apart from that period's return.
 DELISTING_RETURNS = {"ret": ["dlret"], "retx": ["dlretx"]}
+OF_DELISTING = _words("dlret dlretx dlstcd")
 # A day's change need not be a row's, so beside prices these count only if they agree with them.
 _CHANGES = _words("pctchg pctchange changepct chgpct1d 涨跌幅")
 
