@@ -158,15 +158,13 @@ class Alignment:
         self.doubts.append(doubt)
 
     def _remedy(self, file: str, leak: Leak, column: str | None) -> str:
-        steps = []
+        steps = [f"Leave that column out with {offer(file, 'skip', column)}."] if column else []
         if self.dating(file) != MADE and not leak.periods_ahead:
             made = offer(file, "dated", MADE)
             steps += [f"If each row was made at the end of its date, say so with {made}."]
         if not leak.is_certain and self.dating(file) != MADE:
             before = offer(file, "dated", BEFORE)
             steps += [f"If it was truly known before its period began, use {before}."]
-        if column is not None:
-            steps += [f"To leave that column out, use {offer(file, 'skip', column)}."]
         return " ".join(steps) or "Date each row by the day on which it became known."
 
 

@@ -96,5 +96,5 @@ class RiskModel:
         # A projection stands for the loadings, which can run to gigabytes.
         projected = loadings @ np.cos(np.arange(loadings.shape[-1]))
         parts = (pd.DataFrame(part[:, place], columns=names) for part in (projected, specific))
-        covariances = pd.Series(np.ravel([] if not self.factors else self.factor_covariance))
+        covariances = pd.Series(np.ravel(np.asarray(self.factor_covariance, float)))
         return [pd.Series(self.version), *parts, covariances]

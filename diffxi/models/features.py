@@ -1,5 +1,6 @@
 """What a model of ξ may know of an asset on a date. Built-in features use the past alone."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -16,6 +17,7 @@ FORECAST_VARIANCE = "forecast variance"
 HISTORY = "length of history"
 OF_RETURNS = (RETURN_VARIANCE, RECENT_VARIANCE, TOTAL_VARIANCE, HISTORY)
 BUILT_IN = (*OF_RETURNS, FORECAST_VARIANCE)
+OF_ERRORS = re.compile(r"(?i)(st(andar)?d|forecast).?(err|dev)|uncertain|^(s\.?e\.?|errors?)$")
 
 # In years: the half-lives of the usual and the recent variance, and a history that counts as full.
 _USUAL, _RECENT, _FULL_HISTORY = 3.0, 1 / 3, 10.0
@@ -63,6 +65,10 @@ class Feature:
         if self.logged:
             return "doubling", float(np.log(2)) / self.spread
         return f"rising by {self.spread:.3g}", 1.0
+
+    @property
+    def is_standard_error(self) -> bool:
+        return self.logged and OF_ERRORS.search(self.name) is not None
 
     @property
     def prior_width(self) -> float:

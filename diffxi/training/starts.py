@@ -39,6 +39,7 @@ REFINED_NOISE = 0.08
 DISCOUNTED_SURPRISE = 0.6
 FEW_PARAMETERS = 50  # a user's model of no more needs neither a guide nor a lower rate
 FADING = 4  # the power of the share of its steps at which a user's model stops being guided
+STATED_ERROR_POWER = 0.5  # of a standard error, which ξ follows where the returns say nothing of it
 PRIOR_SLOPES = {features.RETURN_VARIANCE: 0.5}  # before any evidence, ξ follows volatility
 
 
@@ -157,7 +158,11 @@ class Starts:
             return model, None
         slopes, (guess, expected) = np.array(model.slopes.tolist()), self._reliability()
         if expected is None:
-            return model, None
+            stated = [
+                STATED_ERROR_POWER * each.spread if each.is_standard_error else 0.0
+                for each in model.features
+            ]
+            return model.with_parameters(slopes=slopes + stated), None
         steeper = (model.with_parameters(slopes=slopes + each * guess) for each in STEEPNESSES)
         earned = np.array([self._expected_return(each, expected) for each in steeper])
         # A mean, since the best of several that do about as well would jump among them.

@@ -100,7 +100,7 @@ def _read(
     formats, prices = settings.formats(known), None
     formats["end"] = moment_of(settings.as_of)
     if settings.prices is not None:  # which may list a whole market
-        priced = dict(formats, known=[*known, *held_names(source, **formats)])
+        priced: dict[str, Any] = dict(formats, known=[*known, *held_names(source, **formats)])
         prices = read_prices(settings.prices, **priced)
         require_recent("prices", prices.attrs.get("date"), timeline, settings.confirm)
     parsed = read_holdings(source, prices=prices, value=settings.portfolio_value, **formats)

@@ -1,6 +1,5 @@
 """Fresh inputs against what training saw: refusing settings and data that cannot fit it."""
 
-import re
 from typing import Any
 
 import numpy as np
@@ -10,11 +9,10 @@ from diffxi.api.settings import AllocationSettings
 from diffxi.data.panel import Panel
 from diffxi.data.warnings import warn
 from diffxi.errors import DataError, InputError, quoted
-from diffxi.models.features import BUILT_IN
+from diffxi.models.features import BUILT_IN, OF_ERRORS
 from diffxi.storage.learned import LearnedXi
 
 _YEARS_SEEN = 10  # by the built-in features
-_OF_ERRORS = re.compile(r"(?i)err|std|stdev|uncertain|confidence|^s\.?e\.?$")
 _ESTIMATORS = ("window", "mean_half_life", "factors", "covariance_half_life")
 
 
@@ -101,7 +99,7 @@ def _require_known_errors(learned: LearnedXi, panel: Panel) -> None:
     if seen is None and learned.origin.candidate == "auto":
         seen = [feature.name for feature in learned.encoding.features]
     unseen = [] if seen is None else [name for name in panel.features if name not in seen]
-    if errors := [name for name in unseen if _OF_ERRORS.search(name)]:
+    if errors := [name for name in unseen if OF_ERRORS.search(name)]:
         raise DataError(
             f"This Ξ was trained without {quoted(errors)}, so these standard errors could have no "
             "effect. Train it on forecasts that have them, or remove that column."

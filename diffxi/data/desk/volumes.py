@@ -44,9 +44,13 @@ def read_volumes(source: TableSource, *, by_date: bool = False, **options: Any) 
     in_money = [field for field in in_money if not _IN_SHARES.search(field)] or in_money
     said = [field for field in in_money or layout.fields if re.search("vol|adv", word(field))]
     table = dated_as_asked(values_of(layout, "volume", said or in_money, request), request)
-    headings = _headings(layout, table.field)
-    is_beside_prices = headed(layout, "price") and not _IN_MONEY.search(headings)
-    if (_IN_SHARES.search(headings) or is_beside_prices) and "volume" not in request.choices:
+    own = ""
+    if isinstance(layout, LongLayout):
+        own = " ".join(layout.table.headings(layout.position(table.field)))
+    headings = f"{layout.table.caption} {own}".strip() or table.field
+    may_be_shares = headed(layout, "price") or _IN_SHARES.search(headings)
+    are_shares = _IN_SHARES.search(own) or (may_be_shares and not _IN_MONEY.search(headings))
+    if are_shares and "volume" not in request.choices:
         raise request.refusal(
             f"{shown(headings)} seems to count shares, and volumes must be in money. Multiply "
             f"them by the price. If they are money, use {request.offer('volume', table.field)}."
@@ -56,13 +60,6 @@ def read_volumes(source: TableSource, *, by_date: bool = False, **options: Any) 
     typical = np.nanmedian(table.values)
     request.report(counted(len(table.assets), "asset"), f"typically {typical:,.0f} a day")
     return by_asset(table, "volume")
-
-
-def _headings(layout: Layout, field: str) -> str:
-    """All that stands above a column, the title included. A wide table's names are left out."""
-    own = layout.table.headings(layout.position(field)) if isinstance(layout, LongLayout) else []
-    corner = [row[0] for row in layout.table.header if not any(row[1:])]
-    return " ".join(filter(None, [layout.table.title, *corner, *own])) or field
 
 
 def _unit(layout: Layout, field: str, headings: str, request: ReadRequest) -> float:

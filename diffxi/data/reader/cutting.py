@@ -1,6 +1,7 @@
 """Cut a region of cells, or a frame, into a header and columns, with any dates running down."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -25,7 +26,9 @@ def region_table(region: CellRange, request: ReadRequest) -> SourceTable:
         header, columns = [[*row, "Side"] for row in header], [*columns, text_column(sides)]
     above = np.flatnonzero(grid.filled[: body[0]])
     top = int(grid.lines[above[-1]] + 1 if len(above) else grid.lines[0])
-    return SourceTable(header, columns, grid.lines[body], region.title, grid.separator, top=top)
+    lone = ["".join(grid.row(index)) for index in region.above if grid.filled[index] == 1]
+    table = SourceTable(header, columns, grid.lines[body], region.title, grid.separator, top=top)
+    return replace(table, caption=lone[-1] if lone else region.title)
 
 
 def _usual_width(region: CellRange) -> int:

@@ -82,7 +82,7 @@ def _header_height(grid: Grid, part: np.ndarray, width: int, headed: bool) -> in
     if headed or max(scores) >= min(width, 2):
         end = 1 if headed else scores.index(max(scores)) + 1
         units = end < len(top) and top[end - 1][0] and not (top[end][0] or _has_value(top[end]))
-        return end + 1 if units else end
+        return end + 1 if units or _continues_header(top[end : end + 2]) else end
     # A title fills one cell. A header is as wide as the data, though its corner may be blank.
     filled = [sum(map(bool, row)) + (not row[0] and any(row[1:])) for row in top]
     start = next((at for at, count in enumerate(filled) if count >= min(width, 2)), 0)
@@ -90,6 +90,16 @@ def _header_height(grid: Grid, part: np.ndarray, width: int, headed: bool) -> in
         return start + 1
     valued = (at for at in range(start, len(top)) if _has_value(top[at]) and filled[at] > 1)
     return next(valued, start + (not top[start][0] and any(row[0] for row in top[start:])))
+
+
+def _continues_header(rows: list[list[str]]) -> bool:
+    """Whether the first of two rows has words wherever the second has figures."""
+    if len(rows) < 2 or _has_value(rows[0]):
+        return False
+    above = [
+        cell for cell, under in zip(rows[0][1:], rows[1][1:], strict=False) if is_number(under)
+    ]
+    return bool(above) and not any(map(is_missing, above))
 
 
 def _without_notes(grid: Grid, body: np.ndarray, width: int, names: np.ndarray) -> int:

@@ -19,7 +19,7 @@ from diffxi.data.reader.vocabulary import PORTFOLIOS, TOTAL_NAME, role_of
 from diffxi.errors import quoted
 
 _NO_NAME = re.compile(r"(?i)[-–—.?]*|#?n/a|nan")  # NA is a ticker
-_DAY = re.compile(r"\d\d?/\d\d?/\d{4}|\d{4}-\d\d-\d\d")
+_DAY = re.compile(r"\d\d?/\d\d?/\d\d(\d\d)?|\d{4}-\d\d-\d\d")
 
 
 def with_role(table: SourceTable, *roles: str) -> list[int]:
@@ -103,6 +103,11 @@ def without_unnamed(
     names = dict.fromkeys(texts(table.columns[key].take(np.flatnonzero(unnamed))))
     if all(f"row {line}" in names for line in table.lines):
         raise request.refusal(f"no row has a name under {shown(table.names[key])}. Name them.")
+    if request.subject.additive and (rows := [name for name in names if name.startswith("row ")]):
+        raise request.refusal(
+            f"{rows[0]} has no name, and is no total. Name it, or if it is a part of another row, "
+            f"such as a tax lot, leave it out with {request.offer('skip', ','.join(rows))}."
+        )
     if unnamed.all() or request.subject.additive:
         return table
     request.warn(f"left out {quoted(names)}, with no name under {shown(table.names[key])}.")

@@ -62,7 +62,8 @@ def _plainly_figures(grid: Grid, position: int, rows: np.ndarray) -> np.ndarray:
 
 def _runs(grid: Grid, rows: np.ndarray, figures: np.ndarray) -> list[np.ndarray]:
     """Stretches of rows that start with figures and that no header interrupts."""
-    wordy = rows[~figures[rows] & (grid.filled[rows] > 1)]
+    wordy = rows[~figures[rows] & (grid.lengths[rows] > 1)]
+    wordy = wordy[(grid.filled[wordy] > 1) | (grid.lengths[wordy] == 2)]  # as ",Mom" heads one
     headers = [index for index in wordy if any(map(_is_words, grid.row(index)[1:]))]
     runs = []
     for run in np.split(rows, np.searchsorted(rows, headers)):

@@ -13,17 +13,15 @@ from diffxi.data.reader.cells import is_date, is_number
 from diffxi.data.reader.request import ReadRequest, Subject
 from diffxi.data.reader.stages import Grid, spread
 
-# Where several fit, the lowest is taken: UTF-8 is also valid Windows-1252, but never by chance.
-_ENCODINGS = {"utf_8": 0, "cp1252": 1, "latin_1": 2} | dict.fromkeys(
-    ["utf_16", "utf_16_le", "utf_16_be", "utf_32"], 3
-)
+# In order of preference, where several read as well. UTF-8 is never valid by chance.
+_ENCODINGS = ["utf_8", "cp1252", "latin_1", "cp932", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 _SEPARATORS = "\t;|,"  # a tie goes to the earlier, since a comma may be part of a number
 _LONE_NUMBER = re.compile(r"\D*\d+(\W\d{3})*([.,]\d+)?\D*")
 
 
 def split_text(content: bytes, request: ReadRequest) -> Grid:
-    fits = charset_normalizer.from_bytes(content, cp_isolation=list(_ENCODINGS), threshold=1)
-    text = str(min(fits, key=lambda fit: _ENCODINGS[fit.encoding], default="")).rstrip("\x1a\0")
+    fits = charset_normalizer.from_bytes(content, cp_isolation=_ENCODINGS, threshold=1)
+    text = str(min(fits, key=_preference, default="")).rstrip("\x1a\0")
     if not fits or "\0" in text:
         raise request.refusal(
             "this is not text, a workbook, a zip or Parquet, or it is damaged. Save it as CSV."
@@ -35,6 +33,10 @@ def split_text(content: bytes, request: ReadRequest) -> Grid:
     text = text.replace("\r", "\n").replace("\ufeff", "").replace("\u200b", "")
     # An accent may be stored apart from its letter, and names must match across files.
     return _split(unicodedata.normalize("NFC", text), request)
+
+
+def _preference(fit: charset_normalizer.CharsetMatch) -> tuple[bool, float, int]:
+    return fit.encoding != "utf_8", round(fit.chaos, 1), _ENCODINGS.index(fit.encoding)
 
 
 def _split(text: str, request: ReadRequest) -> Grid:

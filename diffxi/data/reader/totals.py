@@ -34,7 +34,7 @@ def find_totals(
         if worded[j] or (strangers and not is_cash[j])
     ]
     named = {j for j in suspects if TOTAL_NAME.fullmatch(names[j]) and not is_cash[j]}
-    named -= {j for j in named if names[j] in _ALSO_TICKERS}
+    named -= {j for j in named if names[j] in _ALSO_TICKERS and (j in priced or not has_evidence)}
     edges = {0, len(names), *breaks, *(np.flatnonzero(np.diff(is_cash)) + 1)}
     edges |= {j + 1 for j in named}
     parts, totals = np.nan_to_num(values), np.zeros(len(names), bool)
