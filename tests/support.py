@@ -1,14 +1,18 @@
 """Data and settings that many tests share."""
 
 import os
+import re
 import socket
 import subprocess
 import sys
 from pathlib import Path
 
 import pandas as pd
+import pytest
 
+from diffxi import DiffxiError
 from diffxi.data.market import synthetic_market
+from diffxi.storage.outputs import LEDGER
 
 ROOT = Path(__file__).parent.parent
 AWKWARD_NAMES = ["<script>", "=1+1", "$x$", "[red]", "NA", "'quoted", "007", "a,b"]
@@ -53,10 +57,28 @@ def torchrun(*arguments):
 
 def contents(folder):
     """Every file that a run wrote, by its path within the folder."""
-    files = (path for path in sorted(folder.rglob("*")) if path.is_file() and path.name != ".lock")
+    files = (
+        path
+        for path in sorted(folder.rglob("*"))
+        if path.is_file() and path.name not in (".lock", LEDGER)
+    )
     return {str(path.relative_to(folder)): path.read_bytes() for path in files}
 
 
 def sectors_of(mandate):
     limits = mandate.sector_limits
     return {asset: limits.names[int(place)] for asset, place in limits.sectors.named.items()}
+
+
+def remedies(call, cause, *arguments, **keywords):
+    """The result of a call that is refused for this cause, under each option that it offers."""
+    with pytest.raises(DiffxiError, match=cause) as refusal:
+        call(*arguments, **keywords)
+    offers = re.findall(r'--(read|confirm|as-of|horizon) ((?:"[^"]*"|[^\s"])+)', str(refusal.value))
+    assert offers, refusal.value
+    results = {}
+    for flag, written in offers:
+        name, value = flag.replace("-", "_"), written.rstrip(".,")
+        given = [*keywords.get(name, ()), value] if flag in ("read", "confirm") else value
+        results[value] = call(*arguments, **keywords | {name: given})
+    return results

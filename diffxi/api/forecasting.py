@@ -111,9 +111,13 @@ def with_forecasts(
     if cadence.days:
         logger.info("Each forecast is for %.3g periods.", cadence.horizon)
 
+    is_alone = isinstance(given, Signals) and len(given.tables) == 1
+
     def on_rows(values: pd.DataFrame, column: str | None = None) -> np.ndarray:
         found = taken(values.reindex(table.index, columns=table.columns).to_numpy(float), rows)
-        alignment.require_honest(file, pd.DataFrame(found, columns=panel.assets), column)
+        alignment.require_honest(
+            file, pd.DataFrame(found, columns=panel.assets), column, is_alone=is_alone
+        )
         return found
 
     renewed = (rows >= 0) & (np.diff(rows, prepend=-1) != 0)
@@ -162,7 +166,11 @@ def _with_features(
     features = {k: taken(x.reindex(columns=assets).to_numpy(float), rows) for k, x in wide.items()}
     forecasts = None if panel.forecasts is None else pd.DataFrame(panel.forecasts, columns=assets)
     for name, values in features.items():
-        alignment.require_honest(file, pd.DataFrame(values, columns=assets), name, forecasts)
+        table, is_alone = (
+            pd.DataFrame(values, columns=assets),
+            len(wide) == 1 and file == "features",
+        )
+        alignment.require_honest(file, table, name, forecasts, is_alone=is_alone)
     if not alignment.is_live:  # an allocation asks only what the model makes of the next period's
         _note_gaps(features, panel)
     return replace(panel, features={**panel.features, **features})

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from diffxi import size_limits
-from diffxi.api.config import input_paths
+from diffxi.api.config import input_paths, read
 from diffxi.api.sections import Confirming, Estimating, Reading, Risk
 from diffxi.api.settings import HISTORICAL_ONLY, Settings
 from diffxi.cli import console
@@ -14,6 +14,7 @@ from diffxi.cli.answers import Answer
 from diffxi.cli.options import Returns, flags_of
 from diffxi.mandate.core import CoreSettings
 from diffxi.mandate.mandate import TermSettings
+from diffxi.storage.names import CONFIG_NAME
 
 Trials = Annotated[
     int | None,
@@ -55,8 +56,13 @@ def frontier(
 ) -> Answer:
     """Draw the true, estimated and actual frontiers, taking the data's mean as the true μ.
 
-    With no RETURNS it uses a built-in synthetic market.
+    With no RETURNS it uses those of a run that --xi names, or else a built-in synthetic market.
     """
+    configs = (Path(name).expanduser() / CONFIG_NAME for name in xi or ())
+    if returns is None and (config := next(filter(Path.is_file, configs), None)):
+        stored = read(config)
+        returns = stored.get("returns")
+        flags |= {k: stored.get(k) for k in (*Reading.model_fields, "window") if flags[k] is None}
     settings = simulation_settings(returns, trials, seed, flags)
     table_file, plot_file = (out.expanduser() / name for name in ("frontier.csv", "frontier.png"))
 

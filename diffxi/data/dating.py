@@ -92,7 +92,7 @@ class Alignment:
             )
         else:
             rows = _by_position(table, returns, noun(file), dating == MADE)
-        if dating == MADE:
+        if dating == MADE and not lasting:
             rows[0] = -1  # no return shows when the first period began
         if returns.stands_for:
             rows[:-1] = -1
@@ -133,14 +133,17 @@ class Alignment:
         table: pd.DataFrame,
         column: str | None = None,
         forecasts: pd.DataFrame | None = None,
+        *,
+        is_alone: bool = False,
     ) -> None:
         """Refuse values that have seen the returns which they are used for.
 
         Args:
             file: What --read calls their file.
             table: A row for each return and perhaps for the next period, by asset.
-            column: Their name, if the file has several columns.
+            column: Their name, if they are a column of a long table.
             forecasts: Those that the values may speak of, laid out as they are.
+            is_alone: The file has no other column, so that leaving this one out is no remedy.
         """
         if self.timeline.stands_for or len(table) < len(self.returns):
             return
@@ -153,7 +156,7 @@ class Alignment:
         subject = f"The {noun(file)}" if column is None else f"The values of {column!r}"
         finding = f"{subject} {leak.evidence}, so they seem to know the future."
         if self.dating(file) != BEFORE or leak.is_certain:
-            raise DataError(f"{finding} {self._remedy(file, leak, column)}")
+            raise DataError(f"{finding} {self._remedy(file, leak, None if is_alone else column)}")
         warn(doubt := f"{finding} They were used, since {offer(file, 'dated', BEFORE)} was given.")
         self.doubts.append(doubt)
 
@@ -214,10 +217,14 @@ def _are_labels(
 
 
 def _coarser_gap(table: Timeline, returns: Timeline) -> pd.Timedelta | None:
-    """The spacing of a table's rows, if each spans several returns."""
+    """The spacing of a table's rows, if each spans several days' or weeks' returns."""
     gap = spacing(table.dates)
     is_coarser = len(table.labels) > 2 and table.period not in (None, returns.period)
-    return gap if is_coarser and gap > spacing(returns.dates) else None
+    return (
+        gap
+        if is_coarser and returns.period in (None, "W") and gap > spacing(returns.dates)
+        else None
+    )
 
 
 def _closes_periods(dates: pd.DatetimeIndex, gap: pd.Timedelta) -> bool:

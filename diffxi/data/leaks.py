@@ -13,9 +13,11 @@ import pandas as pd
 from diffxi.data import averages
 
 # The most that skill is believed to give: in the level, in the change, and in the second's excess.
-_LEVEL, _CHANGE, _EXCESS = 0.45, 0.33, 0.08
+# A forecast that is drawn afresh each period has 0.71 times its level's in its change.
+_MOST_IN_LEVEL = {"return": 0.6, "size of the return": 0.5, "forecast × return": 0.35}
+_MOST_IN_CHANGE, _MOST_EXCESS = 0.33, 0.08
 _STANDARD_ERRORS = 3  # by which a correlation must pass those
-_THE_OUTCOME = 0.75  # a level that follows its period so closely is made from it
+_THE_OUTCOME = 0.9  # a level that follows its period so closely is made from it
 _MOST_ASSETS = 300  # which measure a correlation to within a few thousandths
 _FEWEST_DATES = 24  # for the correlation over time of a single asset
 
@@ -42,15 +44,17 @@ def find_leak(
     starts = np.flatnonzero(np.r_[~np.isnan(values[:1]).all(1), is_new])
     if len(starts) < 3:
         return None
+    outcomes = [("return", returns[starts])] if len(starts) < len(returns) / 2 else []
     values, returns = values[starts], np.add.reduceat(returns, starts)
-    outcomes = {"return": returns, "size of the return": abs(averages.relative(returns))}
+    outcomes += [("return", returns)]
+    outcomes += [("size of the return", abs(x)) for x in (returns, averages.relative(returns))]
     if forecasts is not None:
-        outcomes["forecast × return"] = forecasts[starts][:, some] * returns
+        outcomes += [("forecast × return", forecasts[starts][:, some] * returns)]
     logged = np.log(np.where(values > 0, values, np.nan)) if np.nanmin(values) >= 0 else values
     if np.isnan(logged).sum() > np.isnan(values).sum() + values.size / 4:
         logged = values
     levels, changes = _ranks(values), _ranks(np.diff(logged, axis=0, prepend=np.nan).round(12))
-    for name, outcome in outcomes.items():
+    for name, outcome in outcomes:
         if leak := _across_assets(levels, changes, _ranks(outcome), name):
             return leak
     return _in_one_asset(values, returns)
@@ -59,22 +63,26 @@ def find_leak(
 def _across_assets(
     levels: np.ndarray, changes: np.ndarray, outcomes: np.ndarray, name: str
 ) -> Leak | None:
-    level, level_error = _by_lead(levels, outcomes)
-    change, change_error = _by_lead(changes, outcomes)
-    # What lasts, such as a difference in the assets' means, shows in the next period too.
-    if (own := abs(level[0]) - abs(level[1])) > _LEVEL + level_error[0]:
-        evidence = f"follow the {name} of their own period (rank correlation {level[0]:+.2f})"
-        return Leak(evidence, own > _THE_OUTCOME)
+    (level, level_error), (change, change_error) = (
+        _by_lead(x, outcomes) for x in (levels, changes)
+    )
+    # What lasts, such as a difference in the assets' means, shows in the period after too.
+    fleeting = abs(level) - abs(np.roll(level, -1))
+    most = _MOST_IN_LEVEL[name]
+    follows = fleeting > most + (1 - most**2) * level_error  # a high correlation varies less
     # An honest average of past returns moves with the last of them, and returns may persist.
     echoes = np.sign(change) * change[-1] > abs(change)
-    leads = np.flatnonzero((abs(change) > _CHANGE + change_error) & ~echoes)
-    if later := leads[leads < len(levels) // 2].max(initial=0):
-        evidence = f"move with the {name} of {later} periods later"
-        return Leak(f"{evidence} (rank correlation {change[later]:+.2f})", True, int(later))
-    excess = abs(change[0]) - max(abs(level[0]), abs(change[-1]))
-    if 0 in leads or excess > _EXCESS + change_error[0]:
-        return Leak(f"move with the {name} of their own period (rank correlation {change[0]:+.2f})")
-    return None
+    moves = ~echoes & (abs(change) > np.maximum(_MOST_IN_CHANGE + change_error, 0.85 * abs(level)))
+    moves[0] |= (
+        abs(change[0]) - max(abs(level[0]), abs(change[-1])) > _MOST_EXCESS + change_error[0]
+    )
+    if not len(leads := np.flatnonzero((follows | moves)[: len(levels) // 2 + 1])):
+        return None
+    lead = int(leads[-1])
+    verb, size = ("follow", level[lead]) if follows[lead] else ("move with", change[lead])
+    when = f"{lead} period{'s' * (lead > 1)} later" if lead else "their own period"
+    is_certain = bool(lead > 0 or (follows[0] and abs(level[0]) > _THE_OUTCOME))
+    return Leak(f"{verb} the {name} of {when} (rank correlation {size:+.2f})", is_certain, lead)
 
 
 def _by_lead(inputs: np.ndarray, outcomes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -99,6 +107,7 @@ def _in_one_asset(values: np.ndarray, returns: np.ndarray) -> Leak | None:
     """One column that holds its asset's own return would be lost among many."""
     inputs, outcomes = pd.DataFrame(values), pd.DataFrame(returns)
     enough = (inputs.notna() & outcomes.notna()).sum() >= _FEWEST_DATES
+    enough &= outcomes.std() > outcomes.std().max() / 10  # the rate on cash is known in advance
 
     def over_time(outcomes: pd.DataFrame) -> np.ndarray:
         paired = inputs.notna() & outcomes.notna()

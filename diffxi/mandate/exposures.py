@@ -178,7 +178,7 @@ class FactorLimits(Term):
                 loadings.ffill() if loadings.ndim == 2 else loadings, "exposures"
             )
             _note_gaps(factor, files.known_values(by_row, "the exposures"), files, mandate)
-            fresh[factor] = files.kept("exposures", by_row, factor)
+            fresh[factor] = files.kept("exposures", by_row, factor if table.shape[1] > 1 else None)
         return self.replace(exposures=self.exposures | fresh)
 
     def loadings(self, scope: Scope) -> dict[str, np.ndarray]:

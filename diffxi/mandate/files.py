@@ -102,14 +102,18 @@ class MandateFiles:
         table = self.in_force(given, setting)
         if len(table) == 1:
             return table
-        has_begun = table.notna().any(axis=1)
+        has_begun, what = table.notna().any(axis=1), noun(setting.replace("_", "-"))
+        if not (has_begun.iloc[1] or self.is_update):
+            warn(
+                f"The {what} begin on {shown(given.index[0])}. Training before then uses that row."
+            )
         table[~has_begun] = given.iloc[0].to_numpy()
         traded = pd.DataFrame(~np.isnan(self.panel.returns), columns=self.panel.assets)
         early = (table.isna().shift(-1, fill_value=False) & traded).reindex_like(traded).eq(True)
         if early.any(axis=None) and not self.is_update:
             stand_in = "the least favourable of the others'" if worst else "none"
             warn(
-                f"The {noun(setting.replace('_', '-'))} of {quoted(early.columns[early.any()])} "
+                f"The {what} of {quoted(early.columns[early.any()])} "
                 f"begin after their returns. Until then they have {stand_in}."
             )
         return table.mask(table.isna(), table.agg(worst, axis=1) if worst else -1, axis=0)

@@ -144,9 +144,8 @@ class RunFolder:
             raise files.write_failure(self.path, error) from None
         try:
             self._begin()
-            yield
-            if self.working != self.path:
-                self._move_up()
+            with self._succeeding() if self.working != self.path else contextlib.nullcontext():
+                yield
         finally:
             lock.release()
 
@@ -229,8 +228,14 @@ class RunFolder:
                     "another --out, or move that file."
                 )
 
-    def _move_up(self) -> None:
-        """Put the whole successor in the earlier run's place. If this is stopped, it resumes."""
+    @contextlib.contextmanager
+    def _succeeding(self) -> Iterator[None]:
+        """Put the successor in the earlier run's place once it is whole. If stopped, it resumes."""
+        try:
+            yield
+        except InputError:  # which resuming would only meet again
+            shutil.rmtree(self.working, ignore_errors=True)
+            raise
         new = [path for path in sorted(self.working.rglob("*")) if path.is_file()]
         targets = {path: self.path / path.relative_to(self.working) for path in new}
         for path in self._earlier_files() - set(targets.values()):

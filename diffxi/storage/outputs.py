@@ -51,7 +51,7 @@ class Outputs:
             if isinstance(content, pd.DataFrame):
                 content = files.table_bytes(content, path.suffix)
             content = content.encode() if isinstance(content, str) else content
-            if not self.is_own:
+            if not self.is_own:  # first, so that no stop can leave a file that is not listed
                 self._list(path, hashlib.sha256(content).hexdigest())
             files.write_atomically(path, content)
 

@@ -6,7 +6,7 @@ import pytest
 import diffxi
 from diffxi import DiffxiError
 from tests.solvers import cases
-from tests.support import QUICK, monthly
+from tests.support import QUICK, monthly, remedies
 
 
 @pytest.fixture(scope="module")
@@ -21,7 +21,8 @@ def test_weights_for_fresh_returns_in_another_order(learned, returns, refresh):
         returns[-12:].mean().to_numpy(),
         returns[: 120 if refresh else 100].cov().to_numpy(),
     )
-    expected = cases.reference(mu_hat, learned.xi.to_numpy(), sigma, learned.max_variance)
+    cap = 1.15 * sigma.mean()  # the default, which goes with its Σ
+    expected = cases.reference(mu_hat, learned.xi.to_numpy(), sigma, cap)
     assert result.weights.to_numpy() == pytest.approx(expected, abs=1e-6)
     assert result.expected_return == pytest.approx(expected @ mu_hat)
     assert result.volatility**2 == pytest.approx(cases.variance(expected, sigma))
@@ -69,15 +70,14 @@ def test_files_are_read_as_training_read_them(returns, tmp_path):
         diffxi.allocate(own, estimates=forecasts)
 
 
-def test_the_forecast_is_for_the_period_after_the_returns(learned, returns, caplog):
+def test_the_forecast_is_for_the_period_after_the_returns(learned, returns):
     forecasts = monthly(periods=123, seed=1) / 5
-    np.testing.assert_allclose(
-        diffxi.allocate(learned, returns, forecasts).estimate, forecasts.iloc[120]
-    )
+    found = remedies(diffxi.allocate, "run to 2010-03-31.*2009-12-31", learned, returns, forecasts)
+    np.testing.assert_allclose(found["2010-01"].estimate, forecasts.iloc[120])
     with pytest.raises(DiffxiError, match="no forecast for the period after 2009-12-31"):
         diffxi.allocate(learned, returns, forecasts[:50])
-    diffxi.allocate(learned, estimates=forecasts[:50])
-    assert "a period that training had seen" in caplog.text
+    found = remedies(diffxi.allocate, "which is past", learned, estimates=forecasts[:50])
+    np.testing.assert_allclose(found["stale"].estimate, forecasts.iloc[49])
 
 
 def test_returns_without_names_are_in_training_s_order(returns):
@@ -90,21 +90,20 @@ def test_returns_without_names_are_in_training_s_order(returns):
         diffxi.allocate(capped, returns.to_numpy()[:, :3])
 
 
-def test_forecasts_that_cannot_be_lined_up_give_their_last_row(learned, returns, caplog):
-    forecasts = monthly(periods=123, seed=1) / 5
-    latest = forecasts.iloc[-1]
-    result = diffxi.allocate(learned, returns, latest.to_dict(), refresh_sigma=True)
-    np.testing.assert_allclose(result.estimate, latest)
-    assert "cannot be lined up" not in caplog.text
-    result = diffxi.allocate(learned, returns.reset_index(drop=True), forecasts)
-    np.testing.assert_allclose(result.estimate, latest)
-    assert "cannot be lined up" in caplog.text
+def test_of_forecasts_that_cannot_be_lined_up_only_a_single_row_is_taken(learned, returns):
+    forecasts, undated = monthly(periods=123, seed=1) / 5, returns.reset_index(drop=True)
+    for given in ((returns, forecasts.iloc[-1].to_dict()), (undated, forecasts[-1:])):
+        np.testing.assert_allclose(diffxi.allocate(learned, *given).estimate, forecasts.iloc[-1])
+    with pytest.raises(DiffxiError, match="Date both"):
+        diffxi.allocate(learned, undated, forecasts)
 
 
 def test_a_fixed_xi_trades_whatever_has_a_forecast(learned, returns, caplog):
     fixed, forecasts = replace(learned, model=None), {"A": 0.0, "B": 0.05, "C": 0.0, "D": 0.0}
     returns.iloc[-1, 1] = np.nan
-    weights = diffxi.allocate(fixed, returns, forecasts).weights
+    weights = remedies(diffxi.allocate, "delisted", fixed, returns, forecasts, refresh_sigma=False)[
+        "universe"
+    ].weights
     np.testing.assert_allclose(weights, fixed.weights(forecasts), atol=1e-9)
     assert weights["B"] > 0.1
     assert "'B' have no return for 2009-12-31" in caplog.text

@@ -8,7 +8,7 @@ import diffxi
 from diffxi import DiffxiError
 from diffxi.api.inputs import read_inputs
 from diffxi.api.settings import Settings
-from tests.support import BRIEF, monthly
+from tests.support import BRIEF, monthly, remedies
 
 NAMES = list("ABCDEF")
 RETURNS = monthly(NAMES, 60)
@@ -108,9 +108,16 @@ def test_monthly_forecasts_need_no_adjusting_by_hand(dated, by_hand):
     dates = MONTHS.end_time.normalize() if dated == "last day" else MONTHS.start_time
     shift = dated == "when made"
     forecasts = BY_MONTH.set_axis(dates - pd.Timedelta(days=int(shift)))
-    walk = diffxi.backtest(DAILY, forecasts, cost_aversion=1, shift_estimates=shift, **ON_DAYS)
+    given = {"cost_aversion": 1, "shift_estimates": shift} | ON_DAYS
+    if dated == "last day":
+        walks = remedies(diffxi.backtest, "at a month's end", DAILY, forecasts, **given)
+        walk, late = walks["estimates.dated=before"], walks["estimates.dated=made"]
+        np.testing.assert_allclose(
+            late.estimates.loc["2021-06-01"], forecasts.loc["2021-05-31"] / 21
+        )
+    else:
+        walk = diffxi.backtest(DAILY, forecasts, **given)
     np.testing.assert_allclose(walk.weights["markowitz"], by_hand, atol=1e-9)
-    assert ("pass --shift-estimates" in " ".join(walk.warnings)) == (dated == "last day")
 
 
 def test_next_month_s_forecasts_alone_are_put_on_the_same_footing():
@@ -132,9 +139,8 @@ def test_a_forecast_does_not_outlive_its_month_or_precede_its_date():
 
 
 def test_a_month_s_leak_is_seen_among_daily_returns():
-    leaked = DAILY.resample("ME").sum()
-    doubts = read_inputs(Settings.of({"returns": DAILY, "estimates": leaked})).doubts
-    assert "must contain them" in " ".join(doubts)
+    with pytest.raises(DiffxiError, match="follow the return of their own period"):
+        diffxi.fit(DAILY, DAILY.resample("MS").sum())
 
 
 def test_a_horizon_spreads_the_forecasts_and_the_charge():
@@ -149,29 +155,31 @@ def test_forecasts_more_frequent_than_the_returns_are_refused():
         diffxi.fit(DAILY.resample("ME").sum(), DAILY)
 
 
-def test_terms_that_were_by_date_are_not_reused_in_silence():
+def test_terms_that_were_by_date_are_not_reused_unless_that_is_confirmed():
     given = {"exposures": long(BETAS, "beta"), "cost_bps": 10 * BETAS}
     learned = diffxi.fit(RETURNS[:48], max_exposure=0.01, **given, **NEUTRAL)
-    stale = " ".join(diffxi.allocate(learned, RETURNS).warnings)
-    assert "No --exposures was given" in stale
-    assert "No --cost-bps was given" in stale
+    stale = remedies(diffxi.allocate, "No --exposures was given", learned, RETURNS)["stale"]
+    assert "No --cost-bps was given" in " ".join(stale.warnings)
     for fresh in (diffxi.allocate(learned), diffxi.allocate(learned, RETURNS, **given)):
         assert "was given" not in " ".join(fresh.warnings)
 
 
-def test_bounds_of_one_late_date_draw_a_warning():
+def test_bounds_of_one_date_hold_from_that_date():
     ban = long(0 * BETAS.iloc[[57], :2], "max_weight").assign(min_weight=0.0)
-    walk = diffxi.backtest(RETURNS, bounds=ban, **NEUTRAL)
-    assert "bounds of 2004-10-31 are used on every date" in " ".join(walk.warnings)
+    free, banned = (
+        diffxi.backtest(RETURNS, bounds=x, **NEUTRAL).weights["markowitz"] for x in (None, ban)
+    )
+    np.testing.assert_allclose(banned[:"2004-09"], free[:"2004-09"], atol=1e-9)
+    assert free["2004-10":].iloc[:, :2].any(axis=None)
+    assert not banned["2004-10":].iloc[:, :2].any(axis=None)
 
 
-@pytest.mark.parametrize(("dated", "warns"), [("ME", True), ("MS", False)])
-def test_features_that_close_their_months_draw_a_warning(dated, warns, warned):
+def test_features_that_close_their_months_hold_from_the_next_day():
     daily = monthly(NAMES, 260).set_axis(pd.bdate_range("2001-01-01", periods=260)) / 5
-    forecasts, features = daily.resample("MS").first(), daily.resample(dated).std()
-    given = {"returns": daily, "estimates": forecasts, "features": long(features, "risk")}
-    read_inputs(Settings.of(given))
-    assert ("The features dated 2001-12-31" in warned()) == warns
+    features = daily.resample("ME").std()
+    panel = read_inputs(Settings.of({"returns": daily, "features": long(features, "risk")})).panel
+    found = panel.frame(panel.features["risk"]).loc[["2001-05-31", "2001-06-01", "2001-06-29"]]
+    np.testing.assert_allclose(found, features.loc[["2001-04-30", "2001-05-31", "2001-05-31"]])
 
 
 def test_a_horizon_without_forecasts_draws_a_warning(learned_on_forecasts):

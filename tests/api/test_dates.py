@@ -7,7 +7,7 @@ import pytest
 import diffxi
 from diffxi.api.inputs import read_inputs
 from diffxi.api.settings import Settings
-from tests.support import BRIEF, monthly
+from tests.support import BRIEF, monthly, remedies
 
 SUNDAY, MONDAY = pd.Timestamp("2023-10-01"), pd.Timestamp("2023-10-02")
 DAYS = pd.bdate_range("2023-08-01", periods=50, name="date")
@@ -80,9 +80,19 @@ def test_costs_by_date_are_each_date_s_own(returns):
     assert result.cost == pytest.approx(result.trades.abs() @ [0.03, 0.02, 0.0005, 0.01])
 
 
-def test_costs_that_begin_late_draw_a_warning(returns):
-    costs = pd.DataFrame(10.0, returns.index[60:], list("ABCD"))
-    assert "first cost is used" in " ".join(diffxi.fit(returns, cost_bps=costs, **BRIEF).warnings)
+def test_a_backtest_waits_for_costs_that_begin_late(returns):
+    costs, given = pd.DataFrame(10.0, returns.index[110:], list("ABCD")), {"window": 12} | BRIEF
+    walk = diffxi.backtest(returns, cost_bps=costs, history=100, **given)
+    assert walk.returns.index[0] == costs.index[0]
+    (fixed,) = remedies(
+        diffxi.backtest,
+        "costs begin on 2009-12-31",
+        returns,
+        cost_bps=costs[-1:],
+        history=100,
+        **given,
+    ).values()
+    assert len(fixed.returns) == 20
 
 
 @pytest.fixture(scope="module")
@@ -100,19 +110,27 @@ def test_after_a_holiday_the_next_row_is_taken_and_named(before_easter, date, wa
         result = diffxi.allocate(learned, given, forecasts)
         np.testing.assert_allclose(result.estimate, forecasts.loc[date])
         assert date in result.source
-        assert ("Working days lie between" in " ".join(result.warnings)) == warns
+        assert ("Working days lie between" in " ".join(result.warnings)) == (
+            warns and given is not None
+        )
 
 
 def test_a_missing_ordinary_day_is_not_filled_in_silence(before_easter):
     returns, forecasts, learned = before_easter
-    result = diffxi.allocate(learned, returns[:"2024-03-25"], forecasts.drop("2024-03-26"))
-    assert "is for 2024-03-27" in " ".join(result.warnings)
+    result = diffxi.allocate(
+        learned,
+        returns[:"2024-03-25"],
+        forecasts[:"2024-03-27"].drop("2024-03-26"),
+        confirm="stale",
+    )
+    assert "are for 2024-03-27. Working days" in " ".join(result.warnings)
+    remedies(diffxi.allocate, r"lie between \(5\)", learned, returns, forecasts.loc[["2024-04-05"]])
 
 
-def test_monthly_forecasts_repeated_on_daily_rows_draw_a_warning():
+def test_monthly_forecasts_repeated_on_daily_rows_need_their_horizon():
     days = pd.bdate_range("2020-01-01", periods=130)
     by_month = on(pd.date_range("2020-01-01", periods=6, freq="MS"), seed=1, scale=0.2)
     repeated = by_month.reindex(days, method="ffill")
-    for forecasts, warns in ((repeated, True), (repeated / 22, False)):
-        doubts = read_inputs(Settings.of({"returns": on(days), "estimates": forecasts})).doubts
-        assert ("give --horizon 22" in " ".join(doubts)) == warns == bool(doubts)
+    found = remedies(panel, "give --horizon 22", returns=on(days), estimates=repeated)
+    right = panel(returns=on(days), estimates=repeated / 22)
+    np.testing.assert_allclose(found["22"].forecasts, right.forecasts)

@@ -5,7 +5,7 @@ import pytest
 from diffxi import DiffxiError, read_returns
 from diffxi.api.inputs import read_inputs
 from diffxi.api.settings import Settings
-from tests.support import monthly
+from tests.support import monthly, remedies
 
 RETURNS = monthly(periods=60).reset_index(drop=True)
 FORECASTS = monthly(periods=61, seed=1).reset_index(drop=True) / 5
@@ -42,14 +42,17 @@ def test_undated_rows_of_doubtful_position_are_refused(tmp_path):
 
 
 def test_forecasts_for_other_dates_are_refused(returns):
-    with pytest.raises(DiffxiError, match="No forecast is dated"):
+    with pytest.raises(DiffxiError, match="No forecast applies"):
         panel(returns, returns.shift(200, freq="ME"))
 
 
-def test_features_that_are_not_shifted_or_not_positive_draw_warnings(returns, caplog):
-    errors = returns.abs() + 0.01
+def test_features_beside_shifted_forecasts_need_their_own_dating(returns, caplog):
+    errors = monthly(seed=2).abs() + 0.01
     errors.iloc[5, 1] = 0
-    given = {"estimates": monthly(seed=1) / 5, "features": errors, "shift_estimates": True}
-    read_inputs(Settings.of({"returns": returns, **given}))
-    assert "--shift-estimates does not move --features" in caplog.text
+    given = {"returns": returns, "estimates": monthly(seed=1) / 5, "shift_estimates": True}
+    found = remedies(
+        lambda **x: read_inputs(Settings.of(x)).panel, "may be too", features=errors, **given
+    )
+    made, before = (found[f"features.dated={x}"].features["feature"] for x in ("made", "before"))
+    np.testing.assert_array_equal(made[1:], before[:-1])
     assert "positive but for 1 values, of 'B'" in caplog.text

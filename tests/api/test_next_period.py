@@ -12,7 +12,7 @@ import tomli_w
 import diffxi
 from diffxi import DiffxiError
 from tests import desk
-from tests.support import BRIEF, ROOT, monthly, sectors_of
+from tests.support import BRIEF, ROOT, monthly, remedies, sectors_of
 
 REFIT = pd.Timestamp("2024-01-31")
 OF_THE_BENCHMARK = ("benchmark", "max-tracking-error", "max-active-weight")
@@ -86,7 +86,9 @@ def test_files_that_have_moved_on_are_named_with_the_command_that_reads_them(cli
     (notice,) = (line for line in cli("allocate", "run").err.splitlines() if "changed" in line)
     assert all(name in notice for name in ("returns.csv", "forecasts.csv", "risk_model"))
     assert "sectors.csv" not in notice
-    fresh = cli("allocate", "run", "--config", notice.split("--config ")[1].strip("'"))
+    fresh = cli(
+        "allocate", "run", "--config", notice.split("--config ")[1].split(" to the")[0].strip("'")
+    )
     assert "(2025-01)" in fresh.out
     assert "changed" not in fresh.err
     (read,) = (line for line in fresh.err.splitlines() if "forecasts.csv" in line)
@@ -98,15 +100,15 @@ def test_a_run_of_format_2_notices_newer_files_too(tmp_path):
     assert "changed" not in " ".join(diffxi.allocate(copy / "run").warnings)
     later = (copy / "run/xi.json").stat().st_mtime + 86_400
     os.utime(copy / "desk/returns.csv", (later, later))
-    assert "'returns.csv' have changed" in " ".join(diffxi.allocate(copy / "run").warnings)
+    remedies(diffxi.allocate, "'returns.csv' have changed", copy / "run")
 
 
 def test_a_config_that_no_longer_matches_training_draws_a_warning(returns_file, tmp_path):
     learned = diffxi.fit(returns_file, window=12, **BRIEF)
-    (tmp_path / "c.toml").write_text('returns = "returns.csv"\nwindow = 36\nend = "2009-12"\n')
-    said = " ".join(diffxi.allocate(learned, config=tmp_path / "c.toml").warnings)
-    assert "'window' differ from training's" in said
-    assert "up to 2009-12" in said
+    (tmp_path / "c.toml").write_text('returns = "returns.csv"\nwindow = 36\nend = "2008-12"\n')
+    result = diffxi.allocate(learned, config=tmp_path / "c.toml")
+    assert "'window' differ from training's" in " ".join(result.warnings)
+    assert result.period == "2010-01"
 
 
 def test_every_setting_of_the_mandate_can_be_given_to_allocate():
@@ -151,10 +153,12 @@ def test_training_s_fixed_benchmark_is_taken_after_a_delisting(returns):
 def test_forecasts_alone_pick_the_benchmark_s_row_that_returns_would(frequency, shift):
     dates = pd.date_range("2000-01-01", periods=60, freq=frequency)
     returns, forecasts = (monthly(periods=60, seed=k).set_axis(dates) / (1 + 4 * k) for k in (0, 1))
-    benchmark = (returns.abs() + 0.1).pipe(lambda sizes: sizes.div(sizes.sum(axis=1), axis=0))
+    benchmark = (forecasts.abs() + 0.1).pipe(lambda sizes: sizes.div(sizes.sum(axis=1), axis=0))
     given = {"benchmark": benchmark, "shift_estimates": shift}
     learned = diffxi.fit(returns[:40], forecasts[:41], **given, **BRIEF)
-    result = diffxi.allocate(learned, estimates=forecasts[:50], **given)
+    result = diffxi.allocate(
+        learned, estimates=forecasts[:50], **given | {"benchmark": benchmark[: 50 + shift]}
+    )
     np.testing.assert_allclose(result.benchmark, benchmark.iloc[49 + shift])
 
 

@@ -7,6 +7,7 @@ import pytest
 import diffxi
 from diffxi import DiffxiError
 from tests import desk
+from tests.support import remedies
 
 NEXT = pd.Timestamp("2025-01-31")
 PARTS = ("loadings", "factor_covariance", "specific_variance")
@@ -46,7 +47,8 @@ def test_a_benchmark_without_the_next_period_is_drifted(learned, warned):
 @pytest.mark.parametrize("source", ["stored", "a file that ends early"])
 def test_a_drifted_benchmark_drops_a_name_that_has_left(learned, warned, source):
     old = None if source == "stored" else desk.table("benchmark").loc[:"2024-07-31"]
-    result = diffxi.allocate(learned, **desk.files() | {"benchmark": old})
+    given = desk.files() | {"benchmark": old}
+    result = remedies(diffxi.allocate, "benchmark", learned, **given)["stale"]
     expected = drifted_by_hand("2024-07-31")
     assert len(expected) < (learned.benchmark > 0).sum()
     np.testing.assert_allclose(result.benchmark[expected.index], expected)
@@ -60,12 +62,14 @@ def test_without_returns_a_table_that_lacks_the_period_is_refused(table):
         "benchmark": without_next(desk.table("benchmark")),
         "risk_model": risk_model(lambda _, part: without_next(part)),
     }
-    with pytest.raises(DiffxiError, match="nothing for the period after 2024-12-31"):
+    with pytest.raises(
+        DiffxiError, match=r"nothing for the period after 2024-12-31|end on 2024-12-31"
+    ):
         diffxi.allocate(desk.trained(), **{table: old[table]})
 
 
 def test_later_forecasts_alone_name_all_that_is_old(learned, warned):
-    diffxi.allocate(learned, estimates=only_forecasts().ffill())
+    remedies(diffxi.allocate, None, learned, estimates=only_forecasts().ffill())
     said = warned()
     assert all(
         word in said for word in ("--benchmark", "--risk-model", "'standard_error'", "No returns")
@@ -73,7 +77,8 @@ def test_later_forecasts_alone_name_all_that_is_old(learned, warned):
 
 
 def test_a_stored_risk_model_and_a_missing_feature_are_named(learned, warned):
-    diffxi.allocate(learned, **desk.files() | {"risk_model": None, "estimates": only_forecasts()})
+    given = desk.files() | {"risk_model": None, "estimates": only_forecasts()}
+    remedies(diffxi.allocate, "--risk-model", learned, **given)
     said = warned()
     assert "--risk-model" in said
     assert "'standard_error' has no value for the period after 2024-12-31" in said
@@ -82,7 +87,7 @@ def test_a_stored_risk_model_and_a_missing_feature_are_named(learned, warned):
 def test_a_risk_model_without_the_next_period_is_named(learned, warned):
     old = risk_model(lambda _, part: without_next(part))
     diffxi.allocate(learned, **desk.files() | {"risk_model": old})
-    assert "risk model has nothing for the period after 2024-12-31" in warned()
+    assert "risk model ends on 2024-12-31" in warned()
 
 
 @pytest.mark.parametrize("with_returns", [True, False])
@@ -93,10 +98,8 @@ def test_last_month_s_features_are_not_used_for_this_month(with_returns, warned)
     fresh = diffxi.allocate(desk.trained(), features=errors, **given)
     np.testing.assert_allclose(fresh.xi, desk.trained().xi[fresh.xi.index])
     assert "standard_error" not in warned()
-    stale = diffxi.allocate(desk.trained(), features=without_next(errors), **given)
-    assert "'standard_error' has no value" in warned()
-    typical = diffxi.allocate(desk.trained(), features=0 * errors + 1, **given)
-    np.testing.assert_allclose(stale.xi, typical.xi)
+    cause = "features end on 2024-12-31"
+    remedies(diffxi.allocate, cause, desk.trained(), features=without_next(errors), **given)
 
 
 def test_stored_features_serve_only_the_period_that_they_were_for(warned):
@@ -105,7 +108,7 @@ def test_stored_features_serve_only_the_period_that_they_were_for(warned):
     for learned, is_stale in ((desk.trained(), False), (older, True)):
         for given in (returns, None):
             warned()
-            diffxi.allocate(learned, given, only_forecasts())
+            diffxi.allocate(learned, given, only_forecasts(), confirm="stale")
             assert ("'standard_error' has no value" in warned()) == is_stale
 
 
@@ -113,8 +116,7 @@ def test_stored_features_serve_only_the_period_that_they_were_for(warned):
 def test_a_yearly_risk_model_is_flagged(with_returns, warned):
     yearly = risk_model(lambda name, part: part if name == "loadings" else 12 * part)
     given = desk.files() if with_returns else {}
-    diffxi.allocate(desk.trained(), **given | {"risk_model": yearly})
-    assert "other units" in warned()
+    remedies(diffxi.allocate, "other units", desk.trained(), **given | {"risk_model": yearly})
 
 
 def test_a_feature_in_other_units_changes_nothing_or_is_flagged(warned):
@@ -126,8 +128,7 @@ def test_a_feature_in_other_units_changes_nothing_or_is_flagged(warned):
     same = diffxi.allocate(learned, features=features * [100, 1], **given)
     np.testing.assert_allclose(same.xi, learned.xi[same.xi.index])
     assert "units" not in warned()
-    diffxi.allocate(learned, features=features * [1, 100], **given)
-    assert "'signed'" in warned()
+    remedies(diffxi.allocate, "'signed'", learned, features=features * [1, 100], **given)
 
 
 def test_scores_are_scores_again_at_any_scale():
@@ -169,12 +170,12 @@ def test_returns_too_short_for_the_features_are_flagged(warned):
 
 
 def test_a_shift_given_to_allocate_is_used(learned_on_forecasts, returns, forecasts):
-    result = diffxi.allocate(learned_on_forecasts, returns, forecasts, shift_estimates=True)
+    result = diffxi.allocate(learned_on_forecasts, returns, forecasts[:120], shift_estimates=True)
     np.testing.assert_allclose(result.estimate, forecasts.loc["2009-12-31"])
 
 
 def test_a_new_name_outside_an_exposure_limit_is_flagged(returns, warned):
     beta = {"beta": {"loadings": {"A": 1.2, "B": 0.8, "C": 1.0}, "max": 1.0}}
     learned = diffxi.fit(returns[list("ABC")], exposures=beta, **desk.SHORT)
-    diffxi.allocate(learned, returns)
-    assert "'D' are new since training, so the limits 'beta' count them as 0" in warned()
+    remedies(diffxi.allocate, "'D' are new since training, so the limits 'beta'", learned, returns)
+    assert "D" not in diffxi.allocate(learned, returns, assets="A,B,C").weights

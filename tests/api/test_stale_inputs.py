@@ -5,7 +5,7 @@ import pytest
 
 import diffxi
 from diffxi import DiffxiError
-from tests.support import BRIEF, monthly
+from tests.support import BRIEF, monthly, remedies
 
 
 def without_2010(forecasts):
@@ -24,13 +24,13 @@ def test_fit_stores_no_later_forecast_as_the_next_one(forecasts):
         diffxi.allocate(learned)
 
 
-def test_returns_that_end_before_training_did_draw_a_warning(learned, warned):
+def test_returns_that_end_before_training_did_are_refused(learned, warned):
     diffxi.allocate(learned, monthly().to_period("M").to_timestamp())
     assert not warned()
-    diffxi.allocate(learned, monthly()[:60])
-    said = warned()
-    assert "2004-12-31" in said
-    assert "2009-12-31" in said
+    found = remedies(diffxi.allocate, "for 2005-01.*2009-12-31", learned, monthly()[:60])["stale"]
+    np.testing.assert_allclose(
+        found.weights, diffxi.allocate(learned, monthly(), as_of="2005-01-20").weights
+    )
 
 
 @pytest.mark.parametrize("known", [1, 2, 3])

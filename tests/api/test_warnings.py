@@ -12,7 +12,7 @@ from diffxi import DiffxiError
 from diffxi.report.walk_tables import backtest_tables
 from diffxi.storage.files import write_table
 from tests import desk
-from tests.support import BRIEF, monthly
+from tests.support import BRIEF, monthly, remedies
 
 WALK = BRIEF | {"history": 110, "window": 12}
 
@@ -32,22 +32,23 @@ def test_a_warning_about_the_data_is_in_the_result_and_the_report(returns, tmp_p
         assert str(tmp_path) not in page
 
 
-def test_a_cost_given_as_a_fraction_draws_a_warning(returns):
-    learned = diffxi.fit(returns, cost_bps=0.001, **BRIEF)
-    for result in (learned, diffxi.allocate(learned, cost_bps=0.001)):
-        assert "For a cost of 0.10%, give 10" in " ".join(result.warnings)
+def test_a_cost_given_as_a_fraction_is_refused(returns, learned):
+    cause = "For a cost of 0.10%, give 10"
+    remedies(diffxi.allocate, cause, learned, cost_bps=0.001)
+    confirmed = remedies(diffxi.fit, cause, returns, cost_bps=0.001, **BRIEF)["units"]
+    assert cause in " ".join(diffxi.allocate(confirmed, cost_bps=0.001).warnings)
     assert not diffxi.allocate(learned, cost_bps=0).warnings
 
 
 @pytest.mark.parametrize("scale", [1, 100, 1e9], ids=["negative", "mixed", "positive"])
-def test_a_positive_feature_given_as_logarithms_draws_a_warning(scale):
+def test_a_positive_feature_given_as_logarithms_is_refused(scale):
     forecasts = desk.table("forecasts").loc["2022":]
     errors, means = scale * forecasts[["standard_error"]], forecasts["forecast"].unstack()
     learned = diffxi.fit(
         desk.table("returns"), means, features=errors, steps=0, cross_check="never"
     )
     assert not diffxi.allocate(learned, features=3 * errors).warnings
-    assert "logarithm" in " ".join(diffxi.allocate(learned, features=np.log(errors)).warnings)
+    remedies(diffxi.allocate, "logarithm", learned, features=np.log(errors))
 
 
 def test_an_infeasible_cap_offers_cash_which_works(returns):
@@ -104,13 +105,14 @@ def test_weights_that_diffxi_wrote_serve_as_a_rival_whatever_the_names(tmp_path)
     np.testing.assert_allclose(walk.weights["own"], written, atol=1e-15)
 
 
-def test_a_benchmark_of_one_late_date_is_taken_as_fixed(returns):
+def test_a_benchmark_of_one_late_date_is_refused_until_it_is_called_fixed(returns):
     today = pd.DataFrame(
         {"date": "2010-01-15", "asset": list("ABCD"), "weight": [0.4, 0.3, 0.2, 0.1]}
     )
-    learned = diffxi.fit(returns, benchmark=today, **BRIEF)
+    (learned,) = remedies(
+        diffxi.fit, "2010-01-15 alone", returns, benchmark=today, **BRIEF
+    ).values()
     assert learned.benchmark.tolist() == pytest.approx([0.4, 0.3, 0.2, 0.1])
-    assert "taken as fixed" in " ".join(learned.warnings)
 
 
 def test_a_rival_buys_nothing_before_it_is_listed(returns):

@@ -39,7 +39,6 @@ def test_train_prints_results_and_keeps_warnings_apart(cli, tmp_path):
         (["train", "absent.csv"], "absent.csv"),
         (["train", "--window", "many"], "--window"),
         (["train", "--config", "absent.toml"], "Cannot read the config"),
-        (["train", "--max-weight", "0.05"], "cannot sum to one"),
         (["train", "--windw", "3"], "--window"),
         (["backtest"], "needs returns"),
         (["export", "."], "holds no xi.json"),

@@ -40,7 +40,7 @@ def test_the_example_is_seeded_and_replaces_nothing_unasked(cli, tmp_path):
         cli("example", name, *SMALL, "--seed", seed)
     first = contents(tmp_path / "one")
     assert first == contents(tmp_path / "same") != contents(tmp_path / "other")
-    refused = cli("example", "one", "--seed", 1)
+    refused = cli("example", "one", *SMALL, "--seed", 1)
     assert (refused.code, contents(tmp_path / "one")) == (2, first)
     assert "--overwrite" in refused.err
     cli("example", "one", *SMALL, "--seed", 1, "--overwrite")

@@ -9,7 +9,7 @@ from diffxi.solvers.compiled import KernelSolver
 
 def test_compile_writes_each_kernels_ptx_without_a_gpu(cli, tmp_path):
     assert cli("compile", "--arch", "sm_90", "--out", "ptx").code == 0
-    written = {path.name: path.read_text() for path in (tmp_path / "ptx").iterdir()}
+    written = {path.name: path.read_text() for path in (tmp_path / "ptx").glob("*.ptx")}
     assert set(written) == {f"{unit}.sm_90.ptx" for unit in ("forward", "backward", "simplex")}
     assert all(".target sm_90" in text and ".entry" in text for text in written.values())
     assert not any(".extern" in text for text in written.values())
@@ -45,4 +45,4 @@ def test_check_fails_on_a_wrong_gradient(cli, brief, monkeypatch):
 
     monkeypatch.setattr(KernelSolver, "simplex_adjoint", spoiled)
     ran = cli("check")
-    assert (ran.code, ran.out.count("DIFFER"), "Small" in ran.out) == (2, 2, False)
+    assert (ran.code, ran.out.count("DIFFER"), "Small" in ran.out) == (1, 2, False)

@@ -66,11 +66,12 @@ def held_open(monkeypatch, times):
 
 
 def test_a_file_held_open_elsewhere_is_named_as_the_cause(learned, tmp_path, monkeypatch):
-    (tmp_path / "xi.json").write_text("old")
+    learned.save(tmp_path / "xi.json", percent=True)
+    old = (tmp_path / "xi.json").read_text()
     held_open(monkeypatch, times=1000)
     with pytest.raises(DiffxiError, match=r"open in another program.*Close"):
         learned.save(tmp_path / "xi.json", overwrite=True)
-    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+    assert [path.read_text() for path in tmp_path.iterdir()] == [old]
 
 
 def test_a_file_held_for_a_moment_is_replaced(learned, tmp_path, monkeypatch):

@@ -5,8 +5,10 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from pandas.tseries.holiday import GoodFriday, USFederalHolidayCalendar
 
-from diffxi.data.matching import Timeline, matching_rows
+from diffxi.data.dating import Alignment
+from diffxi.data.matching import Timeline
 
 DAY = pd.Timedelta(days=1)
 # By pandas' name: how the periods are cut, and which of a period's days its return is dated by.
@@ -16,6 +18,11 @@ CALENDARS = [
     ("M", "first"),
     ("Q", "first"),
 ]
+
+
+def matching_rows(table, returns, dating=None, lasting=False):
+    choices = {"bounds.dated": dating} if dating else {}
+    return Alignment(pd.DataFrame(), returns, choices).rows(table, "bounds", lasting)
 
 
 def periods_of(code, count, start, random):
@@ -53,20 +60,57 @@ def test_a_row_applies_to_the_first_period_that_begins_after_it_was_known(
     # Any days at all, weekends and holidays among them.
     days = pd.date_range(periods[1][0], periods[-2][0] - DAY)
     dates = days[np.sort(random.choice(len(days), 12, replace=False))]
-    rows = matching_rows(Timeline(dates), Timeline(pd.DatetimeIndex(labels)), "rows", shift)
+    rows = matching_rows(
+        Timeline(dates), Timeline(pd.DatetimeIndex(labels)), "made" if shift else "before"
+    )
     assert rows[:-1].tolist() == by_the_rule(periods, dates, shift)
 
 
 def matched(dates, returns, **options):
     """The date of each return's row, and of the next period's."""
     table, timeline = Timeline(pd.DatetimeIndex(dates)), Timeline(pd.DatetimeIndex(returns))
-    rows = matching_rows(table, timeline.resumed_by(table, "rows"), "rows", **options)
+    rows = matching_rows(table, timeline, **options)
     return [str(table.labels[row].date()) if row >= 0 else None for row in rows]
+
+
+MONTHS = pd.date_range("2013-01-31", periods=72, freq="ME")
+EXCHANGE = pd.offsets.CustomBusinessDay(
+    holidays=USFederalHolidayCalendar().holidays().union(GoodFriday.dates("2013", "2019"))
+)
+OPEN_DAYS = (
+    pd.date_range("2013", "2019", freq=EXCHANGE, inclusive="left")
+    .to_series()
+    .groupby(lambda day: day.to_period("M"))
+)
+
+
+@pytest.mark.parametrize(
+    "dates",
+    [MONTHS, MONTHS - pd.offsets.MonthBegin(), OPEN_DAYS.min(), OPEN_DAYS.max()],
+    ids=["last day", "first day", "first trading day", "last trading day"],
+)
+def test_a_row_that_is_dated_by_a_label_counts_for_that_period(dates):
+    rows = matching_rows(Timeline(pd.DatetimeIndex(dates)), Timeline(MONTHS))
+    assert rows[:-1].tolist() == list(range(72))
+
+
+@pytest.mark.parametrize("day", [2, 3, 10, 25, 28])
+def test_a_row_that_is_dated_inside_a_period_counts_from_the_next(day):
+    dates = MONTHS - pd.offsets.MonthBegin() + (day - 1) * DAY
+    assert matching_rows(Timeline(dates), Timeline(MONTHS)).tolist() == list(range(-1, 72))
+    assert matching_rows(Timeline(dates), Timeline(MONTHS), "before")[:-1].tolist() == list(
+        range(72)
+    )
+
+
+def test_a_few_rows_are_each_judged_by_their_own_date():
+    found = matched(["2013-01-01", "2013-03-20", "2013-06-30"], MONTHS[:7], lasting=True)
+    assert found[2:6] == ["2013-01-01", "2013-03-20", "2013-03-20", "2013-06-30"]
 
 
 def test_months_that_end_in_the_middle_of_one_begin_there_too():
     returns = [f"2020-{month:02}-15" for month in range(1, 5)]
-    found = matched(["2020-01-31", "2020-02-15"], returns, shift=True)
+    found = matched(["2020-01-31", "2020-02-15"], returns, dating="made")
     assert found == [None, None, "2020-02-15", None, None]
 
 
@@ -88,7 +132,7 @@ def test_of_several_rows_in_a_period_only_the_first_was_known_in_time():
 def test_bars_within_a_day_follow_the_rule_across_time_zones():
     bars = pd.date_range("2024-01-02 10:00", periods=6, freq="h", tz="America/New_York")
     made = Timeline((bars[[0, 2]] + pd.to_timedelta([0, 30], "min")).tz_convert("UTC"))
-    assert matching_rows(made, Timeline(bars), "rows", True).tolist() == [-1, 0, -1, -1, 1, -1, -1]
+    assert matching_rows(made, Timeline(bars), "made").tolist() == [-1, 0, -1, -1, 1, -1, -1]
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ import pytest
 
 from diffxi import data
 from diffxi.errors import DataError
+from tests.support import remedies
 
 NAMES = {
     "words": ["Alder", "Birch", "Cedar", "Elm"],
@@ -110,10 +111,13 @@ def test_a_benchmark_in_market_values(weights):
     assert data.read_benchmark({"A": 3e9, "B": 1e9}).values.to_dict() == {"A": 0.75, "B": 0.25}
 
 
-def test_a_benchmark_that_does_not_add_up_is_scaled_with_a_warning(weights, caplog):
-    weights.loc["2016-06-30"] *= 0.8
+def test_a_benchmark_is_scaled_only_if_it_nearly_adds_up(weights, caplog):
+    weights.loc["2016-06-30"] *= 0.95
     np.testing.assert_allclose(data.read_benchmark(weights).values.sum(axis=1), 1)
-    assert "sum to 0.8 on 2016-06-30" in caplog.text
+    assert "sum to 0.95 on 2016-06-30" in caplog.text
+    weights.loc["2016-06-30"] /= 2
+    (scaled,) = remedies(data.read_benchmark, "2016-06-30.*missing", weights).values()
+    np.testing.assert_allclose(scaled.values.sum(axis=1), 1)
 
 
 @pytest.mark.parametrize("scale", [1, 100])
@@ -329,10 +333,19 @@ RATES = {
 
 @pytest.mark.parametrize("kind", RATES)
 def test_risk_free_in_each_unit(bill, saved, caplog, kind):
-    parsed = data.read_risk_free(saved(RATES[kind](bill).to_csv()))
+    path = saved(RATES[kind](bill).to_csv())
+    if kind == "yearly-fractions":  # which could be a month's percent
+        parsed = remedies(data.read_risk_free, "3.00%", path)[f"risk-free.kind={kind}"]
+    else:
+        parsed = data.read_risk_free(path)
     np.testing.assert_allclose(parsed.values, bill)
     assert parsed.kind == kind
-    assert ("3.00% a year" in caplog.text) == (kind != "fractions")
+    assert ("3.00% a year" in caplog.text) == kind.endswith("percent")
+
+
+def test_one_percent_a_year_is_not_taken_for_a_month_s(bill):
+    found = remedies(data.read_risk_free, "by their unit", 4 * bill)
+    np.testing.assert_allclose(found["risk-free.kind=yearly-fractions"].values, bill / 3)
 
 
 def test_rates_near_zero_in_percent_are_told_by_their_rounding(bill):

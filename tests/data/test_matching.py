@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,10 +5,8 @@ import pytest
 from diffxi import DiffxiError
 from diffxi.api.inputs import read_inputs
 from diffxi.api.settings import Settings
-from diffxi.data.doubts import doubts
 from diffxi.data.matching import by_name
-from diffxi.data.panel import Panel
-from tests.support import monthly
+from tests.support import monthly, remedies
 
 RETURNS = monthly(periods=60)
 FORECASTS = monthly(periods=61, seed=1) / 5
@@ -22,17 +18,12 @@ def aligned(forecasts, returns, shift):
     return panel.frame(panel.forecasts).set_axis(returns.index), panel.forecasts[-1]
 
 
-def suspicions(forecasts, returns):
-    return doubts(replace(Panel.of(returns), forecasts=forecasts.to_numpy()))
-
-
 def test_a_month_matches_whichever_day_names_it_and_the_last_row_is_kept():
     first_days = FORECASTS.set_axis(FORECASTS.index - pd.offsets.MonthBegin())
     on_rows, upcoming = aligned(first_days[6:], RETURNS, shift=False)
     assert on_rows[:6].isna().all(axis=None)
     assert on_rows[6:].equals(FORECASTS[6:60])
     assert upcoming.tolist() == FORECASTS.iloc[60].tolist()
-    assert not list(suspicions(on_rows, RETURNS))
 
 
 def test_forecasts_dated_when_made_are_shifted():
@@ -63,17 +54,23 @@ def test_forecasts_that_cannot_be_matched_are_refused(forecasts, cause):
 
 
 @pytest.mark.parametrize(
-    ("forecasts", "warning"),
-    [
-        (RETURNS / 10 + FORECASTS / 5, "must contain them"),
-        (FORECASTS.assign(B=RETURNS["B"]), "for 'B'"),
-        (FORECASTS * 100, "other units"),
-        (FORECASTS / 100, "other units"),
-        (FORECASTS / 5 + 0.1, "other units"),
-    ],
+    "forecasts", [FORECASTS * 8, FORECASTS / 1000, FORECASTS / 5 + 0.06, FORECASTS / 5 + 0.09]
 )
-def test_suspicious_forecasts_draw_a_warning(forecasts, warning):
-    assert warning in " ".join(suspicions(forecasts[:60], RETURNS))
+def test_forecasts_of_the_wrong_size_are_refused_until_their_unit_is_stated(forecasts):
+    def read(**options):
+        return read_inputs(
+            Settings.of({"returns": RETURNS, "estimates": forecasts, **options})
+        ).panel
+
+    found = remedies(read, "another unit")
+    np.testing.assert_allclose(12 * found["12"].forecasts, found["units"].forecasts)
+    np.testing.assert_allclose(read(estimates_kind="fractions").forecasts, forecasts)
+
+
+def test_z_scores_are_not_taken_for_percent():
+    scores = FORECASTS.sub(FORECASTS.mean(axis=1), axis=0).div(FORECASTS.std(axis=1), axis=0)
+    with pytest.raises(DiffxiError, match=r"as z-scores do.*--estimates-kind scores"):
+        aligned(scores, RETURNS, shift=False)
 
 
 @pytest.mark.parametrize("days_before", [0, 4, 5, 6])
@@ -86,7 +83,8 @@ def test_a_weekly_forecast_is_for_the_week_that_it_falls_in(days_before):
 
 def test_a_rate_on_cash_that_is_known_in_advance_is_no_leak():
     cash = 0.003 + RETURNS["A"] / 100
-    assert not list(suspicions(FORECASTS[:60].assign(A=cash), RETURNS.assign(A=cash)))
+    on_rows, _ = aligned(FORECASTS[:60].assign(A=cash), RETURNS.assign(A=cash), shift=False)
+    assert on_rows["A"].equals(cash)
 
 
 def test_a_misspelt_name_is_refused_and_an_absent_one_is_a_gap():
@@ -95,22 +93,3 @@ def test_a_misspelt_name_is_refused_and_an_absent_one_is_a_gap():
     )
     with pytest.raises(DiffxiError, match="lacks 'D' and it has the unknown 'd'"):
         by_name(FORECASTS.rename(columns={"D": "d"}), list("ABCD"), "x")
-
-
-@pytest.mark.parametrize(
-    ("make", "flagged"),
-    [
-        (lambda r: r, True),
-        (lambda r: r.abs(), True),
-        (lambda r: r.rolling(12).mean(), True),
-        (lambda r: r.rolling(12).std(), True),
-        (lambda r: r.shift(), False),
-        (lambda r: r.rolling(12).mean().shift(), False),
-        (lambda r: r.rolling(12).std().shift(), False),
-        (lambda r: 0 * r + r.std(), False),
-    ],
-)
-def test_a_feature_that_knows_its_own_period_s_return_is_flagged(make, flagged):
-    returns = monthly(range(20), periods=121)
-    panel = replace(Panel.of(returns[:120]), features={"x": make(returns).to_numpy()})
-    assert ("'x' seems to know the future" in " ".join(doubts(panel))) == flagged

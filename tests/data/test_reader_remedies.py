@@ -98,6 +98,7 @@ def works(read, path, options, further=1):
         return sensible(read(path, **options)) or options.get("kind") == "scores"
     except DataError as error:
         offers = [way for ways in ways_to_follow(str(error), options) for way in ways]
+        offers += [options | {"read": choice} for choice in CHOICE.findall(str(error))]
         fresh = [way for way in offers if way.keys() > options.keys()]
         return further > 0 and any(works(read, path, way, further - 1) for way in fresh)
 

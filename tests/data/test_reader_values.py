@@ -1,7 +1,6 @@
 """Numbers as they are written, their kind, and missing values."""
 
 import logging
-import re
 
 import numpy as np
 import pandas as pd
@@ -9,6 +8,7 @@ import pytest
 
 from diffxi.data import read_returns
 from diffxi.errors import DataError, InputError
+from tests.support import remedies
 
 SWAP = str.maketrans(".,", ",.")
 KINDS = {
@@ -93,11 +93,19 @@ def test_codes_among_fractions(monthly, code):
     monthly.check(read_returns(monthly.returns.fillna(code)))
 
 
-def test_a_missing_price_is_not_bridged(monthly, caplog):
+def test_after_a_missing_price_the_return_is_from_the_last_one(monthly, caplog):
     monthly.prices.iloc[10, 1] = np.nan
-    monthly.returns.iloc[9:11, 1] = np.nan
+    monthly.returns.iloc[9:11, 1] = np.nan, (1 + monthly.returns.iloc[9:11, 1]).prod() - 1
     monthly.check(read_returns(monthly.prices))
     assert "'Food' has no price at 2015-11-30" in caplog.text
+
+
+def test_a_halt_that_hides_a_jump_is_refused_or_carried_over(daily):
+    daily.prices.loc["2015-06-01":, "Food"] *= 0.75
+    daily.prices.loc["2015-05-20":"2015-05-31", "Food"] = np.nan
+    (read,) = remedies(read_returns, "'Food' moves by .* 2015-06-01.*halt", daily.prices).values()
+    first, *_, last = daily.prices["Food"]
+    assert (1 + read["Food"]).prod(skipna=False) == pytest.approx(last / first)
 
 
 @pytest.mark.parametrize("kind", ["returns", "prices"])
@@ -110,13 +118,13 @@ def test_a_price_filled_forward_gets_a_warning(monthly, caplog, kind):
     assert "'Mines' are zero for up to 24 rows on end, to 2018-12-31" in caplog.text
 
 
-@pytest.mark.parametrize("ratio", [2, 1.5, 4])
-def test_a_fall_that_looks_like_a_split_gets_a_warning(daily, caplog, ratio):
+@pytest.mark.parametrize("ratio", [2, 1.5, 4, 1 / 2, 1 / 8, 100])
+def test_a_move_that_looks_like_a_split_is_refused(daily, caplog, ratio):
     read_returns(daily.prices)
     assert not caplog.records
     daily.prices.loc["2015-06-01":, "Food"] /= ratio
-    read_returns(daily.prices)
-    assert re.search("'Food' is .* at 2015-06-01, a fall of .* like a split", caplog.text)
+    (read,) = remedies(read_returns, "'Food' moves by .* 2015-06-01.*split", daily.prices).values()
+    assert 1 + read.loc["2015-06-01", "Food"] == pytest.approx(1 / ratio, rel=0.05)
 
 
 def test_one_line_says_what_was_understood(monthly, saved, caplog):

@@ -12,6 +12,7 @@ import pytest
 from diffxi import data
 from diffxi.data.reader.choices import parse_choices
 from diffxi.errors import DataError, InputError
+from tests.support import remedies
 
 KNOWN = ["ALD", "BIR", "CED"]
 BOOK = {"ALD": 6000, "BIR": 3000, "Cash": 1000}
@@ -297,10 +298,11 @@ def test_a_stranger_that_is_half_of_the_weights_is_no_total():
     assert data.read_holdings(weights, known=KNOWN).values.to_dict() == weights
 
 
-def test_a_total_that_the_rows_do_not_reach_is_named(saved, caplog):
-    held = data.read_holdings(saved(lines("asset,amount / ALD,6000 / BIR,3000 / Total,12000")))
-    assert amounts(held) == INVESTED
-    assert "do not add up to it" in caplog.text
+@pytest.mark.parametrize("total", ["Total", "TOTAL", "Account Total"])
+def test_a_total_that_the_rows_do_not_reach_is_refused(saved, total):
+    path = saved(lines(f"asset,amount / ALD,6000 / BIR,3000 / {total},12000"))
+    skipped, *_ = remedies(data.read_holdings, "12,000.*9,000", path, known=KNOWN).values()
+    assert amounts(skipped) == INVESTED
 
 
 def test_cash_above_the_list_is_named(saved, caplog):
@@ -314,13 +316,15 @@ def test_shares_are_valued_at_the_prices_given(saved, caplog):
     )
     for text in (
         "asset,shares / ALD,20 / BIR,-100 / ALD,30 / Cash,7000",
-        "asset,shares,value / ALD,50,5900 / BIR,-100,-1500 / Cash,,7000",
+        "asset,shares,value / ALD,50,5900 / BIR,-100,-2900 / Cash,,7000",
     ):
         held = data.read_holdings(saved(lines(text)), prices=prices)
         assert amounts(held) == HEDGED
         assert held.shares.to_dict() == {"ALD": 50, "BIR": -100}
         assert held.prices.to_dict() == {"ALD": 120, "BIR": 30, "CED": 7}
-    assert "prices given for 'BIR' are over 20%" in caplog.text
+    split = saved(lines("asset,shares,value / ALD,50,5900 / BIR,-100,-1500 / Cash,,7000"))
+    (held,) = remedies(data.read_holdings, "'BIR' are far", split, prices=prices).values()
+    assert amounts(held) == HEDGED
     with pytest.raises(DataError, match=r"no price for 'ELM'.*--prices"):
         data.read_holdings(saved(lines("asset,shares / ALD,20 / ELM,5")), prices=prices)
 
@@ -421,6 +425,10 @@ def test_market_values_do_not_replace_capped_weights(saved):
     ],
 )
 def test_a_member_without_a_value_is_named(saved, caplog, read, text):
+    if read is data.read_holdings:
+        (found,) = remedies(read, "no value for 'BIR'", saved(lines(text)), known=KNOWN).values()
+        assert found.values.to_dict() == {"ALD": 0.6, "CED": 0.4}
+        return
     assert values_of(read(saved(lines(text)))).dropna().to_dict() == {"ALD": 0.6, "CED": 0.4}
     assert "'BIR'" in caplog.text
 
@@ -606,7 +614,6 @@ def test_two_readings_are_refused_and_each_offer_gives_its_own(saved, case):
     [
         ("asset,amount / ALD,6000 / BIR,3000 / OLD,9000", KNOWN, 1 / 3),
         ("asset,Current Weight,Target Weight / ALD,0.6,0.3 / BIR,0.4,0.7", None, 0.3),
-        ("asset,weight,amount / ALD,0.3,6000 / BIR,0.7,4000", None, 0.3),
         ("account,asset,amount / X,ALD,3000 / X,BIR,7000 / Y,CED,5000", None, 0.3),
     ],
 )

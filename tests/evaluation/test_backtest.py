@@ -169,14 +169,15 @@ def test_with_forecasts_the_window_keeps_no_asset_out(returns):
     assert (result.weights["equal_weight"] == 0.25).all(axis=None)
 
 
-def test_ways_of_seeing_the_future_are_flagged(returns):
-    result = diffxi.backtest(returns, returns / 2, sigma=returns.cov(), **WALK)
-    assert "must contain them" in result.warnings[0]
+def test_a_leak_that_the_user_denies_and_a_fixed_sigma_are_flagged(returns):
+    leaky, read = returns.rolling(6, min_periods=1).mean(), "estimates.dated=before"
+    result = diffxi.backtest(returns, leaky, sigma=returns.cov(), read=read, **WALK)
+    assert "seem to know the future" in result.warnings[0]
     assert "Your own Σ" in result.warnings[1]
     assert "inputs look wrong" in result.verdict
 
 
-def test_a_late_fault_shows_before_an_earlier_run_is_replaced(returns, tmp_path):
+def test_a_late_fault_leaves_the_earlier_run_as_it_was(returns, tmp_path):
     diffxi.backtest(returns, out=tmp_path, **WALK)
     whole = contents(tmp_path)
     returns.iloc[110:, 0] = np.nan

@@ -1,5 +1,7 @@
 """Market impact, borrowing fees and a risk aversion, from the settings to the ledger and back."""
 
+from contextlib import nullcontext
+
 import cvxpy as cp
 import numpy as np
 import pandas as pd
@@ -104,7 +106,7 @@ def test_a_missing_or_zero_volume_is_never_free(gap):
     ("changed", "named"),
     [
         ({"fund_size": 200}, "not in thousands or millions"),
-        ({"volumes": VOLUMES / 60}, "not in shares"),
+        ({"volumes": VOLUMES / 6000}, "not in shares"),
         ({"volumes": VOLUMES / 1e6}, "not in shares or in millions"),
         ({"volumes": VOLUMES.iloc[0].rename("Shares traded")}, "seems to count shares"),
         ({"volumes": VOLUMES.drop(columns="C")}, "no volume for 'C'"),
@@ -130,13 +132,14 @@ def test_real_volumes_in_shares_are_told_from_those_in_money(real_data):
     returns = diffxi.read_returns(folder / "returns.csv.gz")
     volumes = pd.read_csv(folder / "volumes.csv.gz", index_col=0, parse_dates=True)
     prices = 40 * (1 + returns).cumprod().shift().fillna(1)
-    for given, size, warns in (
+    for given, size, are_shares in (
         (volumes, 1e10, 0),
         (volumes / prices, 1e7, 1),
         (volumes / 40, 1e7, 0),
     ):
-        inputs = read_inputs(Settings.of({"returns": returns, "volumes": given, "fund_size": size}))
-        assert ["count shares" in doubt for doubt in inputs.doubts] == [True] * warns
+        settings = Settings.of({"returns": returns, "volumes": given, "fund_size": size})
+        with pytest.raises(DiffxiError, match="count shares") if are_shares else nullcontext():
+            read_inputs(settings)
 
 
 @pytest.fixture(scope="module")

@@ -7,6 +7,7 @@ import pytest
 import diffxi
 from diffxi import DiffxiError
 from diffxi.data.example import example_desk
+from tests.support import remedies
 
 DESK = example_desk(assets=24, months=84, factors=3).tables
 RETURNS, FORECASTS, BENCHMARK = (
@@ -183,7 +184,9 @@ def test_a_refit_is_fit_on_the_same_rows_and_then_allocate(mandate):
     held = result.holdings.iloc[16]
     for allocation in (
         diffxi.allocate(learned, holdings=held),
-        diffxi.allocate(learned, past, FORECASTS, holdings=held, **fresh),
+        diffxi.allocate(
+            learned, RETURNS, FORECASTS, holdings=held, as_of=RETURNS.index[78], history=62, **fresh
+        ),
     ):
         weights = allocation.weights.reindex(RETURNS.columns, fill_value=0)
         np.testing.assert_allclose(weights, result.weights["learned"].iloc[16], atol=1e-8, rtol=0)
@@ -239,11 +242,12 @@ def test_a_file_that_does_not_match_is_refused_with_its_cause(fault, cause):
         diffxi.backtest(RETURNS, FORECASTS, **fault, **WALK)
 
 
-def test_a_yearly_risk_model_is_flagged():
+def test_a_yearly_risk_model_is_refused():
     yearly = {name: table * (1 if name == "loadings" else 12) for name, table in RISK_MODEL.items()}
-    learned = diffxi.fit(RETURNS, FORECASTS, risk_model=yearly, **TRAINING)
-    assert "other units, perhaps yearly" in " ".join(learned.caveats)
-    assert "inputs look wrong" in learned.verdict
+    found = remedies(
+        diffxi.fit, "perhaps yearly", RETURNS, FORECASTS, risk_model=yearly, **TRAINING
+    )
+    assert "perhaps yearly" in " ".join(found["units"].warnings)
 
 
 def test_cash_has_no_xi_and_costs_nothing():
@@ -264,14 +268,17 @@ def test_exposures_hold_and_are_stored(tmp_path):
     assert weights @ beta[weights.index] == pytest.approx(0, abs=1e-9)
 
 
-@pytest.mark.parametrize("closing", [False, True])
-def test_weights_from_each_period_s_end_are_flagged(closing):
-    weights = BENCHMARK.shift(-closing)[:-1].where(RETURNS.notna())
-    weights = weights.div(weights.sum(axis=1), axis=0)
-    given = {"benchmark": weights, "rival": {"mine": weights}, "history": 72}
-    warnings = " ".join(diffxi.backtest(RETURNS, FORECASTS, **given, **TRAINING).warnings)
-    for whose in ("the benchmark", "the rival 'mine'"):
-        assert (f"{whose} seem to be those at each period's end" in warnings) == closing
+@pytest.mark.parametrize("file", ["benchmark", "mine"])
+def test_weights_from_each_period_s_end_are_refused_until_they_are_dated_so(file):
+    def walk(weights, **options):
+        given = {"benchmark": weights} if file == "benchmark" else {"rival": {file: weights}}
+        return diffxi.backtest(RETURNS, FORECASTS, history=71, **given, **TRAINING, **options)
+
+    closing = BENCHMARK.shift(-1)[:-1]
+    made = remedies(walk, "move with the return of their own period", closing)[f"{file}.dated=made"]
+    np.testing.assert_allclose(
+        made.returns[file], walk(BENCHMARK).returns[file][made.returns.index]
+    )
 
 
 def test_a_book_that_takes_no_bet_tracks_an_equal_benchmark_between_rebalances():

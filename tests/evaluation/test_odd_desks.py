@@ -49,7 +49,7 @@ def test_a_first_purchase_is_exempt_beside_a_cash_asset(returns, forecasts):
 @pytest.mark.parametrize("benchmark", [None, "equal", dict.fromkeys(STOCKS, 0.25)])
 def test_a_name_that_lost_everything_is_not_bought_again(returns, forecasts, benchmark):
     returns.iloc[-1, 0] = -1
-    forecasts = forecasts.assign(A=0.05)
+    forecasts = forecasts[:121].assign(A=0.05)
     learned = diffxi.fit(returns, forecasts, benchmark=benchmark, **BRIEF)
     assert learned.left_out == ["A"]
     assert diffxi.allocate(learned, returns, forecasts).weights.get("A", 0) == 0

@@ -31,16 +31,18 @@ def mean_risk(uncertainty, **options):
     return MeanRisk(mu_uncertainty_set_estimator=uncertainty, **defaults | options)
 
 
-def test_an_export_walks_forward_and_says_that_it_saw_the_future(
-    exports, returns, tmp_path, caplog
-):
+def test_an_export_walks_forward_only_on_dates_that_it_never_saw(exports, returns, tmp_path):
     learned, X = exports["binding cap"], returns.iloc[:, [2, 5, 0, 4, 1, 3]]
     learned.save(tmp_path / "xi.npz")
-    model = mean_risk(XiUncertaintySet(tmp_path / "xi.npz"))
+    model, folds = (
+        mean_risk(XiUncertaintySet(tmp_path / "xi.npz")),
+        WalkForward(train_size=72, test_size=24),
+    )
     clone(model).fit(X)
-    assert not caplog.text
-    walked = cross_val_predict(model, X, cv=WalkForward(train_size=72, test_size=24))
-    assert caplog.text.count("in-sample") == len(walked) == 2
+    with pytest.raises(DiffxiError, match="X ends on 2005-12-31"):
+        cross_val_predict(model, X, cv=folds)
+    walked = cross_val_predict(model, X.shift(120, freq="ME"), cv=folds)
+    assert len(walked) == 2
     for fold, portfolio in enumerate(walked):
         past = X.iloc[24 * fold : 24 * fold + 72]
         expected = learned.weights(past.tail(24).mean(), past.cov(), 0.002)

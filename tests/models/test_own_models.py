@@ -61,7 +61,7 @@ def test_training_moves_a_copy_toward_what_pays():
     model = Of(
         lambda size, x: ModelOutputs(0 * x.estimates, x.estimates + size * x.features[..., -1])
     )
-    hint = -(RETURNS + monthly(NAMES, 60, seed=5)).stack().rename("hint").to_frame()
+    hint = -(RETURNS + 2 * monthly(NAMES, 60, seed=5)).stack().rename("hint").to_frame()
     learned = diffxi.fit(RETURNS, FORECASTS, features=hint, model=model, learning_rate=1e-3, **BOOK)
     assert learned.model.size < -1e-3 < model.size
 
@@ -73,11 +73,11 @@ def test_a_stored_model_trades_as_its_backtest_did(tmp_path):
     assert "def " not in json.dumps(json.loads((tmp_path / "xi.json").read_text())["model"])
     bare, date = diffxi.load(tmp_path / "xi.json"), RETURNS.index[55]
     np.testing.assert_allclose(diffxi.allocate(bare).weights, diffxi.allocate(fitted).weights)
-    fresh = RETURNS[:55][NAMES[::-1]], FORECASTS
+    fresh = RETURNS[:55][NAMES[::-1]], FORECASTS[:56]
     with pytest.raises(DiffxiError, match=r"Remembering.*model=module"):
         diffxi.allocate(bare, *fresh)
     learned = diffxi.load(tmp_path / "xi.json", model=Remembering())
-    result = diffxi.allocate(learned, *fresh, holdings=walk.holdings.loc[date], refresh_sigma=True)
+    result = diffxi.allocate(learned, *fresh, holdings=walk.holdings.loc[date])
     np.testing.assert_allclose(result.weights, walk.weights["learned"].loc[date], atol=1e-8)
     assert result.weights.abs().sum() > 0.1
     with pytest.raises(DiffxiError, match="do not fit this module"):

@@ -30,7 +30,11 @@ def on_a_dated_mandate():
         "sectors": sectors,
         "max_sector_active": 0.1,
     }
-    costs = {"fund_size": 1e8, "volumes": 1e8 * (2 + RETURNS), "borrow_bps": 80}
+    costs = {
+        "fund_size": 1e8,
+        "volumes": 1e8 * (2 + monthly(AWKWARD_NAMES, 60, seed=3)),
+        "borrow_bps": 80,
+    }
     book = {"budget": "free", "min_weight": -0.5, "risk_aversion": 6, "rebalance_every": 2}
     return diffxi.backtest(RETURNS, cost_aversion=1, **limits, **costs, **book, **WALK)
 
@@ -75,7 +79,15 @@ def test_an_export_has_each_date_s_terms(ending, cli, tmp_path):
 
     date = walk.returns.index[5]
     terms, loadings = walk.terms(date), read("loadings", 2).loc[date]
-    sigma = loadings @ loadings.T + np.diag(read("specific_variance").loc[date])
+    own = (
+        desk.table("risk_model/loadings")
+        .loc[date]
+        .drop(walk.listed.columns[~walk.listed.loc[date]], errors="ignore")
+    )
+    pd.testing.assert_frame_equal(loadings.loc[own.index], own)
+    sigma = loadings @ read("factor_covariance", 2).loc[date] @ loadings.T + np.diag(
+        read("specific_variance").loc[date]
+    )
     np.testing.assert_allclose(sigma, terms["sigma"].dense(), atol=1e-15)
     for name in ("xi", "mu_hat", "benchmark", "max_variance"):
         np.testing.assert_allclose(read(name).loc[date], terms[name], rtol=1e-12)

@@ -19,7 +19,9 @@ def test_an_export_opens_whole_and_gives_the_weights_that_it_gave(name):
     assert learned.origin.reading == {"read": {"benchmark.kind": "fractions"}}
     assert set(learned.origin.file_digests) == {"returns", "benchmark"}
     assert "'A' are not trading" in " ".join(learned.warnings)
-    result = diffxi.allocate(learned, SAMPLES / "returns.csv", refresh_sigma=True)
+    result = diffxi.allocate(
+        learned, SAMPLES / "returns.csv", max_variance=learned.max_variance * learned.risk_scale
+    )
     stored = pd.read_csv(SAMPLES / "weights.csv", index_col=0)
     np.testing.assert_allclose(result.table.loc[stored.index, list(stored)], stored, atol=1e-8)
     assert "changed" not in " ".join(diffxi.allocate(learned).warnings)

@@ -44,7 +44,7 @@ def test_exact_forecasts_give_markowitz_and_the_run_says_so(book, tmp_path):
     diffxi.fit(returns, forecasts, out=tmp_path, **book)
     learned = diffxi.load(tmp_path)
     assert not learned.xi.any()
-    assert not diffxi.allocate(learned, returns[:-1], forecasts).xi.any()
+    assert not diffxi.allocate(learned, returns[:-1], forecasts, confirm="stale").xi.any()
     assert "no gain from Ξ" in learned.origin.restraint
 
 

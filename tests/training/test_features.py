@@ -47,7 +47,10 @@ def test_an_export_holds_the_model(learned, tmp_path, name):
     loaded = diffxi.load(tmp_path / name)
     pd.testing.assert_frame_equal(loaded.effects, learned.effects)
     inputs = RETURNS[:-9], FORECASTS
-    ours, theirs = (diffxi.allocate(x, *inputs, features=FEATURES) for x in (loaded, learned))
+    ours, theirs = (
+        diffxi.allocate(x, *inputs, features=FEATURES, as_of=RETURNS.index[-9])
+        for x in (loaded, learned)
+    )
     np.testing.assert_allclose(ours.weights, theirs.weights, atol=1e-9)
 
 

@@ -99,12 +99,12 @@ def test_forecasts_are_matched_by_name_and_the_last_is_kept(returns):
     np.testing.assert_allclose(again.next_estimate, forecasts.iloc[-1])
 
 
-def test_forecasts_that_hold_their_returns_are_flagged_on_the_page_too(returns, tmp_path, caplog):
-    diffxi.fit(returns, returns / 2, out=tmp_path, **QUICK)
-    assert "must contain them" in caplog.text
-    assert "must contain them" in diffxi.load(tmp_path).caveats[0]
+def test_a_leak_that_the_user_denies_is_flagged_on_the_page_too(returns, tmp_path):
+    leaky = returns.rolling(6, min_periods=1).mean()
+    diffxi.fit(returns, leaky, read="estimates.dated=before", out=tmp_path, **QUICK)
+    assert "know the future" in diffxi.load(tmp_path).caveats[0]
     assert "inputs look wrong" in diffxi.load(tmp_path).verdict
-    assert "must contain them" in (tmp_path / "report.html").read_text()
+    assert "know the future" in (tmp_path / "report.html").read_text()
 
 
 def test_your_own_sigma_is_matched_by_name(returns, caplog):
@@ -112,8 +112,8 @@ def test_your_own_sigma_is_matched_by_name(returns, caplog):
     learned = diffxi.fit(returns, sigma=sigma.iloc[::-1, ::-1], **QUICK)
     np.testing.assert_allclose(learned.sigma, sigma)
     assert "other units" not in caplog.text
-    diffxi.fit(returns, sigma=12 * sigma.to_numpy(), **QUICK)
-    assert "other units" in caplog.text
+    with pytest.raises(diffxi.DiffxiError, match="other units"):
+        diffxi.fit(returns, sigma=12 * sigma.to_numpy(), **QUICK)
 
 
 def test_nothing_is_left_out_unless_asked(returns, caplog):

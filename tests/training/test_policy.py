@@ -78,7 +78,7 @@ def test_allocate_repeats_the_backtest_between_refits(walked, tmp_path):
     data = {k: v for k, v in given(PREDICTIVE).items() if k in ("estimates", "signals")}
     held = walk.holdings.iloc[9]
     result = diffxi.allocate(
-        tmp_path / "xi.json", RETURNS[:57], holdings=held, refresh_sigma=True, **data
+        tmp_path / "xi.json", RETURNS, holdings=held, as_of=RETURNS.index[57], **data
     )
     assert result.risk_scale == pytest.approx(walk.risk_scale.iloc[9], rel=1e-9)
     assert result.risk_scale != diffxi.load(tmp_path / "xi.json").risk_scale
@@ -112,5 +112,7 @@ def test_signals_in_any_scale_are_blended_and_a_noisy_one_is_smoothed():
     assert slopes[0] > 4 * abs(slopes[2])
     assert half_lives[0] > 1 > 0.5 > half_lives[1]
     with pytest.raises(DiffxiError, match="blends the signals 'idle'"):
-        diffxi.allocate(learned, signals=signals.drop(columns="idle"))
-    assert "reads earlier dates" in " ".join(diffxi.allocate(learned, signals=signals).warnings)
+        diffxi.allocate(learned, signals=signals.drop(columns="idle"), confirm="stale")
+    assert "reads earlier dates" in " ".join(
+        diffxi.allocate(learned, signals=signals, confirm="stale").warnings
+    )

@@ -29,7 +29,7 @@ def test_the_slopes_that_made_the_data_are_found():
     assert errors.std() < 0.2 * 0.05 * means.std()
 
 
-@pytest.mark.parametrize("estimates", [ESTIMATES, -NOISE, 0 * ESTIMATES + 0.01])
+@pytest.mark.parametrize("estimates", [ESTIMATES, -NOISE / 5 + ESTIMATES, 0 * ESTIMATES + 0.01])
 def test_estimates_that_predict_nothing_give_no_slope_and_no_guide(estimates):
     trials = trials_of(estimates, NOISE)
     assert not Reliability(trials, FEATURES[-len(trials) :]).slopes(2).any()

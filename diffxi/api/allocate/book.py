@@ -52,7 +52,8 @@ def read_book(
             f"{100 * mandate.budget:g}%, so the difference would be traded against cash. Check "
             "that the list is whole, and give any cash a row called Cash."
         )
-        is_likely_cash = lacking < _MOST_UNLISTED_CASH or not weights.any()
+        may_be_cut_short = isinstance(holdings, str) and weights.any()
+        is_likely_cash = lacking < _MOST_UNLISTED_CASH or not may_be_cut_short
         refuse_unless(confirmed, "universe", fault, is_explained=is_likely_cash)
     weights = weights[weights.fillna(0) != 0]
     if 0 < len(unknown_names(weights.index, [*assets, *earlier], "the holdings")) == len(weights):

@@ -102,12 +102,12 @@ def _require_reach(
     what, upcoming = f"The {noun(file)}", timeline.upcoming
     runs_on = reach.has_later_rows if file in FORECASTS else reach.outlasts
     if runs_on and file in _FEEDS and not is_stated:
-        known = "the stored estimates are" if timeline.stands_for else "the returns give orders"
+        older = "estimates" if timeline.stands_for else "returns"
         end = "" if timeline.stands_for else f", since they end on {shown(timeline.labels[-1])}"
         dating = f" If that row is meant for {upcoming}, use {offer(file, 'dated', BEFORE)}."
         raise DataError(
-            f"{what} run to {shown(reach.last)}, but {known} for {upcoming}{end}. Bring the "
-            f"returns up to date, or ask for that period with --as-of {upcoming}."
+            f"{what} run to {shown(reach.last)}, but the {older} give orders for {upcoming}{end}. "
+            f"Bring those up to date, or ask for that period with --as-of {upcoming}."
             + dating
             * (not reach.outlasts and settings.choices.get(f"{file}.dated") != MADE)
         )
@@ -118,7 +118,8 @@ def _require_reach(
         )
         refuse_unless(settings.confirm, "stale", fault, is_explained=is_stated)
     # A row that is one period late is taken as it was, or drifted, as it is in a backtest.
-    if file not in (*FORECASTS, *_STANDING) and reach.periods_late > (settings.as_of is None):
+    allowed = int(not settings.as_of and not timeline.stands_for and file != "features")
+    if file not in (*FORECASTS, *_STANDING) and reach.periods_late > allowed:
         fault = (
             f"{what} end on {shown(reach.last)}, and the orders are for {upcoming}. Add its row."
         )
@@ -161,6 +162,6 @@ def require_unchanged_files(learned: LearnedXi, settings: AllocationSettings) ->
     if changed:
         fault = (
             f"{quoted(changed)} have changed since training, and were not read. For trades from "
-            f"the files as they are now, add --config {shlex.quote(str(path))}."
+            f"the files as they are now, add --config {shlex.quote(str(path))} to the command."
         )
         refuse_unless(settings.confirm, "stale", fault)

@@ -134,6 +134,8 @@ def _next_problem(
     checks.check_data(learned, inputs, panel, follows_risk)
     period.require_one_period(learned, settings, inputs, ahead[-1])
     is_current = ahead[-1] == 0 or not (has_returns or settings.has_forecasts)
+    if not (has_returns or panel.dated):  # forecasts with no date may be for the stored period
+        confirmed = [*confirmed, "stale"]
     if has_returns and not is_current:
         feeds.require_returns_in_scale(panel, confirmed)
     used = [feature.name for feature in learned.encoding.features]

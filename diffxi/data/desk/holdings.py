@@ -132,6 +132,7 @@ def _refuse_blank_positions(layout: Layout, columns: PositionColumns, request: R
     # Text that is no number is refused when the column is read.
     is_blank = blank & np.array([is_missing(cell) for cell in cells])
     failed = is_blank & (is_position | np.array([cell.startswith("#") for cell in cells]))
+    failed &= ~np.isin(names, list(request.listed_in("skip")))
     if failed.any() and not is_blank.all():
         lacking = list(dict.fromkeys(names[failed]))
         raise request.refusal(

@@ -119,7 +119,8 @@ def _infer_kind(table: ValueTable, whole: ValueTable, per_year: float, request: 
     is_recent = table.dates is None or table.dates[len(table.dates) // 4].year >= _HIGH_RATES_END
     if kinds[0] == "fractions" and not (is_recent and means["fractions"] > _HIGHEST_RECENT):
         return "fractions"
-    kinds = [kind for kind in kinds if means[kind] >= _LOWEST] or kinds[:1]
+    if kinds[0] != "yearly-fractions":  # which may as well be yields near zero, in percent
+        kinds = [kind for kind in kinds if means[kind] >= _LOWEST] or kinds[:1]
     if len(kinds) > 1:
         readings = " or ".join(f"{means[kind]:.2%}" for kind in kinds)
         problem = f"rates of about {rates.mean():.2g} may be {readings} a year, by their unit"

@@ -8,12 +8,12 @@ import pandas as pd
 from diffxi.data.reader.convert import refuse_cells
 from diffxi.data.reader.request import ReadRequest
 from diffxi.data.reader.stages import ValueTable
-from diffxi.data.reader.vocabulary import ADJUSTED_PRICES, field_word
+from diffxi.data.reader.vocabulary import ADJUSTED_PRICES, PRICES, field_word
 
 _SPLITS = np.array([2, 3, 4, 5, 6, 7, 8, 10])
 _SPLIT_MOVES = np.log([1 / 1.5, *(1 / _SPLITS), *_SPLITS])  # of the price
 _TENFOLD = np.log(10)
-_JUMP = 10  # times an asset's median move, from which a move is no ordinary one
+_JUMP, _UNHEARD_OF = 10, 30  # times an asset's median move
 _LONGEST_HALT = pd.Timedelta(days=370)  # after which an asset counts as listed afresh
 
 
@@ -27,15 +27,9 @@ def check_prices(table: ValueTable, request: ReadRequest) -> None:
         )
     refuse_cells(table, impossible, ", but a price must be positive", request)
     moves, later = np.diff(np.log(table.values), axis=0), table.rows(slice(1, None))
-    suspect = jumps = abs(moves) > _TENFOLD
-    some = (abs(moves) > 0.3).any(axis=0)
-    if some.any() and field_word(table.field) not in ADJUSTED_PRICES:
-        own, suspect, jumps = moves[:, some], suspect.copy(), jumps.copy()
-        usual = np.nanmedian(abs(own), axis=0)
-        jumps[:, some] |= ((own < -0.33) | (own > 0.6)) & (abs(own) > _JUMP * usual)
-        # What is left of the move, once the nearest split is taken out, is an ordinary day's.
-        left = abs(own[..., None] - _SPLIT_MOVES).min(axis=-1)
-        suspect[:, some] |= jumps[:, some] & (left < np.clip(4 * usual, 0.01, 0.15))
+    suspect, jumps = np.zeros((2, *moves.shape), bool)
+    if (some := (abs(moves) > 0.3).any(axis=0)).any():
+        suspect[:, some], jumps[:, some] = _jumps(moves[:, some], field_word(table.field))
     if suspect.any() and "jumps" not in request.choices:
         raise request.refusal(
             f"{later.first(suspect, _moved(moves[suspect][0]))}, as at a split or a change of unit "
@@ -45,6 +39,21 @@ def check_prices(table: ValueTable, request: ReadRequest) -> None:
     if jumps.any():
         move = later.first(jumps, _moved(moves[jumps][0]))
         request.warn(f"{move}, which was taken as a real return ({jumps.sum()} such in all).")
+
+
+def _jumps(moves: np.ndarray, field: str) -> tuple[np.ndarray, np.ndarray]:
+    """Which logged moves are likelier a split or another unit than real, and which might be."""
+    usual = np.nanmedian(abs(moves), axis=0)
+    is_sudden = abs(moves) > _JUMP * usual
+    leaps = is_sudden & (abs(moves) > _TENFOLD)
+    if field in ADJUSTED_PRICES:
+        return leaps, leaps
+    jumps = is_sudden & ((moves < -0.33) | (moves > 0.6))
+    # What is left of the move, once the nearest split is taken out, is an ordinary period's.
+    fits = abs(moves[..., None] - _SPLIT_MOVES).min(axis=-1) < np.clip(4 * usual, 0.01, 0.15)
+    # Prices that do not say that they are closes are mostly adjusted, and shares do halve.
+    is_unheard_of = (abs(moves) > _UNHEARD_OF * usual) | (moves < -1.25) | (moves > 0.6)
+    return leaps | (jumps & fits & (is_unheard_of | (field in PRICES))), jumps
 
 
 def returns_of_prices(table: ValueTable, request: ReadRequest) -> ValueTable:

@@ -94,7 +94,7 @@ def _header_height(grid: Grid, part: np.ndarray, width: int, headed: bool) -> in
 
 def _continues_header(rows: list[list[str]]) -> bool:
     """Whether the first of two rows has words wherever the second has figures."""
-    if len(rows) < 2 or _has_value(rows[0]):
+    if len(rows) < 2 or _has_value(rows[0]) or not _has_value(rows[1]):
         return False
     above = [
         cell for cell, under in zip(rows[0][1:], rows[1][1:], strict=False) if is_number(under)

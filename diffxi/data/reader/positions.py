@@ -86,7 +86,7 @@ def named_rows(table: SourceTable, key: int, dated: list[int]) -> tuple[SourceTa
         words = [*filter(TOTAL_NAME.fullmatch, words), *filterfalse(is_number, words)]
         is_lot = any(is_date(pairs[j][-1]) and len(set(pairs[j])) > 1 for j in (key, *dated))
         is_alike = all(len(set(pairs[j])) == 1 for j in order if pairs[j][-1] in words)
-        if row and is_lot and (is_alike or is_date(names[row])):
+        if row and ((is_lot and is_alike) or is_date(names[row])):
             names[row] = names[row - 1]
         else:
             names[row] = words[0] if words else f"row {table.lines[row]}"

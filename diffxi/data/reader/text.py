@@ -89,7 +89,7 @@ def _quoted_rows(text: str, separator: str, request: ReadRequest) -> Iterator[li
 def _sample_lines(text: str) -> list[str]:
     starts = sorted({text.rfind("\n", 0, at) + 1 for at in spread(len(text), 40).tolist()})
     lines = [text[start : start + 300].partition("\n")[0] for start in starts]
-    return [line for line in lines if re.search(r"\d", line)]
+    return [unicodedata.normalize("NFKC", line) for line in lines if re.search(r"\d", line)]
 
 
 def _find_separator(text: str, subject: Subject) -> str:

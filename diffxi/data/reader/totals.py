@@ -39,7 +39,7 @@ def find_totals(
     edges |= {j + 1 for j in named}
     parts, totals = np.nan_to_num(values), np.zeros(len(names), bool)
     parts[:, list(named)] = 0
-    sums = _running(parts)
+    sums, unmet = _running(parts), []
     for j in suspects:
         if j not in named and np.isclose(sums[:, -1:], [1, 100], rtol=0.002).any():
             continue  # the weights add up with it
@@ -57,21 +57,29 @@ def find_totals(
         elif j not in named or not (request.known or " " in names[j] or _is_largest(values, j)):
             continue
         elif np.nan_to_num(values[:, j]).any() and "weight" in request.subject.roles:
-            field = int(np.nan_to_num(values[:, j]).nonzero()[0][0])
-            mismatch = (
-                f"{shown(names[j])} states a total of {values[field, j]:,.10g}, and the rows add "
-                f"up to {sums[field, -1]:,.10g}"
-            )
-            if not request.choices.keys() & {"skip", "account"}:  # which leave rows out
-                raise request.refusal(
-                    f"{mismatch}. Check that the file is whole, and lists nothing twice. To read "
-                    f"the rows as they are, use {request.offer('skip', names[j])}.{or_keep}"
-                )
-            request.warn(f"{mismatch}.")
+            unmet.append(j)
         totals[j], parts[:, j] = True, 0
         edges.add(j + 1)
         sums = _running(parts)
+    for j in unmet:  # of which a grand total is met once the subtotals are out
+        if not _equals_one_of(values[:, j], [sums[:, -1]], True):
+            _refuse_mismatch(names[j], values[:, j], sums[:, -1], request)
     return totals
+
+
+def _refuse_mismatch(name: str, stated: np.ndarray, sums: np.ndarray, request: ReadRequest) -> None:
+    field = int(np.nan_to_num(stated).nonzero()[0][0])
+    mismatch = (
+        f"{shown(name)} states a total of {stated[field]:,.10g}, and the rows add up to "
+        f"{sums[field]:,.10g}"
+    )
+    if not request.choices.keys() & {"skip", "account"}:  # which leave rows out
+        raise request.refusal(
+            f"{mismatch}. Check that the file is whole, and lists nothing twice. To read the rows "
+            f"as they are, use {request.offer('skip', name)}. If it is an asset, use "
+            f"{request.offer('keep', name)}."
+        )
+    request.warn(f"{mismatch}.")
 
 
 def _equals_one_of(stated: np.ndarray, sums: list[np.ndarray], is_worded: bool) -> bool:

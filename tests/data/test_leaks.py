@@ -1,0 +1,150 @@
+"""One test tells every input that has seen its period's returns from an honest one."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import diffxi
+from diffxi import data
+from diffxi.api.inputs import read_inputs
+from diffxi.api.settings import Settings
+from diffxi.data.leaks import find_leak
+from tests.support import monthly, remedies
+
+RETURNS = monthly([f"N{k}" for k in range(12)], 150)
+FORECASTS = monthly(list(RETURNS), 150, seed=1) / 5
+MEASURES = {
+    "the return": lambda r: r,
+    "its size": lambda r: r.abs(),
+    "a short mean": lambda r: r.rolling(3).mean(),
+    "a long mean": lambda r: r.rolling(60).mean(),
+    "an exponential mean": lambda r: r.ewm(halflife=6).mean(),
+    "a volatility": lambda r: r.rolling(12).std(),
+    "a market value": lambda r: (1 + r).cumprod(),
+    "a yield": lambda r: 1 / (1 + r).cumprod(),
+    "whether the forecast came true": lambda r: 1.0 * (FORECASTS * r > 0),
+    "one asset's return": lambda r: FORECASTS.assign(N3=r["N3"]),
+}
+
+
+def leak_in(values, returns=RETURNS):
+    return find_leak(values.to_numpy(), returns.to_numpy(), FORECASTS.to_numpy())
+
+
+@pytest.mark.parametrize("measure", MEASURES)
+def test_a_measure_leaks_in_its_own_period_and_not_in_the_next(measure):
+    values = MEASURES[measure](RETURNS)
+    assert leak_in(values).periods_ahead == 0
+    assert leak_in(values.shift()) is None
+
+
+@pytest.mark.parametrize(
+    ("values", "ahead"),
+    [(RETURNS, 0), (RETURNS.shift(-1), 1), (RETURNS.rolling(5).sum().shift(-4), 4)],
+    ids=["the return", "the next return", "a forward return"],
+)
+def test_an_outcome_is_a_certain_leak(values, ahead):
+    leak = leak_in(values.astype(float))
+    assert (leak.is_certain, leak.periods_ahead) == (True, ahead)
+
+
+def test_weights_from_each_quarter_s_close_leak_through_its_last_month():
+    assert leak_in((1 + RETURNS).cumprod()[2::3].reindex(RETURNS.index).ffill())
+
+
+def test_an_average_of_returns_that_persist_is_no_leak():
+    smoothed = RETURNS.ewm(alpha=0.5).mean()
+    assert leak_in(smoothed.rolling(24).mean().shift(), smoothed) is None
+
+
+def test_markets_with_strong_real_skill_pass():
+    refused = 0
+    for seed in range(200):
+        random = np.random.default_rng(seed)
+        shape = random.choice([36, 72, 240]), random.choice([3, 8, 50])
+        skill, memory = random.uniform(0.1, 0.55), random.choice([0, 0.5, 0.95])
+        signal = random.normal(size=shape)
+        for row in range(1, len(signal)):
+            signal[row] = memory * signal[row - 1] + (1 - memory**2) ** 0.5 * signal[row]
+        returns = skill * signal + (1 - skill**2) ** 0.5 * random.normal(size=shape)
+        refused += find_leak(signal, returns) is not None
+    assert refused == 0
+
+
+def long(table, name):
+    return table.stack().rename(name).rename_axis(["date", "asset"]).reset_index()
+
+
+SIZES = (1 + RETURNS).cumprod()
+LEAKY = {
+    "estimates": {"estimates": RETURNS.rolling(36, min_periods=1).mean()},
+    "signals": {"signals": long(SIZES, "size")},
+    "features": {"features": long(SIZES, "size")},
+    "benchmark": {"benchmark": SIZES.div(SIZES.sum(axis=1), axis=0)},
+    "cost-bps": {"cost_bps": 20 / SIZES},
+    "borrow-bps": {"borrow_bps": 50 / SIZES, "budget": 0},
+    "volumes": {"volumes": 1e8 * SIZES, "fund_size": 1e8},
+    "exposures": {"exposures": long(SIZES, "size"), "max_exposure": 1},
+    "bounds": {"bounds": long(SIZES.div(SIZES.max(axis=1), axis=0), "max_weight")},
+}
+
+
+@pytest.mark.parametrize("file", LEAKY)
+def test_each_dated_input_is_refused_by_name_until_its_dating_is_stated(file):
+    def read(**options):
+        return read_inputs(Settings.of({"returns": RETURNS, **LEAKY[file], **options}))
+
+    found = remedies(read, "seem to know the future")
+    assert not found[f"{file}.dated=made"].doubts
+    assert "know the future" in found[f"{file}.dated=before"].doubts[0]
+
+
+def test_an_outcome_is_refused_whatever_is_said_of_it():
+    signals = long(FORECASTS, "value").assign(label=long(RETURNS, "x")["x"])
+    given = {"returns": RETURNS, "signals": signals, "read": ["signals.dated=before"]}
+    found = remedies(lambda **x: read_inputs(Settings.of(x)).panel, "'label'", **given)
+    assert list(found["signals.skip=label"].signals) == ["value"]
+
+
+def test_features_with_each_asset_s_own_date_give_its_last_known_value():
+    table = long(FORECASTS, "news")
+    table["date"] -= pd.to_timedelta(np.random.default_rng(0).integers(5, 24, len(table)), "D")
+    panel = read_inputs(Settings.of({"returns": RETURNS, "features": table})).panel
+    np.testing.assert_array_equal(panel.features["news"][1:], FORECASTS)
+
+
+REAL = {
+    "industries49": {"benchmark": "benchmark.csv", "features": "features.csv"},
+    "futures38": {"estimates": "carry.csv"},
+    "stocks431": {"risk_model": "risk_model"},
+    "published212": {"estimates": "forecasts.csv.gz", "features": "features.csv.gz"},
+    "factor_timing55": {"estimates": "forecasts.csv.gz", "features": "features.csv.gz"},
+    "volumes100": {"volumes": "volumes.csv.gz"},
+    "daily74": {"cost_bps": "cost_bps.csv.gz"},
+}
+
+
+@pytest.mark.parametrize("name", REAL)
+def test_honest_real_inputs_pass(real_data, name):
+    folder = real_data / "panels" / name
+    given = {setting: folder / file for setting, file in REAL[name].items()}
+    given |= {
+        "returns": next(folder.glob("returns.*")),
+        "fund_size": 1e9 if "volumes" in given else None,
+    }
+    given |= {"risk_free": "Cash"} if name == "daily74" else {}
+    assert not read_inputs(Settings.of(given)).doubts
+
+
+@pytest.mark.parametrize(
+    ("name", "file", "read"),
+    [
+        ("industries49", "benchmark", data.read_benchmark),
+        ("factor_timing55", "estimates", data.read_forecasts),
+    ],
+)
+def test_real_inputs_that_are_a_period_early_are_refused(real_data, name, file, read):
+    folder = real_data / "panels" / name
+    early = read(folder / REAL[name][file]).values.shift(-1)[:-1]
+    with pytest.raises(diffxi.DiffxiError, match="know the future"):
+        diffxi.fit(next(folder.glob("returns.*")), **{file: early})
