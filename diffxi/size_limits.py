@@ -1,6 +1,5 @@
 """Sizes past which input is refused, before any memory is allocated for it."""
 
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -12,15 +11,6 @@ MAX_TRIALS = 10_000_000
 MAX_CELLS = 500_000_000
 MAX_FILE_BYTES = 4 * 2**30
 SURELY_PERCENT = 5  # no mandate has a weight of 500%
-MEMORY_VARIABLE, DEFAULT_MEMORY_MB = "DIFFXI_TORCH_MEMORY_MB", 1024
-
-
-def working_memory() -> int:
-    """The bytes that the torch and cuda backends may use, beside the inputs and the results."""
-    text = os.environ.get(MEMORY_VARIABLE, str(DEFAULT_MEMORY_MB))
-    if not text.isdecimal() or int(text) == 0:
-        raise InputError(f"{MEMORY_VARIABLE} is {text!r}. Give a positive whole number of MB.")
-    return int(text) * 2**20
 
 
 def require_within(count: int, limit: int, what: str, remedy: str) -> None:

@@ -26,7 +26,7 @@ from diffxi.data.warnings import kept_warnings, warn
 from diffxi.errors import DataError, InputError, quoted
 from diffxi.evaluation.backtest import Backtest
 from diffxi.evaluation.plan import OPTIONAL, PLAIN, PUBLISHED_RULES, RESERVED, Plan
-from diffxi.evaluation.strategies import refit
+from diffxi.evaluation.refits import refits
 from diffxi.evaluation.walk import Stretch, Walk
 from diffxi.mandate.by_asset import ByAsset
 from diffxi.progress import Progress, silent
@@ -36,7 +36,7 @@ from diffxi.storage.exports import checkpoint_path, opened
 from diffxi.storage.folder import RunFolder
 from diffxi.storage.learned import LearnedXi
 from diffxi.training import distributed
-from diffxi.training.crosscheck import cross_check_date
+from diffxi.training.crosscheck import cross_check_once
 from diffxi.training.devices import cores_for
 from diffxi.training.trials import FEWEST_TRIALS
 
@@ -227,9 +227,7 @@ def _check(plan: Plan, settings: BacktestSettings) -> str | None:
         if plan.policy.listed(past, np.array([len(past)])).any():
             problem, xi = plan.policy.upcoming(past)
             problem.solve(xi)
-            if checked := cross_check_date(settings.cross_check, problem):
-                logger.info("%s", checked)
-            return checked
+            return cross_check_once(settings.cross_check, problem)
     return None
 
 
@@ -242,22 +240,20 @@ def _digest(job: Job, plan: Plan, fixed: LearnedXi | None) -> str:
 def _walked(
     plan: Plan, earlier: RunFolder | None, unfinished: RunFolder | None, progress: Progress
 ) -> list[Stretch]:
-    walk, stretches, spans = Walk(plan), [], plan.stretches
-    steps, stored = max(plan.recipe.steps, 1), _stored(earlier, spans)
-    for done, rows in enumerate(spans):
-
-        def training(_: str, step: int, total: int | None, done: int = done) -> None:
-            progress("Walking forward", done * steps + step, len(spans) * steps)
-
-        training("", 0, None)
-        stretch = distributed.from_leader(stored.get(rows))
-        if stretch is None:
-            stretch = walk.trade(rows, refit(plan, rows[0], training))
-            if unfinished:
-                unfinished.save_checkpoint(rows[0], vars(stretch))
-        else:
-            walk.replay(rows, stretch)
-        stretches.append(stretch)
+    walk, stretches, spans = Walk(plan), list[Stretch](), plan.stretches
+    stored = distributed.from_leader(_stored(earlier, spans))
+    wanted = [rows[0] for rows in spans if rows not in stored]
+    with contextlib.closing(refits(plan, wanted)) as fitted:
+        for rows in spans:
+            progress("Walking forward", len(stretches), len(spans))
+            if stretch := stored.get(rows):
+                walk.replay(rows, stretch)
+            else:
+                stretch = walk.trade(rows, next(fitted))
+                if unfinished:
+                    unfinished.save_checkpoint(rows[0], vars(stretch))
+            stretches.append(stretch)
+    progress("Walking forward", len(spans), len(spans))
     return stretches
 
 

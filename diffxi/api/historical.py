@@ -45,7 +45,7 @@ class HistoricalRun:
         self._ahead = panel if self._has_estimate else _with_last_forecasts(panel)
         upcoming, xi = job.policy.upcoming(self._ahead)
         self._upcoming = upcoming = upcoming.scaled(1.0)
-        riskiest = float(upcoming.risks.diagonal().max())
+        riskiest = float(upcoming.risks.diagonal.max())
         least = _least_variance(upcoming, xi)
         check_cap(float(upcoming.caps[0]), least, riskiest, panel.periods_per_year)
         self._plug_in: PlugIn | str | None = None  # or why Theorem 3 does not apply
@@ -59,9 +59,7 @@ class HistoricalRun:
     def cross_check(self) -> str | None:
         problems = self._upcoming
         if self.job.panel.signals:  # which give no estimates until they are blended
-            problems = problems.with_terms(
-                problems.risks.diagonal().sqrt() * problems.uncertain / 10
-            )
+            problems = problems.with_terms(problems.risks.diagonal.sqrt() * problems.uncertain / 10)
         return cross_check_date(self.job.settings.cross_check, problems)
 
     def descent(self, progress: Progress) -> Descent:
@@ -218,7 +216,7 @@ def _learned_xi(policy: Policy, panel: Panel, origin: Origin) -> LearnedXi:
         xi=by_asset(xi).rename("xi"),
         sigma=pd.DataFrame(factors.dense() if factors else sigma, assets, assets),
         max_variance=cap / scale,
-        mandate=policy.mandate.latest().replace(cost_aversion=problem.cost_aversion),
+        mandate=policy.mandate.latest().replace(cost_aversion=problem.cost_aversions[0]),
         origin=origin,
         next_estimate=by_asset(problem.estimates),
         model=policy.model,

@@ -14,7 +14,6 @@ from torch.nn.parameter import is_lazy
 from diffxi import size_limits
 from diffxi.api import config
 from diffxi.api.inputs import Inputs, read_inputs
-from diffxi.api.placement import fastest
 from diffxi.api.sections import Reading
 from diffxi.api.settings import BacktestSettings, Settings
 from diffxi.data.doubts import cash_like
@@ -27,19 +26,18 @@ from diffxi.errors import DataError, InputError, quoted
 from diffxi.evaluation.plan import usual_batch_size
 from diffxi.mandate.mandate import Mandate
 from diffxi.paper.experiment import Experiment
-from diffxi.paper.simulated import SimulatedTrainer
 from diffxi.policy.engine import Engine
 from diffxi.policy.policy import Policy
+from diffxi.problem.tensors import CPU
 from diffxi.setting import flag
-from diffxi.solvers.backends import choose_backend
+from diffxi.solvers.backends import CUDA, CVXPYLAYERS, choose_backend
+from diffxi.solvers.kernels.lanes import WARP_WIDTH
 from diffxi.storage.folder import RunFolder, RunIdentity
 from diffxi.storage.origin import Origin
-from diffxi.training.descent import Descent
-from diffxi.training.devices import choose_devices
-from diffxi.training.learner import Learner
+from diffxi.training import devices
+from diffxi.training.distributed import is_launched
 from diffxi.training.objectives import Objective
 from diffxi.training.recipe import Recipe
-from diffxi.training.trials import FEWEST_TRIALS, trial_rows
 
 logger = logging.getLogger(__name__)
 
@@ -48,6 +46,8 @@ S = TypeVar("S", bound=Settings)
 # How the inputs were read, where that also holds for later versions of the same files.
 _LASTING_OPTIONS = {*Reading.model_fields, "estimates_kind", "shift_estimates", "confirm"}
 _LASTING_OPTIONS -= {"start", "end"}
+_USUAL_TEAM = 8  # refits of a backtest that share a launch
+_LONG_RUN = 500_000  # returns
 
 
 @dataclass(frozen=True)
@@ -91,18 +91,6 @@ class Job(Generic[S]):
         return Experiment(
             job.panel, job.policy, job.recipe, settings.held_out_trials, settings.fixed_trials
         )
-
-    def descent_on(self, engine: Engine) -> Descent:
-        """The job's own descent, but on no more than its latest batch of dates."""
-        job = replace(self, policy=replace(self.policy, engine=engine))
-        if not self.settings.is_historical:
-            panel = without_gaps(job.panel, self.settings.missing)[0]  # the run itself will say so
-            job = replace(job, inputs=replace(job.inputs, panel=panel))
-            return SimulatedTrainer(job.experiment()).descent
-        rows = trial_rows(job.policy, job.panel)[-max(self.recipe.batch_size, FEWEST_TRIALS) :]
-        needed = len(job.panel) - rows.min(initial=len(job.panel)) + job.policy.estimators.window
-        recent = job.panel.past(len(job.panel), min(int(needed), len(job.panel)))
-        return Learner(job.policy, recent, replace(self.recipe, validation_share=0.0)).descent
 
     def shared_by_ranks(self) -> dict[str, str]:
         """What every rank must have the same, under the words that say that it does not."""
@@ -212,8 +200,10 @@ def prepare(settings: S) -> Job[S]:
             "The returns %s, so figures are per period. --periods-per-year gives them a year.",
             inputs.why_no_year,
         )
-    engines = _engines(settings, mandate)
-    sizes = _sizes(settings, panel, engines[0], mandate)
+    backend = _backend(settings, mandate)
+    sizes = _sizes(settings, panel, backend == CVXPYLAYERS.name, mandate)
+    device = _device(settings, backend, panel, sizes["batch_size"])
+    engine = _engine(settings, backend, device)
     window = sizes["window"]
     objective = settings.objective or ("utility" if settings.is_historical else "mean")
     if objective == "sharpe" and panel.risk_free is None and not mandate.can_abstain:
@@ -246,12 +236,12 @@ def prepare(settings: S) -> Job[S]:
     policy = Policy(
         mandate, estimators, risk_scale=1.0 if risk_scale == "auto" else float(risk_scale)
     )
-    job = Job(settings.replace(**sizes), inputs, policy, recipe, [])
-    engine = fastest(engines, job.descent_on)
     why = ", since only it takes these constraints" if _is_constrained(settings, mandate) else ""
-    logger.info("Solving with the %s backend on %s%s.", engine.solver, engine.device, why)
+    logger.info(
+        "Solving with the %s backend on %s%s.", engine.solver, engine.gpu or engine.device, why
+    )
     resolved: dict[str, Any] = {
-        "device": engine.device.type,
+        "device": device,
         "trials": "historical" if settings.is_historical else "simulated",
         "objective": objective,
         "covariance": covariance,
@@ -295,19 +285,36 @@ def _is_constrained(settings: Settings, mandate: Mandate) -> bool:
     return mandate.custom is not None if settings.is_historical else mandate.needs_cvxpy
 
 
-def _engines(settings: Settings, mandate: Mandate) -> list[Engine]:
+def _backend(settings: Settings, mandate: Mandate) -> str:
     needs_cvxpy = _is_constrained(settings, mandate) or settings.cone_solver is not None
-    backend, solver = str(settings.backend), settings.cone_solver
-    places = choose_devices(settings.device, settings.precision, backend, needs_cvxpy)
-    if needs_cvxpy:
-        backend = choose_backend(backend, places[0][0], needs_cvxpy).name
-    return [Engine(backend, solver, *at) for at in places]
+    return choose_backend(settings.backend, CPU, True).name if needs_cvxpy else settings.backend
 
 
-def _sizes(settings: Settings, panel: Panel, engine: Engine, mandate: Mandate) -> dict[str, Any]:
+def _device(settings: Settings, backend: str, panel: Panel, batch_size: int) -> str:
+    if settings.device != "auto":
+        return settings.device
+    assets = len(panel.assets)
+    if not settings.is_historical:  # whose kernels solve a row in each thread of a warp
+        return devices.automatic_device(backend, batch_size // WARP_WIDTH, assets, False)
+    # A backtest trains on every date several times over, side by side.
+    is_shared = isinstance(settings, BacktestSettings) and settings.model is None
+    rows = min(batch_size, len(panel)) * (_USUAL_TEAM if is_shared else 1)
+    return devices.automatic_device(backend, rows, assets, panel.returns.size >= _LONG_RUN)
+
+
+def _engine(settings: Settings, backend: str, kind: str) -> Engine:
+    device, dtype = devices.present_device(kind), devices.dtype_on(kind, settings.precision)
+    engine = Engine(backend, settings.cone_solver, device, dtype)
+    # A user's own model may be large, and the ranks of a job may have only NCCL between them.
+    stays_on_host = settings.is_historical and settings.model is None and not is_launched()
+    if stays_on_host and engine.solver is CUDA:
+        return replace(engine, device=CPU, gpu=device)
+    return engine
+
+
+def _sizes(settings: Settings, panel: Panel, slow: bool, mandate: Mandate) -> dict[str, Any]:
     """Defaults that keep a run to seconds or minutes. A cone solver is a thousand times slower."""
     assets, per_year = len(panel.assets), panel.periods_per_year
-    slow = engine.solver.takes_cvxpy
     if settings.is_historical:
         rate: float | None
         steps, rate = (40, 0.1) if settings.refines else (20, 0.3)

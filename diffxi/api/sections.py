@@ -224,7 +224,7 @@ class Computing(Section):
         "auto", "The solver. auto is the fastest that can do the job."
     )
     device: Literal["auto", "cpu", "cuda", "mps"] = setting(
-        "auto", "Where to train. auto times the job's own calls on the CPU and on any CUDA device."
+        "auto", "Where to train. auto takes a CUDA device if the batches are large enough for it."
     )
     precision: Literal["float64", "float32"] | None = setting(
         None, "Of the torch backend. Default: float64, or float32 on mps."

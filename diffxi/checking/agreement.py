@@ -77,5 +77,5 @@ def walked(entrant: Entrant, desk: Keywords) -> Tensor | None:
     mu_hat, holdings, xi = (entrant.tensor(desk[name]) for name in ("mu_hat", "holdings", "xi"))
     layer = PreparedLayer(**desk, backend=entrant.backend.name)
     xi = torch.stack([xi, 4 * xi])[:, None].expand(-1, *mu_hat.shape)
-    weights = layer.walk(5 * mu_hat.flip(0), mu_hat=mu_hat, xi=xi, holdings=holdings[:2, None])
-    return None if weights is None else weights.cpu()
+    found = layer.walk(5 * mu_hat.flip(0), mu_hat=mu_hat, xi=xi, holdings=holdings[:2, None])
+    return None if found is None else found.weights.cpu()

@@ -61,7 +61,7 @@ class Estimators:
     def variances(self, panel: Panel, rows: np.ndarray) -> np.ndarray:
         """Each asset's (R, n), for rows that get no whole Σ. A gap takes the row's mean."""
         year = panel.periods_per_year or 12
-        own = averages.past_variances(panel.returns, rows, max(2 * year, 6))
+        (own,) = averages.past_variances(panel.returns, rows, max(2 * year, 6))
         if panel.risk_model:
             given = panel.risk_model.variances(rows)
             own = np.where(np.isnan(given), own, given)

@@ -9,7 +9,7 @@ from diffxi.data.panel import Panel
 from diffxi.errors import DataError
 from diffxi.evaluation.backtest import Backtest
 from diffxi.evaluation.plan import PUBLISHED_RULES, Plan
-from diffxi.evaluation.strategies import refit
+from diffxi.evaluation.refits import refit
 from diffxi.evaluation.verdict import Outcome
 from diffxi.evaluation.walk import Walk
 from diffxi.policy.policy import Policy

@@ -76,7 +76,13 @@ def _block_length(dates: int) -> int:
 
 @lru_cache(maxsize=2)
 def _resampled_dates(dates: int, seed: int) -> Tensor:
-    from arch.bootstrap import StationaryBootstrap
+    """Politis and Romano's resamples: arch's, to which a test holds them.
 
-    blocks = StationaryBootstrap(_block_length(dates), np.arange(dates), seed=seed)
-    return torch.from_numpy(np.array([blocks.update_indices() for _ in range(RESAMPLES)], np.int32))
+    Importing arch takes over a second, which is a sixth of a whole backtest.
+    """
+    random, places = np.random.default_rng(seed), np.arange(dates)
+    draws = [(random.integers(dates, size=dates), random.random(dates)) for _ in range(RESAMPLES)]
+    starts, chances = map(np.array, zip(*draws, strict=True))
+    begun = np.maximum.accumulate(places * (chances <= 1 / _block_length(dates)), 1)
+    resampled = (np.take_along_axis(starts, begun, 1) + places - begun) % dates
+    return torch.from_numpy(resampled.astype(np.int32))

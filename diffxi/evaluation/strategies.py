@@ -1,5 +1,6 @@
-"""From the past and its holdings to each strategy's weights."""
+"""From the past and the holdings to each optimised strategy's weights."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import compress
@@ -8,145 +9,108 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from diffxi.data.gaps import without_gaps
-from diffxi.data.panel import Panel
-from diffxi.errors import DataError, DiffxiError, quoted
-from diffxi.evaluation.intervals import FEWEST_DATES
+from diffxi.data import averages
+from diffxi.errors import DataError, quoted
 from diffxi.evaluation.plan import FIXED, PLAIN, Plan
+from diffxi.evaluation.refits import Refit
 from diffxi.mandate.by_asset import ByAsset
 from diffxi.models import rules
-from diffxi.models.xi import XiModel
-from diffxi.policy.policy import Policy
 from diffxi.policy.problems import Problems
-from diffxi.progress import Progress, silent
-from diffxi.training import effects
-from diffxi.training.grids import tune_kappa
-from diffxi.training.learner import Learner
 
 
 @dataclass(frozen=True)
-class Refit:
-    policy: Policy
-    kappa: float
-    inverse_variance_kappa: float
-    facts: dict[str, str | float | bool]  # a row of the table of refits
+class Targets:
+    """What one strategy wants to hold at each of R rebalances."""
+
+    weights: np.ndarray  # (R, n), over all of the panel's assets
+    variances: np.ndarray  # (R,): of its active weights, as each date's Σ has it
+    relaxed: np.ndarray  # (R,)
 
 
-@dataclass(frozen=True)
-class TargetPortfolio:
-    """What one strategy wants to hold on one date."""
+class Leg:
+    """Consecutive rebalances over one list of assets, which the kernels walk in one go.
 
-    weights: np.ndarray  # (n,), over all of the panel's assets
-    variance: float  # of its active weights, as that date's Σ has it
-    relaxed: bool
-
-
-def refit(plan: Plan, row: int, progress: Progress = silent) -> Refit:
-    """Learn ξ, and tune the rivals that have a level, on the past of that row."""
-    past, left_out = plan.past(row), None
-    recipe = plan.recipe_for(past)
-    try:
-        if plan.missing != "auto":
-            past, left_out = without_gaps(past, plan.missing)
-        learner = Learner(plan.policy, past, recipe)
-        descent = learner.descent
-        parameters = descent.start
-        for state in descent.states_after(descent.first_state()):
-            progress(f"Training for {plan.panel.when(row)}", state.step, descent.steps)
-            parameters = state.parameters
-        fit = learner.fitted(parameters)
-    except DiffxiError as error:
-        raise type(error)(f"Training for {plan.panel.when(row)} failed. {error}") from None
-    facts: dict[str, str | float | bool] = {"candidate": plan.recipe.candidate}
-    kappa = inverse = 0.0
-    if isinstance(model := fit.policy.model, XiModel) and recipe.candidate == "identity":
-        facts["kappa"] = kappa = model.scale or 0.0
-    elif "tuned_identity" in plan.strategies:
-        facts["kappa"] = kappa = tune_kappa(fit.trials, learner.objective).best
-    if "inverse_variance" in plan.rules:
-        # Of thousands of names, the latest batch of dates says enough for this lesser rival.
-        trials = fit.trials[-max(recipe.batch_size, FEWEST_DATES) :]
-        shape = trials.problems.by_rule(partial(rules.inverse_variance_xi, kappa=1.0))
-        inverse = tune_kappa(trials, learner.objective, shape).best
-    facts |= {"left_out": bool(left_out), **effects.facts(learner, fit.policy)}
-    facts |= {"refines": True} if fit.refines else {}
-    return Refit(fit.policy, kappa, inverse, facts)
-
-
-class Rebalance:
-    """One date's problem, and the optimised strategies' answers to it."""
+    Attributes:
+        problems: With the model's terms and each date's risk scale.
+        xi: The learned ξ (R, n).
+        policy: As it stands once the leg is over, with a longer record of its risk.
+    """
 
     def __init__(
-        self, plan: Plan, fitted: Refit, past: Panel, holdings: dict[str, np.ndarray], opening: bool
+        self, plan: Plan, fitted: Refit, rows: Sequence[int], until: int, held: np.ndarray
     ) -> None:
-        self._past, self._holdings, self._opening = past, holdings, opening
-        policy = fitted.policy
-        held = np.any([each != 0 for each in holdings.values()], axis=0) | policy.held(past)
-        as_given, observed = policy.problems(past, held=held)
-        self.problems, self.xi = problems, xi = policy.decided(as_given, observed)
-        self.columns = past.columns(problems.assets)
-        window = policy.estimators.window
+        """The last of the rebalances on `rows` is held `until` a row. `held` is a mask (n,)."""
+        self._plan, self._fitted, self.rows, self._until = plan, fitted, rows, until
+        self._pasts = [plan.past(row) for row in rows]
+        self._held = held | fitted.policy.held(plan.panel)
+        self._as_given, problems, self.xi = fitted.policy.in_turn(self._pasts, self._held)
+        self.scales, self.policy = fitted.policy.after(problems, self.xi, plan.panel, rows, until)
+        self.problems = problems.scaled(problems.engine.tensor(self.scales))
+
+    def targets(self, holdings: Mapping[str, np.ndarray], opening: bool) -> dict[str, Targets]:
+        """Those of each optimised strategy that has `holdings` (n,) as the leg begins."""
+        plan, problems, nothing = self._plan, self.problems, 0 * self.xi
+        walk = partial(self._walked, holdings=holdings, opening=opening)
+        found = walk(problems, {name: xi for name, xi in self._xis().items() if name in holdings})
+        if PLAIN not in plan.left_out:
+            found |= walk(self._as_given.with_terms(aversion=1.0), {PLAIN: nothing})
+        if "min_variance" in holdings:
+            (least,) = walk(problems.least_risky(), {"min_variance": nothing}).values()
+            is_over = least.variances > problems.caps.cpu().numpy() * (1 + 1e-9)
+            found["min_variance"] = Targets(least.weights, least.variances, least.relaxed | is_over)
+        if plan.fixed:
+            _, own, xi = plan.fixed.in_turn(self._pasts, self._held)
+            found |= walk(own.scaled(own.engine.tensor(self.scales)), {FIXED: xi})
+        return found
+
+    def _xis(self) -> dict[str, Tensor]:
+        """The ξ (R, n) of each strategy that shares the learned one's other terms."""
+        plan, fitted, problems = self._plan, self._fitted, self.problems
+        window = fitted.policy.estimators.window
         by_rule = {name: partial(rule, window=window) for name, rule in rules.RULES.items()}
         by_rule["inverse_variance"] = partial(
             rules.inverse_variance_xi, kappa=fitted.inverse_variance_kappa
         )
-        xis = {
-            "learned": xi,
-            "tuned_identity": fitted.kappa**2 * problems.uncertain.to(xi),
+        return {
+            "learned": self.xi,
+            "tuned_identity": fitted.kappa**2 * problems.uncertain.to(self.xi),
             **{name: problems.by_rule(by_rule[name]) for name in ("markowitz", *plan.rules)},
             **({FIXED: self._given_xi(plan.given_xi)} if plan.given_xi else {}),
         }
-        self.targets = self._optimal(problems, {k: xi for k, xi in xis.items() if k in holdings})
-        if PLAIN not in plan.left_out:
-            self.targets |= self._optimal(as_given.with_terms(aversion=1.0), {PLAIN: 0 * xi})
-        if "min_variance" in holdings:
-            self.targets["min_variance"] = self._least_risky()
-        if plan.fixed:
-            own, own_xi = plan.fixed.upcoming(past, held)
-            self.targets |= self._optimal(own.scaled(problems.risk_scale), {FIXED: own_xi})
 
     def _given_xi(self, given: ByAsset) -> Tensor:
-        problems = self.problems
-        xi = problems.engine.tensor(
-            np.atleast_2d(given.on(problems.assets, self._past.as_read()[-1:]))
-        )
-        if (lacking := (xi.isnan() & problems.uncertain)[0].tolist()).count(True):
-            raise DataError(
-                f"--xi has no ξ for {quoted(compress(problems.assets, lacking))} on "
-                f"{problems.dates[0]}, when they can be bought. Fill that in: 0 is full trust."
-            )
+        problems, rows = self.problems, self._plan.panel.as_read(np.array(self.rows))
+        xi = problems.engine.tensor(given.on(problems.assets, rows)).expand_as(self.xi)
+        for date, lacking in zip(
+            problems.dates, (xi.isnan() & problems.uncertain).tolist(), strict=True
+        ):
+            if any(lacking):
+                raise DataError(
+                    f"--xi has no ξ for {quoted(compress(problems.assets, lacking))} on {date}, "
+                    "when they can be bought. Fill that in: 0 is full trust."
+                )
         return xi.where(problems.uncertain, 0)
 
-    @property
-    def cap(self) -> float:
-        return float(self.problems.caps[0])
+    def _walked(
+        self,
+        problems: Problems,
+        xis: dict[str, Tensor],
+        holdings: Mapping[str, np.ndarray],
+        opening: bool,
+    ) -> dict[str, Targets]:
+        panel, tensor, first = self._plan.panel, problems.engine.tensor, self.rows[0]
+        columns = panel.columns(problems.assets)
+        returns = panel.returns[first : self._until, columns]
+        growth = tensor(averages.compounded(returns, np.subtract(self.rows, first)))
+        held = tensor([holdings[name][None, columns] for name in xis])
+        weights, relaxed = problems.walk(torch.stack([*xis.values()]), held, growth, opening)
+        variances = problems.risks.variance(problems.active(weights))
+        parts = self.spread_out(weights, problems), variances.cpu().numpy(), relaxed.cpu().numpy()
+        return {name: Targets(*own) for name, *own in zip(xis, *parts, strict=True)}
 
-    def spread_out(self, values: Tensor) -> np.ndarray:
-        """Values (1, n) of the problem's assets, over all of the panel's."""
-        return _spread_out(values[0], self.columns, len(self._past.assets))
-
-    def _optimal(self, problems: Problems, xis: dict[str, Tensor]) -> dict[str, TargetPortfolio]:
-        columns = self._past.columns(problems.assets)
-        holdings = problems.engine.tensor([self._holdings[name][None, columns] for name in xis])
-        decision = problems.solve(torch.stack([*xis.values()]), holdings, opening=self._opening)
-        variances = problems.risks.variance(problems.active(decision.weights))
-        rows = zip(xis, decision.weights, variances, decision.relaxed, strict=True)
-        count = len(self._past.assets)
-        return {
-            name: TargetPortfolio(_spread_out(x[0], columns, count), float(variance), bool(relaxed))
-            for name, x, variance, relaxed in rows
-        }
-
-    def _least_risky(self) -> TargetPortfolio:
-        problems = self.problems
-        holdings = problems.engine.tensor(self._holdings["min_variance"][None, self.columns])
-        decision = problems.minimum_variance(holdings, opening=self._opening)
-        variance = float(problems.risks.variance(decision.weights))
-        relaxed = bool(decision.relaxed) or variance > self.cap * (1 + 1e-9)
-        return TargetPortfolio(self.spread_out(decision.weights), variance, relaxed)
-
-
-def _spread_out(values: Tensor, columns: np.ndarray, count: int) -> np.ndarray:
-    whole = np.zeros(count)
-    whole[columns] = values.cpu().numpy()
-    return whole
+    def spread_out(self, values: Tensor, problems: Problems | None = None) -> np.ndarray:
+        """Values (..., n) of the problems' assets, over all of the panel's."""
+        panel = self._plan.panel
+        whole = np.zeros((*values.shape[:-1], len(panel.assets)))
+        whole[..., panel.columns((problems or self.problems).assets)] = values.cpu().numpy()
+        return whole

@@ -1,5 +1,6 @@
 """Walking forward: each strategy trades from what it holds, and its weights drift in between."""
 
+from collections import deque
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -7,8 +8,10 @@ import torch
 
 from diffxi.constants import RUIN
 from diffxi.evaluation.plan import Plan
-from diffxi.evaluation.strategies import Rebalance, Refit
+from diffxi.evaluation.refits import Refit
+from diffxi.evaluation.strategies import Leg
 from diffxi.policy import ledger
+from diffxi.policy.risks import dates_at_once
 
 
 @dataclass(frozen=True)
@@ -54,8 +57,18 @@ class Walk:
             cost_aversions=np.full(dates, np.nan),
             refit=fitted.facts,
         )
+        listed = {row: own for row in rows if (own := self._listed(row)).any()}
+        upcoming, targets = deque(listed), dict[int, dict[str, np.ndarray]]()
         for date, row in enumerate(rows):
-            fitted = self._decide(row, fitted, stretch, date)
+            if upcoming and row == upcoming[0]:
+                leg_rows = self._next_leg(upcoming, listed)
+                until, held = upcoming[0] if upcoming else rows.stop, self._holdings.any(0)
+                leg = Leg(self.plan, fitted, leg_rows, until, np.asarray(held))
+                fitted = replace(fitted, policy=leg.policy)
+                targets = self._decided(leg, stretch, np.subtract(leg_rows, rows.start), listed)
+            wanted = dict(zip(self.names, self._holdings, strict=True))
+            wanted |= targets.get(row, {}) | self._passive(row, listed.get(row))
+            stretch.weights[date] = [wanted[name] for name in self.names]
             stretch.weights[date, ~self._solvent] = stretch.relaxed[date, ~self._solvent] = 0
             self._hold(row, stretch.weights[date])
         return stretch
@@ -65,49 +78,69 @@ class Walk:
         for row, weights in zip(rows, stretch.weights, strict=True):
             self._hold(row, weights)
 
-    def _decide(self, row: int, fitted: Refit, stretch: Stretch, date: int) -> Refit:
-        """Fill in one date. Whatever a strategy does not set, it goes on holding.
+    def _listed(self, row: int) -> np.ndarray:
+        """A mask (n,) of the assets that can be bought on a row. None can, off a rebalance."""
+        if not self._rebalances[row]:
+            return np.zeros(len(self.plan.panel.assets), bool)
+        past = self.plan.past(row)
+        return self.plan.policy.listed(past, np.array([len(past)]))[0]
 
-        Returns the fit as it will stand at the next rebalance, with a longer record of its risk.
+    def _next_leg(self, upcoming: deque[int], listed: dict[int, np.ndarray]) -> list[int]:
+        """Take the rebalances up to the next that brings in an asset, or another form of Σ.
+
+        No date's problem then depends on a later date, even through rounding.
         """
-        plan, policy, past = self.plan, fitted.policy, self.plan.past(row)
-        wanted = dict(zip(self.names, self._holdings, strict=True))
-        upcoming = np.array([len(past)])
-        listed = policy.listed(past, upcoming)
-        if self._rebalances[row] and listed.any():
-            rebalance = Rebalance(plan, fitted, past, dict(wanted), self._opening)
-            for name, target in rebalance.targets.items():
-                place = date, self.names.index(name)
-                wanted[name], stretch.variances[place] = target.weights, target.variance
-                stretch.relaxed[place] = target.relaxed
-            budget = policy.mandate.budget
-            if budget and "equal_weight" in wanted:
-                wanted["equal_weight"] = budget * listed[0] / listed.sum()
-            if budget and (filled := rebalance.problems.region.budget) is not None:
-                stretch.uninvested[date] = round(budget - float(filled[0]), 6)
-            problems = rebalance.problems
-            for table, values in (
-                (stretch.xi, rebalance.xi),
-                (stretch.estimates, problems.estimates),
-            ):
-                table[date] = np.where(listed[0], rebalance.spread_out(values), np.nan)
-            stretch.risk_scales[date] = problems.risk_scale
-            stretch.cost_aversions[date] = problems.cost_aversion
-            until = row + 1 + np.r_[self._rebalances[row + 1 :], True].argmax()
-            later = policy.after(problems, rebalance.xi, plan.panel, slice(row, until))
-            fitted = replace(fitted, policy=later)
-            stretch.listed[date], stretch.caps[date] = listed[0], rebalance.cap
-        benchmark = policy.benchmark(past, upcoming)
-        is_reset = self._rebalances[row] or policy.mandate.benchmark == "dated"
-        if benchmark is not None and benchmark.any() and is_reset:
-            wanted["benchmark"] = benchmark[0]
-        for name, own in plan.own_rivals.items():
+        plan, rows = self.plan, [upcoming.popleft()]
+
+        def form(row: int) -> tuple[np.ndarray, bool]:
+            needed = listed[row] | (benchmark_on(plan, row) != 0)
+            return needed, plan.policy.estimators.uses_factors(plan.past(row))
+
+        kept, as_factors = form(rows[0])
+        count = int((kept | self._holdings.any(0)).sum())
+        # A first purchase is free of the turnover limit, and may be put off from date to date.
+        while upcoming and not self._opening and len(rows) < dates_at_once(count, as_factors):
+            needed, has_factors = form(upcoming[0])
+            if (needed & ~kept).any() or has_factors != as_factors:
+                break
+            rows.append(upcoming.popleft())
+        return rows
+
+    def _decided(
+        self, leg: Leg, stretch: Stretch, dates: np.ndarray, listed: dict[int, np.ndarray]
+    ) -> dict[int, dict[str, np.ndarray]]:
+        """Fill in all but the weights of a leg's `dates`. Returns those, by row and strategy."""
+        problems, budget = leg.problems, self.plan.policy.mandate.budget
+        targets = leg.targets(dict(zip(self.names, self._holdings, strict=True)), self._opening)
+        for name, own in targets.items():
+            place = dates, self.names.index(name)
+            stretch.variances[place], stretch.relaxed[place] = own.variances, own.relaxed
+        stretch.listed[dates] = is_listed = np.array([listed[row] for row in leg.rows])
+        for table, values in ((stretch.xi, leg.xi), (stretch.estimates, problems.estimates)):
+            table[dates] = np.where(is_listed, leg.spread_out(values), np.nan)
+        stretch.caps[dates], stretch.risk_scales[dates] = problems.caps.tolist(), leg.scales
+        stretch.cost_aversions[dates] = problems.cost_aversions
+        if budget and (filled := problems.region.budget) is not None:
+            stretch.uninvested[dates] = np.round(budget - np.array(filled.tolist()), 6)
+        return {
+            row: {name: own.weights[place] for name, own in targets.items()}
+            for place, row in enumerate(leg.rows)
+        }
+
+    def _passive(self, row: int, listed: np.ndarray | None) -> dict[str, np.ndarray]:
+        """The weights of those strategies that need no optimiser, and that trade on this row."""
+        mandate, wanted = self.plan.policy.mandate, {}
+        if mandate.budget and listed is not None:
+            wanted["equal_weight"] = mandate.budget * listed / listed.sum()
+        is_reset = self._rebalances[row] or mandate.benchmark == "dated"
+        if is_reset and (benchmark := benchmark_on(self.plan, row)).any():
+            wanted["benchmark"] = benchmark
+        for name, own in self.plan.own_rivals.items():
             if own.ndim == 1 and self._rebalances[row]:
                 wanted[name] = own
             elif own.ndim == 2 and not np.isnan(own[row]).all():
                 wanted[name] = own[row]
-        stretch.weights[date] = [wanted[name] for name in self.names]
-        return fitted
+        return wanted
 
     def _hold(self, row: int, weights: np.ndarray) -> None:
         held, returns = (
@@ -121,8 +154,13 @@ class Walk:
         self._opening = self._opening and not weights.any()
 
 
-def opening_holdings(plan: Plan) -> np.ndarray:
-    """What every strategy holds (n,) before its first trade: the benchmark, or nothing."""
-    past = plan.past(plan.first)
+def benchmark_on(plan: Plan, row: int) -> np.ndarray:
+    """The benchmark's weights (n,) as a row begins, or zeros if there is no benchmark."""
+    past = plan.past(row)
     benchmark = plan.policy.benchmark(past, np.array([len(past)]))
     return np.zeros(len(past.assets)) if benchmark is None else benchmark[0]
+
+
+def opening_holdings(plan: Plan) -> np.ndarray:
+    """What every strategy holds (n,) before its first trade: the benchmark, or nothing."""
+    return benchmark_on(plan, plan.first)

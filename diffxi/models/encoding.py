@@ -34,6 +34,17 @@ class Observations:
             own[name] = {key: values[rows] for key, values in getattr(self, name).items()}
         return replace(self, **own)
 
+    @classmethod
+    def joined(cls, parts: Sequence["Observations"]) -> "Observations":
+        """The rows of several, which have the same assets."""
+        first = parts[0]
+        arrays = [name for name, each in vars(first).items() if isinstance(each, np.ndarray)]
+        own: dict[str, Any] = {k: np.concatenate([getattr(x, k) for x in parts]) for k in arrays}
+        for name in ("features", "signals"):
+            tables = [getattr(each, name) for each in parts]
+            own[name] = {key: np.concatenate([x[key] for x in tables]) for key in tables[0]}
+        return replace(first, **own)
+
     def of_uncertain(self, values: np.ndarray | float) -> np.ndarray:
         return np.where(self.uncertain, values, np.nan)
 

@@ -113,10 +113,8 @@ def feature_values(
     values = {}
     if {RETURN_VARIANCE, RECENT_VARIANCE, TOTAL_VARIANCE} & set(names):
         own = averages.relative(past)
-        usual, total = np.hsplit(
-            averages.past_variances(np.hstack([own, past]), rows, usual_life), 2
-        )
-        recent = averages.past_variances(own, rows, recent_life)
+        usual, recent = averages.past_variances(own, rows, usual_life, recent_life)
+        (total,) = averages.past_variances(past, rows, usual_life)
         values[RETURN_VARIANCE] = usual
         values[RECENT_VARIANCE] = averages.ratio(recent, usual)
         values[TOTAL_VARIANCE] = averages.ratio(total, usual)
@@ -124,7 +122,7 @@ def feature_values(
         means = estimators.means(panel, np.arange(rows[-1]))
         if estimators.information_coefficient is not None:
             means = averages.z_scores(means)
-        values[FORECAST_VARIANCE] = averages.past_variances(means, rows, _FULL_HISTORY * year)
+        (values[FORECAST_VARIANCE],) = averages.past_variances(means, rows, _FULL_HISTORY * year)
     if HISTORY in names:
         values[HISTORY] = averages.past_sums(~np.isnan(past), rows).clip(1, _FULL_HISTORY * year)
     values |= {name: own[rows] for name, own in panel.features.items()}

@@ -7,6 +7,7 @@ A model is any torch module from `ModelInputs` to `ModelOutputs`, or to ξ alone
                   on its starting value
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -132,10 +133,10 @@ def _by_asset(values: Any, name: str, inputs: ModelInputs) -> Tensor:
 def _require_valid(
     values: Tensor, name: str, inputs: ModelInputs, least: float, remedy: str
 ) -> None:
-    is_valid = values.isfinite() & (values >= least)
-    if bool(is_valid.all()):
+    lowest, highest = torch.stack(values.detach().aminmax()).tolist()
+    if math.isfinite(lowest + highest) and lowest >= least:
         return
-    fault = "negative"
+    is_valid, fault = values.isfinite() & (values >= least), "negative"
     if not bool(values.isfinite().all()):
         fault = "NaN or infinite"
         remedy = "Look for a logarithm of 0 or a division by it, or lower --learning-rate."

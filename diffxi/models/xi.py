@@ -109,7 +109,7 @@ class XiModel(nn.Module):
 
     def forward(self, inputs: ModelInputs) -> ModelOutputs:
         mu_hat = None if self.refiner is None else self.refiner(inputs)
-        log_shape = (inputs.features * self.slopes).sum(-1).clamp(-_REACH, _REACH)
+        log_shape = (inputs.features @ self.slopes).clamp(-_REACH, _REACH)
         if self.assets:
             place = pd.Index(self.assets).get_indexer(pd.Index(inputs.assets))
             log_shape = log_shape + nn.functional.pad(self.offsets, (0, 1))[place.tolist()]

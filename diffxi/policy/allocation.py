@@ -141,8 +141,8 @@ class Allocation(Displayed):
             source=source,
             expected_return=float(weights @ estimate),
             volatility=max(variance, 0) ** 0.5,
-            max_variance=float(problem.caps[0]) / problem.risk_scale,
-            risk_scale=problem.risk_scale,
+            max_variance=float(problem.caps[0] / problem.risk_scale),
+            risk_scale=float(problem.risk_scale),
             xi=by_asset(xi, "xi"),
             charges=explanation.charges(problem, solution).reindex(assets, fill_value=0.0),
             held_by=explanation.held_by(problem, decision, holdings)

@@ -19,8 +19,13 @@ class Entries:
     """Fractions of the wealth at the start of each period, (...)."""
 
     gross: Tensor
-    turnover: Tensor  # bought plus sold
+    trades: Tensor  # (..., n)
     paid: dict[str, Tensor]  # by the fields of `Paid`
+
+    @property
+    def turnover(self) -> Tensor:
+        """Bought plus sold."""
+        return self.trades.abs().sum(-1)
 
     @property
     def cost(self) -> Tensor:
@@ -34,14 +39,14 @@ class Entries:
 def settle(weights: Tensor, holdings: Tensor, returns: Tensor, costs: Costs) -> Entries:
     """Trade from `holdings` to `weights`, hold them over `returns`, and pay for both in full."""
     paid = {name: each.sum(-1) for name, each in costs.paid(weights, holdings)._asdict().items()}
-    return Entries((weights * returns).sum(-1), (weights - holdings).abs().sum(-1), paid)
+    return Entries((weights * returns).sum(-1), weights - holdings, paid)
 
 
 def drift(weights: Tensor, returns: Tensor) -> Tensor:
     """The holdings that weights have become by the period's end: none, if the wealth is gone."""
     wealth = 1 + (weights * returns).sum(-1, keepdim=True)
     solvent = wealth > 1 + RUIN
-    return solvent * weights * (1 + returns) / wealth.where(solvent, 1)
+    return weights * (1 + returns) / wealth.where(solvent, torch.inf)
 
 
 def holdings_before(weights: Tensor, returns: Tensor, start: Tensor) -> Tensor:

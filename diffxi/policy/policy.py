@@ -1,7 +1,9 @@
 """The one path from a panel's past, and the holdings, to weights."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -26,7 +28,18 @@ from diffxi.policy.risk_scale import RiskRecord
 from diffxi.policy.risks import Risks
 from diffxi.problem.costs import Costs
 
+# Estimating the factors of a wide panel on every trial would take longer than training does.
+TRAINING_STRIDE = 3
 _CALENDAR = {"monthly": "M", "quarterly": "Q"}
+
+
+class _View(NamedTuple):
+    """Some rows of a panel whose problems are wanted."""
+
+    panel: Panel
+    rows: np.ndarray
+    seen: np.ndarray  # those rows, after any earlier ones that the model reads
+    listed: np.ndarray  # on the rows that are seen
 
 
 @dataclass(frozen=True)
@@ -98,6 +111,29 @@ class Policy:
             features: The names of those to work out. By default, the model's.
         """
         rows = np.array([len(panel)]) if rows is None else rows
+        problems, (observed,) = self._problems([self._view(panel, rows)], held, features)
+        return problems, observed
+
+    def in_turn(
+        self, pasts: Sequence[Panel], held: np.ndarray | None = None
+    ) -> tuple[Problems, Problems, Tensor]:
+        """The problem of the period after each past: as given, as `decided`, and its ξ (R, n).
+
+        The pasts must agree on whether Σ has factors, and be no more than `dates_at_once`.
+        """
+        views = [self._view(past, np.array([len(past)])) for past in pasts]
+        as_given, observed = self._problems(views, held, None)
+        if memory_of(self.model) == 0 or len(views) == 1:
+            return as_given, *self.decided(as_given, Observations.joined(observed))
+        own, xi = zip(
+            *(self.decided(as_given[k : k + 1], x) for k, x in enumerate(observed)), strict=True
+        )
+        aversions = [each.aversion for each in own if each.aversion is not None]
+        estimates = torch.cat([each.estimates for each in own])
+        decided = as_given.with_terms(estimates, torch.cat(aversions) if aversions else None)
+        return as_given, decided.scaled(self.scale), torch.cat(xi)
+
+    def _view(self, panel: Panel, rows: np.ndarray) -> _View:
         seen = np.r_[self._earlier_rows(panel, rows[0]), rows]
         listed = self.listed(panel, seen)
         is_tradable = np.asarray(listed.any(1))
@@ -107,33 +143,44 @@ class Policy:
                 f"{panel.when(seen[~is_tradable & (seen >= rows[0])][0])}. Give more dates, or "
                 "fill that gap."
             )
-        seen, listed, own = seen[is_tradable], listed[is_tradable], slice(-len(rows), None)
-        benchmark = self.benchmark(panel, rows)
-        kept = listed.any(0) if held is None else listed.any(0) | held
-        kept = np.flatnonzero(kept if benchmark is None else kept | (benchmark != 0).any(0))
-        listed, is_cash = listed[:, kept], np.array(panel.assets, object)[kept] == self.mandate.cash
+        return _View(panel, rows, seen[is_tradable], listed[is_tradable])
+
+    def _problems(
+        self, views: list[_View], held: np.ndarray | None, features: list[str] | None
+    ) -> tuple[Problems, list[Observations]]:
+        """The problems of all the views' rows, with what the model is told in each view."""
+        panel, dates = views[0].panel, [(view.panel, row) for view in views for row in view.rows]
+        benchmarks = [x for v in views if (x := self.benchmark(v.panel, v.rows)) is not None]
+        masks = [*(view.listed for view in views), *(each != 0 for each in benchmarks)]
+        kept = np.flatnonzero(np.vstack(masks if held is None else [*masks, held]).any(0))
+        is_cash = np.array(panel.assets, object)[kept] == self.mandate.cash
+        listed = np.vstack([view.listed[-len(view.rows) :, kept] for view in views])
         as_factors = self.estimators.uses_factors(panel)
         risks, risky = Risks.estimated(
-            lambda place, some: self.estimators.sigma(panel, rows[place], kept[some], as_factors),
-            listed[own] & ~is_cash,
+            lambda place, some: self.estimators.sigma(*dates[place], kept[some], as_factors),
+            listed & ~is_cash,
             is_cash,
             as_factors,
             self.engine,
+            TRAINING_STRIDE if as_factors and not panel.risk_model and len(views) == 1 else 1,
         )
-        listed[own] = risky | (listed[own] & is_cash)
+        listed = risky | (listed & is_cash)
         names = [each.name for each in self.encoding.features] if features is None else features
-        observed = self._observed(panel, seen, kept, listed, risks, names)
+        edges = np.cumsum([len(view.rows) for view in views])[:-1]
+        by_view = (np.split(x, edges) for x in (listed, risks.diagonal.cpu().double().numpy()))
+        observed = [*map(partial(self._observed, kept=kept, features=names), views, *by_view)]
+        own = Observations.joined([x[-len(v.rows) :] for x, v in zip(observed, views, strict=True)])
         problems = Problems.of(
             self.mandate,
             self.engine,
-            dates=[panel.when(row) for row in rows],
-            assets=observed.assets,
-            estimates=observed.estimates[own],
-            listed=observed.listed[own],
+            dates=[past.when(row) for past, row in dates],
+            assets=own.assets,
+            estimates=own.estimates,
+            listed=own.listed,
             risks=risks,
-            benchmark=None if benchmark is None else benchmark[:, kept],
-            hurdle=None if observed.hurdle is None else observed.hurdle[own],
-            rows=panel.as_read(rows),
+            benchmark=np.vstack(benchmarks)[:, kept] if benchmarks else None,
+            hurdle=own.hurdle,
+            rows=np.concatenate([view.panel.as_read(view.rows) for view in views]),
         )
         return problems, observed
 
@@ -146,17 +193,16 @@ class Policy:
 
     def _observed(
         self,
-        panel: Panel,
-        rows: np.ndarray,
-        kept: np.ndarray,
+        view: _View,
         listed: np.ndarray,
-        risks: Risks,
+        variances: np.ndarray,
+        kept: np.ndarray,
         features: list[str],
     ) -> Observations:
-        """What a model is told of the `kept` assets. The `risks` are those of the last rows."""
-        assets, estimators = panel.names(kept), self.estimators
+        """What a model is told of the `kept` assets, given these two for the view's own rows."""
+        panel, rows, estimators = view.panel, view.seen, self.estimators
+        assets, listed = panel.names(kept), np.r_[view.listed[: -len(listed), kept], listed]
         is_cash = np.array(assets, object) == self.mandate.cash
-        variances = risks.diagonal().cpu().double().numpy()
         if len(earlier := rows[: -len(variances)]):
             variances = np.r_[estimators.variances(panel, earlier)[:, kept], variances]
         estimates, uncertain = estimators.means(panel, rows)[:, kept], listed & ~is_cash
@@ -212,13 +258,17 @@ class Policy:
             return self.risk_scale.held(panel.assets) != 0
         return np.zeros(len(panel.assets), bool)
 
-    def after(self, problems: Problems, xi: Tensor, panel: Panel, rows: slice) -> "Policy":
-        """The policy once it has traded on this decision, and the panel's `rows` have passed."""
+    def after(
+        self, problems: Problems, xi: Tensor, panel: Panel, rows: Sequence[int], until: int
+    ) -> tuple[np.ndarray, "Policy"]:
+        """The risk scale (R,) at the rebalances on these `rows`, and the policy as of `until`."""
         if not isinstance(self.risk_scale, RiskRecord):
-            return self
-        returns = panel.returns[rows][:, panel.columns(problems.assets)]
-        record = self.risk_scale.after_trading(problems, xi, returns, panel.periods_per_year)
-        return replace(self, risk_scale=record)
+            return np.full(len(rows), self.risk_scale), self
+        returns = panel.returns[rows[0] : until][:, panel.columns(problems.assets)]
+        scales, record = self.risk_scale.walked(
+            problems, xi, returns, np.subtract(rows, rows[0]), panel.periods_per_year
+        )
+        return scales, replace(self, risk_scale=record)
 
 
 def with_outputs(

@@ -1,7 +1,7 @@
 """The problems of R dates, complete but for ξ and the holdings."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -21,12 +21,14 @@ from diffxi.policy.region import Region, trade_limits
 from diffxi.policy.risks import Risks
 from diffxi.policy.trade_bounds import Keywords
 from diffxi.problem import Solution, Status
-from diffxi.problem.costs import ON_POSITIONS, ON_TRADES
+from diffxi.problem.costs import ON_TRADES, RATES
+from diffxi.problem.solution import Walked
 from diffxi.problem.terms import RANKS
 from diffxi.solvers.prepared_layer import PreparedLayer
 
 # The default cap, as a multiple of equal weight's variance (the paper's) or of the benchmark's.
 CAP_RATIO, ACTIVE_CAP_RATIO = 1.15, 0.04
+_CELLS_AT_ONCE = 2_000_000  # weights solved in one call, when many ξ are tried
 _ERRORS = {Status.FAILED: SolverError, Status.INFEASIBLE: InfeasibleError}
 
 
@@ -54,7 +56,7 @@ class Problems:
     mandate: Mandate
     engine: Engine
     aversion: Tensor | None = None  # (..., R, 1): to trading costs, in place of the mandate's
-    risk_scale: float = 1.0  # by which the caps are divided
+    risk_scale: float | Tensor = 1.0  # by which the caps are divided: one number, or (R,)
 
     @classmethod
     def of(
@@ -103,8 +105,10 @@ class Problems:
         rows = slice(*rows.indices(len(self))[:2])
         if rows == slice(0, len(self)):
             return self
+        scale = self.risk_scale
         return replace(
             self,
+            risk_scale=scale[rows] if isinstance(scale, Tensor) else scale,
             dates=self.dates[rows],
             estimates=self.estimates[rows],
             listed=self.listed[rows],
@@ -127,7 +131,7 @@ class Problems:
         aversion = None if self.aversion is None else self.aversion.detach()
         return self.with_terms(self.estimates.detach(), aversion)
 
-    def scaled(self, risk_scale: float) -> "Problems":
+    def scaled(self, risk_scale: float | Tensor) -> "Problems":
         return self._with(risk_scale=risk_scale)
 
     def after_selling(self, amount: float) -> "Problems":
@@ -150,9 +154,11 @@ class Problems:
         return charges_trades or bool(self.region.trade_limits)
 
     @property
-    def cost_aversion(self) -> float:
-        """The aversion to costs on the last date."""
-        return self.mandate.cost_aversion if self.aversion is None else float(self.aversion[-1, 0])
+    def cost_aversions(self) -> list[float]:
+        """The aversion to costs on each date."""
+        if self.aversion is None:
+            return [self.mandate.cost_aversion] * len(self)
+        return self.aversion[:, 0].tolist()
 
     def cancelling_size(self, shape: Tensor | float = 1.0) -> Tensor:
         return cancelling_size(self.estimates, self.uncertain, self.hurdle, shape)
@@ -172,7 +178,7 @@ class Problems:
     @cached_property
     def _variances(self) -> tuple[np.ndarray, np.ndarray]:
         """Each asset's, (R, n), and whether its estimate is uncertain."""
-        return self.risks.diagonal().cpu().double().numpy(), self.uncertain.cpu().numpy()
+        return self.risks.diagonal.cpu().double().numpy(), self.uncertain.cpu().numpy()
 
     def keywords(
         self, xi: Any, holdings: Tensor | None = None, *, opening: bool | None = None
@@ -225,15 +231,15 @@ class Problems:
         """
         return self._decided(self._call_keywords(xi, holdings, opening), start)
 
-    def minimum_variance(self, holdings: Tensor, *, opening: bool = False) -> Decision:
-        """The least risky portfolio that the mandate allows, whatever it costs."""
-        zeros = torch.zeros_like(self.estimates)
-        given = self._call_keywords(zeros, holdings if self.region.trade_limits else None, opening)
-        free = {name: each for name, each in given.items() if name not in ON_TRADES}
-        free |= {name: zeros for name in ON_POSITIONS if name in self.region.terms}
-        ones = torch.ones_like(self.caps)
-        risk_alone = {"mu_hat": zeros, "max_variance": math.inf * ones, "risk_aversion": ones}
-        return self._decided(free | risk_alone, None)
+    def least_risky(self) -> "Problems":
+        """The problems whose answers at ξ = 0 have the least risk, whatever they cost."""
+        terms = {name: each for name, each in self.region.terms.items() if name not in RATES}
+        return replace(
+            self,
+            estimates=torch.zeros_like(self.estimates),
+            caps=torch.full_like(self.caps, math.inf),
+            region=replace(self.region, terms=terms | {"risk_aversion": 1.0}),
+        )
 
     def _decided(self, keywords: Keywords, start: Decision | None) -> Decision:
         results = []
@@ -251,23 +257,38 @@ class Problems:
             relaxed = relaxed | (excess > 1e-9).any(-1)
         return Decision(weights, relaxed, solutions, as_solved)
 
-    def walk(self, xi: Tensor, holdings: Tensor, returns: Tensor, opening: bool) -> Tensor:
-        """The weights (K, R, n) of each ξ, with the holdings (n,) carried over `returns` (R, n)."""
-        holdings, parts = holdings.expand_as(xi[:, :1]), []
+    @torch.no_grad()
+    def walk(self, xi: Tensor, holdings: Tensor, returns: Tensor, opening: bool) -> Walked:
+        """The portfolios of each ξ (K, R, n), with holdings carried over `returns` (R, n).
+
+        The first `holdings` are (n,), or (K, 1, n).
+        """
+        if self.links_dates:
+            parts, axis = list(self._walked(xi, holdings.expand_as(xi[:, :1]), returns, opening)), 1
+        else:
+            batches = xi.split(max(_CELLS_AT_ONCE // returns.numel(), 1))
+            parts, axis = [Walked(x.weights, x.relaxed) for x in map(self.solve, batches)], 0
+        if len(parts) == 1:
+            return parts[0]
+        return Walked(*(torch.cat(each, axis) for each in zip(*parts, strict=True)))
+
+    def _walked(
+        self, xi: Tensor, holdings: Tensor, returns: Tensor, opening: bool
+    ) -> Iterator[Walked]:
+        """The walk, a span of dates at a time."""
         keywords = self._call_keywords(xi, holdings, opening)
         for rows, layer in self._layers:
             own = self._on(rows, keywords) | {"holdings": holdings}
-            if MAX_TRADE not in own and (weights := layer.walk(returns[rows], **own)) is not None:
-                parts.append(weights)
-                holdings = ledger.drift(weights[:, -1:], returns[rows.stop - 1])
+            if MAX_TRADE not in own and (walked := layer.walk(returns[rows], **own)):
+                yield walked
+                holdings = ledger.drift(walked.weights[:, -1:], returns[rows.stop - 1])
                 continue
             # No kernel can walk these dates, or else one has no portfolio and must be named.
             for row in range(rows.start, rows.stop):
                 one, is_first = slice(row, row + 1), opening and row == 0
                 decision = self[one].solve(xi[:, one], holdings, opening=is_first)
-                parts.append(decision.weights)
+                yield Walked(decision.weights, decision.relaxed)
                 holdings = ledger.drift(decision.weights, returns[row])
-        return torch.cat(parts, -2)
 
     def warn_of_trade_limits(self, weights: Tensor, holdings: Tensor) -> None:
         """Say which limits on trades gave way, in the answers to a problem of one row."""
@@ -283,8 +304,7 @@ class Problems:
     @cached_property
     def _layers(self) -> list[tuple[slice, PreparedLayer]]:
         """One for each span of dates, with all that is the same on every call."""
-        options: Keywords = {"backend": self.engine.backend, "on_infeasible": "nearest"}
-        options |= {"cone_solver": self.engine.cone_solver}
+        options: Keywords = self.engine.layer_options | {"on_infeasible": "nearest"}
         return [
             (span.rows, PreparedLayer(span.sigma, **self.region[span.rows].keywords(), **options))
             for span in self.risks.spans

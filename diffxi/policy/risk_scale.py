@@ -5,13 +5,13 @@ record is that of the policy's own past portfolios under the unscaled cap. It so
 past and on the policy, and an allocation can bring it up to date as a backtest does.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from diffxi.data import averages
 from diffxi.policy import ledger
 from diffxi.policy.problems import Problems
 
@@ -21,31 +21,18 @@ FIRST_MARGIN = 1.25  # on the variance that a record starts from. It fades, as a
 _NO_BET = 1e-6  # a variance below this share of the cap says nothing of Σ
 
 
-@dataclass(frozen=True)
-class RealisedRisk:
-    """Portfolios (R, n), of which one is `in_force` over each of the `returns` (P, n)."""
+def standardised_returns(
+    problems: Problems, weights: Tensor, returns: np.ndarray, in_force: np.ndarray
+) -> np.ndarray:
+    """z (P,): each period's return over its predicted volatility, or NaN if no bet was held.
 
-    problems: Problems
-    weights: Tensor
-    returns: np.ndarray
-    in_force: np.ndarray
-
-    @cached_property
-    def z(self) -> np.ndarray:
-        """Each period's return over its predicted volatility, where a bet was held."""
-        problems, in_force = self.problems, self.in_force
-        active = problems.active(self.weights.detach())
-        variances = problems.risks.variance(active)
-        is_bet = (variances > _NO_BET * problems.caps).cpu().numpy()[in_force]
-        earned = np.nansum(active.cpu().double().numpy()[in_force] * self.returns, 1)[is_bet]
-        return earned / np.sqrt(variances.cpu().double().numpy()[in_force][is_bet])
-
-    @property
-    def last_holdings(self) -> tuple[tuple[str, float], ...]:
-        """What the last portfolio has drifted to, by asset."""
-        growth = np.nanprod(1 + self.returns[self.in_force == len(self.weights) - 1], axis=0) - 1
-        drifted = ledger.drift(self.weights[-1].cpu().double(), torch.from_numpy(growth)).tolist()
-        return tuple((k, x) for k, x in zip(self.problems.assets, drifted, strict=True) if x)
+    One of the portfolios (R, n) is `in_force` over each of the `returns` (P, n).
+    """
+    active = problems.active(weights.detach())
+    variances = problems.risks.variance(active)
+    volatility = variances.where(variances > _NO_BET * problems.caps, torch.nan).sqrt()
+    earned = np.nansum(active.cpu().double().numpy()[in_force] * returns, 1)
+    return earned / volatility.cpu().double().numpy()[in_force]
 
 
 @dataclass(frozen=True)
@@ -54,9 +41,8 @@ class RiskRecord:
 
     squares: tuple[float, ...] = (FIRST_GUESS,) * len(HALF_LIVES)
     mean: float = 0.0
-    holdings: tuple[
-        tuple[str, float], ...
-    ] = ()  # of the unscaled policy, as the next period begins
+    # Of the unscaled policy, as the next period begins.
+    holdings: tuple[tuple[str, float], ...] = ()
 
     @property
     def scale(self) -> float:
@@ -70,33 +56,52 @@ class RiskRecord:
         named = dict(self.holdings)
         return np.array([named.get(name, 0.0) for name in assets])
 
-    def after_trading(
-        self, problems: Problems, xi: Tensor, returns: np.ndarray, year: float | None
-    ) -> "RiskRecord":
-        """The record after one more rebalance, whose portfolio is held over `returns` (P, n)."""
-        unscaled = problems.scaled(1.0)
-        holdings = problems.engine.tensor(self.held(problems.assets)[None])
-        weights = unscaled.solve(xi, holdings, opening=not self.holdings).weights
-        in_force = np.zeros(len(returns), int)
-        return self.after(RealisedRisk(unscaled, weights, returns, in_force), year)
-
     @classmethod
-    def of(cls, realised: RealisedRisk, year: float | None) -> "RiskRecord":
+    def of(cls, z: np.ndarray, year: float | None) -> "RiskRecord":
         """The record of training's portfolios.
 
         It starts from their own mean and variance. From a mean of zero, a profitable book's return
         would long count as risk.
         """
-        if len(z := realised.z) < FEWEST_RETURNS:
-            return cls().after(realised, year)
+        if len(z := z[~np.isnan(z)]) < FEWEST_RETURNS:
+            return cls().after(z, year)
         squares = (float(FIRST_MARGIN * z.var() + z.mean() ** 2),) * len(HALF_LIVES)
-        return cls(squares, float(z.mean())).after(realised, year)
+        return cls(squares, float(z.mean())).after(z, year)
 
-    def after(self, realised: RealisedRisk, year: float | None) -> "RiskRecord":
-        """The record once these portfolios have been held."""
-        z = realised.z
+    def after(self, z: np.ndarray, year: float | None) -> "RiskRecord":
+        """The record once some more periods have passed."""
+        z = z[~np.isnan(z)]
         kept = 0.5 ** (1 / (HALF_LIVES * max(year or 12, 4)))
         shares = (1 - kept) * kept ** np.arange(len(z))[::-1, None]
         squares = kept ** len(z) * self.squares + z**2 @ shares
         mean = kept[-1] ** len(z) * self.mean + z @ shares[:, -1]
-        return RiskRecord(tuple(squares.tolist()), float(mean), realised.last_holdings)
+        return RiskRecord(tuple(squares.tolist()), float(mean), self.holdings)
+
+    def holding(self, assets: list[str], weights: Tensor, growth: Tensor) -> "RiskRecord":
+        """The record with the holdings that its last weights (n,) have drifted to."""
+        drifted = ledger.drift(weights.cpu().double(), growth.cpu().double()).tolist()
+        return replace(
+            self, holdings=tuple((k, x) for k, x in zip(assets, drifted, strict=True) if x)
+        )
+
+    def walked(
+        self,
+        problems: Problems,
+        xi: Tensor,
+        returns: np.ndarray,
+        starts: np.ndarray,
+        year: float | None,
+    ) -> tuple[np.ndarray, "RiskRecord"]:
+        """The scale (R,) in force at each of some rebalances, and the record after them.
+
+        Each portfolio is held from its row in `starts` of the `returns` (P, n).
+        """
+        unscaled, tensor = problems.scaled(1.0), problems.engine.tensor
+        growth = tensor(averages.compounded(returns, starts))
+        (weights,), _ = unscaled.walk(xi[None], tensor(self.held(problems.assets)), growth, False)
+        in_force = np.searchsorted(starts, np.arange(len(returns)), "right") - 1
+        record, scales = self, []
+        for z in np.split(standardised_returns(unscaled, weights, returns, in_force), starts[1:]):
+            scales.append(record.scale)
+            record = record.after(z, year)
+        return np.array(scales), record.holding(problems.assets, weights[-1], growth[-1])

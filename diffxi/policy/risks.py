@@ -2,15 +2,18 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from diffxi.data.estimators import MOST_FOR_DENSE
 from diffxi.data.risk import Factors
 from diffxi.policy.engine import Engine
 from diffxi.problem import FactorCovariance
+from diffxi.problem.tensors import times
 
 LayerSigma = Tensor | FactorCovariance
 
@@ -50,21 +53,23 @@ class Risks:
         riskless: np.ndarray,
         as_factors: bool,
         engine: Engine,
+        stride: int = 1,
     ) -> tuple["Risks", np.ndarray]:
         """The risks, and which of the `risky` assets (R, n) they cover.
 
-        `estimate` gives Σ for a row and some columns. Where dates share the estimate of the first
-        of them, it covers no asset that lists in between.
+        `estimate` gives Σ for a row and some columns. About `stride` dates share the estimate of
+        the first of them, or more if they are many. It covers no asset that lists in between.
         """
         count, assets = risky.shape
         by_row = count <= _MOST_DATES and (as_factors or count * assets**2 <= _MOST_CELLS)
-        edges = list(pairwise(range(count + 1) if by_row else _shared_edges(risky)))
+        edges = list(pairwise(_edges(risky, -(-count // stride) if by_row else _SHARED_ESTIMATES)))
         covered, sigmas = risky.copy(), []
         for start, stop in edges:
             covered[start:stop] &= risky[start]
             columns = np.flatnonzero(risky[start])
             sigmas.append(_padded(estimate(start, columns), columns, riskless))
         if by_row:
+            sigmas = [x for x, pair in zip(sigmas, edges, strict=True) for _ in range(*pair)]
             return cls([SigmaSpan(slice(0, count), _stacked(sigmas, engine), True)]), covered
         spans = [
             SigmaSpan(slice(*pair), _as_covariance(sigma, engine), False)
@@ -85,19 +90,23 @@ class Risks:
         parts = []
         for span in self.spans:
             sigma, x = span.sigma, weights[..., span.rows, :]
-            if isinstance(sigma, FactorCovariance):
-                parts.append(sigma.variance(x))
+            if isinstance(sigma, FactorCovariance):  # whose factors have unit variance
+                common = times(sigma.loadings.mT, x).square().sum(-1)
+                parts.append(common + (sigma.specific_variance * x * x).sum(-1))
             else:
-                parts.append(((x[..., None, :] @ sigma)[..., 0, :] * x).sum(-1))
+                parts.append((times(sigma, x) * x).sum(-1))
         return torch.cat(parts, -1)
 
+    @cached_property
     def diagonal(self) -> Tensor:
         """Each asset's variance, (R, n)."""
         parts = []
         for span in self.spans:
             sigma = span.sigma
-            if isinstance(sigma, FactorCovariance):  # whose factors have unit variance
-                own = sigma.loadings.square().sum(-1) + sigma.specific_variance
+            if isinstance(sigma, FactorCovariance):
+                own = sigma.specific_variance.clone()
+                for factor in sigma.loadings.unbind(-1):  # all their squares would be large
+                    own.addcmul_(factor, factor)
             else:
                 own = sigma.diagonal(0, -2, -1)
             parts.append(own.expand(span.rows.stop - span.rows.start, -1))
@@ -117,9 +126,15 @@ class Risks:
         return own(sigma)
 
 
-def _shared_edges(risky: np.ndarray) -> list[int]:
+def dates_at_once(assets: int, as_factors: bool) -> int:
+    """The most that are sure to get a Σ each, and whose Σ take little memory."""
+    cells = assets * (min(assets, MOST_FOR_DENSE) if as_factors else assets)
+    return min(max(_MOST_CELLS // cells, 1), _MOST_DATES)
+
+
+def _edges(risky: np.ndarray, spans: int) -> list[int]:
     """Evenly spaced rows and, unless they are many, those on which an asset lists."""
-    even = np.linspace(0, len(risky), _SHARED_ESTIMATES + 1).round().astype(int)
+    even = np.linspace(0, len(risky), spans + 1).round().astype(int)
     entries = 1 + np.flatnonzero((risky[1:] & ~risky[:-1]).any(1))
     if len(entries) > 2 * _SHARED_ESTIMATES:
         entries = entries[np.linspace(0, len(entries) - 1, 2 * _SHARED_ESTIMATES).astype(int)]
@@ -159,9 +174,10 @@ def _stacked(sigmas: list, engine: Engine) -> LayerSigma:
     if not isinstance(sigmas[0], Factors):
         return engine.tensor(sigmas)
     most = max(each.loadings.shape[1] for each in sigmas)
-    loadings = np.zeros((len(sigmas), most, len(sigmas[0].loadings))).swapaxes(1, 2)
+    roots = np.zeros((len(sigmas), most, len(sigmas[0].loadings)))
     for row, each in enumerate(sigmas):
-        loadings[row, :, : each.loadings.shape[1]] = each.loadings
-    return _as_covariance(
-        Factors(loadings, np.array([e.specific_variance for e in sigmas])), engine
-    )
+        roots[row, : each.loadings.shape[1]] = each.loadings.T
+    specific = engine.tensor([each.specific_variance for each in sigmas])
+    # Not by `engine.tensor`, whose copy would double the largest array of a run.
+    loadings = torch.from_numpy(roots).to(engine.dtype).to(engine.device).mT
+    return FactorCovariance(loadings, engine.tensor(np.eye(most)), specific)

@@ -58,9 +58,12 @@ class Costs:
         return replace(self, **new)
 
     def paid(self, weights: Tensor, holdings: Tensor) -> Paid:
-        traded, short = (weights - holdings).abs(), (-weights).clamp(min=0)
+        traded = (weights - holdings).abs()
+        nothing = traded.new_zeros(()).expand_as(traded)  # spares training the absent costs' work
         return Paid(
-            self.cost * traded, self.impact * traded**self.impact_power, self.borrow * short
+            self.cost * traded,
+            nothing if _is_absent(self.impact) else self.impact * traded**self.impact_power,
+            nothing if _is_absent(self.borrow) else self.borrow * (-weights).clamp(min=0),
         )
 
     def unit_slopes(self, trade: Tensor, side: Tensor, position: Tensor) -> dict[str, Tensor]:
@@ -88,3 +91,7 @@ class Costs:
 
     def _of_power(self, trade: Tensor) -> Tensor:
         return self.impact_power * trade.sign() * trade.abs() ** (self.impact_power - 1)
+
+
+def _is_absent(rate: Tensor | float) -> bool:
+    return not isinstance(rate, Tensor) and rate == 0

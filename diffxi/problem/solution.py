@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
@@ -58,6 +58,13 @@ class Charges:
     impact: Tensor
     borrow: Tensor
     risk_aversion: Tensor
+
+
+class Walked(NamedTuple):
+    """K portfolios that were each carried over R dates."""
+
+    weights: Tensor  # (K, R, n)
+    relaxed: Tensor  # (K, R): whether a limit on trades, or the cap, had to give way
 
 
 class Details(Protocol):

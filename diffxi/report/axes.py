@@ -27,11 +27,7 @@ class _Shown(Figure):
 
 def panels(height: float, rows: int, columns: int, **options: Any) -> tuple[Figure, list[Axes]]:
     figure = _Shown(figsize=(WIDTH, height), layout=ConstrainedLayoutEngine(wspace=0.05))
-    grid = list(figure.subplots(rows, columns, squeeze=False, **options).flat)
-    for axes in grid:
-        axes.tick_params(length=0, pad=5, labelsize=9.5)
-        axes.spines[:].set_color("#BBBBBB")
-    return figure, grid
+    return figure, list(figure.subplots(rows, columns, squeeze=False, **options).flat)
 
 
 def title(axes: Axes, text: str) -> None:

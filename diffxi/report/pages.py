@@ -1,7 +1,8 @@
 """The self-contained pages of a run and of a backtest. Their words are in templates/."""
 
 import base64
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -10,6 +11,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from diffxi._version import __version__
+from diffxi.cores import forked_map
 from diffxi.data.panel import Panel
 from diffxi.evaluation import profiles
 from diffxi.evaluation.backtest import Backtest
@@ -37,53 +39,54 @@ def run_page(run: Run) -> str:
     # κI is picked from a grid, so it has one checkpoint and no curve.
     descended = len(run.checkpoints) > 1 or scores is None
     effects = run.learned.effects if run.learned.xi.any() else None
-    with style.styled():
-        return _render(
-            "run.html",
-            run.panel,
-            run.settings,
-            run=run,
-            verdict=run.learned.verdict,
-            scorecard=run.held_out and scorecard(run.held_out.walk),
-            warnings=run.warnings + run.learned.caveats + run.learned.origin.data_warnings,
-            notes=run.notes,
-            tables=run_tables(run),
-            walk_views=run.held_out and _walk_views(run.held_out.walk),
-            effects=None if effects is None else _embedded(feature_plots.effects(effects)),
-            learning_curve=_embedded(run_plots.learning_curve(run)) if descended else None,
-            stopping=run.stopping and _embedded(run_plots.stopping_curves(run, run.stopping)),
-            kappa_curve=None if scores is None else _embedded(run_plots.kappa_curve(run, scores)),
-            asset_views=_asset_views(partial(run_plots.by_asset, run), assets),
-            asset_table=_run_assets(run, assets),
-        )
+    return _render(
+        "run.html",
+        run.panel,
+        run.settings,
+        run=run,
+        verdict=run.learned.verdict,
+        scorecard=run.held_out and scorecard(run.held_out.walk),
+        warnings=run.warnings + run.learned.caveats + run.learned.origin.data_warnings,
+        notes=run.notes,
+        tables=run_tables(run),
+        walk_views=run.held_out and _walk_views(run.held_out.walk),
+        effects=None if effects is None else picture(feature_plots.effects, effects),
+        learning_curve=picture(run_plots.learning_curve, run) if descended else None,
+        stopping=run.stopping and picture(run_plots.stopping_curves, run, run.stopping),
+        kappa_curve=None if scores is None else picture(run_plots.kappa_curve, run, scores),
+        asset_views=_asset_views(partial(run_plots.by_asset, run), assets),
+        asset_table=_run_assets(run, assets),
+    )
 
 
 def backtest_page(result: Backtest) -> str:
     assets = _by_weight(result.weights["learned"].abs().mean())
-    with style.styled():
-        return _render(
-            "backtest.html",
-            result.panel,
-            result.settings,
-            result=result,
-            verdict=result.verdict,
-            scorecard=scorecard(result),
-            year_table=year_table(result),
-            warnings=result.warnings,
-            notes=result.notes,
-            tables=backtest_tables(result),
-            lead_tables=[leads_over(result, rival) for rival in result.rivals],
-            walk_views=_walk_views(result),
-            wealth=_embedded(backtest_plots.wealth_and_drawdown(result)),
-            asset_views=_asset_views(partial(backtest_plots.weights_over_time, result), assets),
-            asset_table=_last_weights(result, assets),
-            refits=(plotted := feature_plots.refits(result)) and _embedded(plotted),
-            refit_table=_refits(result),
-            fallback_table=_fallbacks(result, backtest_plots.fallback_spans(result)),
-        )
+    return _render(
+        "backtest.html",
+        result.panel,
+        result.settings,
+        result=result,
+        verdict=result.verdict,
+        scorecard=scorecard(result),
+        year_table=year_table(result),
+        warnings=result.warnings,
+        notes=result.notes,
+        tables=backtest_tables(result),
+        lead_tables=[leads_over(result, rival) for rival in result.rivals],
+        walk_views=_walk_views(result),
+        wealth=picture(backtest_plots.wealth_and_drawdown, result),
+        asset_views=_asset_views(partial(backtest_plots.weights_over_time, result), assets),
+        asset_table=_last_weights(result, assets),
+        refits=picture(feature_plots.refits, result),
+        refit_table=_refits(result),
+        fallback_table=_fallbacks(result, backtest_plots.fallback_spans(result)),
+    )
 
 
 def rendered(template: str, **content: Any) -> str:
+    pictures = list(_pictures_in(content))
+    for each, address in zip(pictures, forked_map(_embedded, pictures), strict=True):
+        each.address = address
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("diffxi.report"),
         autoescape=True,
@@ -100,24 +103,53 @@ def _render(template: str, panel: Panel, settings: Mapping[str, Any], **content:
     return rendered(template, panel=panel, settings=spelled, version=__version__, **content)
 
 
-def _embedded(figure: Figure) -> str:
-    return "data:image/svg+xml;base64," + base64.b64encode(style.svg(figure)).decode()
+@dataclass
+class Picture:
+    """A figure of a page. All of a page's are drawn side by side, before it is rendered."""
+
+    draw: Callable[[], Figure | None]
+    address: str | None = None
+
+    def __bool__(self) -> bool:
+        return self.address is not None
+
+    def __str__(self) -> str:
+        return self.address or ""
+
+
+def picture(plot: Callable[..., Figure | None], *arguments: Any) -> Picture:
+    return Picture(partial(plot, *arguments))
+
+
+def _pictures_in(content: Mapping[str, Any]) -> Iterator[Picture]:
+    for each in content.values():
+        if isinstance(each, Picture):
+            yield each
+        elif isinstance(each, dict):
+            yield from _pictures_in(each)
+
+
+def _embedded(picture: Picture) -> str | None:
+    with style.styled():
+        if (figure := picture.draw()) is None:
+            return None
+        return "data:image/svg+xml;base64," + base64.b64encode(style.svg(figure)).decode()
 
 
 def _walk_views(walk: Backtest) -> dict[str, Any]:
-    def plotted(limits: list[LinearLimit], unit: str, factor: float) -> str | None:
-        return _embedded(walk_plots.exposures(walk, limits, unit, factor)) if limits else None
+    def plotted(limits: list[LinearLimit], unit: str, factor: float) -> Picture | None:
+        return picture(walk_plots.exposures, walk, limits, unit, factor) if limits else None
 
     mandate, weight = walk.mandate, "Active weight, %" if walk.mandate.benchmark else "Weight, %"
     sectors = profiles.sectors(walk)
     has_impact = mandate.market_impact.in_force
     return {
-        "profile": _embedded(walk_plots.lead_risk_and_turnover(walk)),
+        "profile": picture(walk_plots.lead_risk_and_turnover, walk),
         "sectors": plotted(sectors, weight, 100),
         "sectors_left_out": max(len(sectors) - walk_plots.MOST_PANELS, 0),
         "exposures": plotted(profiles.other_limits(walk), "Exposure", 1),
         "costs": cost_table(walk),
-        "volume": _embedded(walk_plots.volume_traded(walk)) if has_impact else None,
+        "volume": picture(walk_plots.volume_traded, walk) if has_impact else None,
         "volume_table": volume_table(walk) if has_impact else None,
     }
 
@@ -126,11 +158,11 @@ def _by_weight(weights: pd.Series) -> list[str]:
     return list(weights.sort_values(ascending=False, kind="stable").index)
 
 
-def _asset_views(plot: Callable[[list[str]], Figure], assets: list[str]) -> dict[str, str]:
+def _asset_views(plot: Callable[[list[str]], Figure], assets: list[str]) -> dict[str, Picture]:
     """Figures by what they show: every asset and, if those are many, the largest by name."""
     views = {f"The {_LARGEST} largest holdings": assets[:_LARGEST]} if assets[MOST_NAMED:] else {}
     views[f"All {len(assets):,} assets"] = assets
-    return {what: _embedded(plot(shown)) for what, shown in views.items()}
+    return {what: picture(plot, shown) for what, shown in views.items()}
 
 
 def _spelled(value: Any) -> str:

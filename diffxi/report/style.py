@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import matplotlib.style
+from matplotlib.backends.backend_svg import FigureCanvasSVG
 from matplotlib.figure import Figure
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart, and greys for the baselines.
@@ -29,7 +30,9 @@ COLOURS = {
 # For the user's own rivals, and for features.
 CYCLE = ("#CC79A7", "#6A3D9A", "#009E73", "#8C6D31", "#56B4E9", "#999999", "#D55E00", "#000000")
 
+_TICKS = {"labelsize": 9.5, "major.pad": 5, "major.size": 0}
 _STYLE: Any = {
+    "axes.edgecolor": "#BBBBBB",
     "axes.grid": True,
     "axes.axisbelow": True,
     "axes.spines.right": False,
@@ -44,6 +47,7 @@ _STYLE: Any = {
     "svg.fonttype": "none",  # the browser sets the text, so it has glyphs for every script
     "svg.hashsalt": "diffxi",  # in place of random ids
     "text.usetex": False,
+    **{f"{axis}tick.{key}": value for axis in "xy" for key, value in _TICKS.items()},
 }
 
 
@@ -68,8 +72,20 @@ def png(figure: Figure) -> bytes:
     return buffer.getvalue()
 
 
+def _lay_out_once(figure: Figure) -> None:
+    """Spare matplotlib a trial drawing, and the search for a place for each empty label."""
+    for axis in (axis for axes in figure.axes for axis in (axes.xaxis, axes.yaxis)):
+        if not axis.get_label_text():
+            axis.set_label_coords(0, 0)
+    if engine := figure.get_layout_engine():
+        FigureCanvasSVG(figure).figure.set_dpi(72)  # in which SVG measures its text
+        engine.execute(figure)
+        figure.set_layout_engine("none")
+
+
 def svg(figure: Figure) -> bytes:
     """The same bytes for the same figure, set in the page's font."""
     buffer = io.BytesIO()
+    _lay_out_once(figure)
     figure.savefig(buffer, format="svg", dpi=200, metadata={"Date": None, "Creator": None})
     return buffer.getvalue().replace(b"'DejaVu Sans', sans-serif", b"system-ui, sans-serif")

@@ -28,7 +28,9 @@ def time_axis(axes: Axes, walk: Backtest, most_ticks: int = 10) -> np.ndarray:
     if isinstance(index, pd.DatetimeIndex):
         edges = dates.date2num(index.tz_localize(None))
         locator = dates.AutoDateLocator(minticks=max(most_ticks // 3, 1), maxticks=most_ticks)
-        axes.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
+        # Found once, since the search is slow and every pass over the figure would repeat it.
+        axes.set_xticks(locator.tick_values(*dates.num2date(edges[[0, -1]])))
+        axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
     else:
         edges = index.to_numpy(float) + 1
         axes.xaxis.set_major_locator(ticker.MaxNLocator(most_ticks, integer=True))

@@ -13,7 +13,7 @@ from diffxi.constants import BUDGET, GROSS, RISK, TURNOVER, Route, Status
 from diffxi.errors import InputError
 from diffxi.problem import checks, optimality, tensors
 from diffxi.problem.costs import RATES
-from diffxi.problem.solution import Charges, LimitMultipliers, Solution
+from diffxi.problem.solution import Charges, LimitMultipliers, Solution, Walked
 from diffxi.problem.statement import Answer, Problem
 from diffxi.problem.tensors import CPU
 from diffxi.problem.terms import (
@@ -39,6 +39,7 @@ from diffxi.solvers import (
     simplex,
 )
 from diffxi.solvers.backends import AUTO, CUDA, NUMBA, Backend
+from diffxi.solvers.compiled import KernelSolver
 from diffxi.solvers.cuda_backend import solver as cuda
 from diffxi.solvers.memo import Memo
 from diffxi.solvers.request import Request
@@ -61,6 +62,7 @@ class Options:
     cone_solver: str | None = None
     exposure_names: tuple[str, ...] | None = None
     impact_power: float = 1.5
+    offload: KernelSolver | None = None
 
     @property
     def needs_cvxpy(self) -> bool:
@@ -96,7 +98,9 @@ class Placement:
             return self
         shapes = (each.shape[: each.ndim - RANKS[name]] for name, each in terms.items())
         rows = math.prod(max(sizes) for sizes in zip_longest(*map(reversed, shapes), fillvalue=1))
-        if options.backend == AUTO and rows < cuda.FEWEST_ROWS * dates:
+        if options.backend == AUTO and rows < dates * cuda.fewest_rows(
+            asset_count(terms), self.device
+        ):
             return replace(self, backend=NUMBA)
         return replace(self, backend=backends.trusted(CUDA, self.device))
 
@@ -155,6 +159,7 @@ def request_of(
         cone_solver=options.cone_solver,
         exposure_names=names,
         memo=memo or _memo_for(terms, place),
+        offload=options.offload,
         is_recorded=place.backend.takes_cvxpy
         and torch.is_grad_enabled()
         and any(each.requires_grad for each in terms.values()),
@@ -201,7 +206,7 @@ def _with_full_xi(terms: TermTensors) -> TermTensors:
     return terms | {"xi": matrix.new_zeros(()), "full_xi": matrix}
 
 
-def walk(terms: TermTensors, options: Options, memo: Memo, returns: Tensor) -> Tensor | None:
+def walk(terms: TermTensors, options: Options, memo: Memo, returns: Tensor) -> Walked | None:
     """`routes.walk`, from holdings (K, 1, n) and for a ξ (K, R, n)."""
     terms = shaped(terms)
     place = Placement.of(terms, options).sized(terms, options, len(returns))
@@ -211,7 +216,7 @@ def walk(terms: TermTensors, options: Options, memo: Memo, returns: Tensor) -> T
         holdings = terms["holdings"].expand(shape).clone(memory_format=torch.contiguous_format)
         returns = tensors.moved(returns, holdings.device, holdings.dtype).contiguous()
         found = routes.walk(terms | {"holdings": holdings}, request, returns)
-        return None if found is None else place.result(found)
+        return None if found is None else Walked(*map(place.result, found))
 
 
 def solution(

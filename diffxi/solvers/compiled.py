@@ -3,9 +3,9 @@
 import math
 import struct
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import lru_cache
-from operator import attrgetter
+from operator import attrgetter, methodcaller
 from typing import NamedTuple
 
 import torch
@@ -25,7 +25,6 @@ from diffxi.solvers.kernels.arguments import (
     Shape,
     TermTable,
     TermTables,
-    WalkAddresses,
 )
 from diffxi.solvers.kernels.simplex import block
 from diffxi.solvers.kernels.simplex.batch import Layout
@@ -40,7 +39,8 @@ _of_answer, _of_adjoint = (
 )
 _TABLE_RANKS = [(name, RANKS.get(name, 1)) for name in TermTables._fields]
 _memory_bytes = lru_cache(workspace.memory_bytes)
-_INDEPENDENT = WalkAddresses(dates=1, returns=0, reached=0)
+_ADDRESS = methodcaller("data_ptr")
+_LEAST_SIDE = 16  # stands for the work on a row beside its Newton systems
 
 
 class Entry(NamedTuple):
@@ -53,13 +53,40 @@ WITHOUT_CAP, ON_CAP = Entry(SIMPLEX, "solve_without_cap"), Entry(SIMPLEX, "solve
 SIMPLEX_ADJOINT = Entry(SIMPLEX, "adjoint_rows")
 
 
-class _Packed(NamedTuple):
+class Job(NamedTuple):
+    """An entry point's work on one batch, which its workers share out by tickets."""
+
+    entry: Entry
+    arguments: bytes
+    workers: int
+    memory_bytes: int  # of each worker
+    tickets: int
+    tickets_a_launch: int  # for each worker, where a launch's time is bounded
+    repeats: int = 1  # the launches that take a walk to its last date
+
+
+class Call(NamedTuple):
+    """A call of the general method, with its tensors beside the problem's."""
+
+    entry: Entry
+    problem: Problem
+    operands: Sequence[Tensor | None]  # in the order of the entry point's own parameters
+    written: Sequence[Tensor | None]  # those, or the problem's, that it changes
+    dates: int = 1  # of each run, if it is a walk
+
+    @property
+    def runs(self) -> int:
+        return self.problem.rows // self.dates
+
+
+class Packed(NamedTuple):
     """A problem as the general method takes it."""
 
     shape: bytes
-    tensors: list[Tensor]
+    tensors: list[Tensor]  # Σ's matrix comes first
     tables: list[int]  # the fields of each one's `TermTable`, with 0 for its address
     memory_bytes: int
+    row_work: int  # the multiplications in one of a row's Newton systems
 
 
 def words(*values: int) -> bytes:
@@ -69,6 +96,7 @@ def words(*values: int) -> bytes:
 class KernelSolver(ABC):
     width: int  # of Lanes
     most_simplex_assets: float  # beyond which the paper's problem goes to the general method
+    most_work: int  # that one worker is given in one launch, in the unit of `row_work`
 
     @abstractmethod
     def load(self, unit: str, device: torch.device) -> None:
@@ -79,21 +107,13 @@ class KernelSolver(ABC):
         """The most that are worth starting for a batch of so many weights."""
 
     @abstractmethod
-    def launch(
-        self, entry: Entry, arguments: bytes, workers: int, memory_bytes: int, device: torch.device
-    ) -> None:
-        """Run an entry point on so many workers, each with memory of its own."""
+    def launch(self, job: Job, device: torch.device) -> None:
+        """Run a job, whose workers each get memory of their own."""
 
     def solve(self, problem: Problem, start: Answer | None = None) -> Answer:
         """Solve every row, and check its terms and its optimality residual."""
         answer = Answer.unsolved(problem) if start is None else Answer(*map(Tensor.clone, start))
-        self._run(
-            SOLVE,
-            problem,
-            problem.rows,
-            *_addresses(problem.mu_hat, *_of_answer(answer)),
-            *_INDEPENDENT,
-        )
+        self.run(Call(SOLVE, problem, (*_of_answer(answer), None, None), answer))
         return answer
 
     def walk(self, problem: Problem, answer: Answer, returns: Tensor, reached: Tensor) -> None:
@@ -103,9 +123,9 @@ class KernelSolver(ABC):
         `returns` (R, n). A run stops at a row that is not solved, and `reached` says where.
         """
         assert problem.holdings.shape[:-1] == problem.batch
-        given = _addresses(problem.mu_hat, problem.holdings, returns, reached, *_of_answer(answer))
-        walk = WalkAddresses(dates=problem.batch[1], returns=given[1], reached=given[2])
-        self._run(SOLVE, problem, len(reached), *given[3:], *walk)
+        assert problem.holdings.is_contiguous()
+        operands, written = (*_of_answer(answer), returns, reached), (problem.holdings, reached)
+        self.run(Call(SOLVE, problem, operands, (*answer, *written), problem.batch[1]))
 
     def adjoint(
         self, problem: Problem, answer: Answer, upstream: Tensor, wanted: Collection[str] = ()
@@ -117,22 +137,39 @@ class KernelSolver(ABC):
             torch.empty_like(upstream) if "xi" in wanted else None,
             *[torch.empty_like(upstream) for _ in range(2 * in_anchors)],
         )
-        given = _addresses(problem.mu_hat, *_of_answer(answer), upstream, *_of_adjoint(found))
-        self._run(ADJOINT, problem, problem.rows, *given)
+        self.run(
+            Call(ADJOINT, problem, (*_of_answer(answer), upstream, *_of_adjoint(found)), found)
+        )
         return found
 
-    def _run(self, entry: Entry, problem: Problem, tasks: int, *others: int) -> None:
-        if self not in problem.cache:
-            problem.cache[self] = self._packed(problem)
-        packed, device = problem.cache[self], problem.mu_hat.device
-        most = self.workers(entry, problem.rows * problem.assets, packed.memory_bytes, device)
-        # Read for each launch, since a tensor's memory may move, as under `share_memory_`.
-        tables = packed.tables.copy()
-        tables[:: len(TermTable._fields)] = [each.data_ptr() for each in packed.tensors]
-        arguments = packed.shape + words(*tables, *others)
-        self.launch(entry, arguments, min(tasks, most), packed.memory_bytes, device)
+    def run(self, call: Call) -> None:
+        like = call.problem.mu_hat
+        _require_usable(like, call.operands)
+        self.launch(self.job(call, like.device), like.device)
 
-    def _packed(self, problem: Problem) -> _Packed:
+    def job(
+        self, call: Call, device: torch.device, address: Callable[[Tensor], int] = _ADDRESS
+    ) -> Job:
+        """Addresses are read for each job, since memory may move, as under `share_memory_`."""
+        entry, problem, operands, _, dates = call
+        packed, runs = self.packed(problem), call.runs
+        tables, rows = packed.tables.copy(), max(self.most_work // packed.row_work, 1)
+        tables[:: len(TermTable._fields)] = map(address, packed.tensors)
+        tables += [0 if each is None else address(each) for each in operands]
+        tables += (dates, rows) if entry is SOLVE else ()
+        most = self.workers(entry, problem.rows * problem.assets, packed.memory_bytes, device)
+        arguments, launches = (
+            packed.shape + words(*tables),
+            (max(rows // dates, 1), -(-dates // rows)),
+        )
+        return Job(entry, arguments, min(runs, most), packed.memory_bytes, runs, *launches)
+
+    def packed(self, problem: Problem) -> Packed:
+        if self.width not in problem.cache:
+            problem.cache[self.width] = self._packed(problem)
+        return problem.cache[self.width]
+
+    def _packed(self, problem: Problem) -> Packed:
         sigma = problem.sigma
         if isinstance(sigma, DenseOperator):
             factors, matrix, specific = DENSE, sigma.matrix, sigma.variances
@@ -166,7 +203,9 @@ class KernelSolver(ABC):
             tensors.append(values)
             tables += 0, entries, repeats
         _require_alike(tensors)
-        return _Packed(_SHAPE.pack(*shape), tensors, tables, _memory_bytes(shape))
+        side = shape.assets if factors == DENSE else factors + _LEAST_SIDE
+        row_work = (shape.assets + _LEAST_SIDE) * (side + shape.exposures) ** 2
+        return Packed(_SHAPE.pack(*shape), tensors, tables, _memory_bytes(shape), row_work)
 
     def solve_simplex(self, problem: SimplexProblem) -> Answer:
         """A row is FAILED if the kernels leave it, and INFEASIBLE if its cap leaves no room."""
@@ -201,6 +240,8 @@ class KernelSolver(ABC):
         workers = min(blocks, self.workers(entry, rows * n, size, mu.device))
         # Many shares keep the workers evenly loaded; long ones keep the lanes full.
         share = self.width * min(max(blocks // (4 * workers), 1), 32) if workers > 1 else rows
+        most_blocks = max(self.most_work // (self.width * (n + _LEAST_SIDE) ** 3), 1)
+        share = min(share, self.width * most_blocks)
         arrays = {"mu": mu, "xi": problem.xi, "cap": problem.cap}
         arrays |= {"sigma": risk.sigma, "lower": risk.lower, "upper": risk.upper}
         *layout, answer_addresses = Layout(
@@ -213,7 +254,9 @@ class KernelSolver(ABC):
             answer=AnswerAddresses(*_addresses(mu, *_of_answer(answer))),
         )
         arguments = words(*layout, *answer_addresses, *_addresses(mu, *others))
-        self.launch(entry, arguments, workers, size, mu.device)
+        tickets_a_launch = self.width * most_blocks // share
+        job = Job(entry, arguments, workers, size, -(-rows // share), tickets_a_launch)
+        self.launch(job, mu.device)
 
 
 def _require_alike(tensors: Sequence[Tensor]) -> None:
@@ -222,12 +265,16 @@ def _require_alike(tensors: Sequence[Tensor]) -> None:
         raise TypeError("The kernels take 64-bit tensors on one device.")
 
 
-def _addresses(like: Tensor, *tensors: Tensor | None) -> list[int]:
-    """Of tensors on `like`'s device. None has the address 0."""
+def _require_usable(like: Tensor, tensors: Sequence[Tensor | None]) -> None:
     given = [each for each in tensors if each is not None]
     _require_alike([like, *given])
     if not all(map(Tensor.is_contiguous, given)):
         raise TypeError("The kernels take contiguous tensors.")
+
+
+def _addresses(like: Tensor, *tensors: Tensor | None) -> list[int]:
+    """Of tensors on `like`'s device. None has the address 0."""
+    _require_usable(like, tensors)
     return [0 if each is None else each.data_ptr() for each in tensors]
 
 

@@ -17,7 +17,8 @@ from typing import Any
 import torch
 from llvmlite import binding
 
-from diffxi.solvers.compiled import BESIDE, Entry, KernelSolver, words
+from diffxi.cores import thread_count
+from diffxi.solvers.compiled import BESIDE, Entry, Job, KernelSolver, words
 from diffxi.solvers.compiler import builds
 from diffxi.solvers.compiler.simd import Simd
 
@@ -28,7 +29,7 @@ _Counters = ctypes.c_int64 * 2  # of the tickets, and of the threads
 
 
 class CpuSolver(KernelSolver):
-    width, most_simplex_assets = Simd.width, math.inf
+    width, most_simplex_assets, most_work = Simd.width, math.inf, 2**62
 
     def load(self, unit: str, device: torch.device) -> None:
         _loaded(unit)
@@ -37,9 +38,8 @@ class CpuSolver(KernelSolver):
         least = SIMPLEX_THREADED_FROM if entry.unit == builds.SIMPLEX else THREADED_FROM
         return thread_count() if weights >= least else 1
 
-    def launch(
-        self, entry: Entry, arguments: bytes, workers: int, memory_bytes: int, device: torch.device
-    ) -> None:
+    def launch(self, job: Job, device: torch.device) -> None:
+        entry, arguments, workers, memory_bytes, *_ = job
         task, counters = _task(entry), _Counters()
         # torch aligns memory to 64 bytes, as Lanes need.
         memory = torch.empty(workers * memory_bytes, dtype=torch.uint8, device=device)
@@ -67,15 +67,6 @@ def _task(entry: Entry) -> Any:
     task: Any = _Task(engine.get_function_address(entry.name))
     task.engine = engine  # which holds the code, even if another thread has loaded its own
     return task
-
-
-@cache
-def thread_count() -> int:
-    """The cores that this process may use, or fewer if asked, as torchrun and joblib do."""
-    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
-    numba, openmp = (os.environ.get(name, "") for name in ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"))
-    cores = int(numba) if numba.isdecimal() else cores
-    return max(1, min(cores, int(openmp)) if openmp.isdecimal() else cores)
 
 
 @cache

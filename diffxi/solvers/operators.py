@@ -3,6 +3,7 @@
 An operator takes only tensors and plain values, so the request travels as text.
 """
 
+import inspect
 import json
 from typing import Any
 
@@ -42,9 +43,15 @@ def _call(settings: str) -> autograd.Call:
     return autograd.Call(request, tuple(names))
 
 
+# They wait for the device, which a CUDA graph cannot record. Older releases of torch lack the tag.
+_OPTIONS: dict[str, Any] = {"mutates_args": ()}
+if "tags" in inspect.signature(torch.library.custom_op).parameters:
+    _OPTIONS["tags"] = (torch.Tag.cudagraph_unsafe,)
+
+
 # The schemas are spelt out, since torch 2.6 cannot infer them from `list`.
 @torch.library.custom_op(
-    "diffxi::solve", mutates_args=(), schema="(Tensor[] values, str settings) -> Tensor[]"
+    "diffxi::solve", schema="(Tensor[] values, str settings) -> Tensor[]", **_OPTIONS
 )
 def _solve(values: list[Tensor], settings: str) -> list[Tensor]:
     return [part.clone() for part in autograd.forward(_call(settings), values)]
@@ -63,8 +70,8 @@ def _(values: list[Tensor], settings: str) -> list[Tensor]:
 
 @torch.library.custom_op(
     "diffxi::differentiate",
-    mutates_args=(),
     schema="(Tensor[] values, int[] wanted, str settings) -> Tensor[]",
+    **_OPTIONS,
 )
 def _differentiate(values: list[Tensor], wanted: list[int], settings: str) -> list[Tensor]:
     call = _call(settings)

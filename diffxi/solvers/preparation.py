@@ -130,7 +130,7 @@ def _simplex_risk(terms: TermTensors, sigma: Covariance, request: Request) -> Si
     assert isinstance(sigma, DenseOperator)
     matrices = sigma.matrix.reshape(-1, *sigma.matrix.shape[-2:])
     bounds = simplex.attainable_bounds(terms["min_weight"], terms["max_weight"], request.allowance)
-    alone = replace(request, memo=None, nearest=False)
+    alone = replace(request, memo=None, nearest=False, offload=None)
     return SimplexRisk(matrices, *bounds, partial(_min_variance, matrices, *bounds, alone))
 
 

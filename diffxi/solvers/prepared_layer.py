@@ -11,11 +11,12 @@ from torch import Tensor
 from diffxi.errors import InputError
 from diffxi.problem import checks, tensors
 from diffxi.problem.costs import RATES
-from diffxi.problem.solution import Solution
+from diffxi.problem.solution import Solution, Walked
 from diffxi.problem.terms import TermTensors, asset_count, shaped
 from diffxi.solvers import call, preparation, simplex
 from diffxi.solvers.backends import CUDA, trusted
 from diffxi.solvers.call import Placement
+from diffxi.solvers.compiled import KernelSolver
 from diffxi.solvers.keywords import KEYWORD_TERMS, parsed
 from diffxi.solvers.memo import Memo
 
@@ -34,9 +35,11 @@ class PreparedLayer:
         *,
         device: torch.device | None = None,
         dtype: torch.dtype | None = None,
+        offload: KernelSolver | None = None,
         **keywords: Any,
     ) -> None:
-        self._terms, self._options, _ = parsed({"sigma": sigma} | KEYWORD_TERMS | keywords)
+        self._terms, options, _ = parsed({"sigma": sigma} | KEYWORD_TERMS | keywords)
+        self._options = replace(options, offload=offload)
         self._memo, self._place = Memo(trusting=True), None
         if device or dtype:
             self._place = place = Placement.of(self._terms, self._options, device, dtype)
@@ -55,7 +58,7 @@ class PreparedLayer:
         terms = self._with(mu_hat, xi, max_variance) | terms
         return call.solution(terms, self._options, self._place, self._memo, start)
 
-    def walk(self, returns: Tensor, **terms: Tensor) -> Tensor | None:
+    def walk(self, returns: Tensor, **terms: Tensor) -> Walked | None:
         return call.walk(self._terms | terms, self._options, self._memo, returns)
 
     def _with(self, mu_hat: Any, xi: Any, max_variance: Any) -> TermTensors:

@@ -24,11 +24,14 @@ class Request:
     cone_solver: str | None = None
     exposure_names: tuple[str, ...] | None = None
     memo: Memo | None = None
+    offload: KernelSolver | None = None  # which stands in for the CPU's kernels
     is_recorded: bool = False  # for the cone solver: whether a backward pass may follow
 
     @property
     def kernels(self) -> KernelSolver | None:
         """The solver, if it runs the compiled kernels."""
+        if self.offload and self.backend is NUMBA:
+            return self.offload
         return _KERNEL_SOLVERS.get(self.backend.name)
 
     def solver(self) -> Solver:

@@ -9,6 +9,7 @@ from torch import Tensor
 from diffxi.constants import Route, Status
 from diffxi.problem import tensors
 from diffxi.problem.covariance import DenseOperator
+from diffxi.problem.solution import Walked
 from diffxi.problem.statement import Adjoint, Answer, Problem, Summary
 from diffxi.problem.terms import TermTensors
 from diffxi.solvers import fallbacks, preparation
@@ -67,8 +68,8 @@ def _finished(prepared: Prepared, request: Request, answer: Answer, start: Answe
     return answer
 
 
-def walk(terms: TermTensors, request: Request, returns: Tensor) -> Tensor | None:
-    """The weights (K, R, n) of K runs over R dates, with the holdings carried inside the kernels.
+def walk(terms: TermTensors, request: Request, returns: Tensor) -> Walked | None:
+    """K runs over R dates, with the holdings carried inside the kernels.
 
     `terms` has holdings (K, R, n), of which only the first date's count. None if the backend has
     no kernels, or if a row has no portfolio.
@@ -78,7 +79,7 @@ def walk(terms: TermTensors, request: Request, returns: Tensor) -> Tensor | None
     problem, (runs, dates) = prepared.problem, prepared.problem.batch
     answer, run = Answer.unsolved(problem), torch.arange(runs, device=returns.device)
     # Runs are a grid's points, so one is a good start for those beside it. Under a factor model
-    # the method is as quick from cold.
+    # the kernels start each row from the date before's.
     leader = run
     if isinstance(problem.sigma, DenseOperator):
         leader = (run - run % 3 + 1).clamp(max=runs - 1)
@@ -90,7 +91,8 @@ def walk(terms: TermTensors, request: Request, returns: Tensor) -> Tensor | None
         )
         if not _walked(problem, request, answer, returns, dates * (leader == run)):
             return None
-    return answer.weights.view(runs, dates, -1)
+    relaxed = (answer.status == Status.TURNOVER_RELAXED) | (answer.status == Status.CAP_RELAXED)
+    return Walked(answer.weights.view(runs, dates, -1), relaxed.view(runs, dates))
 
 
 def _walked(
@@ -107,7 +109,8 @@ def _walked(
         found = fallbacks.recovered(problem.select(rows), request, own, own.status == Status.FAILED)
         if not bool(found.solved.all()):
             return False
-        answer.weights[rows] = found.weights
+        for whole, part in zip(answer, found, strict=True):
+            whole[rows] = part
         reached[stopped] += 1
 
 

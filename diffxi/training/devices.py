@@ -1,5 +1,6 @@
 """Where training computes, and in what precision."""
 
+import logging
 import os
 import threading
 from collections.abc import Iterator
@@ -10,30 +11,44 @@ import torch
 
 from diffxi.errors import InputError
 from diffxi.solvers.backends import AUTO, BACKENDS, CUDA, TORCH, Backend
+from diffxi.solvers.cuda_backend import trial
+from diffxi.solvers.cuda_backend.solver import fewest_rows
+from diffxi.solvers.memory import LEAST_MEMORY, spare_memory
 from diffxi.training.distributed import is_launched
+
+logger = logging.getLogger(__name__)
 
 _limiting = threading.Lock()
 
 
-def choose_devices(
-    kind: str, precision: str | None, backend: str, needs_cvxpy: bool
-) -> list[tuple[torch.device, torch.dtype]]:
-    """Where a run may compute. For "auto" that can be both the CPU and CUDA."""
-    if kind == "auto":
-        # Not mps, which would halve the precision unasked.
-        may_use_cuda = not needs_cvxpy and (
-            backend == AUTO or BACKENDS[backend].computes_on("cuda")
-        )
-        kinds = ["cpu", "cuda"] if may_use_cuda and torch.cuda.is_available() else ["cpu"]
-        # Ranks that timed for themselves could choose differently.
-        kinds = ["cuda"] if backend == CUDA.name else kinds[-1:] if is_launched() else kinds
-    else:
-        kinds = [kind]
-    devices = [present_device(each) for each in kinds]
+def automatic_device(backend: str, rows: int, assets: int, is_long: bool) -> str:
+    """The kind of device for a run that can solve so many rows side by side.
+
+    Only a long run is worth compiling the CUDA kernels for. It is never mps, which would halve
+    the precision unasked.
+    """
+    if backend == CUDA.name:
+        return "cuda"
+    ranks = int(os.environ.get("LOCAL_WORLD_SIZE", 1))
+    may_use_cuda = backend == AUTO or BACKENDS[backend].computes_on("cuda")
+    if not may_use_cuda or not torch.cuda.is_available() or ranks > torch.cuda.device_count():
+        return "cpu"
+    device = present_device("cuda")
+    if rows < fewest_rows(assets, device):
+        return "cpu"
+    if is_launched():  # ranks must choose alike, so nothing may count that one alone finds
+        return "cuda"
+    verdict = trial.known_verdict(device) if backend == AUTO else trial.PASSED
+    if verdict is None and not is_long:
+        logger.info("`diffxi check --device cuda` prepares this GPU for runs as short as this.")
+    is_usable = verdict == trial.PASSED or (verdict is None and is_long)
+    return "cuda" if is_usable and spare_memory(device) > LEAST_MEMORY else "cpu"
+
+
+def dtype_on(kind: str, precision: str | None) -> torch.dtype:
     if kind == "mps" and precision == "float64":
         raise InputError("mps has no float64. Use --precision float32, or --device cpu.")
-    is_single = kind == "mps" or precision == "float32"
-    return [(device, torch.float32 if is_single else torch.float64) for device in devices]
+    return torch.float32 if kind == "mps" or precision == "float32" else torch.float64
 
 
 def present_device(kind: str) -> torch.device:

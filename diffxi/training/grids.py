@@ -26,8 +26,8 @@ class GridSearch:
     points: np.ndarray  # (K,): those of the grid that were tried
     scores: np.ndarray  # (K,)
     noise: float  # the typical standard error of a difference between them
-    risks: np.ndarray  # (K,): the volatility that Σ predicted, or 1 where no cap is to be used up
-    best_weights: Tensor  # (R, n)
+    trials: Trials
+    weights: list[Tensor]  # (R, n) at each point
 
     @classmethod
     def of(
@@ -42,22 +42,29 @@ class GridSearch:
         weights: dict[int, Tensor] = {}
         earned: dict[int, Tensor] = {}
 
-        def best_after_trying(places: range) -> int:
+        def try_points(places: range) -> None:
             if new := [k for k in places if k in range(len(grid)) and k not in weights]:
                 charged = None if aversions is None else aversions[new].expand(-1, len(trials), 1)
                 walked = trials.on(trials.problems.with_terms(aversion=charged)).walk(xi[new])
                 weights.update(zip(new, walked, strict=True))
-                earned.update(zip(new, trials.earned(walked, objective.pays_costs), strict=True))
-            return max(sorted(earned), key=lambda k: float(objective.score(earned[k])))
+                # One at a time, so that the ledger's tables stay in the processor's cache.
+                earned.update({k: trials.earned(weights[k], objective.pays_costs) for k in new})
 
-        is_small = trials.outcomes.numel() <= _MOST_CELLS_IN_FULL
-        best = best_after_trying(range(len(grid)) if is_small else range(1, len(grid), 3))
-        best = best_after_trying(range(best - 1, best + 2))
+        if trials.outcomes.numel() <= _MOST_CELLS_IN_FULL:
+            try_points(range(len(grid)))
+        else:
+            try_points(range(1, len(grid), 3))
+            best = max(sorted(earned), key=lambda k: float(objective.score(earned[k])))
+            try_points(range(best - 1, best + 2))
         tried = sorted(earned)
         returns = torch.stack([earned[k] for k in tried])
         scores = objective.score(returns).cpu().double().numpy()
-        risks = np.array([_risk_taken(trials, weights[k]) for k in tried])
-        return cls(grid[tried], scores, objective.noise(returns), risks, weights[best])
+        walks = [weights[k] for k in tried]
+        return cls(grid[tried], scores, objective.noise(returns), trials, walks)
+
+    @property
+    def best_weights(self) -> Tensor:
+        return self.weights[self.scores.argmax()]
 
     @property
     def best(self) -> float:
@@ -69,8 +76,9 @@ class GridSearch:
         A point is handicapped for taking less risk than the `neutral` one. `width` and `centre`
         are those of a normal prior.
         """
-        usual = np.interp(neutral, self.points, self.risks)
-        unused = 1 - self.risks / usual if usual else 0 * self.risks
+        risks = np.array([_risk_taken(self.trials, each) for each in self.weights])
+        usual = np.interp(neutral, self.points, risks)
+        unused = 1 - risks / usual if usual else 0 * risks
         handicaps = (unused / _UNUSED_RISK_PER_ERROR).clip(0, _MOST_HANDICAP)
         handicaps += ((self.points - centre) / width) ** 2 / 2
         return weighted_by_evidence(self.points, self.scores / self.noise - handicaps)
@@ -86,6 +94,7 @@ def weighted_by_evidence(points: np.ndarray, scores: np.ndarray) -> float:
 
 
 def _risk_taken(trials: Trials, weights: Tensor) -> float:
+    """The volatility that Σ predicted, or 1 where no cap is to be used up."""
     problems, mandate = trials.problems, trials.problems.mandate
     # Under market impact, a smaller book gains for a reason, and not by luck.
     if mandate.market_impact.in_force or not (

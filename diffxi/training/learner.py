@@ -14,7 +14,7 @@ from diffxi.models.encoding import Encoding, Observations
 from diffxi.models.features import Feature
 from diffxi.models.xi import XiModel
 from diffxi.policy.policy import Policy
-from diffxi.policy.risk_scale import RealisedRisk, RiskRecord
+from diffxi.policy.risk_scale import RiskRecord, standardised_returns
 from diffxi.progress import Progress, silent
 from diffxi.training import regression
 from diffxi.training.descent import Descent, OwnDescent
@@ -181,8 +181,10 @@ class Learner:
         rows = np.concatenate([np.arange(*ends) for ends in np.c_[starts, starts + periods]])
         later = slice(int(WARM_UP * len(rows)), None)
         returns = panel.returns[rows[later]][:, panel.columns(problems.assets)]
-        realised = RealisedRisk(problems, fit.weights, returns, in_force[later])
-        return replace(fit.policy, risk_scale=RiskRecord.of(realised, panel.periods_per_year))
+        z = standardised_returns(problems, fit.weights, returns, in_force[later])
+        record = RiskRecord.of(z, panel.periods_per_year)
+        record = record.holding(problems.assets, fit.weights[-1], fit.trials.outcomes[-1])
+        return replace(fit.policy, risk_scale=record)
 
 
 def _feature_names(recipe: Recipe, panel: Panel) -> list[str]:

@@ -49,6 +49,7 @@ class Loss:
         self.trials, self.inputs, self.trainable = trials, inputs, trainable
         self.objective, self.noise, self._luck = objective, noise, luck
         self._batch_size, self._seed, self._first_holdings = batch_size, seed, holdings
+        self._runs: dict[int, Trials] = {}
         self._forget()
 
     @property
@@ -64,7 +65,8 @@ class Loss:
         if step == 1:
             self._forget()
         rows, memory = self._rows(step), memory_of(self.trainable.model)
-        trials = self._trials_at(step)[rows]
+        trials = self._runs.setdefault(rows.start, self.trials[rows])  # whose Σ is checked once
+        trials = trials.discounting(self._luck(step)[rows]) if self._luck else trials
         inputs = self.inputs[0 if memory is None else max(rows.start - memory, 0) : rows.stop]
         with self.trainable.training(self._seed, step):
             outputs = self.trainable.outputs(parameters, inputs)
@@ -88,7 +90,8 @@ class Loss:
 
     def exactly(self, parameters: Tensor) -> float:
         """The loss by the true walk over all the trials, with luck as at the first step."""
-        earned = self.earned(parameters, self._trials_at(1), self.inputs)
+        trials = self.trials.discounting(self._luck(1)) if self._luck else self.trials
+        earned = self.earned(parameters, trials, self.inputs)
         return float(self.trainable.penalty(parameters) - self.objective.score(earned) / self.noise)
 
     @torch.no_grad()
@@ -99,9 +102,6 @@ class Loss:
         )
         trials = trials.on(problems)
         return trials.earned(trials.walk(xi[None])[0], self.objective.pays_costs)
-
-    def _trials_at(self, step: int) -> Trials:
-        return self.trials.discounting(self._luck(step)) if self._luck else self.trials
 
     def _forget(self) -> None:
         first = self._first_holdings
@@ -146,7 +146,7 @@ class Loss:
         assert self._holdings is not None
         first, outcomes = self._holdings[rows.start], self.trials.outcomes[rows]
         opening = self.trials.opening and rows.start == 0
-        weights = problems.detached().walk(xi.detach()[None], first, outcomes, opening)[0]
+        weights = problems.detached().walk(xi.detach()[None], first, outcomes, opening).weights[0]
         self._holdings[rows] = ledger.holdings_before(weights, outcomes, first)
 
     def _linked(

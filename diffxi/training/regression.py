@@ -34,7 +34,7 @@ class _CrossSections:
 
     def __init__(self, trials: Trials) -> None:
         problems = trials.problems
-        variances = problems.risks.diagonal().cpu().double()
+        variances = problems.risks.diagonal.cpu().double()
         counted = problems.uncertain.cpu() & (variances > 0)
         periods = trials.periods.cpu().double()[:, None]
         # A name that is nearly riskless must not decide every slope alone.
@@ -123,7 +123,7 @@ class Reliability:
         self._tensor = problems.engine.tensor
         self._estimates = problems.estimates.cpu().double().numpy()
         self._outcomes = trials.cross_sections()[1].ravel()
-        volatility = problems.risks.diagonal().sqrt().cpu().double().numpy()
+        volatility = problems.risks.diagonal.sqrt().cpu().double().numpy()
         self._per_volatility = np.nan_to_num(averages.ratio(self._counted, volatility))
 
     def expected(self, slopes: np.ndarray) -> Tensor:

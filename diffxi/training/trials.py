@@ -17,7 +17,6 @@ from diffxi.problem.costs import ON_POSITIONS
 
 FEWEST_TRIALS = 4
 WARM_UP = 1 / 3  # the first share of the dates, on which Σ rests on a short past
-_CELLS_AT_ONCE = 2_000_000  # weights solved in one call, when many ξ are tried
 
 
 def trial_rows(policy: Policy, panel: Panel) -> np.ndarray:
@@ -61,8 +60,7 @@ class Trials:
         own = np.searchsorted(scheduled, rows)
 
         def compounded(returns: np.ndarray) -> Tensor:
-            growth = np.multiply.reduceat(1 + np.nan_to_num(returns), scheduled)
-            return policy.engine.tensor(growth[own] - 1)
+            return policy.engine.tensor(averages.compounded(returns, scheduled)[own])
 
         risk_free = np.zeros(len(panel)) if panel.risk_free is None else panel.risk_free
         outcomes = compounded(panel.returns[:, panel.columns(problems.assets)])
@@ -111,14 +109,9 @@ class Trials:
             returns = returns - self.risk_free * weights.sum(-1)
         return returns if self.stakes is None else self.stakes * returns
 
-    @torch.no_grad()
     def walk(self, xi: Tensor) -> Tensor:
         """The weights (K, R, n) of each ξ (K, R, n), with holdings carried from date to date."""
-        problems = self.problems
-        if not problems.links_dates:
-            parts = xi.split(max(_CELLS_AT_ONCE // self.outcomes.numel(), 1))
-            return torch.cat([problems.solve(part).weights for part in parts])
-        return problems.walk(xi, self.start, self.outcomes, self.opening)
+        return self.problems.walk(xi, self.start, self.outcomes, self.opening).weights
 
     def cross_sections(self) -> tuple[np.ndarray, np.ndarray]:
         """Estimates and outcomes (R, n) less their date's mean, in units of volatility.
@@ -127,7 +120,7 @@ class Trials:
         """
         problems = self.problems
         counted = problems.uncertain.cpu().numpy()
-        volatility = problems.risks.diagonal().sqrt().cpu().double().numpy()
+        volatility = problems.risks.diagonal.sqrt().cpu().double().numpy()
         estimates, outcomes = (
             averages.relative(np.where(counted, values.cpu().double(), np.nan))
             for values in (problems.estimates, self.outcomes)

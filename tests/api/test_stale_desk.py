@@ -99,7 +99,14 @@ def test_last_month_s_features_are_not_used_for_this_month(with_returns, warned)
     np.testing.assert_allclose(fresh.xi, desk.trained().xi[fresh.xi.index])
     assert "standard_error" not in warned()
     cause = "features end on 2024-12-31"
-    remedies(diffxi.allocate, cause, desk.trained(), features=without_next(errors), confirm=["universe"], **given)
+    remedies(
+        diffxi.allocate,
+        cause,
+        desk.trained(),
+        features=without_next(errors),
+        confirm=["universe"],
+        **given,
+    )
 
 
 def test_stored_features_serve_only_the_period_that_they_were_for(warned):

@@ -87,7 +87,7 @@ def require_forecasts_in_scale(
 ) -> None:
     counted = given.uncertain[0]
     sizes, usual = given.estimates[0, counted].abs().numpy(), learned.origin.estimate_size
-    volatilities = given.risks.diagonal()[0, counted].sqrt().numpy()
+    volatilities = given.risks.diagonal[0, counted].sqrt().numpy()
     ratio = float(np.sqrt(np.mean(sizes**2))) / usual if usual else 1.0
     if ratio > _BOLDER or 0 < ratio < 1 / _MEEKER:
         misfit = f"are {ratio:.3g} times the size of training's"
@@ -108,7 +108,7 @@ def require_risk_in_scale(
 ) -> None:
     if learned.sigma is None:
         return
-    ratio = np.median(problem.risks.diagonal().numpy()) / np.median(np.diag(learned.sigma))
+    ratio = np.median(problem.risks.diagonal.numpy()) / np.median(np.diag(learned.sigma))
     if not 1 / 8 < ratio < 8:
         fault = (
             f"The variances given are {ratio:.3g} times training's, so they look to be in other "

@@ -43,9 +43,8 @@ def with_todays_scale(
     for row, until in zip(scheduled, [*scheduled[1:], len(panel)], strict=True):
         past = panel.past(row, settings.history)
         if row and has_benchmark and policy.listed(past, np.array([len(past)])).any():
-            policy = policy.after(
-                *policy.upcoming(past, policy.held(past)), panel, slice(row, until)
-            )
+            problem, xi = policy.upcoming(past, policy.held(past))
+            _, policy = policy.after(problem, xi, panel, [row], until)
         else:
             missed += 1
     if missed:

@@ -125,7 +125,7 @@ def _type_of(annotation: Any) -> Any:
 @global_compiler_lock
 def compiled(unit: str, target: Target) -> bytes:
     """The entry points of one module in `kernels/`. A process can compile only one."""
-    lanes.WIDTH = target.width
+    lanes.WIDTH, lanes.HAS_32_REGISTERS = target.width, target.has_32_registers
     module = import_module(f"diffxi.solvers.kernels.{unit}")
     entries = [each for each in lanes.ENTRY_POINTS if each.__module__ == module.__name__]
     operations.define_language(target)

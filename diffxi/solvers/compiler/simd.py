@@ -27,6 +27,7 @@ class Simd(Target):
     width, suffix = SIMD_WIDTH, f"v{SIMD_WIDTH}f64"
     lanes, mask = ir.VectorType(DOUBLE, width), ir.VectorType(BIT, width)
     unrolls_loops = True
+    has_32_registers = "+avx512f" in host_processor()[1]
 
     def machine(self) -> binding.TargetMachine:
         binding.initialize_native_target()
@@ -36,7 +37,10 @@ class Simd(Target):
         return target.create_target_machine(*host_processor(), opt=3, reloc=relocation, jit=True)
 
     def define_entry(self, module: ir.Module, name: str, words: int, call: Call) -> None:
-        """It takes one pointer, as a task of OpenMP does. Threads count off on a second counter."""
+        """It takes one pointer, as a task of OpenMP does. Threads count off on a second counter.
+
+        Three words follow the arguments: the counters' address, the memory's, and a worker's bytes.
+        """
         entry = ir.Function(module, ir.FunctionType(VOID, [INT64.as_pointer()]), name)
         builder = ir.IRBuilder(entry.append_basic_block())
         *arguments, tickets, memory, size = (
@@ -75,6 +79,21 @@ class Simd(Target):
 
     def lane_sum(self, builder: Builder, value: Value) -> Value:
         return self._folded(builder, value, builder.fadd)
+
+    def subtract_sums(self, builder: Builder, base: Value, *values: Value) -> None:
+        """The four are folded together, in a third of the instructions."""
+
+        def folded(first: Value, second: Value, length: int, count: int) -> Value:
+            """Runs of `length` lanes in the two, each with its second half added to its first."""
+            picks = [k for k in range(2 * count) if k % length < length // 2]
+            halves = (self._indices([k + shift for k in picks]) for shift in (0, length // 2))
+            return builder.fadd(*[builder.shuffle_vector(first, second, half) for half in halves])
+
+        a, b, c, d = values
+        pairs = folded(folded(a, b, 8, 8), folded(c, d, 8, 8), 4, 8)
+        sums = folded(pairs, pairs, 2, 4)
+        address = builder.bitcast(base, sums.type.as_pointer())
+        builder.store(builder.fsub(builder.load(address, align=8), sums), address, align=8)
 
     def lane_max(self, builder: Builder, value: Value) -> Value:
         return self._folded(builder, value, lambda a, b: self.maximum(builder, a, b))

@@ -29,6 +29,7 @@ class Target(ABC):
     mask: ir.Type
     suffix: str  # of LLVM's intrinsics on Lanes
     unrolls_loops: bool
+    has_32_registers = True
     attributes: tuple[str, ...] = ()  # of every function
 
     @abstractmethod
@@ -36,10 +37,7 @@ class Target(ABC):
 
     @abstractmethod
     def define_entry(self, module: ir.Module, name: str, words: int, call: Call) -> None:
-        """The function that is launched, on so many words of arguments.
-
-        Three more follow them: the counter's address, the memory's, and each worker's bytes.
-        """
+        """The function that is launched, on so many words of arguments."""
 
     @abstractmethod
     def emit(self, module: binding.ModuleRef) -> bytes:

@@ -6,6 +6,7 @@ so each store stands between two barriers: all have read before any writes, and 
 before any reads again.
 """
 
+import re
 from collections.abc import Callable
 
 from llvmlite import binding, ir
@@ -27,12 +28,16 @@ from diffxi.solvers.kernels.lanes import WARP_WIDTH
 # The generations that PTX is written for. A later GPU runs that of the last one before it.
 ARCHITECTURES = {"sm_70": "+ptx63", "sm_75": "+ptx63", "sm_80": "+ptx70", "sm_90": "+ptx78"}
 ALL_THREADS = INT32(-1)
+NO_TICKET = INT64(2**31)  # past any batch's rows, and no overflow when a kernel multiplies it
 
 
 def ptx_of(optimised: bytes, architecture: str) -> bytes:
     """From what `Warp.emit` gave, which is the same for every architecture."""
     module = binding.parse_assembly(optimised.decode())
-    return _machine(architecture).emit_assembly(module).encode()
+    # LLVM cannot see that threads never branch apart. Told so, NVIDIA's assembler leaves out the
+    # code that would bring them together again.
+    ptx = _machine(architecture).emit_assembly(module)
+    return re.sub(r"(@!?%p\d+ bra)(?=\s)", r"\1.uni", ptx).encode()
 
 
 def _machine(architecture: str) -> binding.TargetMachine:
@@ -51,15 +56,24 @@ class Warp(Target):
         return _machine(min(ARCHITECTURES))
 
     def define_entry(self, module: ir.Module, name: str, words: int, call: Call) -> None:
-        """It takes all the words as one parameter. A block is one warp."""
-        entry = ir.Function(module, ir.FunctionType(VOID, [ir.ArrayType(INT64, words + 3)]), name)
+        """It takes the address of a table, so that one launch can serve many batches.
+
+        A block is one warp, and has two words there: where in the table its batch's arguments
+        begin, and its memory's address. A counter and its limit follow the arguments.
+        """
+        entry = ir.Function(module, ir.FunctionType(VOID, [INT64]), name)
         entry.calling_convention = "ptx_kernel"
         builder = ir.IRBuilder(entry.append_basic_block())
-        *arguments, tickets, memory, size = (
-            builder.extract_value(entry.args[0], k) for k in range(words + 3)
-        )
+        table = self.integers_at(builder, entry.args[0])
         warp = builder.zext(intrinsic(builder, "llvm.nvvm.read.ptx.sreg.ctaid.x", INT32), INT64)
-        call(builder, [*arguments, tickets, builder.add(memory, builder.mul(warp, size))])
+
+        def read(first: Value, count: int) -> list[Value]:
+            return [builder.load(builder.gep(first, [INT64(k)])) for k in range(count)]
+
+        place, memory = read(builder.gep(table, [builder.mul(warp, INT64(2))]), 2)
+        arguments = builder.gep(table, [place])
+        tickets = builder.ptrtoint(builder.gep(arguments, [INT64(words)]), INT64)
+        call(builder, [*read(arguments, words), tickets, memory])
         builder.ret_void()
 
     def emit(self, module: binding.ModuleRef) -> bytes:
@@ -95,6 +109,12 @@ class Warp(Target):
     def lane_sum(self, builder: Builder, value: Value) -> Value:
         return self._folded(builder, value, builder.fadd)
 
+    def subtract_sums(self, builder: Builder, base: Value, *values: Value) -> None:
+        for k, value in enumerate(values):
+            address = builder.gep(base, [INT64(k)])
+            rest = builder.fsub(builder.load(address), self.lane_sum(builder, value))
+            self.store_number(builder, address, rest)
+
     def lane_max(self, builder: Builder, value: Value) -> Value:
         return self._folded(builder, value, lambda a, b: self.maximum(builder, a, b))
 
@@ -107,18 +127,19 @@ class Warp(Target):
     def compress(self, builder: Builder, base: Value, condition: Value, value: Value) -> Value:
         marked = self._ballot(builder, condition)
         earlier = builder.sub(builder.shl(INT32(1), self._thread(builder)), INT32(1))
-        address = builder.gep(base, [builder.ctpop(builder.and_(marked, earlier))])
-        self._barrier(builder)
-        with builder.if_then(condition):
-            builder.store(value, address)
-        self._barrier(builder)
-        return builder.zext(builder.ctpop(marked), INT64)
+        count = builder.ctpop(marked)
+        place = builder.select(condition, builder.ctpop(builder.and_(marked, earlier)), count)
+        self.store_number(builder, builder.gep(base, [place]), value)
+        return builder.zext(count, INT64)
 
     def take_ticket(self, builder: Builder, address: Value) -> Value:
         """The first thread adds one, and tells the others what it found."""
+        counter = self.integers_at(builder, address)
         one = builder.zext(builder.icmp_signed("==", self._thread(builder), INT32(0)), INT64)
-        held = builder.atomic_rmw("add", self.integers_at(builder, address), one, "monotonic")
-        return self._from_thread(builder, held, INT32(0))
+        held = builder.atomic_rmw("add", counter, one, "monotonic")
+        held = self._from_thread(builder, held, INT32(0))
+        limit = builder.load(builder.gep(counter, [INT64(1)]))
+        return builder.select(builder.icmp_signed("<", held, limit), held, NO_TICKET)
 
     def _thread(self, builder: Builder) -> Value:
         return intrinsic(builder, "llvm.nvvm.read.ptx.sreg.laneid", INT32)

@@ -73,9 +73,9 @@ class Kernel:
         processors = torch.cuda.get_device_properties(self._device).multi_processor_count
         self.resident_warps: int = each * processors
 
-    def launch(self, arguments: bytes, warps: int) -> None:
-        """Queue it on torch's current stream. The driver copies the arguments at once."""
-        parameter = ctypes.create_string_buffer(arguments, len(arguments))
+    def launch(self, table: int, warps: int) -> None:
+        """Queue it on torch's current stream, with the address of its table on the device."""
+        parameter = ctypes.c_int64(table)
         parameters = (ctypes.c_void_p * 1)(ctypes.addressof(parameter))
         sizes, stream = (warps, 1, 1, WARP_WIDTH, 1, 1), torch.cuda.current_stream(self._device)
         with _current(self._device):

@@ -29,12 +29,21 @@ def has_passed(device: torch.device) -> bool:
     """The first time that the answer is no, a warning says why."""
     if device not in verdicts and (fault := verdict(device)):
         logger.warning(
-            "diffxi's CUDA kernels will not be used on %s, so the slower torch backend serves. "
-            "%s `diffxi check --device cuda` tries them again.",
+            "diffxi's CUDA kernels will not be used on %s, so the CPU or the torch backend "
+            "serves. %s `diffxi check --device cuda` tries them again.",
             device,
             fault,
         )
     return verdicts[device] == PASSED
+
+
+def known_verdict(device: torch.device) -> str | None:
+    """The verdict, unless it would take compiling and a trial to find."""
+    try:
+        is_known = device in verdicts or builds.recalled(_file_name(device)) is not None
+    except DiffxiError as error:
+        return str(error)
+    return (verdicts[device] if device in verdicts else verdict(device)) if is_known else None
 
 
 def verdict(device: torch.device, *, afresh: bool = False) -> str:

@@ -75,9 +75,10 @@ class AdjointAddresses(NamedTuple):
 class WalkAddresses(NamedTuple):
     """Runs of `dates` consecutive rows, each of which holds what the one before it has become."""
 
-    dates: int  # 1 for rows that are independent
     returns: int  # (dates, n)
     reached: int  # for each run, the first date that is still to be solved
+    dates: int  # 1 for rows that are independent
+    stride: int  # the most dates that one launch takes a run on by
 
 
 @kernel

@@ -52,6 +52,7 @@ from diffxi.solvers.kernels.vectors import (
 )
 
 MOST_STEPS, MOST_SHORTENINGS, STARTING_ROUNDS = 30, 8, 4
+WARM_RIDGE = 0.01  # the first ridge from a warm start, where a cold one has 1
 # Sizes of a step, relative to d.
 CONVERGED = 3e-7  # a whole step this small leaves an error near rounding
 UNSETTLED = 0.75  # after a larger one, λ and s wait a step for the other multipliers
@@ -165,7 +166,7 @@ def _alpha(program: Program, d: Vector) -> float:
 
 
 @kernel
-def _start(program: Program, system: System, face: Face, dual: Dual) -> None:
+def _start_cold(program: Program, face: Face, dual: Dual) -> None:
     """From the λ at which specific risk alone would fill the cap. A high λ keeps assets free.
 
     Under a risk aversion, the budget's multiplier starts where specific risk would spend it all.
@@ -189,21 +190,47 @@ def _start(program: Program, system: System, face: Face, dual: Dual) -> None:
             d = costs.response(program.costs, i, program.held[i], net, own)[0]
         face.d[i] = d = clip(d, program.knots[i], upper_bounds(program)[i])
         gain += abs(net * d)
-        dual.net_step[i] = dual.common[i] = dual.common_step[i] = dual.push[i] = splat(0.0)
-    for j in range(program.factors + program.border_rows):
-        dual.u[j] = dual.steps[j] = 0.0
     for j in range(risk):
         face.multipliers[j] = level if j == 0 else 0.0
     alpha = _alpha(program, face.d)
     share = max(1 - alpha / lane_sum(gain), 0.1) if lane_sum(gain) > 0 else 1.0
     face.multipliers[risk] = max(multiplier * share - program.risk_aversion, 0.0)
+
+
+@kernel
+def _start_warm(program: Program, face: Face, dual: Dual) -> None:
+    """From the face's d and multipliers, which solved a similar problem."""
+    multiply(root(program), program.factors, program.blocks, face.d, dual.u)
+    add_loadings(program, dual.u, dual.common)
+    copy(program.blocks, program.mu, dual.net)
+    subtract_charges(program, program.linear, face.multipliers, dual.net)
+
+
+@kernel
+def _start(program: Program, system: System, face: Face, dual: Dual, is_warm: bool) -> None:
+    """Set d to the assets' response to the first multipliers, with an s that suits it."""
+    for i in range(program.blocks):
+        dual.net_step[i] = dual.common[i] = dual.common_step[i] = dual.push[i] = splat(0.0)
+    for j in range(program.factors + program.border_rows):
+        dual.u[j] = dual.steps[j] = 0.0
+    if is_warm:
+        _start_warm(program, face, dual)
+    else:
+        _start_cold(program, face, dual)
+    alpha = _alpha(program, face.d)
     face.multipliers[program.penalty] = 1 / alpha if alpha > 0 else 0.0
     _respond(program, system, face, dual, 0.0)
     for _ in range(STARTING_ROUNDS if alpha > 0 else 0):
         alpha = _alpha(program, dual.trial) or alpha
         face.multipliers[program.penalty] = 1 / alpha
         _respond(program, system, face, dual, 0.0)
-    copy(blocks, dual.trial, face.d)
+    copy(program.blocks, dual.trial, face.d)
+
+
+@kernel
+def can_start_from(program: Program, face: Face) -> bool:
+    """Whether the face's multipliers give the assets the curvature that a response needs."""
+    return total_aversion(program, face) > 0 or _alpha(program, face.d) > 0
 
 
 @kernel
@@ -347,11 +374,13 @@ def _step(
 
 
 @kernel
-def approach(program: Program, system: System, face: Face, dual: Dual) -> tuple[bool, bool, int]:
+def approach(
+    program: Program, system: System, face: Face, dual: Dual, is_warm: bool
+) -> tuple[bool, bool, int]:
     """Set the face. Returns whether it seems optimal, whether α seems 0, and the steps."""
-    _start(program, system, face, dual)
+    _start(program, system, face, dual, is_warm)
     multipliers, risk, penalty = face.multipliers, program.risk, program.penalty
-    ridge, growth = 1.0, MOST_GROWTH
+    ridge, growth = WARM_RIDGE if is_warm else 1.0, MOST_GROWTH
     first_risk, first_inverse_alpha, last_change, waits = (
         multipliers[risk],
         multipliers[penalty],

@@ -55,10 +55,10 @@ effort_at = kernel(tuning.effort_at)
 
 @kernel
 def _from_the_multipliers(
-    program: Program, system: System, iterate: Dual, face: Face
+    program: Program, system: System, iterate: Dual, face: Face, is_warm: bool
 ) -> tuple[bool, int]:
     """Returns whether the face is optimal, and the steps taken."""
-    is_near, is_at_apex, steps = dual.approach(program, system, face, iterate)
+    is_near, is_at_apex, steps = dual.approach(program, system, face, iterate, is_warm)
     if not is_near:
         return False, steps
     set_forces(program, face)
@@ -122,22 +122,44 @@ def _write_weights(program: Program, at: TermTables, row: int, d: Vector, into: 
 
 
 @kernel
+def _from_an_answer(
+    program: Program, system: System, iterate: Dual, face: Face, answer: AnswerAddresses, row: int
+) -> tuple[bool, int]:
+    """Start from a row that is solved. Returns whether the face is optimal, and the steps taken."""
+    weights = numbers_at(answer.weights) + row * program.assets
+    multipliers = numbers_at(answer.multipliers) + row * program.limits
+    is_at_apex = read_answer(program, face, weights, multipliers)
+    if dual.suits(program) and dual.can_start_from(program, face):
+        set_forces(program, face)
+        if residual(program, face) <= tuning.TOLERANCE:
+            return True, 0
+        return _from_the_multipliers(program, system, iterate, face, True)
+    effort = Effort(tuning.WARM_STEPS, tuning.WARM_OVERSHOOT, tuning.TOLERANCE, tuning.FLATTEST)
+    return active_set.finish(program, system, face, is_at_apex, effort)
+
+
+@kernel
 def _solve_row(
-    shape: Shape, at: TermTables, answer: AnswerAddresses, row: int, memory: int, is_first: bool
+    shape: Shape,
+    at: TermTables,
+    answer: AnswerAddresses,
+    row: int,
+    date: int,
+    memory: int,
+    is_first: bool,
 ) -> int:
-    """Returns its status. A row that the answer already calls solved is a warm start."""
+    """Returns its status. It starts from any answer that it has, or else from the date before's."""
     for_program, face, system, rest = divided(shape, memory)
-    point = new_interior(shape, rest + dual_blocks(shape))
+    iterate, point = new_dual(shape, rest), new_interior(shape, rest + dual_blocks(shape))
     program = load_program(shape, at, row, for_program, is_first)
     weights = numbers_at(answer.weights) + row * shape.assets
     multipliers = numbers_at(answer.multipliers) + row * program.limits
     is_solved, steps, route = False, 0, Route.WARM_START.value
-    if integers_at(answer.status)[row] < FAILED:
-        is_at_apex = read_answer(program, face, weights, multipliers)
-        effort = Effort(tuning.WARM_STEPS, tuning.WARM_OVERSHOOT, tuning.TOLERANCE, tuning.FLATTEST)
-        is_solved, steps = active_set.finish(program, system, face, is_at_apex, effort)
+    start = row - 1 if date and dual.suits(program) else row
+    if integers_at(answer.status)[start] <= BINDING:
+        is_solved, steps = _from_an_answer(program, system, iterate, face, answer, start)
     if not is_solved and dual.suits(program):
-        is_solved, more = _from_the_multipliers(program, system, new_dual(shape, rest), face)
+        is_solved, more = _from_the_multipliers(program, system, iterate, face, False)
         steps, route = steps + more, Route.DUAL_NEWTON.value
         if not is_solved and program.factors >= MANY_FACTORS:
             is_solved, more = _as_if_slack(program, system, point, face)
@@ -182,14 +204,15 @@ def solve_rows(
     n, reached, run, is_first = shape.assets, integers_at(walk.reached), take_ticket(tickets), True
     while run * walk.dates < shape.rows:
         date = reached[run] if walk.reached else 0
-        while date < walk.dates:
+        until = min(date + walk.stride, walk.dates)
+        while date < until:
             row, status = run * walk.dates + date, Status.INVALID.value
             if date:
                 weights = numbers_at(answer.weights) + (row - 1) * n
                 returns = numbers_at(walk.returns) + (date - 1) * n
                 _drift(n, weights, returns, term(at.holdings, row, n))
             if is_valid(shape, at, row, is_first):
-                status, is_first = _solve_row(shape, at, answer, row, memory, is_first), False
+                status, is_first = _solve_row(shape, at, answer, row, date, memory, is_first), False
             integers_at(answer.status)[row] = status
             if status >= FAILED:
                 break

@@ -19,7 +19,8 @@ from typing import Any, TypeVar
 F = TypeVar("F", bound=Callable[..., Any])
 
 SIMD_WIDTH, WARP_WIDTH = 8, 32
-WIDTH = SIMD_WIDTH  # The compiler's process sets it, before it imports any kernel.
+# The compiler's process sets these, before it imports any kernel.
+WIDTH, HAS_32_REGISTERS = SIMD_WIDTH, True  # that each hold whole Lanes
 
 # Names for annotations. Their values exist only inside compiled code.
 Lanes = Any
@@ -100,6 +101,11 @@ def lane_sum(value: Lanes) -> float:
 
 
 @_operation
+def subtract_sums(base: Numbers, a: Lanes, b: Lanes, c: Lanes, d: Lanes) -> None:
+    """Take the `lane_sum` of each from one of four consecutive numbers."""
+
+
+@_operation
 def lane_max(value: Lanes) -> float: ...
 
 
@@ -151,4 +157,4 @@ def as_integers(pointer: Vector) -> Integers: ...
 
 @_operation
 def take_ticket(address: int) -> int:
-    """Add one to the int64 at an address that workers share, and return what it held."""
+    """The next number from a counter that workers share, or a huge one if the launch is over."""

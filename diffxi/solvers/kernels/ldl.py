@@ -1,10 +1,12 @@
 """The factorisation UᵀD⁻¹U of a symmetric matrix, in place, without exchanging rows.
 
 The upper triangle is stored in panels of `WIDTH` columns. Each is contiguous, with one `Lanes` for
-each row down to the diagonal, so the inner loop reads two streams and keeps eight sums.
+each row down to the diagonal, so the inner loop reads two streams and keeps its sums
+in registers.
 """
 
 from diffxi.solvers.kernels.lanes import (
+    HAS_32_REGISTERS,
     WIDTH,
     Numbers,
     Vector,
@@ -45,10 +47,22 @@ def _subtract_from_eight(own: Vector, first: int, multiples: Numbers, rows: Vect
 
 
 @kernel
+def _subtract_from_four(own: Vector, first: int, multiples: Numbers, rows: Vector) -> None:
+    a, b, c, d = rows[0], rows[1], rows[2], rows[3]
+    for k in range(first):
+        above, m = own[k], multiples + WIDTH * k
+        a, b, c, d = a - m[0] * above, b - m[1] * above, c - m[2] * above, d - m[3] * above
+    rows[0], rows[1], rows[2], rows[3] = a, b, c, d
+
+
+@kernel
 def _subtract_earlier_rows(own: Vector, first: int, multiples: Numbers) -> None:
     """From a panel's rows from `first` on, take the multiples of every row above them."""
-    for k in range(WIDTH // 8 if first else 0):
-        _subtract_from_eight(own, first, multiples + 8 * k, own + (first + 8 * k))
+    for k in range(0, WIDTH if first else 0, 8 if HAS_32_REGISTERS else 4):
+        if HAS_32_REGISTERS:
+            _subtract_from_eight(own, first, multiples + k, own + (first + k))
+        else:
+            _subtract_from_four(own, first, multiples + k, own + (first + k))
 
 
 @kernel

@@ -30,6 +30,7 @@ from diffxi.solvers.kernels.lanes import (
     Lanes,
     Numbers,
     Vector,
+    any_lane,
     as_numbers,
     kernel,
     lane_max,
@@ -161,6 +162,18 @@ def _without_dust(n: int, holdings: Numbers, benchmark: Numbers) -> Numbers:
 
 
 @kernel
+def _factors_in_use(shape: Shape, root_rows: Numbers) -> int:
+    """Rows of a batch may have fewer factors than others, and end in rows of zeros."""
+    n, factors = shape.assets, shape.factors
+    while factors > 0:
+        for i in range(blocks_of(n)):
+            if any_lane(~(block_at(root_rows + (factors - 1) * n, i, n) == 0)):
+                return factors
+        factors -= 1
+    return factors
+
+
+@kernel
 def load_program(shape: Shape, at: TermTables, row: int, memory: Vector, is_first: bool) -> Program:
     """Matrices that all rows share are copied only for a worker's first row."""
     n, blocks, factors = shape.assets, blocks_of(shape.assets), max(shape.factors, 0)
@@ -177,14 +190,14 @@ def load_program(shape: Shape, at: TermTables, row: int, memory: Vector, is_firs
     by_budget, total_variance = max(abs(budget), 1.0) / n, _total(variances, n)
     by_risk = math.sqrt(cap / total_variance) if total_variance > 0 else 0.0
     unspent = _unspent(shape, budget, benchmark, lower, upper) if shape.has_budget else 0.0
-    sigma_rows = n if shape.factors == DENSE else factors
+    sigma = term(at.sigma, row, n * (n if shape.factors == DENSE else factors))
     rows, limits = system_rows(shape), shape.exposures + OWN_LIMITS
     small, size = as_numbers(memory + (VECTORS + rows) * blocks), WIDTH * blocks_of(rows)
     program = Program(
         assets=n,
         blocks=blocks,
         segments=segment_count(shape),
-        factors=shape.factors,
+        factors=_factors_in_use(shape, sigma),
         linear=1 + shape.exposures,
         turnover=limits + TURNOVER,
         gross=limits + GROSS,
@@ -197,7 +210,7 @@ def load_program(shape: Shape, at: TermTables, row: int, memory: Vector, is_firs
         typical_weight=min(max(by_risk, by_budget / 100), by_budget),
         risk_aversion=risk_aversion / unit,
         unspent=unspent,
-        sigma=term(at.sigma, row, n * sigma_rows),
+        sigma=sigma,
         holdings=_without_dust(n, term(at.holdings, row, n), benchmark),
         mu=memory,
         xi=memory + blocks,
@@ -231,7 +244,7 @@ def load_program(shape: Shape, at: TermTables, row: int, memory: Vector, is_firs
     _cut_into_segments(shape, program, lower, upper)
     if shape.factors != DENSE:
         read(term(at.specific, row, n), n, program.specific)
-        for j in range(factors if is_first or at.sigma.entries > 1 else 0):
+        for j in range(program.factors if is_first or at.sigma.entries > 1 else 0):
             read(program.sigma + j * n, n, root(program) + j * blocks)
     _load_limits(shape, at, row, program, is_first)
     return program

@@ -19,6 +19,7 @@ from diffxi.solvers.kernels.arguments import (
     system_rows,
 )
 from diffxi.solvers.kernels.lanes import (
+    HAS_32_REGISTERS,
     WIDTH,
     Integers,
     Lanes,
@@ -33,6 +34,7 @@ from diffxi.solvers.kernels.lanes import (
     lane_sum,
     maximum,
     splat,
+    subtract_sums,
     where,
 )
 from diffxi.solvers.kernels.program import Program, border_row, root
@@ -47,6 +49,7 @@ from diffxi.solvers.kernels.vectors import (
 )
 
 CHUNK = 64  # blocks of assets that are multiplied at a time, so that they stay in the cache
+GATHER_COST = 16  # of a block, in the rows whose products with it would take as long
 RIGID = 1e100  # a softness beside which the rest of a row counts for nothing
 Four = tuple[Lanes, Lanes, Lanes, Lanes]
 
@@ -146,43 +149,53 @@ def _four_rows(system: System, border: Vector, stride: int, first: int) -> Four:
 
 
 @kernel
-def _subtract_sums(into: Numbers, sums: Four) -> None:
-    into[0] -= lane_sum(sums[0])
-    into[1] -= lane_sum(sums[1])
-    into[2] -= lane_sum(sums[2])
-    into[3] -= lane_sum(sums[3])
-
-
-@kernel
 def _free_columns(program: Program, system: System) -> tuple[Vector, Vector, int]:
     """The border, the inverses and their blocks: of the free assets alone, if they are few."""
     free, count = system.packed, 0
     for i in range(program.blocks):
         count += compress(as_numbers(free) + count, system.inverse[i] > 0, _assets(i))
-    if 2 * count > program.assets:
+    blocks, rows = blocks_of(count), system.counts[1]
+    if 2 * count > program.assets or rows * (program.blocks - blocks) < GATHER_COST * blocks:
         return program.border, system.inverse, program.blocks
-    blocks = blocks_of(count)
     border = system.columns + (1 + program.factors) * blocks
-    _copy_entries(system.inverse, free, count, system.columns)
-    for k in range(system.counts[1]):
-        j = system.listed[k]
-        _copy_entries(border_row(program, j), free, count, border + j * blocks)
+    for i in range(blocks):
+        is_listed = _assets(i) < count
+        places = where(is_listed, free[i], 0.0)
+        system.columns[i] = where(is_listed, gather(as_numbers(system.inverse), places), 0.0)
+        for k in range(rows):
+            j = system.listed[k]
+            border[j * blocks + i] = gather(as_numbers(border_row(program, j)), places)
     return border, system.columns, blocks
 
 
 @kernel
-def _copy_entries(values: Vector, places: Vector, count: int, into: Vector) -> None:
-    for i in range(blocks_of(count)):
-        is_listed = _assets(i) < count
-        into[i] = where(
-            is_listed, gather(as_numbers(values), where(is_listed, places[i], 0.0)), 0.0
-        )
+def _subtract_tile(tile: Numbers, rows: Four, scaled: Vector, length: int) -> None:
+    """Take from 4 × 4 entries the products of four rows with four that are interleaved."""
+    zero = splat(0.0)
+    if HAS_32_REGISTERS:
+        a = b = c = d = (zero, zero, zero, zero)
+        for i in range(length):
+            own = scaled + 4 * i
+            terms = own[0], own[1], own[2], own[3]
+            a, b = _plus(a, rows[0][i], terms), _plus(b, rows[1][i], terms)
+            c, d = _plus(c, rows[2][i], terms), _plus(d, rows[3][i], terms)
+        subtract_sums(tile, *a)
+        subtract_sums(tile + WIDTH, *b)
+        subtract_sums(tile + 2 * WIDTH, *c)
+        subtract_sums(tile + 3 * WIDTH, *d)
+        return
+    for k in range(4):
+        row, sums = rows[k], (zero, zero, zero, zero)
+        for i in range(length):
+            own = scaled + 4 * i
+            sums = _plus(sums, row[i], (own[0], own[1], own[2], own[3]))
+        subtract_sums(tile + k * WIDTH, *sums)
 
 
 @kernel
 def _eliminate_assets(program: Program, system: System) -> None:
-    """matrix −= rows·diag(inverse)·rowsᵀ, in tiles of 4 × 4 that stay in registers."""
-    rows, scaled, zero = system.counts[1], system.scratch, splat(0.0)
+    """matrix −= rows·diag(inverse)·rowsᵀ, in tiles whose sums stay in registers."""
+    rows, scaled = system.counts[1], system.scratch
     border, inverses, blocks = _free_columns(program, system)
     for start in range(0, blocks, CHUNK):
         length, inverse = min(CHUNK, blocks - start), inverses + start
@@ -192,18 +205,8 @@ def _eliminate_assets(program: Program, system: System) -> None:
                 scaled[4 * i], scaled[4 * i + 1] = p[i] * inverse[i], q[i] * inverse[i]
                 scaled[4 * i + 2], scaled[4 * i + 3] = r[i] * inverse[i], s[i] * inverse[i]
             for row in range(0, column + 1, 4):
-                p, q, r, s = _four_rows(system, border + start, blocks, row)
-                a = b = c = d = (zero, zero, zero, zero)
-                for i in range(length):
-                    own = scaled + 4 * i
-                    terms = own[0], own[1], own[2], own[3]
-                    a, b = _plus(a, p[i], terms), _plus(b, q[i], terms)
-                    c, d = _plus(c, r[i], terms), _plus(d, s[i], terms)
-                tile = ldl.entry(system.matrix, row, column)
-                _subtract_sums(tile, a)
-                _subtract_sums(tile + WIDTH, b)
-                _subtract_sums(tile + 2 * WIDTH, c)
-                _subtract_sums(tile + 3 * WIDTH, d)
+                four = _four_rows(system, border + start, blocks, row)
+                _subtract_tile(ldl.entry(system.matrix, row, column), four, scaled, length)
 
 
 @kernel

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from diffxi.problem.statement import Problem
-from diffxi.size_limits import working_memory
+from diffxi.solvers.memory import working_memory
 
 
-def slices(rows: int, bytes_a_row: int) -> list[slice]:
+def slices(rows: int, bytes_a_row: int, device: torch.device) -> list[slice]:
     """Runs of rows that each fit half the budget: vectors take one half, matrices the other."""
-    length = max(1, working_memory() // 2 // bytes_a_row)
+    length = max(1, working_memory(device) // 2 // bytes_a_row)
     return [slice(start, start + length) for start in range(0, rows, length)]
 
 

@@ -27,7 +27,9 @@ def _pieces(problem: Problem) -> Iterator[tuple[slice, Program]]:
     matrix_rows = problem.assets if isinstance(sigma, DenseOperator) else sigma.root.shape[-2]
     vectors = VECTORS_A_ROW + 4 * (matrix_rows + problem.limits)
     rows = torch.arange(problem.rows, device=like.device)
-    for part in slices(problem.rows, vectors * problem.assets * like.element_size()):
+    for part in slices(
+        problem.rows, vectors * problem.assets * like.element_size(), problem.mu_hat.device
+    ):
         yield part, program_of(problem.select(rows[part]))
 
 
