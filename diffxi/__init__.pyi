@@ -3,9 +3,11 @@ from .api.allocate.run import allocate as allocate
 from .api.backtest import backtest as backtest
 from .api.compare import compare as compare
 from .api.fit import fit as fit
+from .api.sweep import sweep as sweep
 from .data import read_returns as read_returns
 from .errors import DiffxiError as DiffxiError
 from .evaluation.backtest import Backtest as Backtest
+from .evaluation.sweep import Sweep as Sweep
 from .interop.handover import hand_over as hand_over
 from .interop.sklearn import RobustPortfolio as RobustPortfolio
 from .layer import RobustLayer as RobustLayer

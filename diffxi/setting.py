@@ -4,7 +4,7 @@ import datetime
 import difflib
 import os
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any, Self, get_args
 
@@ -33,13 +33,17 @@ class Section(Frozen):
     """A group of settings. Each is a flag, a key of a config and a keyword."""
 
     @classmethod
-    def of(cls, values: Mapping[str, Any]) -> Self:
-        """Checked settings. A value of None stands for the default."""
-        for key in values:
+    def require_known(cls, keys: Iterable[str]) -> None:
+        for key in keys:
             if key not in cls.model_fields:
                 nearest = difflib.get_close_matches(key, cls.model_fields, 1, 0.75)
                 advice = f"Did you mean {nearest[0]!r}?" if nearest else "See --help for them all."
                 raise InputError(f"There is no setting {key!r}. {advice}")
+
+    @classmethod
+    def of(cls, values: Mapping[str, Any]) -> Self:
+        """Checked settings. A value of None stands for the default."""
+        cls.require_known(values)
         try:
             return cls.model_validate({k: x for k, x in values.items() if x is not None})
         except ValidationError as error:

@@ -8,6 +8,7 @@ from diffxi.errors import InputError
 MAX_ASSETS = 10_000
 MAX_ROWS = 50_000_000
 MAX_TRIALS = 10_000_000
+MAX_COMBINATIONS = 1_000
 MAX_CELLS = 500_000_000
 MAX_FILE_BYTES = 4 * 2**30
 SURELY_PERCENT = 5  # no mandate has a weight of 500%

@@ -1,48 +1,28 @@
 """A whole backtest: walk forward, keep each finished refit, and fill the folder."""
 
 import contextlib
-import logging
-from collections.abc import Iterator
 from dataclasses import fields, replace
 from typing import Unpack
 
 import numpy as np
-import pandas as pd
 
-from diffxi import data, labels
-from diffxi.api import config, desk
-from diffxi.api.fixed import fixed_policy, fixed_warnings, is_export
-from diffxi.api.job import Job, prepare
+from diffxi import labels
+from diffxi.api import config
 from diffxi.api.keywords import BacktestKeywords, Data
+from diffxi.api.planning import PlannedBacktest
 from diffxi.api.settings import BacktestSettings
 from diffxi.api.signatures import showing
-from diffxi.api.unseen import first_test_row
-from diffxi.data.dating import ALWAYS, noun
-from diffxi.data.doubts import cash_like
-from diffxi.data.matching import by_name, shown
-from diffxi.data.panel import digest_of
-from diffxi.data.reader.request import offer
-from diffxi.data.warnings import kept_warnings, warn
-from diffxi.errors import DataError, InputError, quoted
 from diffxi.evaluation.backtest import Backtest
-from diffxi.evaluation.plan import OPTIONAL, PLAIN, PUBLISHED_RULES, RESERVED, Plan
-from diffxi.evaluation.refits import refits
-from diffxi.evaluation.walk import Stretch, Walk
-from diffxi.mandate.by_asset import ByAsset
+from diffxi.evaluation.plan import Plan
+from diffxi.evaluation.walk import Stretch, walked
 from diffxi.progress import Progress, silent
 from diffxi.report.folders import further_files, write_backtest
 from diffxi.size_limits import memory_explained
-from diffxi.storage.exports import checkpoint_path, opened
+from diffxi.storage.exports import checkpoint_path
 from diffxi.storage.folder import RunFolder
-from diffxi.storage.learned import LearnedXi
 from diffxi.training import distributed
 from diffxi.training.crosscheck import cross_check_once
 from diffxi.training.devices import cores_for
-from diffxi.training.trials import FEWEST_TRIALS
-
-logger = logging.getLogger(__name__)
-
-_AWAITED = ("risk-model", "exposures", "sectors", "cost-bps", "borrow-bps", "volumes", "xi")
 
 
 @showing(BacktestKeywords, BacktestSettings)
@@ -61,7 +41,11 @@ def backtest(
         The result, with `verdict`, `summary`, `returns`, `xi`, and `weights` by strategy.
     """
     given = {"returns": returns, "estimates": estimates, **settings}
-    result = run_backtest(config.gather(BacktestSettings, given))
+    return relabelled(run_backtest(config.gather(BacktestSettings, given)), returns)
+
+
+def relabelled(result: Backtest, returns: Data | None) -> Backtest:
+    """The result with its assets labelled as the `returns` have them, such as by numbers."""
     names = labels.as_given(result.panel.assets, returns)
     weights = {name: table.set_axis(names, axis=1) for name, table in result.weights.items()}
     tables = {k: getattr(result, k).set_axis(names, axis=1) for k in ("xi", "estimates", "listed")}
@@ -71,213 +55,55 @@ def backtest(
 @memory_explained()
 def run_backtest(settings: BacktestSettings, progress: Progress = silent) -> Backtest:
     progress("Reading", 0, None)
-    fixed = opened(settings.xi) if is_export(settings.xi) else None
-    with kept_warnings() as warnings:
-        job, plan = _planned(prepare(settings), fixed)
-    job = replace(job, warnings=warnings)
-    engine = job.policy.engine
+    planned = PlannedBacktest.of(settings)
+    job, plan, engine = planned.job, planned.plan, planned.job.policy.engine
     with distributed.process_group(engine.device), contextlib.ExitStack() as held:
         distributed.require_same(
-            lambda: job.shared_by_ranks() | {"the data differ": _digest(job, plan, fixed)}
+            lambda: job.shared_by_ranks() | {"the data differ": planned.digest()}
         )
         held.enter_context(cores_for(engine.solver))
         progress("Checking the solver", 0, None)
-        checked = _check(plan, settings)
-        writes = settings.out is not None and distributed.is_leader()
-        folder = None
-        if writes:
-            extras = further_files(plan)
-            folder = job.folder("backtest", _digest(job, plan, fixed), plan.strategies, extras)
+        checked, folder = check_first_date(plan, settings.cross_check), None
+        if settings.out is not None and distributed.is_leader():
+            folder = job.folder("backtest", planned.digest(), plan.strategies, further_files(plan))
         if earlier := distributed.from_leader(folder and folder.earlier_result()):
             return earlier
         unfinished = folder if folder and not folder.is_finished() else None
         if unfinished:
             held.enter_context(unfinished.writing())
-        stretches = _walked(plan, folder if settings.resume else None, unfinished, progress)
-        result = Backtest.of(plan, stretches, job.inputs.doubts)
-        found = result.warnings[len(result.doubts) :]  # reading has given those
-        found += [*_warnings(plan), *(fixed_warnings(fixed, plan) if fixed else ())]
-        for warning in found:
-            logger.warning("%s", warning)
-        result = replace(
-            result,
-            warnings=[*result.doubts, *found, *job.data_warnings],
-            notes=[*job.inputs.notes, *filter(None, [checked])],
-            settings=config.shown(job.settings),
-        )
+        stored = distributed.from_leader(_stored(folder if settings.resume else None, plan))
+        stretches = []
+        progress("Walking forward", 0, len(spans := plan.stretches))
+        for rows, stretch in held.enter_context(contextlib.closing(walked(plan, stored))):
+            if unfinished and rows not in stored:
+                unfinished.save_checkpoint(rows[0], vars(stretch))
+            stretches.append(stretch)
+            progress("Walking forward", len(stretches), len(spans))
+        result = planned.result(stretches, checked)
         if unfinished:
             progress("Writing the report", 0, None)
             write_backtest(result, unfinished.working)
         return result
 
 
-def _planned(job: Job[BacktestSettings], fixed: LearnedXi | None) -> tuple[Job, Plan]:
-    given_xi = _given_xi(job) if job.settings.xi is not None and not fixed else None
-    job = _within_forecasts(job)
-    panel, settings, per_year = job.panel, job.settings, job.panel.periods_per_year
-    begins = 0 if panel.benchmark is None else int(np.isnan(panel.benchmark[:, 0]).argmin())
-    rows = len(panel) - begins
-    history = settings.history or min(round(20 * per_year) if per_year else rows, rows // 2)
-    refit_every = settings.refit_every or max(round(per_year or 12), 1)
-    window = job.policy.estimators.window if panel.forecasts is None else 0
-    if history < window + FEWEST_TRIALS:
-        needed = f"the window of {window} and " if window else ""
-        raise DataError(
-            f"A history of {history} periods must hold {needed}{FEWEST_TRIALS} trials. "
-            "Raise --history, lower --window, or give more dates."
-        )
-    first = begins + history
-    if len(panel) - first < 2:
-        raise DataError(
-            f"A history of {history} periods leaves fewer than 2 of the {len(panel)} dates to "
-            "trade on. Lower --history, or give more dates."
-        )
-    first = _once_inputs_begin(job, first)
-    held_fixed = (
-        fixed_policy(fixed, job.policy, panel, settings.cost_aversion == "learn") if fixed else None
-    )
-    first = first_test_row(panel, first, settings.model, fixed)
-    # A rival from before `plain` was built in may have its name, and then takes its place.
-    names = [
-        *(name for name in RESERVED if name != PLAIN),
-        *(name.casefold() for name in settings.rival),
-    ]
-    if taken := [name for name in settings.rival if names.count(name.casefold()) > 1]:
-        raise InputError(f"There is already a strategy called {quoted(taken)}. Rename the rival.")
-    alignment = replace(
-        job.inputs.alignment,
-        returns=panel.frame(panel.returns),
-        timeline=replace(job.inputs.timeline, labels=panel.dates, resuming=None),
-    )
-    trades = job.policy.rebalances(panel, first) & (np.arange(len(panel)) >= first)
-    formats = settings.formats(panel.assets)
-    rivals = {
-        name: desk.rival_weights(name, source, panel, alignment, trades, formats)
-        for name, source in settings.rival.items()
-    }
-    plan = Plan(
-        panel,
-        job.policy,
-        job.recipe,
-        first,
-        history,
-        refit_every,
-        settings.missing,
-        _left_out(settings.leave_out) + (PLAIN,) * (PLAIN in map(str.casefold, rivals)),
-        fixed=held_fixed,
-        own_rivals=rivals,
-        sizes_batches=settings.batch_size is None,
-        given_xi=given_xi,
-    )
-    resolved = settings.model_copy(update={"history": history, "refit_every": refit_every})
-    return replace(job, settings=resolved), plan
-
-
-def _once_inputs_begin(job: Job, first: int) -> int:
-    """The first row to trade on. It waits for every dated table that the mandate cannot lack."""
-    panel = job.panel
-    for file, reach in job.inputs.alignment.reaches.items():
-        begins = reach.begins - int(panel.as_read()[0])
-        if file not in _AWAITED or begins <= first:
-            continue
-        if len(panel) - begins < 2:
-            raise DataError(
-                f"The {noun(file)} begin on {shown(reach.first)}, and were not known on the dates "
-                "that would be traded. Give them from an earlier date. If the first row has always "
-                f"held, say so with {offer(file, 'dated', ALWAYS)}."
-            )
-        first = begins
-        warn(f"The backtest waits until {panel.when(first)}, when the {noun(file)} begin.")
-    return first
-
-
-def _given_xi(job: Job[BacktestSettings]) -> ByAsset:
-    """The user's own table of ξ, of which each date's row holds until the next."""
-    files = job.inputs.files
-    ((_, given),) = files.columns(data.read_xi(job.settings.xi, **files.formats))
-    table = by_name(files.in_force(given, "xi"), job.panel.assets, "--xi", quiet=True)
-    return files.kept("xi", table)
-
-
-def _left_out(asked: str | list[str] | None) -> tuple[str, ...]:
-    names = [name.strip() for name in (asked.split(",") if isinstance(asked, str) else asked or ())]
-    if unknown := [name for name in names if name not in (*OPTIONAL, "rules")]:
-        raise InputError(f"--leave-out names {quoted(unknown)}. Choose from {quoted(OPTIONAL, 9)}.")
-    return (*names, *(PUBLISHED_RULES if "rules" in names else ()))
-
-
-def _within_forecasts(job: Job) -> Job:
-    panel = job.panel
-    if panel.forecasts is None:
-        return job
-    covered = np.flatnonzero(~np.isnan(panel.forecasts[:-1]).all(1)).tolist()
-    if not covered:
-        raise DataError("No forecast is dated as any return is. Check the two files' dates.")
-    first, last = covered[0], covered[-1]
-    if last - first + 1 < len(panel):
-        span = f"{panel.when(first)} to {panel.when(last)}"
-        warn(f"Only {span} have forecasts, so the backtest keeps to those.")
-    return replace(job, inputs=replace(job.inputs, panel=panel.past(last + 1, last + 1 - first)))
-
-
-def _check(plan: Plan, settings: BacktestSettings) -> str | None:
+def check_first_date(plan: Plan, cross_check: str) -> str | None:
     """Solve the first date that has a problem, so that conflicting limits are refused at once."""
     for row in range(plan.first, len(plan.panel)):
         past = plan.past(row)
         if plan.policy.listed(past, np.array([len(past)])).any():
             problem, xi = plan.policy.upcoming(past)
             problem.solve(xi)
-            return cross_check_once(settings.cross_check, problem)
+            return cross_check_once(cross_check, problem)
     return None
 
 
-def _digest(job: Job, plan: Plan, fixed: LearnedXi | None) -> str:
-    tables = [fixed.xi] if fixed else []
-    tables += [pd.Series(weights.ravel()) for weights in plan.own_rivals.values()]
-    return job.inputs.digest() + (digest_of(*tables) if tables else "")
-
-
-def _walked(
-    plan: Plan, earlier: RunFolder | None, unfinished: RunFolder | None, progress: Progress
-) -> list[Stretch]:
-    walk, stretches, spans = Walk(plan), list[Stretch](), plan.stretches
-    stored = distributed.from_leader(_stored(earlier, spans))
-    wanted = [rows[0] for rows in spans if rows not in stored]
-    with contextlib.closing(refits(plan, wanted)) as fitted:
-        for rows in spans:
-            progress("Walking forward", len(stretches), len(spans))
-            if stretch := stored.get(rows):
-                walk.replay(rows, stretch)
-            else:
-                stretch = walk.trade(rows, next(fitted))
-                if unfinished:
-                    unfinished.save_checkpoint(rows[0], vars(stretch))
-            stretches.append(stretch)
-    progress("Walking forward", len(spans), len(spans))
-    return stretches
-
-
-def _stored(folder: RunFolder | None, spans: list[range]) -> dict[range, Stretch]:
+def _stored(folder: RunFolder | None, plan: Plan) -> dict[range, Stretch]:
     """The stretches that a resumed walk has finished."""
     if folder is None:
         return {}
     found = {}
-    for rows in spans:
+    for rows in plan.stretches:
         path = checkpoint_path(folder.working, rows[0])
         if path.exists() and (record := folder.read_checkpoint(path, dict)):
             found[rows] = Stretch(**{field.name: record[field.name] for field in fields(Stretch)})
     return found
-
-
-def _warnings(plan: Plan) -> Iterator[str]:
-    panel = plan.panel
-    if panel.risk_model and len(set(panel.risk_model.version)) == 1:
-        yield (
-            "Your own Σ is used on every date. If it was estimated from these returns, every "
-            "optimised strategy has seen the future."
-        )
-    if panel.risk_free is None and (cash := cash_like(panel.frame(panel.returns))):
-        yield (
-            f"{quoted(cash)} is almost riskless, and without --risk-free the Sharpe ratios flatter "
-            "whatever holds it."
-        )

@@ -35,15 +35,22 @@ _NOT_STORED = ("out", "resume", "overwrite")
 _FROM_PYTHON = "from_python"
 # Where each relative path led when the config was written, for a run that is moved on its own.
 _FOUND_AT = "found_at"
+GRID = "grid"  # a sweep's table of lists, which other commands pass over
 
 
 def gather(kind: type[S], given: Mapping[str, Any]) -> S:
     """Settings from keywords, over those of `config`, over those of a run being resumed."""
+    values = gathered_values(kind, given)
+    return kind.of({key: value for key, value in values.items() if key != GRID or key in given})
+
+
+def gathered_values(kind: type[ProblemSettings], given: Mapping[str, Any]) -> dict[str, Any]:
+    """The values that `gather` checks, with any grid of a sweep."""
     given = {key: value for key, value in given.items() if value is not None}
     config = given.pop("config", None)
     if not isinstance(config, str | os.PathLike | None):
         raise InputError("config must be the path of a TOML file. Pass settings as keywords.")
-    values = _overridden(read(Path(config).expanduser()) if config else {}, given)
+    values = overridden(read(Path(config).expanduser()) if config else {}, given)
     # One config serves every command, each of which takes the settings that it has.
     others = {*BacktestSettings.model_fields, *Portfolio.model_fields} - kind.model_fields.keys()
     if (
@@ -56,7 +63,7 @@ def gather(kind: type[S], given: Mapping[str, Any]) -> S:
         if stored:
             # Random draws differ by device, so a run ends on the one that it chose.
             chosen = {k: v for k, v in values.items() if k != "device" or v != "auto"}
-            values = _overridden(read(stored, out), chosen)
+            values = overridden(read(stored, out), chosen)
     if "rival" in others and values.get("read") and isinstance(values.get("rival"), dict):
         choices = _choices(values).items()
         values["read"] = {k: v for k, v in choices if k.rpartition(".")[0] not in values["rival"]}
@@ -71,10 +78,10 @@ def gather(kind: type[S], given: Mapping[str, Any]) -> S:
             f"That config's run was given {quoted(lacking)} from Python, which a config cannot "
             "hold. Pass the same again beside it."
         )
-    return kind.of(values)
+    return values
 
 
-def _overridden(base: dict[str, Any], top: dict[str, Any]) -> dict[str, Any]:
+def overridden(base: dict[str, Any], top: dict[str, Any]) -> dict[str, Any]:
     if any(name in top for name in CAPS):
         base = {key: value for key, value in base.items() if key not in CAPS}
     # A file of exposures joins a config's tables of them, and does not replace those.
@@ -131,6 +138,13 @@ def with_paths(
     }
     if isinstance(rivals := values.get("rival"), dict):
         changed["rival"] = {k: change(v) if isinstance(v, str) else v for k, v in rivals.items()}
+    if isinstance(grid := values.get(GRID), dict):
+        changed[GRID] = {
+            key: [with_paths({name: x}, change, folder)[name] for x in listed]
+            if isinstance(listed, list) and (name := key.replace("-", "_"))
+            else listed
+            for key, listed in grid.items()
+        }
     return changed
 
 
@@ -141,7 +155,7 @@ def _is_path(key: str, value: object, folder: Path) -> bool:
         return False
     if key == "risk_free":  # which may also name an asset
         return os.path.exists(_absolute(value, folder))  # noqa: PTH110 (no errors)
-    return (key, value) != ("benchmark", "equal")
+    return (key, value) != ("benchmark", "equal") and value != "none"
 
 
 def _absolute(source: str, folder: Path = Path()) -> str:
@@ -208,7 +222,19 @@ def named_files(values: Mapping[str, Any]) -> dict[str, Path]:
     return {name: path for name, path in paths.items() if isinstance(path, Path)}
 
 
-def as_toml(settings: Settings) -> str:
+def _with_grid(values: dict[str, Any], grid: Mapping[str, list[Any]]) -> dict[str, Any]:
+    """Storable values, with a sweep's grid in place of its first combination."""
+    listed = {k: ["none" if x is None else x for x in each] for k, each in grid.items()}
+    values = {key: value for key, value in values.items() if key not in grid}
+    awaited = [name for name in values.pop(_FROM_PYTHON, ()) if name not in grid]
+    if all(isinstance(x, str | int | float) for each in listed.values() for x in each):
+        values |= with_paths({GRID: listed}, _absolute)
+    else:
+        awaited.append(GRID)
+    return values | ({_FROM_PYTHON: awaited} if awaited else {})
+
+
+def as_toml(settings: Settings, grid: Mapping[str, list[Any]] | None = None) -> str:
     """The config of the folder `settings.out`, with paths that start from there."""
     found_at: dict[str, str] = {}
 
@@ -220,7 +246,8 @@ def as_toml(settings: Settings) -> str:
         found_at[path] = source
         return path
 
-    values = with_paths(storable(settings), relative) | ({_FOUND_AT: found_at} if found_at else {})
+    values = _with_grid(storable(settings), grid) if grid else storable(settings)
+    values = with_paths(values, relative) | ({_FOUND_AT: found_at} if found_at else {})
     table = {key.replace("_", "-"): value for key, value in values.items()}
     return f"# Written by diffxi {__version__}. Pass it to --config to repeat the run.\n" + (
         tomli_w.dumps(table)

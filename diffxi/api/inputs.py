@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from diffxi.api import desk, forecasting
-from diffxi.api.sections import Reading
+from diffxi.api.sections import Forecasting, Reading
 from diffxi.api.settings import ProblemSettings
 from diffxi.api.stand_in import stand_in
 from diffxi.data import (
@@ -38,17 +38,27 @@ from diffxi.storage.origin import Origin
 logger = logging.getLogger(__name__)
 
 MADE_UP = "These returns are the built-in synthetic market: made up, seeded, monthly, sector-like."
+# The settings that `read_market` heeds.
+MARKET_SETTINGS = frozenset(
+    {
+        *Reading.model_fields,
+        *Forecasting.model_fields,
+        *("returns", "sigma", "risk_model", "benchmark", "risk_free", "confirm"),
+    }
+)
 
 
 @dataclass(frozen=True)
-class Inputs:
+class Market:
+    """All that is read but the files of the mandate's terms."""
+
     panel: Panel
     alignment: Alignment  # which puts other tables on the rows of the returns
     frequency: str  # how the rows are spaced: monthly, intraday, undated and so on
     units: dict[str, str]  # of each input, as given or as inferred
     notes: list[str]  # what was read
-    mandate: Mandate
-    files: MandateFiles  # with what the mandate's terms read
+    core: dict[str, Any]  # the fields of the mandate that the data settle
+    formats: dict[str, Any]  # the options of every further reader
     cadence: forecasting.Cadence  # of the forecasts
     last_row: str | None  # the last date in the file of returns, even if its row is blank
 
@@ -64,6 +74,12 @@ class Inputs:
     @property
     def why_no_year(self) -> str:
         return f"are {self.frequency}" if self.panel.dated else "have no dates"
+
+
+@dataclass(frozen=True)
+class Inputs(Market):
+    mandate: Mandate
+    files: MandateFiles  # with what the mandate's terms read
 
     def digest(self) -> str:
         """A SHA-256 of all the data that was read."""
@@ -82,6 +98,12 @@ def read_inputs(
 
     With `as_of`, the returns stop before the period that holds that moment.
     """
+    return with_mandate(read_market(settings, learned, as_of), settings, learned)
+
+
+def read_market(
+    settings: ProblemSettings, learned: LearnedXi | None = None, as_of: pd.Timestamp | None = None
+) -> Market:
     trained_on, choices = learned.mandate.assets if learned else (), settings.choices
     is_made = (
         choices.get("estimates.dated" if settings.signals is None else "signals.dated") == MADE
@@ -137,21 +159,31 @@ def read_inputs(
     core: dict[str, Any] = {"cash": cash, "horizon": cadence.horizon}
     if benchmark.kind:
         core |= {"benchmark": benchmark.kind, "benchmark_weights": dict(benchmark.weights)}
+    notes, frequency = _provenance(settings.returns, returns.summary), returns.frequency
+    last_row = returns.values.attrs.get("last_date")
+    return Market(panel, alignment, frequency, units, notes, core, formats, cadence, last_row)
+
+
+def with_mandate(
+    market: Market, settings: ProblemSettings, learned: LearnedXi | None = None
+) -> Inputs:
+    """The market, which is left as it was, with the mandate that the settings give on it."""
+    panel, core, found = market.panel, dict(market.core), market.alignment
+    alignment = replace(found, reaches=dict(found.reaches), doubts=list(found.doubts))
+    trained_on = learned.mandate.assets if learned else ()
     if learned:  # whose year also counts for yearly settings
         year = learned.origin.periods_per_year or panel.periods_per_year
         stored, given = learned.mandate, settings.model_fields_set
     else:
         year, given = panel.periods_per_year, set(type(settings).model_fields)
         stored = Mandate(assets=tuple(panel.assets), custom=settings.constraints)
-        core["rebalance_every"] = "forecasts" if cadence.days else 1
+        core["rebalance_every"] = "forecasts" if market.cadence.days else 1
     values = {name: value for name, value in settings if name in given and value is not None}
     files = MandateFiles(
-        replace(panel, periods_per_year=year), alignment, values, formats, trained_on
+        replace(panel, periods_per_year=year), alignment, values, market.formats, trained_on
     )
-    mandate = stored.updated(files, **core)
-    notes, frequency = _provenance(settings.returns, returns.summary), returns.frequency
-    last_row = returns.values.attrs.get("last_date")
-    return Inputs(panel, alignment, frequency, units, notes, mandate, files, cadence, last_row)
+    own: dict[str, Any] = vars(market) | {"alignment": alignment}
+    return Inputs(**own, mandate=stored.updated(files, **core), files=files)
 
 
 def _require_unit(panel: Panel, kind: str, settings: ProblemSettings) -> None:

@@ -13,7 +13,7 @@ from torch.nn.parameter import is_lazy
 
 from diffxi import size_limits
 from diffxi.api import config
-from diffxi.api.inputs import Inputs, read_inputs
+from diffxi.api.inputs import Inputs, Market, read_market, with_mandate
 from diffxi.api.sections import Reading
 from diffxi.api.settings import BacktestSettings, Settings
 from diffxi.data.doubts import cash_like
@@ -140,6 +140,18 @@ class Job(Generic[S]):
         strategies: Sequence[str] = (),
         tables: Sequence[str] = (),
     ) -> RunFolder:
+        settings = self.settings
+        return RunFolder(
+            Path(str(settings.out)).expanduser(),
+            RunIdentity(command, data_hash, self.compared_settings(), strategies, tables),
+            config.as_toml(settings),
+            config.input_paths(settings),
+            settings.resume,
+            settings.overwrite,
+        )
+
+    def compared_settings(self) -> dict[str, str]:
+        """What a resumed run must share with the stored one, Python objects included."""
         settings, mandate = self.settings, self.policy.mandate
         compared = config.comparable(settings)
         if mandate.custom:
@@ -150,14 +162,7 @@ class Job(Generic[S]):
         if settings.optimizer is not None:
             probe = settings.optimizer([nn.Parameter(torch.zeros(2, 2))])
             compared["optimizer"] = f"{type(probe).__name__}{getattr(probe, 'defaults', '')}"
-        return RunFolder(
-            Path(str(settings.out)).expanduser(),
-            RunIdentity(command, data_hash, compared, strategies, tables),
-            config.as_toml(settings),
-            config.input_paths(settings),
-            settings.resume,
-            settings.overwrite,
-        )
+        return compared
 
 
 def _constraints_digest(mandate: Mandate) -> str:
@@ -183,9 +188,10 @@ def _fingerprint(own: Any) -> str:
     return f"{name} starting at {start} (seed a module that starts at random)"
 
 
-def prepare(settings: S) -> Job[S]:
+def prepare(settings: S, market: Market | None = None) -> Job[S]:
+    """The job of some settings, on a `market` that was read with the same ones, if there is one."""
     with kept_warnings() as warnings:
-        inputs = read_inputs(settings)
+        inputs = with_mandate(market or read_market(settings), settings)
     mandate = inputs.mandate
     if settings.cost_aversion is None and settings.is_historical and not mandate.trades_for_free:
         settings, mandate = (

@@ -13,6 +13,7 @@ from diffxi.problem import tensors
 from diffxi.problem.tensors import CPU
 from diffxi.solvers import backends
 from diffxi.solvers.backends import Backend
+from diffxi.solvers.compiled import KernelSolver
 
 
 @dataclass(frozen=True)
@@ -72,10 +73,10 @@ def distance(found: Passes, expected: Passes) -> Distance:
     return Distance(torch.inf if found.fell_back else float(weights), float(relative.max()))
 
 
-def walked(entrant: Entrant, desk: Keywords) -> Tensor | None:
+def walked(entrant: Entrant, desk: Keywords, offload: KernelSolver | None = None) -> Tensor | None:
     """Two runs over a desk's rows as dates, with the holdings carried inside the kernels."""
     mu_hat, holdings, xi = (entrant.tensor(desk[name]) for name in ("mu_hat", "holdings", "xi"))
-    layer = PreparedLayer(**desk, backend=entrant.backend.name)
+    layer = PreparedLayer(**desk, backend=entrant.backend.name, offload=offload)
     xi = torch.stack([xi, 4 * xi])[:, None].expand(-1, *mu_hat.shape)
     found = layer.walk(5 * mu_hat.flip(0), mu_hat=mu_hat, xi=xi, holdings=holdings[:2, None])
     return None if found is None else found.weights.cpu()

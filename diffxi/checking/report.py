@@ -1,17 +1,24 @@
 """What `diffxi check` measures: agreement on each case, and then times."""
 
 import statistics
+import tempfile
 import time
 from collections.abc import Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple, cast
 
 import torch
 
+from diffxi.api.backtest import backtest
 from diffxi.checking import agreement, cases
 from diffxi.checking.agreement import EXACT, OF_A_CONE_SOLVER, ON_THE_CPU, SINGLE, Distance, Entrant
+from diffxi.data.example import example_desk
+from diffxi.data.warnings import silenced
 from diffxi.layer import robust_weights
 from diffxi.solvers import backends
+from diffxi.storage.names import CONFIG_NAME
+from diffxi.storage.outputs import Outputs
 
 ROWS, CONE_ROWS, TORCH_ROWS, SECONDS = 256, 2, 256, 0.3
 # Each with its rows on a CPU, and on a GPU.
@@ -21,6 +28,8 @@ TIMED = {
     "Desk, 500 assets, 20 factors": (partial(cases.desk, 500, 20), (64,), (64, 4096)),
     "Impact, 100 assets, 5 factors": (partial(cases.neutral_desk, 100, 5), (256,), (64, 4096)),
 }
+SAME_RETURNS = 1e-6  # of a backtest on two devices, whose training magnifies rounding
+BACKTEST = {"assets": 300, "months": 240, "factors": 10}  # of the example desk that is timed
 
 
 class Comparison(NamedTuple):
@@ -77,3 +86,23 @@ def _on(entrant: Entrant, term: Any) -> Any:
     if isinstance(term, cases.Exposures | cases.FactorCovariance):
         return type(term)(*(_on(entrant, part) for part in vars(term).values()))
     return entrant.tensor(term) if isinstance(term, torch.Tensor) else term
+
+
+class TimedBacktest(NamedTuple):
+    seconds: dict[str, float]  # by the kind of device
+    apart: float  # the largest difference between their returns
+
+
+def timed_backtest(kind: str) -> TimedBacktest:
+    """A whole backtest of a made-up desk on a kind of device, and then on the CPU."""
+    with tempfile.TemporaryDirectory() as folder, silenced():
+        desk = example_desk(**BACKTEST)
+        Outputs("an example", False).write({Path(folder, k): x for k, x in desk.files.items()})
+        config, seconds, returns = Path(folder, CONFIG_NAME), {}, []
+        for device in dict.fromkeys((kind, "cpu")):
+            start = time.perf_counter()
+            returns.append(
+                backtest(config=config, device=cast(Any, device), cross_check="never").returns
+            )
+            seconds[device] = time.perf_counter() - start
+    return TimedBacktest(seconds, float((returns[0] - returns[-1]).abs().max().max()))

@@ -33,6 +33,7 @@ COMMANDS: list[Callable[..., Answer]] = [
     example.example,
     learn.train,
     learn.backtest,
+    learn.sweep,
     compare.compare,
     allocate.allocate,
     export.export,

@@ -32,16 +32,17 @@ def compile(
 ) -> Answer:
     """Compile the solver now, so that no later run waits for it.
 
-    Without --arch it fills the cache for this machine's processor, and for any CUDA device.
+    Without --arch it fills the cache for this machine's processor. On any CUDA device it also
+    has the kernels assembled and tried.
     """
     with console.progress_bar():
         import torch
 
         from diffxi.solvers.compiler import builds
-        from diffxi.solvers.cuda_backend import solver
+        from diffxi.solvers.cuda_backend import solver, trial
         from diffxi.storage.outputs import Outputs
 
-        present = (torch.device("cuda", index) for index in range(torch.cuda.device_count()))
+        present = [torch.device("cuda", index) for index in range(torch.cuda.device_count())]
         wanted = (
             map(solver.architecture_for, arch) if arch else map(solver.architecture_of, present)
         )
@@ -59,6 +60,10 @@ def compile(
                 if out:
                     name = f"{unit.partition('.')[0]}.{architecture}.ptx"
                     Outputs("a kernel", overwrite=True).write({out.expanduser() / name: ptx})
+        for device in () if arch else present:
+            # The trial has the driver assemble the PTX, which it then keeps in its own cache.
+            if fault := trial.verdict(device):
+                console.notify(f"The CUDA kernels will not be used on {device}. {fault}")
     targets = ", ".join(["this processor"] * (not arch) + architectures)
     console.say(
         f"The solver is compiled for {targets}." + (f" The PTX is in {out}." if out else "")
@@ -95,6 +100,7 @@ def check(
         agrees = all(each.agrees for each in compared)
         progress("Timing", 0, None)
         timed = list(report.timings(entrant)) if timings and agrees else []
+        whole = report.timed_backtest(device) if timed and device is Device.CUDA else None
 
     versions = f"torch {torch.__version__}, Python {platform.python_version()}"
     console.say(f"diffxi {__version__}, {versions}, {platform.system()} on {platform.machine()}.")
@@ -110,6 +116,14 @@ def check(
             [case, f"{count:,}", *(f"{1e6 * x:,.2f}" for x in each)] for case, count, each in timed
         ]
         console.show(Table("Both passes, in microseconds a row", header, rows))
+    if whole:
+        on_gpu, on_cpu = whole.seconds.values()
+        console.say(
+            f"A whole backtest of {report.BACKTEST['assets']} made-up names took {on_gpu:.1f} s "
+            f"with the GPU, and {on_cpu:.1f} s without: {on_cpu / on_gpu:.2f} times as fast. Their "
+            f"returns differ by {whole.apart:.0e}."
+        )
+        agrees = whole.apart <= report.SAME_RETURNS
     if not agrees:
         raise SolverError(f"{entrant} does not agree. Do not use it, and report the table above.")
     console.say(f"Everything agreed, with {entrant}.")
@@ -121,4 +135,5 @@ def check(
         {"case": k, "rows": n, "seconds_a_row": dict(zip(solvers, x, strict=True))}
         for k, n, x in timed
     ]
-    return Answer({"solver": entrant, "differences": cases, "timings": seconds})
+    found = {"solver": entrant, "differences": cases, "timings": seconds}
+    return Answer(found | {"backtest_seconds": whole and whole.seconds})

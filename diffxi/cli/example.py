@@ -2,7 +2,7 @@
 
 import shlex
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -11,10 +11,6 @@ from diffxi.cli.answers import Answer
 from diffxi.cli.frontier import Overwrite
 
 _CONFIG = "config.toml"
-_HEADING = """\
-# A made-up desk, written by `diffxi example`. Its returns and forecasts are simulated.
-# Keys are the flags' names, and paths start from this folder.
-"""
 
 
 def example(
@@ -30,8 +26,6 @@ def example(
     overwrite: Overwrite = False,
 ) -> Answer:
     """Write a small made-up desk to try diffxi on, with one file of each kind."""
-    import tomli_w
-
     from diffxi.data.example import example_desk
     from diffxi.storage.outputs import Outputs
 
@@ -39,8 +33,7 @@ def example(
         progress("Making up the desk", 0, None)
         desk = example_desk(assets, months, factors, seed)
         progress("Writing", 0, None)
-        contents: dict[str, Any] = desk.tables | {_CONFIG: _HEADING + tomli_w.dumps(desk.config)}
-        paths = {folder.expanduser() / name: content for name, content in contents.items()}
+        paths = {folder.expanduser() / name: content for name, content in desk.files.items()}
         Outputs("an example", overwrite).write(paths)
 
     def at(name: str) -> str:

@@ -12,6 +12,7 @@ from diffxi.errors import InputError, StorageError, quoted
 
 if TYPE_CHECKING:
     from diffxi.evaluation.backtest import Backtest
+    from diffxi.evaluation.sweep import Sweep
     from diffxi.storage.learned import LearnedXi
 
 logger = logging.getLogger(__name__)
@@ -59,6 +60,11 @@ def export(
 
     learned = load(run if step is None else _checkpoint(Path(run), step))
     form = {"matrix": matrix, "yearly": yearly, "percent": percent}
+    if isinstance(learned, Sweep):
+        raise InputError(
+            f"{run} is a sweep, which has many backtests. Name one of the files in its checkpoints, "
+            "which are numbered as its rows."
+        )
     if isinstance(learned, Backtest):
         if out is None or any(form.values()) or file_format in ("json", "npz"):
             raise InputError(

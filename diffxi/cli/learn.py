@@ -1,4 +1,4 @@
-"""The commands that learn: train and backtest."""
+"""The commands that learn: train, backtest and sweep."""
 
 import itertools
 import re
@@ -99,8 +99,45 @@ def backtest(returns: Returns = None, config: Config = None, **flags: Any) -> An
     return Answer(found, span(result.returns.index))
 
 
+@flags_of(sections.Walking, *_SHARED, without=_TRAIN_ONLY)
+def sweep(
+    returns: Returns = None,
+    config: Config = None,
+    grid: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="KEY=VALUES",
+            help="A setting and its values, as in window=12,60, where none is the default. May be "
+            "repeated.",
+        ),
+    ] = None,
+    jobs: Annotated[
+        int | None,
+        typer.Option(metavar="NUMBER", help="Combinations that run at once. Default: one a core."),
+    ] = None,
+    **flags: Any,
+) -> Answer:
+    """Backtest every combination of some settings, and choose among them from the past alone."""
+    given = _with_folder({"returns": returns, "config": config, "grid": grid, **flags}, "-sweep")
+
+    with console.progress_bar() as progress:
+        from diffxi.api.sweep import run_sweep
+        from diffxi.report.sweep import sweep_table
+
+        result = run_sweep(given, jobs, progress)
+    console.show(sweep_table(result))
+    console.conclude(result.verdict)
+    console.notify(f"The table, every run and report.html are in {given['out']}.")
+    found = {"verdict": result.verdict, "won": result.won, "table": result.table}
+    return Answer(found | {"folder": given["out"]}, span(result.chosen.returns.index))
+
+
 def _gathered(kind: type[S], given: dict[str, Any], suffix: str) -> S:
-    """Settings with a folder: if none is given, the first free one, or the last to resume."""
+    return configs.gather(kind, _with_folder(given, suffix))
+
+
+def _with_folder(given: dict[str, Any], suffix: str) -> dict[str, Any]:
+    """If no folder is given, the first free one, or the last to resume."""
     stored = configs.read(Path(given["config"]).expanduser()) if given["config"] else {}
     if given["out"] is None and "out" not in stored:
         source = Path(given["config"] or given["returns"] or "synthetic")
@@ -110,4 +147,4 @@ def _gathered(kind: type[S], given: dict[str, Any], suffix: str) -> S:
         while newest.exists():
             earlier, newest = newest, next(folders)
         given["out"] = earlier if given["resume"] or given["overwrite"] else newest
-    return configs.gather(kind, given)
+    return given | {"out": given["out"] or stored["out"]}

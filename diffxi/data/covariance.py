@@ -7,6 +7,7 @@ import numpy as np
 
 from diffxi.data.averages import recency
 from diffxi.data.risk import Factors
+from diffxi.data.sharing import shared
 from diffxi.errors import DataError, InputError
 
 # The least share of an asset's variance that is its own, so that factors never seem to hedge all.
@@ -18,6 +19,7 @@ _POWER_STEPS = 12
 _LEAST_UNSHARED, _ROUNDING = 1e-4, 1e-10
 
 
+@shared
 def covariance(
     returns: np.ndarray, method: str = "auto", half_life: float | None = None
 ) -> np.ndarray:
@@ -36,6 +38,7 @@ def covariance(
     return (sigma + sigma.T) / 2 + np.diag(unexplained)
 
 
+@shared
 def blend(returns: np.ndarray, periods_per_year: float) -> np.ndarray:
     """The mean of three exponentially weighted estimates, which follows risk as it changes.
 
@@ -52,6 +55,7 @@ def blend(returns: np.ndarray, periods_per_year: float) -> np.ndarray:
     return sigma + np.diag(_RIDGE * relative.clip(0) + unexplained)
 
 
+@shared
 def shrunk(
     returns: np.ndarray, periods_per_year: float, most_factors: int | None = None
 ) -> Factors:
@@ -142,6 +146,7 @@ def by_estimator(returns: np.ndarray, estimator: Any) -> np.ndarray:
     return sigma + np.diag(unexplained)
 
 
+@shared
 def statistical_factors(returns: np.ndarray, factors: int) -> Factors:
     """The leading principal components of the correlations. Each asset keeps its variance.
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import tomli_w
 
 from diffxi import size_limits
 from diffxi.errors import InputError
@@ -13,6 +14,10 @@ _SECTORS = (
     *("Technology", "Health", "Financials", "Industrials", "Energy", "Staples", "Utilities"),
     *("Materials", "Property", "Media", "Retail"),
 )
+_HEADING = """\
+# A made-up desk, written by `diffxi example`. Its returns and forecasts are simulated.
+# Keys are the flags' names, and paths start from this folder.
+"""
 _LAST_MONTH = "2024-12-31"
 _LARGEST_CSV = 2_000_000  # cells; larger loadings are kept as Parquet
 _PORTFOLIO_VALUE = 50_000_000
@@ -30,6 +35,11 @@ class ExampleDesk:
 
     tables: dict[str, pd.DataFrame]
     config: dict[str, Any]
+
+    @property
+    def files(self) -> dict[str, Any]:
+        """The tables and the text of config.toml, by relative file name."""
+        return {**self.tables, "config.toml": _HEADING + tomli_w.dumps(self.config)}
 
 
 @dataclass(frozen=True)

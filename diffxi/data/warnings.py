@@ -40,3 +40,15 @@ def kept_warnings() -> Iterator[list[str]]:
         yield kept
     finally:
         _lists.reset(token)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Log nothing short of an error, for work whose messages would only repeat others."""
+    package = logging.getLogger("diffxi")
+    level = package.level
+    package.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        package.setLevel(level)

@@ -24,6 +24,8 @@ from diffxi.policy.labelled import labelled_keywords
 from diffxi.policy.problems import Problems
 from diffxi.problem import FactorCovariance
 
+FOLLOWED = "combination"  # the column of `refits` that only a sweep's chosen backtest has
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Backtest(Figures, Displayed):
@@ -58,6 +60,11 @@ class Backtest(Figures, Displayed):
             The layer's keywords, labelled over all the assets. One that is not listed has both
             its bounds at the weight that it must have.
         """
+        if FOLLOWED in self.refits:
+            raise InputError(
+                "This backtest follows a sweep's runs, and solves no problem of its own. Ask the "
+                f"run that its refits name under {FOLLOWED!r}."
+            )
         place = self._place(date)
         estimates, xi = (table.iloc[[place]].fillna(0) for table in (self.estimates, self.xi))
         everyone, tensor = np.ones(xi.shape[1], bool), Engine().tensor

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 
 from diffxi.errors import require_among
 from diffxi.evaluation.accounts import Accounts
@@ -55,30 +56,42 @@ class Figures(Accounts):
             return Difference()
         return self.bootstrap(measure).lead(name, rival)
 
+    def scored(self, measure: str) -> tuple[Objective, pd.DataFrame]:
+        """One of the measures of `lead`, as an objective and the returns that it scores."""
+        objective, returns = {
+            "return": (Objective("mean"), self.returns),
+            "sharpe": (Objective("sharpe"), self.excess_returns),
+            "information_ratio": (Objective("sharpe"), self.active_returns),
+            "utility": (replace(self.objective, name="utility"), self.active_returns),
+            "objective": (self.objective, self.active_returns),
+        }[measure]
+        if objective.name == "sharpe":
+            optimisers = [k for k in ("markowitz", PLAIN) if k not in self.plan.left_out]
+            returns = for_ratios(returns, returns[optimisers].std().max())
+        return objective, returns
+
     def bootstrap(self, measure: str) -> Bootstrap:
         """The resamples of one of the measures of `lead`."""
         if measure not in self._bootstraps:
-            objective, returns = {
-                "return": (Objective("mean"), self.returns),
-                "sharpe": (Objective("sharpe"), self.excess_returns),
-                "information_ratio": (Objective("sharpe"), self.active_returns),
-                "utility": (replace(self.objective, name="utility"), self.active_returns),
-                "objective": (self.objective, self.active_returns),
-            }[measure]
-            if objective.name == "sharpe":
-                optimisers = [k for k in ("markowitz", PLAIN) if k not in self.plan.left_out]
-                returns = for_ratios(returns, returns[optimisers].std().max())
+            objective, returns = self.scored(measure)
             self._bootstraps[measure] = Bootstrap(objective.score, returns, self.plan.recipe.seed)
         return self._bootstraps[measure]
 
+    @property
+    def _scales(self) -> dict[str, float]:
+        """The factor from each measure of the summary to its yearly figure."""
+        year = self.periods_per_year or 1
+        ratio = {"information_ratio": year**0.5} if "benchmark" in self.returns else {}
+        return {"return": year, "sharpe": year**0.5, "utility": year, **ratio}
+
     @cached_property
-    def summary(self) -> pd.DataFrame:
-        """Strategies × figures, in fractions: a year, or a period if the data has no year."""
-        year, benchmarked = self.periods_per_year or 1, "benchmark" in self.returns
-        scales = {"return": year, "sharpe": year**0.5, "utility": year}
-        if benchmarked:
-            scales["information_ratio"] = year**0.5
-        scores = {key: pd.Series(self.bootstrap(key).values) * scales[key] for key in scales}
+    def performance(self) -> pd.DataFrame:
+        """The columns of `summary` that come before its leads."""
+        year, benchmarked, scores = self.periods_per_year or 1, "benchmark" in self.returns, {}
+        for measure, factor in self._scales.items():
+            objective, returns = self.scored(measure)
+            series = torch.from_numpy(np.array(returns.T, order="C"))
+            scores[measure] = factor * pd.Series(objective.score(series).numpy(), returns.columns)
         volatility, allowed = self.returns.std() * year**0.5, (self.caps.mean() * year) ** 0.5
         allowed = allowed if np.isfinite(allowed) else np.nan
         risk = self.active_returns.std() * year**0.5 if benchmarked else volatility
@@ -100,8 +113,19 @@ class Figures(Accounts):
             columns["active_return"] = self.active_returns.mean() * year
             columns["tracking_error"] = risk
             columns["information_ratio"] = scores["information_ratio"]
+        table = pd.DataFrame(columns, self.returns.columns)
+        # A mean of returns that end in ruin can be positive, and means nothing.
+        ruined = list(self.ruined)
+        table.loc[ruined, [key for key in (*scores, "active_return") if key in table]] = np.nan
+        table.loc[ruined, "return"] = -1.0
+        return table.rename_axis("strategy")
+
+    @cached_property
+    def summary(self) -> pd.DataFrame:
+        """Strategies × figures, in fractions: a year, or a period if the data has no year."""
+        columns: dict[str, Any] = dict(self.performance)
         for rival in self.rivals:
-            for measure, factor in scales.items():
+            for measure, factor in self._scales.items():
                 leads = {k: self.lead(measure, k, rival).scaled(factor) for k in self.weights}
                 for suffix, part in (("", "value"), ("_low", "low"), ("_high", "high")):
                     column = f"{measure}_vs_{rival}{suffix}"
@@ -109,12 +133,7 @@ class Figures(Accounts):
         columns["infeasible_cap_dates"] = self.over_cap[self.fell_back].sum()
         columns["relaxed_dates"] = self.relaxed.sum()
         columns["per"] = "year" if self.periods_per_year else "period"
-        table = pd.DataFrame(columns, self.returns.columns)
-        # A mean of returns that end in ruin can be positive, and means nothing.
-        ruined = list(self.ruined)
-        table.loc[ruined, [key for key in (*scores, "active_return") if key in table]] = np.nan
-        table.loc[ruined, "return"] = -1.0
-        return table.rename_axis("strategy")
+        return pd.DataFrame(columns, self.performance.index)
 
     @property
     def estimates_are_refined(self) -> bool:

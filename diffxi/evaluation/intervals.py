@@ -1,8 +1,8 @@
 """Whether one series of returns is really better than another: a paired stationary bootstrap."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -49,6 +49,22 @@ class Bootstrap:
         low, high = np.quantile(differences, [self._tail, 1 - self._tail]).tolist()
         value = self.values[name] - self.values[rival]
         return Difference(value, low, high, float(differences.std(ddof=1)))
+
+    def joint_leads(self, pairs: Sequence[tuple[str, str]]) -> list[Difference]:
+        """Leads whose intervals all hold together 95% of the time, by Romano and Wolf's maximum t.
+
+        The best of many so gets no more credit than chance would give it.
+        """
+        leads = [self.lead(*pair) for pair in pairs]
+        distances = [
+            abs(self._resampled[name] - self._resampled[rival] - lead.value) / lead.error
+            for (name, rival), lead in zip(pairs, leads, strict=True)
+            if lead.error > 0
+        ]
+        reach = float(np.quantile(np.max(distances, 0), 1 - 2 * self._tail)) if distances else 0.0
+        return [
+            replace(x, low=x.value - reach * x.error, high=x.value + reach * x.error) for x in leads
+        ]
 
 
 def for_ratios(returns: pd.DataFrame, usual_risk: float) -> pd.DataFrame:

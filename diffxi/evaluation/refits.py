@@ -66,7 +66,7 @@ def refit(plan: Plan, row: int, progress: Progress = silent) -> Refit:
     return Refit(fit.policy, kappa, inverse, facts)
 
 
-def refits(plan: Plan, rows: Sequence[int]) -> Generator[Refit, None, None]:
+def refits(plan: Plan, rows: Sequence[int], may_fork: bool) -> Generator[Refit, None, None]:
     """The refit of each row, in order. They are independent, and so are trained side by side.
 
     On a GPU they share their launches, and on the CPU each takes a core. No result depends on
@@ -74,7 +74,7 @@ def refits(plan: Plan, rows: Sequence[int]) -> Generator[Refit, None, None]:
     """
     engine, most = plan.policy.engine, _most_at_once(plan)
     if most == 1 or not engine.gpu:
-        yield from forked_map(partial(refit, plan), rows, most)
+        yield from forked_map(partial(refit, plan), rows, most if may_fork else 1)
         return
     team = Team(min(most, _LARGEST_TEAM, len(plan.stretches)), engine.gpu)
     shared = replace(plan, policy=replace(plan.policy, engine=replace(engine, team=team)))

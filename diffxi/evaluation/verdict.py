@@ -116,7 +116,7 @@ class Verdict:
     def _on_reference(self) -> str:
         walk, name = self._walk, NAMES[self._reference]
         if (found := self.outcomes[self._reference]) in (Outcome.SAME, Outcome.OUTLASTED):
-            return f"{_VERBS[found]} {name}"
+            return f"{VERBS[found]} {name}"
         objective = walk.objective
         factor, unit = display_scale(objective, walk.periods_per_year)
         lead = walk.lead("objective", "learned", self._reference).scaled(factor)
@@ -126,7 +126,7 @@ class Verdict:
         doubt = f"95% interval {lead.low:{spec}} to {lead.high:{spec}}"
         if self._dates < FEWEST_DATES:
             doubt = f"{self._dates} dates are too few to tell"
-        return f"{_VERBS[found]} {name}: {lead.value:{spec}} {unit} in {measure} ({doubt})"
+        return f"{VERBS[found]} {name}: {lead.value:{spec}} {unit} in {measure} ({doubt})"
 
     def _on_rivals(self, after_shortfall: bool) -> Iterator[str]:
         """One clause on all the rivals that have not been spoken of, if there is any to give."""
@@ -136,7 +136,7 @@ class Verdict:
         if self._dropped_xi():
             parts.append("is Markowitz’s portfolio, since training found no gain from Ξ")
             others.pop("markowitz")
-        for kind, verb in _VERBS.items():
+        for kind, verb in VERBS.items():
             names = [self.name_of(rival) for rival, each in others.items() if each is kind]
             # Beside a clear result, those that are not are left to the table.
             if names and (kind in (Outcome.LOST, Outcome.WON) or not parts):
@@ -192,7 +192,7 @@ class Verdict:
 
 
 # In the order in which a sentence takes them.
-_VERBS = {
+VERBS = {
     Outcome.LOST: "lost to",
     Outcome.WON: "beat",
     Outcome.UNCLEAR: "is not clearly better than",

@@ -1,6 +1,8 @@
 """Walking forward: each strategy trades from what it holds, and its weights drift in between."""
 
 from collections import deque
+from collections.abc import Generator, Mapping
+from contextlib import closing
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,7 +10,7 @@ import torch
 
 from diffxi.constants import RUIN
 from diffxi.evaluation.plan import Plan
-from diffxi.evaluation.refits import Refit
+from diffxi.evaluation.refits import Refit, refits
 from diffxi.evaluation.strategies import Leg
 from diffxi.policy import ledger
 from diffxi.policy.risks import dates_at_once
@@ -152,6 +154,19 @@ class Walk:
         self._solvent &= net.numpy() > RUIN
         self._holdings = ledger.drift(held, returns).numpy() * self._solvent[:, None]
         self._opening = self._opening and not weights.any()
+
+
+def walked(
+    plan: Plan, stored: Mapping[range, Stretch], may_fork: bool = True
+) -> Generator[tuple[range, Stretch], None, None]:
+    """Each stretch of a plan in turn, traded unless it is one of those `stored`."""
+    walk, spans = Walk(plan), plan.stretches
+    wanted = [rows[0] for rows in spans if rows not in stored]
+    with closing(refits(plan, wanted, may_fork)) as fitted:
+        for rows in spans:
+            if stretch := stored.get(rows):
+                walk.replay(rows, stretch)
+            yield rows, stretch or walk.trade(rows, next(fitted))
 
 
 def benchmark_on(plan: Plan, row: int) -> np.ndarray:

@@ -9,6 +9,7 @@ import numpy as np
 from diffxi.data import averages
 from diffxi.data.estimators import Estimators
 from diffxi.data.panel import Panel
+from diffxi.data.sharing import shared
 
 RETURN_VARIANCE = "return variance"  # of the return less the other assets' mean
 RECENT_VARIANCE = "recent over usual variance"
@@ -104,20 +105,25 @@ def is_positive(values: np.ndarray) -> bool:
     return known.size > 0 and bool((known > 0).mean() > 0.98)
 
 
+@shared
+def _variances(returns: np.ndarray, rows: np.ndarray, year: float) -> tuple[np.ndarray, ...]:
+    """The usual variance about the other assets, and the recent and the total one over that."""
+    usual_life, recent_life = max(_USUAL * year, 6), max(_RECENT * year, 2)
+    own = averages.relative(returns)
+    usual, recent = averages.past_variances(own, rows, usual_life, recent_life)
+    (total,) = averages.past_variances(returns, rows, usual_life)
+    return usual, averages.ratio(recent, usual), averages.ratio(total, usual)
+
+
 def feature_values(
     names: Sequence[str], panel: Panel, rows: np.ndarray, estimators: Estimators
 ) -> dict[str, np.ndarray]:
     """The values (R, n) of those of the named features that are in the panel, or else built in."""
     year, past = panel.periods_per_year or 12, panel.returns[: rows[-1]]
-    usual_life, recent_life = max(_USUAL * year, 6), max(_RECENT * year, 2)
-    values = {}
+    values: dict[str, np.ndarray] = {}
     if {RETURN_VARIANCE, RECENT_VARIANCE, TOTAL_VARIANCE} & set(names):
-        own = averages.relative(past)
-        usual, recent = averages.past_variances(own, rows, usual_life, recent_life)
-        (total,) = averages.past_variances(past, rows, usual_life)
-        values[RETURN_VARIANCE] = usual
-        values[RECENT_VARIANCE] = averages.ratio(recent, usual)
-        values[TOTAL_VARIANCE] = averages.ratio(total, usual)
+        of_returns = RETURN_VARIANCE, RECENT_VARIANCE, TOTAL_VARIANCE
+        values |= zip(of_returns, _variances(past, rows, year), strict=True)
     if FORECAST_VARIANCE in names:
         means = estimators.means(panel, np.arange(rows[-1]))
         if estimators.information_coefficient is not None:

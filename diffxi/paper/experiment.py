@@ -38,7 +38,9 @@ class FixedProblem:
     ) -> "FixedProblem":
         limits = mandate.paper_keywords(assets)
         try:
-            solver = PreparedLayer(sigma, **limits, **vars(engine))
+            solver = PreparedLayer(
+                sigma, device=engine.device, dtype=engine.dtype, **limits, **engine.layer_options
+            )
             least = float(solver.risk.least_variance)
         except InfeasibleError as error:
             if absent := [name for name in mandate.assets if name not in assets]:

@@ -1,17 +1,20 @@
-"""Writing a backtest's folder, or an allocation's table."""
+"""Writing a backtest's folder or a sweep's, or an allocation's table."""
 
 import os
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
 import tomli_w
 
+from diffxi.cores import forked_map
 from diffxi.errors import InputError, require_among
 from diffxi.evaluation.backtest import Backtest
 from diffxi.evaluation.plan import Plan
+from diffxi.evaluation.sweep import CHOSEN, Sweep
 from diffxi.policy.allocation import Allocation
 from diffxi.progress import silent
-from diffxi.storage import files, records, walks
+from diffxi.storage import files, records, sweeps, walks
 from diffxi.storage.dated_tables import write_terms
 from diffxi.storage.folder import RunFolder, RunIdentity
 from diffxi.storage.names import REPORT
@@ -38,9 +41,26 @@ def write_backtest(result: Backtest, folder: Path) -> None:
         tables |= {"impact": result.impact_rates, "volume_traded": result.volume_traded()}
     record = records.encode(walks.walk_record(result), ".safetensors")
     files.write_atomically(folder / walks.RECORD, record)
-    for name, table in (tables | {"returns": result.returns}).items():
-        files.write_table(folder / f"{name}.csv", table)
+    tables |= {"returns": result.returns}
+    contents = forked_map(partial(files.table_bytes, suffix=".csv"), list(tables.values()))
+    for name, content in zip(tables, contents, strict=True):
+        files.write_atomically(folder / f"{name}.csv", content)
     files.write_atomically(folder / REPORT, backtest_page(result))
+
+
+def write_sweep(result: Sweep, folder: Path) -> None:
+    """All but the runs, which were stored as each ended. The backtest's record is `chosen`."""
+    from diffxi.report.pages import sweep_page
+
+    walks_by_name = {**{str(k): x for k, x in result.finished.items()}, CHOSEN: result.chosen}
+    returns = pd.DataFrame({k: walk.returns["learned"] for k, walk in walks_by_name.items()})
+    files.write_table(folder / "table.csv", result.table)
+    files.write_table(folder / "returns.csv", returns)
+    chosen = records.encode(walks.walk_record(result.chosen), ".safetensors")
+    files.write_atomically(folder / walks.RECORD, chosen)
+    record = records.encode(sweeps.sweep_record(result), ".json")
+    files.write_atomically(folder / sweeps.RECORD, record)
+    files.write_atomically(folder / REPORT, sweep_page(result))
 
 
 def save_backtest(result: Backtest, path: str | os.PathLike[str], overwrite: bool) -> None:

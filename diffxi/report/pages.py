@@ -15,8 +15,9 @@ from diffxi.cores import forked_map
 from diffxi.data.panel import Panel
 from diffxi.evaluation import profiles
 from diffxi.evaluation.backtest import Backtest
+from diffxi.evaluation.sweep import Sweep
 from diffxi.mandate.term import LinearLimit
-from diffxi.report import backtest_plots, feature_plots, run_plots, style, walk_plots
+from diffxi.report import backtest_plots, feature_plots, run_plots, style, sweep, walk_plots
 from diffxi.report.axes import MOST_NAMED
 from diffxi.report.run_tables import run_tables
 from diffxi.report.tables import Table, label, number, sentences
@@ -80,6 +81,25 @@ def backtest_page(result: Backtest) -> str:
         refits=picture(feature_plots.refits, result),
         refit_table=_refits(result),
         fallback_table=_fallbacks(result, backtest_plots.fallback_spans(result)),
+    )
+
+
+def sweep_page(result: Sweep) -> str:
+    chosen, rows = result.chosen, result.combinations
+    varied = {key: ", ".join(dict.fromkeys(sweep.spelled(x[key]) for x in rows)) for key in rows[0]}
+    return _render(
+        "sweep.html",
+        chosen.panel,
+        {**chosen.settings, **varied},
+        result=result,
+        verdict=result.verdict,
+        scorecard=None,
+        warnings=result.warnings,
+        notes=chosen.notes,
+        table=sweep.sweep_table(result),
+        chosen_table=backtest_tables(chosen)[0],
+        heat_map=picture(sweep.heat_map, result),
+        paths=picture(sweep.paths, result),
     )
 
 

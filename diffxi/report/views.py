@@ -1,4 +1,4 @@
-"""A backtest, a learned Ξ or an allocation at a glance, in a terminal or a notebook."""
+"""A backtest, a sweep, a learned Ξ or an allocation at a glance, in a terminal or a notebook."""
 
 from dataclasses import dataclass
 
@@ -7,15 +7,16 @@ from matplotlib.figure import Figure
 
 from diffxi.errors import printable
 from diffxi.evaluation.backtest import Backtest
+from diffxi.evaluation.sweep import Sweep
 from diffxi.policy.allocation import Allocation
-from diffxi.report import allocation, backtest_plots, style
+from diffxi.report import allocation, backtest_plots, style, sweep
 from diffxi.report import axes as layout
 from diffxi.report.pages import rendered
 from diffxi.report.tables import Table, lines, number, sentences
 from diffxi.report.walk_tables import brief_table
 from diffxi.storage.learned import LearnedXi
 
-Result = Backtest | LearnedXi | Allocation
+Result = Backtest | LearnedXi | Allocation | Sweep
 MOST_ROWS, MOST_WARNINGS = 10, 3
 
 
@@ -38,6 +39,8 @@ def figure(result: Result) -> Figure:
     with style.styled():
         if isinstance(result, Backtest):
             return backtest_plots.wealth_and_drawdown(result)
+        if isinstance(result, Sweep):
+            return sweep.heat_map(result)
         if isinstance(result, LearnedXi):
             return _doubts(result)
         return _trades(result)
@@ -46,6 +49,8 @@ def figure(result: Result) -> Figure:
 def _glance(result: Result) -> Glance:
     if isinstance(result, Backtest):
         table, remarks = brief_table(result), [result.headline]
+    elif isinstance(result, Sweep):
+        table, remarks = sweep.sweep_table(result), [result.verdict]
     elif isinstance(result, LearnedXi):
         table = _xi_table(result)
         remarks = [*result.origin.lessons, *sentences(result.verdict or "")[:3]]

@@ -3,6 +3,7 @@
 import logging
 import os
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from diffxi.errors import InputError, StorageError
 from diffxi.evaluation.backtest import Backtest
 from diffxi.mandate.mandate import Mandate
 from diffxi.problem import Constraints
-from diffxi.storage import files, records, tables, walks
+from diffxi.storage import files, records, sweeps, tables, walks
 from diffxi.storage.earlier_walks import earlier_walk
 from diffxi.storage.formats import sidecar
 from diffxi.storage.learned import UNSTORED, LearnedXi
@@ -38,7 +39,7 @@ def load(
     model: nn.Module | None = None,
     covariance: Any = None,
 ) -> Any:
-    """Open an export, a checkpoint, a run's folder or a backtest's.
+    """Open an export, a checkpoint, a run's folder, a backtest's or a sweep's.
 
     No file holds code, and loading runs none. So give again what training had from Python.
 
@@ -49,13 +50,21 @@ def load(
         covariance: The estimator of Σ.
 
     Returns:
-        A `LearnedXi`, in per-period fractions whatever the file's units, or a `Backtest`.
+        A `LearnedXi`, in per-period fractions whatever the file's units, a `Backtest` or a `Sweep`.
     """
     path = Path(path).expanduser()
     if covariance is not None and (isinstance(covariance, type) or not hasattr(covariance, "fit")):
         raise InputError("covariance must be training's own estimator, as an object such as OAS().")
-    if path.name == walks.RECORD or _holds_backtest(path):
-        return _load_backtest(files.in_folder(path, walks.RECORD), constraints, covariance)
+    open_backtest = partial(_load_backtest, constraints=constraints, covariance=covariance)
+    if path.name == walks.RECORD or _command_of(path) == "backtest":
+        return open_backtest(files.in_folder(path, walks.RECORD))
+    if path.suffix == ".safetensors" and (path.parent.parent / sweeps.RECORD).exists():
+        return open_backtest(path)
+    if _command_of(path) == "sweep":
+        if not (path / sweeps.RECORD).exists():
+            raise StorageError(f"The sweep in {path} has not finished. Finish it with --resume.")
+        record, path_of = records.read(path / sweeps.RECORD), partial(checkpoint_path, path)
+        return sweeps.sweep_from(record, lambda row: open_backtest(path_of(row)))
     if path.is_dir():
         path = _result_of(path)
     learned = _load_csv(path) if path.suffix.lower() == ".csv" else _load_record(path)
@@ -73,20 +82,22 @@ def opened(source: object) -> LearnedXi:
         return source
     if not isinstance(source, str | os.PathLike):
         raise InputError("Give a LearnedXi, or the path of an export or of a run folder.")
-    if isinstance(learned := load(source), Backtest):
-        raise StorageError(f"{source} is a backtest, which holds no one Ξ. Use diffxi train.")
+    if not isinstance(learned := load(source), LearnedXi):
+        kind = "backtest" if isinstance(learned, Backtest) else "sweep"
+        raise StorageError(f"{source} is a {kind}, which holds no one Ξ. Use diffxi train.")
     return learned
 
 
-def _holds_backtest(path: Path) -> bool:
-    manifest = path / "run.json"
-    if (path / "xi.json").exists() or not manifest.is_file():
-        return False
-    return records.read(manifest)["command"] == "backtest"
+def _command_of(folder: Path) -> str | None:
+    """The command that wrote a folder, unless it holds an export, which opens without that."""
+    manifest = folder / "run.json"
+    if (folder / "xi.json").exists() or not manifest.is_file():
+        return None
+    return records.read(manifest)["command"]
 
 
 def _load_backtest(path: Path, constraints: Constraints | None, covariance: Any) -> Backtest:
-    if not path.exists():
+    if path.name == walks.RECORD and not path.exists():
         return earlier_walk(path.parent)
     record = records.read(path)
     with records.reading(path):

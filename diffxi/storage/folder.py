@@ -14,7 +14,7 @@ import filelock
 
 from diffxi.errors import InputError, StorageError
 from diffxi.evaluation.plan import RESERVED
-from diffxi.storage import files, records
+from diffxi.storage import files, records, sweeps, walks
 from diffxi.storage.exports import checkpoint_path, checkpoint_paths, load
 from diffxi.storage.learned import LearnedXi
 from diffxi.storage.names import CONFIG_NAME, MANIFEST, REPORT, SUCCESSOR
@@ -27,6 +27,7 @@ _LOCK = ".lock"
 OUTPUTS = {
     "train": ("xi.csv", "xi.json", "checkpoints.csv"),
     "backtest": ("returns.csv", "summary.csv", "refits.csv", "xi.csv"),
+    "sweep": ("table.csv", "returns.csv", sweeps.RECORD, walks.RECORD),
 }
 _SHARED = (MANIFEST, CONFIG_NAME, REPORT, "checkpoints/step_*.safetensors")
 
@@ -255,7 +256,7 @@ class RunFolder:
 def _outputs(manifest: records.Record, strategies: Sequence[str]) -> list[str]:
     """The results of a run. A format 1 backtest wrote no ξ, and did not list its strategies."""
     names = [*OUTPUTS[manifest["command"]], *(Path(k).name for k in manifest.get("tables", ()))]
-    if manifest["command"] == "train":
+    if manifest["command"] != "backtest":
         return names
     if "strategies" not in manifest:
         names.remove("xi.csv")

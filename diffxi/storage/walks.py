@@ -45,7 +45,9 @@ def walk_record(result: Backtest) -> Record:
     ).model_dump()
 
 
-def walk_from(record: Record, constraints: Constraints | None, covariance: Any) -> Backtest:
+def walk_from(
+    record: Record, constraints: Constraints | None = None, covariance: Any = None
+) -> Backtest:
     """The inverse of `walk_record`. The models are gone, but not the terms that they gave."""
     stored = StoredBacktest.model_validate(record)
     mandate, objective = stored.mandate, stored.objective

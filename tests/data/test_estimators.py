@@ -27,7 +27,7 @@ def test_a_gap_in_the_window_is_not_a_zero():
 def test_past_variances_match_pandas_through_gaps():
     gappy, rows = RETURNS.mask(RETURNS.abs() < 0.01), np.array([20, 21, 150, 400])
     expected = gappy.ewm(halflife=6).var(bias=True).iloc[rows - 1]
-    np.testing.assert_allclose(averages.past_variances(gappy.to_numpy(), rows, 6), expected)
+    np.testing.assert_allclose(next(averages.past_variances(gappy.to_numpy(), rows, 6)), expected)
 
 
 def test_ledoit_wolf_is_scikit_learn_s():

@@ -12,8 +12,8 @@ from torch.utils._pytree import tree_leaves
 from diffxi import RobustLayer, robust_weights, solve
 from diffxi.errors import InputError, SolverError
 from diffxi.problem import Route
-from diffxi.size_limits import MEMORY_VARIABLE
 from diffxi.solvers import fallbacks
+from diffxi.solvers.memory import MEMORY_VARIABLE
 from diffxi.solvers.prepared_layer import PreparedLayer
 from diffxi.solvers.torch_backend import active_set
 from diffxi.solvers.torch_backend.precision import PRECISIONS

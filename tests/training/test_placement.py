@@ -9,11 +9,7 @@ from torch.distributed.distributed_c10d import BackendConfig
 
 import diffxi
 from diffxi import DiffxiError
-from diffxi.api import job, placement
-from diffxi.paper import experiment
-from diffxi.solvers.compiled import KernelSolver
-from diffxi.solvers.prepared_layer import PreparedLayer
-from diffxi.training import distributed
+from diffxi.training import devices, distributed
 from tests.support import BRIEF, QUICK, torchrun
 
 UNEQUAL_RANKS = """
@@ -59,45 +55,27 @@ def gpu(monkeypatch):
     return current
 
 
-@pytest.mark.parametrize("trials", ["simulated", "historical"])
-@pytest.mark.parametrize(("seconds", "winner"), [((1, 2), "cpu"), ((2, 1), "cuda")])
-def test_auto_takes_the_device_whose_steps_are_faster(
-    gpu, returns, monkeypatch, trials, seconds, winner
-):
-    ends, clock, on_cpu = [], iter(seconds), {"device": None}
-
-    def tensor_on_cpu(engine, values, make=job.Engine.tensor):
-        return make(job.Engine(dtype=engine.dtype), values)
-
-    monkeypatch.setattr(job.Engine, "tensor", tensor_on_cpu)
-    monkeypatch.setattr(
-        experiment, "PreparedLayer", lambda *a, **k: PreparedLayer(*a, **k | on_cpu)
-    )
-
-    def timed(prepare, seconds_a_fit=placement._seconds_a_fit):
-        assert seconds_a_fit(prepare) > 0
-        ends.append(prepare().finish())
-        return next(clock)
-
-    monkeypatch.setattr(placement, "_seconds_a_fit", timed)
-    given = {"returns": returns[:40], "trials": trials, "batch_size": 8, "steps": 4}
-    prepared = job.prepare(job.Settings.of(given))
-    assert prepared.settings.device == prepared.policy.engine.device.type == winner
-    torch.testing.assert_close(*ends)
-
-
-def test_auto_times_the_walks_and_the_holdings_that_a_desk_has(returns, monkeypatch):
-    given = {"benchmark": "equal", "max_turnover": 0.2, "batch_size": 8, "device": "cpu"}
-    prepared, calls = job.prepare(job.Settings.of({"returns": returns} | given)), []
-    for name, method in (("walk", KernelSolver.walk), ("adjoint", KernelSolver.adjoint)):
-
-        def recorded(solver, problem, *others, name=name, call=method):
-            calls.append((name, problem.batch[-1], "max_turnover" in problem.given))
-            return call(solver, problem, *others)
-
-        monkeypatch.setattr(KernelSolver, name, recorded)
-    placement.fastest([prepared.policy.engine] * 2, prepared.descent_on)
-    assert set(calls) == {("walk", 8, True), ("adjoint", 8, True)}
+@pytest.mark.parametrize(
+    ("change", "chosen"),
+    [
+        ({}, "cuda"),
+        ({"rows": 10}, "cpu"),
+        ({"spare": 0}, "cpu"),
+        ({"ranks": "2"}, "cpu"),
+        ({"verdict": "They differ."}, "cpu"),
+        ({"verdict": None}, "cpu"),
+        ({"verdict": None, "is_long": True}, "cuda"),
+        ({"backend": "numba"}, "cpu"),
+    ],
+    ids=str,
+)
+def test_auto_takes_a_gpu_only_where_it_can_serve_and_should_pay(gpu, monkeypatch, change, chosen):
+    case = {"rows": 100, "spare": 2**32, "ranks": "1", "verdict": "", "backend": "auto"} | change
+    monkeypatch.setenv("LOCAL_WORLD_SIZE", case["ranks"])
+    monkeypatch.setattr(devices, "fewest_rows", lambda *_: 64)
+    monkeypatch.setattr(devices, "spare_memory", lambda _: case["spare"])
+    monkeypatch.setattr(devices.trial, "known_verdict", lambda _: case["verdict"])
+    assert devices.automatic_device(case["backend"], case["rows"], 50, "is_long" in case) == chosen
 
 
 @pytest.fixture

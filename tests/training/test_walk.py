@@ -1,15 +1,23 @@
 """Carrying holdings from date to date, and the check of a run's own problem."""
 
+import logging
+import re
 from dataclasses import replace
+from types import SimpleNamespace
 
+import numpy as np
 import pytest
 import torch
 
+import diffxi
 from diffxi.api.job import prepare
 from diffxi.api.settings import Settings
 from diffxi.errors import InfeasibleError, SolverError
+from diffxi.evaluation import walk
 from diffxi.policy import ledger, risks
 from diffxi.solvers.compiled import KernelSolver
+from diffxi.solvers.compiler import builds
+from diffxi.training import crosscheck
 from diffxi.training.crosscheck import cross_check_date
 from diffxi.training.trials import Trials
 from tests.support import monthly
@@ -65,3 +73,28 @@ def test_the_cross_check_sees_a_solver_that_ignores_trading(term, monkeypatch):
     )
     with pytest.raises(SolverError, match="the run was stopped"):
         cross_check_date("auto", replace(problems))
+
+
+def test_a_backtest_is_checked_against_cvxpylayers_once_and_then_against_torch(monkeypatch, caplog):
+    caplog.set_level(logging.INFO, "diffxi")
+    store, settings = {}, {"history": 110, "steps": 0, "max_turnover": 0.3}
+    monkeypatch.setattr(crosscheck, "builds", SimpleNamespace(**vars(builds)))
+    vars(crosscheck.builds).update(recalled=store.get, keep=store.__setitem__)
+    changes = {}, {}, {"cross_check": "always"}, {"benchmark": "equal"}
+    notes = {diffxi.backtest(monthly(), **settings, **each).notes[-1] for each in changes}
+    references = re.findall(r"numba against (\w+)", caplog.text)
+    assert references == ["cvxpylayers", "torch", "cvxpylayers", "cvxpylayers"]
+    assert len(notes) == 1
+
+
+def test_legs_of_any_length_give_the_same_walk(monkeypatch):
+    returns = monthly()
+    returns.iloc[:85, 0] = np.nan  # which lists during the walk
+    settings = {"history": 90, "window": 12, "steps": 2, "cross_check": "never", "cost_bps": 20}
+    settings |= {"budget": 0, "min_weight": -1, "max_volatility": 0.05, "max_turnover": 0.4}
+    whole = diffxi.backtest(returns, rebalance_every=2, **settings)
+    monkeypatch.setattr(walk, "dates_at_once", lambda *_: 1)
+    by_date = diffxi.backtest(returns, rebalance_every=2, **settings)
+    assert whole.risk_scale.nunique() > 5
+    np.testing.assert_allclose(by_date.risk_scale, whole.risk_scale, rtol=1e-9)
+    np.testing.assert_allclose(by_date.returns, whole.returns, atol=1e-10)

@@ -1,7 +1,7 @@
 """A stand-in for CUDA's driver, which NVIDIA's real bindings load and call.
 
 It knows each PTX by the optimised IR that it was written from, and runs that IR on an emulated
-warp. It holds callers to the driver's rules on contexts and on the size of the arguments.
+warp. It holds callers to the driver's rules on contexts and on each warp's memory.
 """
 
 import ctypes
@@ -15,7 +15,7 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
-from llvmlite import binding, ir
+from llvmlite import binding
 
 from diffxi.solvers.compiler import builds
 from diffxi.solvers.compiler.simd import Simd
@@ -42,46 +42,34 @@ def emulator():
         flags += ("-fno-optimize-sibling-calls", "-Wl,-Bsymbolic")
         subprocess.run(["gcc", *flags, "-o", library, source], check=True)
         loaded = ctypes.CDLL(str(library))
-    for name in INSTRUCTIONS.values():
+    for name in (*INSTRUCTIONS.values(), "branch"):
         binding.add_symbol(name, ctypes.cast(loaded[name], c_void_p).value)
     return loaded
 
 
-def _for_the_host(text, sizes):
-    """Object code with a function `run_NAME` for each entry, which takes a pointer to its words."""
+def _for_the_host(text):
+    """Object code that tells the emulator of each branch, which all threads must take alike."""
     for instruction, name in INSTRUCTIONS.items():
         text = text.replace(f"@llvm.nvvm.{instruction}(", f"@{name}(")
-    module, callers = binding.parse_assembly(text.replace(" ptx_kernel ", " ")), ir.Module()
-    for name, size in sizes.items():
-        words = ir.ArrayType(ir.IntType(64), size // 8)
-        entry = ir.Function(callers, ir.FunctionType(ir.VoidType(), [words]), name)
-        kind = ir.FunctionType(ir.VoidType(), [words.as_pointer()])
-        caller = ir.Function(callers, kind, f"run_{name}")
-        builder = ir.IRBuilder(caller.append_basic_block())
-        builder.call(entry, [builder.load(caller.args[0])])
-        builder.ret_void()
-    machine, callers = Simd().machine(), binding.parse_assembly(str(callers))
-    for each in (module, callers):
-        each.triple, each.data_layout = machine.triple, str(machine.target_data)
-    module.link_in(callers)
+    text = re.sub(r"\n  br i1 (%[^,]+),", r"\n  call void @branch(i1 zeroext \1)\g<0>", text)
+    text = re.sub(r"\bmemory\([^)]*\)", "", text) + "\ndeclare void @branch(i1 zeroext)"
+    module, machine = binding.parse_assembly(text.replace(" ptx_kernel ", " ")), Simd().machine()
+    module.triple, module.data_layout = machine.triple, str(machine.target_data)
     return machine.emit_object(module)
 
 
 @cache
 def _assembled(ptx):
-    """The code, and the bytes of each entry's one parameter as the PTX declares them."""
+    """The code, and the entries that the PTX declares with one address as their parameter."""
     (unit,) = (each for each in builds.UNITS if solver.ptx(each, ARCHITECTURE) == ptx)
-    declared = re.findall(
-        r"\.entry (\w+)\(\s*\.param \.align 8 \.b8 \w+\[(\d+)\]\s*\)", ptx.decode()
-    )
-    sizes, name = {e: int(size) for e, size in declared}, builds.file_name(builds.WARP, unit)
-    name = f"{name}-emulated-{builds.fingerprint(builds.SIMD)}"
+    entries = re.findall(r"\.entry (\w+)\(\s*\.param \.[ub]64 \w+\s*\)", ptx.decode())
+    name = f"{builds.file_name(builds.WARP, unit)}-emulated-{builds.fingerprint(builds.SIMD)}"
     if (code := builds.recalled(name)) is None:
-        builds.keep(name, code := _for_the_host(builds.built(builds.WARP, unit).decode(), sizes))
+        builds.keep(name, code := _for_the_host(builds.built(builds.WARP, unit).decode()))
     engine = binding.create_mcjit_compiler(binding.parse_assembly(""), Simd().machine())
     engine.add_object_file(binding.ObjectFileRef.from_data(code))
     engine.finalize_object()
-    return engine, sizes
+    return engine, entries
 
 
 class Driver:
@@ -102,6 +90,7 @@ class Driver:
 
     def __init__(self):
         self.handles, self.launches, self.errors, self._local = [None], [], {}, threading.local()
+        self.jobs, self.allocations = [], {}  # of each launch, and the last one's working memory
         self._functions = {
             name.encode(): ctypes.CFUNCTYPE(c_int, *kinds)(self._guarded(name))
             for name, kinds in self.SIGNATURES.items()
@@ -157,28 +146,32 @@ class Driver:
         into[0] = self._handle(_assembled(ptx))
 
     def cuModuleGetFunction(self, into, module, name):
-        (engine, sizes), name = self.handles[module], name.decode()
-        into[0] = self._handle((name, engine.get_function_address(f"run_{name}"), sizes[name]))
+        (engine, entries), name = self.handles[module], name.decode()
+        assert name in entries
+        into[0] = self._handle((name, engine.get_function_address(name)))
 
     def cuOccupancyMaxActiveBlocksPerMultiprocessor(self, into, function, threads, shared):
         into[0] = 1
 
     def cuLaunchKernel(self, function, warps, *others):
-        (name, address, size), (*shape, stream, parameters, extra) = self.handles[function], others
+        (name, address), (*shape, stream, parameters, extra) = self.handles[function], others
         assert (shape, bool(extra)) == ([1, 1, 32, 1, 1, 0], False)
-        words = np.frombuffer(ctypes.string_at(parameters[0], size), np.int64)
-        tickets, memory, each = map(int, words[-3:])
-        assert ctypes.c_int64.from_address(tickets).value == 0
+        table = c_void_p.from_address(parameters[0]).value
+        places, memories = (
+            np.frombuffer(ctypes.string_at(table, 16 * warps), np.int64).reshape(-1, 2).T
+        )
         self.launches.append((name, warps, stream))
         # A GPU's fresh memory holds anything. This is NaN as a number, and −1 as an integer.
-        scratch = np.ctypeslib.as_array((ctypes.c_uint8 * (warps * each)).from_address(memory))
-        scratch[:] = 255
-        # The warp that runs first takes every ticket, and must keep to its own memory.
+        whole = self.allocations[memories[0]]
+        whole[:], edges = 255, np.r_[memories - memories[0], len(whole)]
+        # The warp that runs first takes every ticket of its job, and must keep to its own memory.
         first = len(self.launches) % warps
         for warp in (first, *set(range(warps)) - {first}):
-            if emulator().run_warp(c_void_p(address), c_void_p(words.ctypes.data), warp):
+            if emulator().run_warp(c_void_p(address), c_void_p(table), warp):
                 return LAUNCH_FAILED
-            assert (np.delete(scratch.reshape(warps, each), first, 0) == 255).all() or warp != first
+            if warp == first:
+                assert (np.delete(whole, slice(edges[first], edges[first + 1])) == 255).all()
+        self.jobs.append(len(set(places)))
         return None
 
 

@@ -18,6 +18,7 @@ static int thread, block, diverged;
 /* Two of each in turn, since a thread may post its next value before others have read its last. */
 static int32_t posted[2][THREADS];
 static int turn[THREADS];
+static uint64_t paths[THREADS]; /* a hash of the branches that each thread has taken */
 
 static __attribute__((noipa)) void resume(int other) {
     thread = other;
@@ -44,6 +45,8 @@ static int32_t *exchange(int32_t value, void *place) {
     meet(place);
     return values;
 }
+
+void branch(_Bool is_taken) { paths[thread] = (paths[thread] + is_taken + 1) * 1099511628211u; }
 
 int thread_index(void) { return thread; }
 
@@ -87,8 +90,9 @@ static __attribute__((noipa)) void start_thread(int index) {
 /* Returns whether the threads branched apart. */
 int run_warp(void (*function)(void *), void *words, int index) {
     entry = function, arguments = words, block = index, diverged = 0;
-    for (int each = 0; each < THREADS; each++) start_thread(each);
+    for (int each = 0; each < THREADS; each++) paths[each] = 0, start_thread(each);
     yield_to(0);
+    for (int each = 0; each < THREADS; each++) diverged |= paths[each] != paths[0];
     return diverged;
 }
 

@@ -3,6 +3,7 @@
 torch cannot pretend to have CUDA, so they claim the device `meta`.
 """
 
+import threading
 from collections import Counter
 from contextlib import contextmanager
 from types import SimpleNamespace
@@ -13,12 +14,13 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from diffxi.solvers import backends
-from diffxi.solvers.cuda_backend import trial
+from diffxi.solvers.cuda_backend import solver, trial
 from diffxi.training import devices
 from tests.solvers.gpu import driver
 
 DEVICE, CPU, STREAM = torch.device("meta"), torch.device("cpu"), 0x57
 PROPERTIES = SimpleNamespace(name="Stand-in", major=9, minor=0, multi_processor_count=3)
+CORES = 2  # of the stand-in's host
 counts = Counter()  # of torch's own launches, and of the host's waits
 
 _IDLE = ("empty", "new_empty", "detach", "alias", "lift_fresh", "_unsafe_view")
@@ -84,6 +86,8 @@ def _dispatch(operation, args, kwargs):
         counts["waits"] += bool(_READING & set(operation.tags))
     counts["launches"] += not operation.is_view and not name.startswith(_IDLE)
 
+    if name == "empty" and result.dtype == torch.uint8:
+        driver.installed().allocations = {result.data_ptr(): result.numpy()}
     if torch.Tag.inplace_view in operation.tags:
         with torch._C._DisableTorchDispatch():
             operation(*args, **kwargs)
@@ -95,13 +99,21 @@ def _dispatch(operation, args, kwargs):
 @contextmanager
 def gpu(verdict=trial.PASSED):
     """Within it `--device cuda` is the stand-in, on which a `verdict` of None begins a trial."""
-    present = devices.present_device
+    present, run = devices.present_device, threading.Thread.run
+
+    def run_with_the_device(thread):
+        with _Factories():  # which is the thread's own
+            run(thread)
+
     with pytest.MonkeyPatch.context() as patch, _Factories():
         patch.setitem(vars(backends.CUDA), "device_type", DEVICE.type)
         patch.setattr(devices, "present_device", lambda k: DEVICE if k == "cuda" else present(k))
         patch.setattr(torch.cuda, "get_device_properties", lambda _: PROPERTIES)
         patch.setattr(torch.cuda, "current_stream", lambda _: SimpleNamespace(cuda_stream=STREAM))
+        patch.setattr(threading.Thread, "run", run_with_the_device)
+        patch.setattr(solver, "thread_count", lambda: CORES)
         patch.setattr(trial, "verdicts", {} if verdict is None else {DEVICE: verdict})
         patch.setattr(driver.installed(), "errors", {})
         driver.installed().launches.clear()
+        driver.installed().jobs.clear()
         yield driver.installed()

@@ -1,5 +1,6 @@
 """The CUDA kernels on an emulated warp, against the CPU's, and as PTX."""
 
+import re
 import shutil
 import subprocess
 
@@ -102,3 +103,10 @@ def test_the_ptx_assembles(unit, architecture, tmp_path):
     (tmp_path / "kernel.ptx").write_bytes(solver.ptx(unit, architecture))
     command = ["ptxas", f"-arch={architecture}", "--warning-as-error", "kernel.ptx"]
     subprocess.run(command, cwd=tmp_path, check=True)
+
+
+@pytest.mark.parametrize("unit", builds.UNITS)
+def test_every_conditional_branch_is_marked_uniform(unit):
+    """The emulator fails any launch whose threads take a branch differently."""
+    branches = re.findall(r"@!?%p\d+ (bra\S*)", solver.ptx(unit, "sm_90").decode())
+    assert set(branches) == {"bra.uni"}

@@ -1,13 +1,18 @@
 """What a call asks of the device and of its driver."""
 
+import inspect
+
 import pytest
 import torch
 
 from diffxi import RobustLayer, robust_weights
-from diffxi.checking import cases
+from diffxi.checking import agreement, cases
+from diffxi.checking.agreement import Entrant
 from diffxi.errors import InputError, SolverError
-from diffxi.size_limits import MEMORY_VARIABLE
+from diffxi.solvers import backends, memory
 from diffxi.solvers.cuda_backend import solver
+from diffxi.solvers.memory import MEMORY_VARIABLE
+from tests.solvers.gpu import stand_in
 from tests.solvers.gpu.driver import LAUNCH_FAILED
 from tests.solvers.gpu.stand_in import DEVICE, STREAM, counts
 
@@ -58,14 +63,14 @@ def test_a_sigma_that_changes_behind_torchs_back_is_checked_again(gpu, terms):
         layer(**by_row)
 
 
-@pytest.mark.parametrize("rows", [solver.FEWEST_ROWS - 1, solver.FEWEST_ROWS])
+@pytest.mark.parametrize("rows", [63, 64])
 def test_auto_leaves_a_small_batch_to_the_cpu(gpu, rows):
     terms = cases.paper(5, rows)
     mu_hat = terms["mu_hat"].float().to(DEVICE).requires_grad_()
     x = robust_weights(mu_hat, 1e-4, terms["sigma"].float(), terms["max_variance"])
     x[:, 0].sum().backward()
     assert (x.device, x.dtype, mu_hat.grad.device) == (DEVICE, torch.float32, DEVICE)
-    assert bool(gpu.launches) == (rows >= solver.FEWEST_ROWS)
+    assert bool(gpu.launches) == (rows >= solver.fewest_rows(5, DEVICE) == 64)
 
 
 def test_warps_are_limited_by_the_rows_the_device_and_the_memory(gpu, monkeypatch):
@@ -105,3 +110,39 @@ def test_a_gpu_gets_the_newest_ptx_that_it_can_run():
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 def test_a_real_gpu_passes_the_check(cli):
     assert cli("check", "--device", "cuda", "--no-timings").code == 0
+
+
+def test_the_threshold_follows_the_problem_and_the_device(gpu, monkeypatch):
+    few, many = (solver.fewest_rows(assets, DEVICE) for assets in (50, 3000))
+    monkeypatch.setattr(stand_in.PROPERTIES, "minor", 9)  # a gaming card
+    assert many < few < solver.fewest_rows(50, DEVICE)
+
+
+def test_long_work_is_cut_into_launches_with_the_same_result(gpu, monkeypatch):
+    def results():
+        kernels = Entrant(backends.CUDA, DEVICE)
+        batches = (agreement.both_passes(kernels, x) for x in (cases.paper(4, 100), desk))
+        return [agreement.walked(kernels, desk), *(x for each in batches for x in each.gradients)]
+
+    desk = cases.desk(12, 2, 5)
+    whole, launches = results(), len(gpu.launches)
+    monkeypatch.setattr(solver.CudaSolver, "most_work", 1)
+    torch.testing.assert_close(results(), whole, atol=1e-10, rtol=1e-8)
+    assert len(gpu.launches) > 2 * launches + 5
+
+
+def test_the_budget_is_a_share_of_the_free_memory_and_a_full_gpu_has_none(monkeypatch):
+    def full(_):
+        raise RuntimeError("CUDA error: out of memory")
+
+    monkeypatch.setattr(torch.cuda, "mem_get_info", lambda _: (41 * 2**30, 80 * 2**30))
+    assert memory.working_memory(torch.device("cuda", 90)) == 10 * 2**30
+    monkeypatch.setattr(torch.cuda, "mem_get_info", full)
+    assert memory.spare_memory(torch.device("cuda", 91)) == 0
+
+
+def test_the_operators_are_kept_out_of_cuda_graphs():
+    if "tags" not in inspect.signature(torch.library.custom_op).parameters:
+        pytest.skip("this release of torch takes no tags")
+    for operator in (torch.ops.diffxi.solve, torch.ops.diffxi.differentiate):
+        assert torch.Tag.cudagraph_unsafe in operator.default.tags

@@ -58,7 +58,7 @@ def test_a_pass_is_remembered_until_the_driver_changes(gpu, untried, monkeypatch
 def test_a_missing_barrier_is_caught(gpu, untried, caplog):
     untried(ON_THE_EMULATOR.format(1))
     assert not used_the_kernels(gpu)
-    assert "the slower torch backend serves" in caplog.text
+    assert "the torch backend serves" in caplog.text
     assert any(each in caplog.text for each in ("LAUNCH_FAILED", "differ", "status -11"))
 
 
@@ -96,5 +96,5 @@ def test_missing_bindings_are_named_and_not_held_against_the_gpu(gpu, untried, c
 def test_check_fails_with_the_trial(untried, cli):
     untried("raise SystemExit('They differ.')")
     ran = cli("check", "--device", "cuda")
-    assert ran.code == 2
+    assert ran.code == 1
     assert "They differ." in ran.err
