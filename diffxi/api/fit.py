@@ -14,6 +14,7 @@ from diffxi.api.keywords import Data, FitKeywords
 from diffxi.api.settings import Settings
 from diffxi.api.signatures import showing
 from diffxi.api.simulated import SimulatedRun
+from diffxi.api.views import ViewsRun
 from diffxi.progress import Progress, silent
 from diffxi.size_limits import memory_explained
 from diffxi.storage import files
@@ -42,6 +43,7 @@ def fit(
         estimates: Your own forecasts, in place of the trailing mean.
         **settings: The command's flags, such as `window=60`, `max_weight=0.3` or `config=PATH`.
             Where a flag takes a file, its keyword also takes a DataFrame or a Series.
+            `views` takes one table of expected returns and their standard errors.
             Nothing is written unless `out` names a folder. `constraints` takes a function from
             the cvxpy weights, in the order of the returns' columns, to convex constraints.
 
@@ -63,13 +65,13 @@ def train(
     """
     progress("Reading", 0, None)
     job = prepare(settings)
-    if not settings.is_historical or settings.missing != "auto":
+    if settings.is_papers_problem or settings.missing != "auto":
         job = job.without_gaps()
     engine = job.policy.engine
     with distributed.process_group(engine.device), contextlib.ExitStack() as held:
         distributed.require_same(job.shared_by_ranks)
         held.enter_context(cores_for(engine.solver))
-        kind = HistoricalRun(job) if settings.is_historical else SimulatedRun(job)
+        kind = _kind_of_run(job)
         folder = _folder(job)
         if finished := distributed.from_leader(_stored_result(folder)):
             return _with_objects(finished, job)
@@ -94,6 +96,12 @@ def train(
             progress("Writing the report", 0, None)
             run = _written(run, folder, job)
         return run
+
+
+def _kind_of_run(job: Job) -> HistoricalRun | SimulatedRun | ViewsRun:
+    if job.settings.views is not None:
+        return ViewsRun(job)
+    return HistoricalRun(job) if job.settings.is_historical else SimulatedRun(job)
 
 
 def _with_objects(stored: LearnedXi, job: Job) -> LearnedXi:
@@ -126,7 +134,7 @@ def _newest_checkpoint(folder: RunFolder | None) -> Checkpoint | None:
 
 def _descend(
     job: Job,
-    kind: HistoricalRun | SimulatedRun,
+    kind: HistoricalRun | SimulatedRun | ViewsRun,
     folder: RunFolder | None,
     progress: Progress,
     detailed: bool,

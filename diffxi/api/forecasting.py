@@ -14,7 +14,7 @@ from diffxi.data.matching import Timeline, by_name, taken
 from diffxi.data.panel import Panel
 from diffxi.data.spans import DAY, months_in, spacing
 from diffxi.data.warnings import warn
-from diffxi.errors import DataError, quoted
+from diffxi.errors import DataError, InputError, quoted
 from diffxi.models.features import BUILT_IN, is_positive
 from diffxi.storage.learned import LearnedXi
 
@@ -44,6 +44,7 @@ def _wide(long: pd.DataFrame) -> dict[str, pd.DataFrame]:
 class Cadence(NamedTuple):
     horizon: float = 1.0  # the periods that each forecast is for
     days: int | None = None  # between forecasts, if they are less frequent than the returns
+    year: float | None = None  # in periods, if the forecasts are yearly rates
 
     @classmethod
     def of(
@@ -66,7 +67,12 @@ class Cadence(NamedTuple):
                 )
             elif not found.days or abs(gap.days / found.days - 1) > 0.2:
                 found = cls(_periods_in(gap, panel, timeline), gap.days)
-        return found._replace(horizon=settings.horizon or found.horizon)
+        year = (
+            _stated_year(settings, panel, learned) if given or settings.views is not None else None
+        )
+        if settings.views is not None and not learned:  # a yearly view has a year to repay a trade
+            found = found._replace(horizon=year or 1.0)
+        return found._replace(horizon=settings.horizon or found.horizon, year=year)
 
     def rows(self, table: Timeline, alignment: Alignment, file: str) -> np.ndarray:
         """The row of a table of forecasts for each period, as in `Alignment.rows`."""
@@ -77,6 +83,19 @@ class Cadence(NamedTuple):
             return alignment.rows(table, file)
         gap = spacing(table.dates) if len(table.labels) > 2 else self.days * DAY
         return alignment.rows(table, file, lasting=gap)
+
+
+def _stated_year(
+    settings: ProblemSettings, panel: Panel, learned: LearnedXi | None
+) -> float | None:
+    """The periods in a year, if the estimates are said to be yearly."""
+    if settings.estimates_per != "year" or settings.signals is not None:
+        return None
+    if not (year := (learned and learned.origin.periods_per_year) or panel.periods_per_year):
+        raise InputError(
+            "--estimates-per year needs the length of a period. Give --periods-per-year."
+        )
+    return year
 
 
 def _periods_in(gap: pd.Timedelta, panel: Panel, timeline: Timeline) -> float:
@@ -121,7 +140,9 @@ def with_forecasts(
         return found
 
     renewed = (rows >= 0) & (np.diff(rows, prepend=-1) != 0)
-    panel = replace(panel, forecasts=on_rows(table) / cadence.horizon, renewed=renewed)
+    panel = replace(
+        panel, forecasts=on_rows(table) / (cadence.year or cadence.horizon), renewed=renewed
+    )
     if isinstance(given, Signals):
         return replace(panel, signals={k: on_rows(x, k) for k, x in given.tables.items()})
     if given.features is None:

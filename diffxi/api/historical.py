@@ -5,25 +5,19 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 from torch import Tensor
 
 from diffxi.api.job import Job
 from diffxi.api.unseen import require_unseen
+from diffxi.api.upcoming import feasible_problem, learned_xi
 from diffxi.data.panel import Panel
-from diffxi.data.risk import Factors
 from diffxi.errors import quoted
 from diffxi.evaluation.holdout import HoldOut, hold_out_plan
 from diffxi.models.provenance import note_fitted
-from diffxi.paper.experiment import check_cap
 from diffxi.paper.plug_in import NotApplicableError, PlugIn
 from diffxi.paper.scoreboard import SCORES
-from diffxi.policy.policy import Policy
-from diffxi.policy.problems import Problems
-from diffxi.policy.risk_scale import RiskRecord
 from diffxi.progress import Progress
 from diffxi.storage.learned import LearnedXi
-from diffxi.storage.origin import Origin
 from diffxi.storage.run import Run
 from diffxi.training.crosscheck import cross_check_date
 from diffxi.training.descent import Descent
@@ -43,11 +37,7 @@ class HistoricalRun:
         require_unseen(panel, self._plan.first, job.recipe.model)
         self._has_estimate = panel.forecasts is None or not np.isnan(panel.forecasts[-1]).all()
         self._ahead = panel if self._has_estimate else _with_last_forecasts(panel)
-        upcoming, xi = job.policy.upcoming(self._ahead)
-        self._upcoming = upcoming = upcoming.scaled(1.0)
-        riskiest = float(upcoming.risks.diagonal.max())
-        least = _least_variance(upcoming, xi)
-        check_cap(float(upcoming.caps[0]), least, riskiest, panel.periods_per_year)
+        self._upcoming = feasible_problem(job.policy, self._ahead)
         self._plug_in: PlugIn | str | None = None  # or why Theorem 3 does not apply
         self._latest: tuple[Tensor, Fit] | None = None
 
@@ -100,7 +90,7 @@ class HistoricalRun:
         )
         if self.job.recipe.model is not None:
             note_fitted(fit.policy.model, self._learner.trainable.model, origin.seen)
-        learned = _learned_xi(fit.policy, self._ahead, origin)
+        learned = learned_xi(fit.policy, self._ahead, origin)
         return learned if self._has_estimate else replace(learned, next_estimate=None)
 
     def conclude(self, parameters: Tensor, step: int, detailed: bool) -> Run:
@@ -186,46 +176,3 @@ def _with_last_forecasts(panel: Panel) -> Panel:
     }
     signals = {name: values[rows] for name, values in panel.signals.items()}
     return replace(panel, forecasts=panel.forecasts[rows], features=features, signals=signals)
-
-
-def _least_variance(problem: Problems, xi: Tensor) -> float:
-    """The least variance attainable if that is above the cap, or else 0."""
-    decision = problem.solve(xi)
-    variance = float(problem.risks.variance(problem.active(decision.weights)))
-    return variance if decision.relaxed.any() else 0.0
-
-
-def _learned_xi(policy: Policy, panel: Panel, origin: Origin) -> LearnedXi:
-    as_given, observed = policy.problems(panel)
-    problem, xi = policy.decided(as_given, observed)
-    assets, sigma, cap, scale = (
-        problem.assets,
-        problem.risks.first(),
-        float(problem.caps[0]),
-        policy.scale,
-    )
-    factors = sigma if isinstance(sigma, Factors) else None
-    if scale > 1 and (least := _least_variance(problem, xi)):
-        scale = max(cap / least / (1 + 1e-6), 1.0)  # so that other solvers find the cap feasible
-
-    def by_asset(values: Tensor) -> pd.Series:
-        return pd.Series(values[0].cpu().double().numpy(), assets)
-
-    benchmark = problem.region.benchmark
-    return LearnedXi(
-        xi=by_asset(xi).rename("xi"),
-        sigma=pd.DataFrame(factors.dense() if factors else sigma, assets, assets),
-        max_variance=cap / scale,
-        mandate=policy.mandate.latest().replace(cost_aversion=problem.cost_aversions[0]),
-        origin=origin,
-        next_estimate=by_asset(problem.estimates),
-        model=policy.model,
-        factors=factors,
-        benchmark=None if benchmark is None else by_asset(benchmark),
-        passive=tuple(np.array(assets, object)[~problem.listed[0]]),
-        features=pd.DataFrame({k: v[-1] for k, v in observed.features.items()}, assets),
-        risk_scale=scale,
-        risk_record=policy.risk_scale if isinstance(policy.risk_scale, RiskRecord) else None,
-        encoding=policy.encoding,
-        estimator=policy.estimators.estimator,
-    )

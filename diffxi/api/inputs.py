@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from diffxi.api import desk, forecasting
+from diffxi.api import desk, forecasting, given_views
 from diffxi.api.sections import Forecasting, Reading
 from diffxi.api.settings import ProblemSettings
 from diffxi.api.stand_in import stand_in
@@ -141,6 +141,10 @@ def read_market(
         if not learned:  # an allocation's are checked against training's
             forecasting.note_coverage(panel, cash, benchmark.kind is not None)
             _require_unit(panel, forecasts.kind, settings)
+    if settings.views is not None and learned:
+        given_views.require_same_views(learned, settings, cadence.year)
+    elif settings.views is not None:
+        panel = given_views.with_views(panel, settings, cash, cadence.year)
     if settings.features is not None:
         features = read_features(settings.features, **formats)
         if is_made and isinstance(features.index, pd.MultiIndex):
@@ -187,9 +191,14 @@ def with_mandate(
 
 
 def _require_unit(panel: Panel, kind: str, settings: ProblemSettings) -> None:
-    is_stated = settings.horizon or "fractions" in (
-        settings.estimates_kind,
-        settings.choices.get("estimates.kind"),
+    is_stated = (
+        settings.horizon
+        or settings.estimates_per == "period"
+        or "fractions"
+        in (
+            settings.estimates_kind,
+            settings.choices.get("estimates.kind"),
+        )
     )
     if kind in ("fractions", "percent") and not is_stated:
         refuse_unless(settings.confirm, "units", doubts.misfit_of_forecasts(panel))
@@ -224,6 +233,8 @@ def _read_forecasts(
         return None
     origin = learned.origin if learned else Origin()
     horizon = settings.horizon or (learned.mandate.horizon if learned else 1)
+    if settings.estimates_per == "year":
+        horizon = origin.periods_per_year or 1
     trained = origin.input_units.get("estimates"), horizon * (origin.estimate_size or 0)
     kind, formats = settings.estimates_kind, settings.formats(known)
     return read_forecasts(settings.estimates, kind=kind, trained=trained, **formats)

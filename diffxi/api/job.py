@@ -45,6 +45,7 @@ S = TypeVar("S", bound=Settings)
 
 # How the inputs were read, where that also holds for later versions of the same files.
 _LASTING_OPTIONS = {*Reading.model_fields, "estimates_kind", "shift_estimates", "confirm"}
+_LASTING_OPTIONS |= {"estimates_per"}
 _LASTING_OPTIONS -= {"start", "end"}
 _USUAL_TEAM = 8  # refits of a backtest that share a launch
 _LONG_RUN = 500_000  # returns
@@ -103,9 +104,10 @@ class Job(Generic[S]):
         """All of a Ξ's origin that is known before training."""
         panel, settings, estimators = self.panel, self.settings, self.policy.estimators
         trailing, seen = panel.forecasts is None, SeenPeriods.of(panel)
+        given = "signals" if panel.signals else "forecasts" if settings.views is None else "views"
         return Origin(
             trials=settings.trials,
-            estimates="trailing mean" if trailing else "signals" if panel.signals else "forecasts",
+            estimates="trailing mean" if trailing else given,
             window=estimators.window if trailing else None,
             mean_half_life=estimators.mean_half_life,
             covariance="given" if panel.risk_model else estimators.covariance,
@@ -193,11 +195,11 @@ def prepare(settings: S, market: Market | None = None) -> Job[S]:
     with kept_warnings() as warnings:
         inputs = with_mandate(market or read_market(settings), settings)
     mandate = inputs.mandate
-    if settings.cost_aversion is None and settings.is_historical and not mandate.trades_for_free:
-        settings, mandate = (
-            settings.replace(cost_aversion="learn"),
-            mandate.replace(cost_aversion=1.0),
-        )
+    if settings.cost_aversion is None and not (
+        settings.is_papers_problem or mandate.trades_for_free
+    ):
+        settings = settings.replace(cost_aversion="learn" if settings.is_historical else 1.0)
+        mandate = mandate.replace(cost_aversion=1.0)
     if settings.history and not isinstance(settings, BacktestSettings):
         inputs = replace(inputs, panel=inputs.panel.past(len(inputs.panel), settings.history))
     panel = inputs.panel
@@ -265,8 +267,8 @@ def prepare(settings: S, market: Market | None = None) -> Job[S]:
 def _covariance(settings: Settings) -> Any:
     if settings.covariance is not None:
         return settings.covariance
-    is_estimated = settings.is_historical and not settings.given("sigma", "risk_model", "factors")
-    return "shrunk" if is_estimated else "auto"
+    is_given = settings.given("sigma", "risk_model", "factors")
+    return "auto" if is_given or settings.is_papers_problem else "shrunk"
 
 
 def _risk_scale(settings: Settings, mandate: Mandate) -> float | str:
@@ -288,7 +290,7 @@ def _refuse_cash(panel: Panel) -> None:
 
 
 def _is_constrained(settings: Settings, mandate: Mandate) -> bool:
-    return mandate.custom is not None if settings.is_historical else mandate.needs_cvxpy
+    return mandate.needs_cvxpy if settings.is_papers_problem else mandate.custom is not None
 
 
 def _backend(settings: Settings, mandate: Mandate) -> str:
@@ -300,7 +302,7 @@ def _device(settings: Settings, backend: str, panel: Panel, batch_size: int) -> 
     if settings.device != "auto":
         return settings.device
     assets = len(panel.assets)
-    if not settings.is_historical:  # whose kernels solve a row in each thread of a warp
+    if settings.is_papers_problem:  # whose kernels solve a row in each thread of a warp
         return devices.automatic_device(backend, batch_size // WARP_WIDTH, assets, False)
     # A backtest trains on every date several times over, side by side.
     is_shared = isinstance(settings, BacktestSettings) and settings.model is None
@@ -312,7 +314,7 @@ def _engine(settings: Settings, backend: str, kind: str) -> Engine:
     device, dtype = devices.present_device(kind), devices.dtype_on(kind, settings.precision)
     engine = Engine(backend, settings.cone_solver, device, dtype)
     # A user's own model may be large, and the ranks of a job may have only NCCL between them.
-    stays_on_host = settings.is_historical and settings.model is None and not is_launched()
+    stays_on_host = not (settings.is_papers_problem or settings.model is not None or is_launched())
     if stays_on_host and engine.solver is CUDA:
         return replace(engine, device=CPU, gpu=device)
     return engine
@@ -326,6 +328,8 @@ def _sizes(settings: Settings, panel: Panel, slow: bool, mandate: Mandate) -> di
         steps, rate = (40, 0.1) if settings.refines else (20, 0.3)
         steps, rate = (steps, rate) if settings.model is None else (60, None)
         batch = 16 if slow else usual_batch_size(panel)
+    elif settings.views is not None:
+        steps, rate, batch = 100, 0.2, 8 if slow else min(max(2**14 // assets, 16), 128)
     else:
         steps, batch = (100, 32) if slow else (300, min(max(2**15 // assets, 64), 1024))
         rate = 0.2

@@ -42,6 +42,8 @@ class ProblemKeywords(TypedDict, total=False):
     decimal: Literal["point", "comma"]
     read: Mapping[str, Any] | Sequence[str] | str
     signals: Data
+    views: Table
+    estimates_per: Literal["period", "year"]
     shift_estimates: bool
     horizon: float
     features: Data
@@ -72,6 +74,9 @@ class ProblemKeywords(TypedDict, total=False):
     impact_power: float
     max_participation: float
     risk_aversion: float
+    max_names: int
+    min_position: float
+    min_trade: float
     sigma: Data
     risk_model: File | Mapping[str, Data]
     risk_scale: float | Literal["auto"]

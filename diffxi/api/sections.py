@@ -80,6 +80,14 @@ class Forecasting(Section):
         "A long table of date, asset and a column for each signal, in any scale, in place of "
         "forecasts and dated as they are. Their blend is learned, and refined.",
     )
+    views: Table = setting(
+        None,
+        "A file of asset, expected_return and standard_error, in place of a history of forecasts. "
+        "Ξ is then learned on trials that are simulated from those errors.",
+    )
+    estimates_per: Literal["period", "year"] | None = setting(
+        None, "What the forecasts or the views are a return over. Default: a period."
+    )
     estimates_kind: Literal["fractions", "percent", "scores"] | None = setting(
         None,
         "The forecasts' unit: fractions, unless plainly percent. scores are ranks or z-scores, "
@@ -193,8 +201,8 @@ class Training(Section):
     )
     steps: Annotated[Whole, Field(ge=0, le=9_999_999)] | None = setting(
         None,
-        "Gradient steps. Default: 300 on simulated trials, 20 on historical ones, 40 where "
-        "estimates are refined and at most 60 for your own model.",
+        "Gradient steps. Default: 300 on simulated trials, 100 on views, 20 on historical trials, "
+        "40 where estimates are refined and at most 60 for your own model.",
     )
     learning_rate: Positive | None = setting(
         None,

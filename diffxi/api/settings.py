@@ -20,10 +20,19 @@ from diffxi.api.sections import (
 )
 from diffxi.mandate.core import CAPS, CoreSettings
 from diffxi.mandate.mandate import NEEDS, TermSettings
+from diffxi.mandate.sizes import SIZE_KEYWORDS
 from diffxi.setting import Source, flag, require_needs, setting
 
 # Simulated trials are the paper's problem, on one Σ, with no dates to trade between.
-_IN_PAPER = ("max_variance", "max_volatility", "min_weight", "max_weight", "groups", "constraints")
+_IN_PAPER: tuple[str, ...] = (
+    "max_variance",
+    "max_volatility",
+    "min_weight",
+    "max_weight",
+    "groups",
+    "constraints",
+)
+_IN_PAPER += SIZE_KEYWORDS
 HISTORICAL_ONLY = (
     "estimates",
     "features",
@@ -36,6 +45,10 @@ HISTORICAL_ONLY = (
     "risk_scale",
     "risk_model",
     *(k for k in CoreSettings.model_fields | TermSettings.model_fields if k not in _IN_PAPER),
+)
+# Views take any mandate, and none of the ways to learn from history.
+_NOT_WITH_VIEWS = (
+    *("estimates", "signals", "features", "candidate", "refine_estimates", "model", "fixed_trials"),
 )
 # What a default of None comes to in the plainest run, whose config spells it out.
 PLAINEST = {"cost_aversion": 0.0, "rebalance_every": 1, "risk_scale": 1.0, "covariance": "auto"}
@@ -92,18 +105,30 @@ class Settings(Output, Computing, Training, Estimating, ProblemSettings):
         objective = (
             "Your objective" if callable(self.objective) else f"--objective {self.objective}"
         )
+        has_views = self.views is not None
         needs = {
-            "--trials historical": not historical
+            "returns, for Σ": self.returns is None and given("views"),
+            "no --views": has_views
+            and (
+                given(*_NOT_WITH_VIEWS)
+                or (self.objective not in (None, "mean") and objective)
+                or (historical and "--trials historical")
+                or (self.risk_scale == "auto" and "--risk-scale auto")
+            ),
+            "--estimates or --views": not given("estimates", "views") and given("estimates_per"),
+            "returns, and not scores": self.estimates_kind == "scores" and given("estimates_per"),
+            "--trials historical": not (historical or has_views)
             and (
                 given(*(name for name in HISTORICAL_ONLY if name != "cost_bps"))
                 or (self.objective not in (None, "mean", "tail", "worst") and objective)
             ),
             "--trials simulated": historical
             and (given("fixed_trials") or (self.objective == "worst" and objective)),
-            "--estimates": not given("estimates") and given("estimates_kind"),
+            "--estimates": not given("estimates", "views") and given("estimates_kind"),
             "--estimates or --signals": not self.has_forecasts
             and (
-                given("shift_estimates", "horizon")
+                given("shift_estimates")
+                or (not has_views and given("horizon"))
                 or (self.rebalance_every == "forecasts" and "--rebalance-every forecasts")
             ),
             "no --estimates": given("estimates") and given("signals"),
@@ -141,7 +166,13 @@ class Settings(Output, Computing, Training, Estimating, ProblemSettings):
 
     @property
     def is_historical(self) -> bool:
-        return self.trials == "historical" or (self.trials is None and self.returns is not None)
+        is_default = self.trials is None and self.views is None
+        return self.trials == "historical" or (is_default and self.returns is not None)
+
+    @property
+    def is_papers_problem(self) -> bool:
+        """Whether trials are simulated around the returns' own mean, with the paper's limits."""
+        return not self.is_historical and self.views is None
 
     def idle(self, defaults: Mapping[str, object], trades_for_free: bool) -> Iterator[str]:
         """A warning for each setting that was given and has no effect.
@@ -167,7 +198,8 @@ class Settings(Output, Computing, Training, Estimating, ProblemSettings):
                 "beside --estimates",
             ),
             ("steps learning_rate", self.candidate == "identity", "on κI, which comes from a grid"),
-            ("held_out_share cost_bps", simulated, "on simulated trials"),
+            ("held_out_share", simulated, "on simulated trials"),
+            ("cost_bps", self.is_papers_problem, "on simulated trials"),
             ("validation_share", self.model is None, "on the built-in model, which has a prior"),
             ("features", self.candidate != "auto", f"with --candidate {self.candidate}"),
             (
@@ -190,6 +222,11 @@ class BacktestSettings(Settings, Walking):
     def _walks_on_history(self) -> Self:
         if self.returns is None:
             raise ValueError("A backtest needs returns. Name a file or a data set.")
+        if self.views is not None:
+            raise ValueError(
+                "Views are for the next period alone, so they cannot be backtested. Give their "
+                "history as --estimates."
+            )
         if not self.is_historical:
             raise ValueError(
                 "A backtest trains on historical trials. To test a Ξ from simulated ones, "

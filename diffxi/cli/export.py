@@ -12,7 +12,6 @@ from diffxi.errors import InputError, StorageError, quoted
 
 if TYPE_CHECKING:
     from diffxi.evaluation.backtest import Backtest
-    from diffxi.evaluation.sweep import Sweep
     from diffxi.storage.learned import LearnedXi
 
 logger = logging.getLogger(__name__)
@@ -54,6 +53,7 @@ def export(
 ) -> Answer:
     """Write a learned Ξ for other programs, or a backtest's ξ, μ̂, Σ and limits by date."""
     from diffxi.evaluation.backtest import Backtest
+    from diffxi.evaluation.sweep import Sweep
     from diffxi.storage import files
     from diffxi.storage.exports import load
     from diffxi.storage.formats import export_bytes
@@ -62,8 +62,8 @@ def export(
     form = {"matrix": matrix, "yearly": yearly, "percent": percent}
     if isinstance(learned, Sweep):
         raise InputError(
-            f"{run} is a sweep, which has many backtests. Name one of the files in its checkpoints, "
-            "which are numbered as its rows."
+            f"{run} is a sweep, which has many backtests. Name one of the files in its "
+            "checkpoints, which are numbered as its rows."
         )
     if isinstance(learned, Backtest):
         if out is None or any(form.values()) or file_format in ("json", "npz"):

@@ -8,6 +8,7 @@ from .desk.risk_free import read_risk_free as read_risk_free
 from .desk.risk_model import RiskModelTables as RiskModelTables
 from .desk.risk_model import read_risk_model as read_risk_model
 from .desk.sectors import read_sectors as read_sectors
+from .desk.views import read_views as read_views
 from .desk.volumes import read_volumes as read_volumes
 from .desk.weights import read_benchmark as read_benchmark
 from .desk.weights import read_weights as read_weights

@@ -43,8 +43,8 @@ def misfit_of_forecasts(panel: Panel) -> str | None:
     if is_bold or size > _LARGEST or 0 < size < _SMALLEST:
         return (
             f"The forecasts are {size:.3g} times the size of the returns, and expect about "
-            f"{expected}, so they look to be in another unit. If they are yearly, give --horizon "
-            f"{year:g}. If they are percent or scores, say which with --estimates-kind."
+            f"{expected}, so they look to be in another unit. If they are yearly, give "
+            "--estimates-per year. If they are percent or scores, say which with --estimates-kind."
         )
     return None
 

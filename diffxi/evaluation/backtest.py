@@ -5,15 +5,16 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
 
 from diffxi.data.estimators import OWN
 from diffxi.display import Displayed, report
-from diffxi.errors import InputError
+from diffxi.errors import InputError, require_among
 from diffxi.evaluation.accounts import booked
+from diffxi.evaluation.attribution import Grouping, attribution
 from diffxi.evaluation.caveats import caveats
 from diffxi.evaluation.figures import Figures
 from diffxi.evaluation.plan import Plan
@@ -50,6 +51,21 @@ class Backtest(Figures, Displayed):
         result = cls(**booked(plan, stretches), doubts=list(doubts), stretches=stretches)
         return replace(result, warnings=[*doubts, *caveats(result)])
 
+    def attribution(self, by: Grouping = "asset", strategy: str = "learned") -> pd.DataFrame:
+        """Dates × assets, sectors or factors: where a strategy's return came from.
+
+        Each row sums to that date's net return, less the benchmark's if there is one.
+
+        Args:
+            by: An asset's column, or a sector's, is net of its own costs. A factor's is the
+                active exposure times the factor's return, beside `specific` and `costs`. The
+                factors are your risk model's, or else those of `exposures`, or else Σ's own.
+            strategy: A column of `returns`.
+        """
+        require_among(by, get_args(Grouping), "grouping")
+        require_among(strategy, self.weights, "strategy")
+        return attribution(self, by, strategy)
+
     def terms(self, date: Any) -> dict[str, Any]:
         """A rebalance's whole problem: `robust_weights(**terms)` is the learned portfolio.
 
@@ -76,7 +92,8 @@ class Backtest(Figures, Displayed):
         opening = not (opening_holdings(self.plan).any() or self.rebalanced.iloc[:place].any())
         holdings = tensor(self.holdings.iloc[[place]])
         scaled = problems.scaled(float(self.risk_scale.iloc[place]))
-        terms = labelled_keywords(scaled, tensor(xi), holdings, opening, self.xi.columns)
+        weights = tensor(self.weights["learned"].iloc[[place]])
+        terms = labelled_keywords(scaled, tensor(xi), holdings, weights, opening, self.xi.columns)
         return terms | {"sigma": self._in_own_factors(terms["sigma"], self.plan.first + place)}
 
     def _in_own_factors(self, sigma: Any, row: int) -> Any:

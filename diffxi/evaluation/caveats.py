@@ -114,10 +114,11 @@ def _of_listings(accounts: Accounts) -> Iterator[str]:
     if "benchmark" in accounts.weights:
         passive = unlisted * accounts.weights["benchmark"].to_numpy()[rebalanced]
         if passive.any():
+            how = "at no more than" if mandate.size_limits else "at"
             yield (
                 f"{quoted(panel.names(passive.any(0)))} were at times in the benchmark without an "
-                "estimate or enough past returns, and were then held at their benchmark weight: "
-                f"at most {passive.sum(1).max():.1%} together."
+                f"estimate or enough past returns, and were then held {how} their benchmark "
+                f"weight: at most {passive.sum(1).max():.1%} together."
             )
     held = np.any([weights.to_numpy() != 0 for weights in accounts.weights.values()], axis=0)
     if unpriced := int((held & np.isnan(panel.returns[plan.first :])).sum()):

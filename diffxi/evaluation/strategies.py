@@ -1,9 +1,10 @@
 """From the past and the holdings to each optimised strategy's weights."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import compress
+from typing import Any
 
 import numpy as np
 import torch
@@ -25,6 +26,7 @@ class Targets:
     weights: np.ndarray  # (R, n), over all of the panel's assets
     variances: np.ndarray  # (R,): of its active weights, as each date's Σ has it
     relaxed: np.ndarray  # (R,)
+    gaps: np.ndarray  # (R,): the most of the objective that limits on names and sizes cost
 
 
 class Leg:
@@ -57,7 +59,7 @@ class Leg:
         if "min_variance" in holdings:
             (least,) = walk(problems.least_risky(), {"min_variance": nothing}).values()
             is_over = least.variances > problems.caps.cpu().numpy() * (1 + 1e-9)
-            found["min_variance"] = Targets(least.weights, least.variances, least.relaxed | is_over)
+            found["min_variance"] = replace(least, relaxed=least.relaxed | is_over)
         if plan.fixed:
             _, own, xi = plan.fixed.in_turn(self._pasts, self._held)
             found |= walk(own.scaled(own.engine.tensor(self.scales)), {FIXED: xi})
@@ -103,9 +105,18 @@ class Leg:
         returns = panel.returns[first : self._until, columns]
         growth = tensor(averages.compounded(returns, np.subtract(self.rows, first)))
         held = tensor([holdings[name][None, columns] for name in xis])
-        weights, relaxed = problems.walk(torch.stack([*xis.values()]), held, growth, opening)
+        course = torch.stack([*xis.values()]), held, growth, opening
+        if problems.region.sizes:
+            dates: Any = [(x.weights, x.relaxed, x.gaps) for x in problems.sized().in_turn(*course)]
+            weights, relaxed, gaps = (torch.cat(each, 1) for each in zip(*dates, strict=True))
+        else:
+            weights, relaxed = problems.walk(*course)
+            gaps = torch.zeros_like(weights[..., 0])
         variances = problems.risks.variance(problems.active(weights))
-        parts = self.spread_out(weights, problems), variances.cpu().numpy(), relaxed.cpu().numpy()
+        parts = (
+            self.spread_out(weights, problems),
+            *(x.cpu().numpy() for x in (variances, relaxed, gaps)),
+        )
         return {name: Targets(*own) for name, *own in zip(xis, *parts, strict=True)}
 
     def spread_out(self, values: Tensor, problems: Problems | None = None) -> np.ndarray:

@@ -88,8 +88,8 @@ class Sweep(Displayed):
     @property
     def best(self) -> int | None:
         """The row with the largest lead, in hindsight."""
-        leads = self.table["lead"].dropna()
-        return int(leads.idxmax()) if len(leads) else None
+        known = [row for row in self.finished if pd.notna(self.leads[row].value)]
+        return max(known, key=lambda row: self.leads[row].value, default=None)
 
     def label(self, row: int) -> str:
         """A row's settings, in words."""

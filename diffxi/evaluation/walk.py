@@ -15,6 +15,9 @@ from diffxi.evaluation.strategies import Leg
 from diffxi.policy import ledger
 from diffxi.policy.risks import dates_at_once
 
+# In the table of refits: the most of a date's objective that limits on names and sizes cost.
+SIZE_GAP = "size_gap"
+
 
 @dataclass(frozen=True)
 class Stretch:
@@ -57,7 +60,7 @@ class Walk:
             estimates=np.full((dates, assets), np.nan),
             risk_scales=np.full(dates, np.nan),
             cost_aversions=np.full(dates, np.nan),
-            refit=fitted.facts,
+            refit=dict(fitted.facts),
         )
         listed = {row: own for row in rows if (own := self._listed(row)).any()}
         upcoming, targets = deque(listed), dict[int, dict[str, np.ndarray]]()
@@ -117,6 +120,9 @@ class Walk:
         for name, own in targets.items():
             place = dates, self.names.index(name)
             stretch.variances[place], stretch.relaxed[place] = own.variances, own.relaxed
+        if problems.region.sizes:
+            widest = float(stretch.refit.get(SIZE_GAP, 0.0)), *targets["learned"].gaps.tolist()
+            stretch.refit[SIZE_GAP] = max(widest)
         stretch.listed[dates] = is_listed = np.array([listed[row] for row in leg.rows])
         for table, values in ((stretch.xi, leg.xi), (stretch.estimates, problems.estimates)):
             table[dates] = np.where(is_listed, leg.spread_out(values), np.nan)

@@ -150,6 +150,11 @@ def hand_over(
     learned = opened(learned)
     learned.require_constraints()
     mandate = learned.mandate
+    if limits := mandate.size_limits:
+        raise InputError(
+            f"This Ξ is stored with {limits[0].phrase}, which no convex problem can carry. Get its "
+            "weights from diffxi.allocate. Or train without that limit, which gives the same ξ."
+        )
     is_optional = learned.origin.learned_cost_aversion and not mandate.market_impact.in_force
     if holdings is None and is_optional:
         # As in `allocate`, there is no trade to charge.

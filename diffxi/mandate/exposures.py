@@ -246,6 +246,15 @@ class SectorLimits(Term):
             term.by_sector(Scope(mandate, files.panel.assets))  # a report plots them, limit or not
         return term
 
+    def of_assets(self, scope: Scope) -> np.ndarray:
+        """The name of each asset's sector, (n,) or (R, n)."""
+        places = np.nan_to_num(scope.values(self.sectors), nan=-1).astype(int)
+        return np.where(
+            scope.is_cash & (places < 0),
+            "cash",
+            np.array([*self.names, "no sector"], object)[places],
+        )
+
     def by_sector(self, scope: Scope) -> list[LinearLimit]:
         """A limit for each sector that has an asset. It has no ends if the mandate sets none."""
         remedy = "Add them to --sectors, or leave them out with --assets"

@@ -9,7 +9,7 @@ from pydantic import Field, create_model
 
 from diffxi.data.warnings import warn
 from diffxi.errors import InputError
-from diffxi.mandate import costs, exposures, totals
+from diffxi.mandate import costs, exposures, sizes, totals
 from diffxi.mandate.bounds import (
     ActiveWeightLimit,
     ListedBounds,
@@ -49,6 +49,9 @@ class Mandate(Core):
     participation_limit: ParticipationLimit = Field(default_factory=ParticipationLimit)
     borrowing: costs.Borrowing = Field(default_factory=costs.Borrowing)
     variance_charge: costs.RiskAversion = Field(default_factory=costs.RiskAversion)
+    name_limit: sizes.NameLimit = Field(default_factory=sizes.NameLimit)
+    least_position: sizes.LeastPosition = Field(default_factory=sizes.LeastPosition)
+    least_trade: sizes.LeastTrade = Field(default_factory=sizes.LeastTrade)
 
     if not TYPE_CHECKING:  # or no misspelt attribute would be found
 
@@ -182,6 +185,11 @@ class Mandate(Core):
         return [phrase for phrase, applies in core.items() if applies] + general
 
     @property
+    def size_limits(self) -> list[Term]:
+        """The terms in force that limit names and sizes."""
+        return [term for term in self.terms if isinstance(term, sizes.SizeLimit)]
+
+    @property
     def needs_cvxpy(self) -> bool:
         """Whether `paper_keywords` has constraints."""
         return self.group_limits.in_force or self.custom is not None
@@ -189,7 +197,8 @@ class Mandate(Core):
     @property
     def is_plain(self) -> bool:
         """Whether it asks only that weights be long and sum to one."""
-        return not (self.weight_bounds.in_force or self.needs_cvxpy or self.general_terms)
+        beyond = self.needs_cvxpy or self.general_terms or self.size_limits
+        return not (self.weight_bounds.in_force or beyond)
 
     def paper_keywords(self, held: Sequence[str]) -> dict[str, Any]:
         """The bounds, groups and constraints as the keywords of the paper's own problem."""

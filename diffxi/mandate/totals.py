@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Annotated, Any
 
 from diffxi.mandate.lazy import np
+from diffxi.mandate.sizes import SizeLimit
 from diffxi.mandate.term import Scope, Term
 from diffxi.setting import NotNegative, Positive, fraction_below, setting
 
@@ -38,6 +39,7 @@ class TurnoverLimit(Term):
         limit = self.max_turnover or 0.0
         if holdings is None or (turnover := abs(weights - holdings).sum()) <= limit + 1e-7:
             return None
-        reason = "since nothing less meets the other limits"
+        is_searched = any(isinstance(x, SizeLimit) and x.in_force for _, x in scope.mandate)
+        reason = f"since nothing less {'was found that ' * is_searched}meets the other limits"
         reason = reason if holdings.any() else "which a first purchase is exempt from"
         return f"The turnover is {turnover:.2%}, above the limit of {100 * limit:g}%, {reason}."

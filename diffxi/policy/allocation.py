@@ -1,8 +1,10 @@
 """One period's weights, with the trades that reach them and the reason for each."""
 
+import contextlib
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +15,7 @@ from torch import Tensor
 
 from diffxi.data.warnings import warn
 from diffxi.display import Displayed, report
-from diffxi.errors import DataError, quoted
+from diffxi.errors import DataError, DiffxiError, quoted
 from diffxi.mandate.term import Scope
 from diffxi.policy import explanation, ledger, lots
 from diffxi.policy.explanation import NO_ESTIMATE, SAME_WEIGHT
@@ -56,6 +58,13 @@ class Allocation(Displayed):
         held_by: The bound, limit, cost or penalty that holds each weight where it is.
         limits: By group, sector or factor: its `exposure`, `min` and `max`, and the `price` of
             the limit, which is positive at the max, negative at the min and otherwise 0.
+        risk_contributions: Each asset's share of the variance that the cap limits. They sum to
+            1, and a hedge's is negative. All are 0 if no risk is taken.
+        weights_without_xi: What the same problem holds if it trusts every estimate in full. None
+            if it then has no answer.
+        sectors: Each asset's, if the mandate has them.
+        size_gap: With limits on names or sizes: how far the objective falls short of the optimum
+            without them. No portfolio that meets them can gain more than this.
         cap_relaxed: No portfolio met the cap, so these weights have the least risk attainable.
         benchmark: Its weights, if there is one.
         holdings: The weights held today, if they were given.
@@ -73,6 +82,7 @@ class Allocation(Displayed):
         periods_per_year: Of the data, if it has a year.
         warnings: Of the data, and of any limit that gave way.
         period: The one that the weights are for: its month, or else its last day.
+        verdict: That of the Ξ's training.
         inputs: The files that were read, which `save` never replaces.
     """
 
@@ -86,6 +96,10 @@ class Allocation(Displayed):
     charges: pd.DataFrame
     held_by: pd.Series
     limits: pd.DataFrame
+    risk_contributions: pd.Series
+    weights_without_xi: pd.Series | None
+    sectors: pd.Series | None = None
+    size_gap: float | None = None
     cap_relaxed: bool = False
     benchmark: pd.Series | None = None
     holdings: pd.Series | None = None
@@ -104,6 +118,7 @@ class Allocation(Displayed):
     risk_scale: float = 1.0
     periods_per_year: float | None = None
     period: str | None = None
+    verdict: str | None = None
     inputs: Sequence[Path] = ()
 
     @classmethod
@@ -118,11 +133,14 @@ class Allocation(Displayed):
         # A name outside the problem is sold whatever else happens, and uses up turnover.
         gone = pd.Series() if book is None else book.weights.drop(problem.assets, errors="ignore")
         holdings = None if held is None else held.to_numpy()
-        decision = problem.after_selling(float(gone.abs().sum())).solve(
-            xi,
-            None if holdings is None else problem.engine.tensor(holdings[None]),
+        solve = partial(
+            problem.after_selling(float(gone.abs().sum())).sized().solve,
+            holdings=None if holdings is None else problem.engine.tensor(holdings[None]),
             opening=book is not None and book.weights.empty,
         )
+        decision, trusting = solve(xi), None
+        with contextlib.suppress(DiffxiError):
+            trusting = solve(0 * xi).weights if xi.any() else decision.weights
         (solution,) = decision.solutions
         assets = pd.Index([*earlier, *problem.assets, *gone.index]).unique()
 
@@ -149,6 +167,13 @@ class Allocation(Displayed):
             .reindex(assets)
             .fillna(reasons),
             limits=explanation.exposure_limits(problem, solution),
+            risk_contributions=by_asset(
+                explanation.risk_contributions(problem, solution.weights), "risk_contribution"
+            ),
+            weights_without_xi=None
+            if trusting is None
+            else by_asset(trusting, "weight_without_xi"),
+            size_gap=None if decision.gaps is None else float(decision.gaps),
             cap_relaxed=int(solution.status[0]) == Status.CAP_RELAXED,
             benchmark=None if benchmark is None else by_asset(benchmark, "benchmark"),
             borrow=float(
@@ -158,6 +183,10 @@ class Allocation(Displayed):
         mandate, _ = problem.mandate.covering(list(assets))
         neutral = 0.0 if result.benchmark is None else result.benchmark.to_numpy()
         scope = Scope(mandate, list(assets), benchmark=neutral)
+        if (sectors := mandate.sector_limits).sectors:
+            result = replace(
+                result, sectors=pd.Series(sectors.of_assets(scope), assets, name="sector")
+            )
         if book is not None:
             # The fees on positions are not part of what the trades cost.
             costs = paid_rates(mandate, list(assets)).changed(torch.zeros_like, ON_POSITIONS)
@@ -210,26 +239,32 @@ class Allocation(Displayed):
             warn(
                 f"{quoted(unpriced)} have no price, so get no order, and their money is not spent."
             )
-        lower, upper = (  # a name outside the problem cannot be held
+        lower, upper, *stated = (  # a name outside the problem cannot be held
             pd.Series(end, problem.assets).reindex(assets, fill_value=0.0)
-            for end in explanation.solved_bounds(problem, decision)
+            for each in (decision, decision.convex or decision)
+            for end in explanation.solved_bounds(problem, each)
         )
-        terms = book.lot_size * prices, value * (lower - held), value * (upper - held)
-        lot, least, most = (each[priced].to_numpy() for each in terms)
+        bounds = stated[0].clip(upper=lower), stated[1].clip(lower=upper)
+        # Under limits on names and sizes an odd lot is sold too, or it would stay as a position.
+        is_sized, closing = decision.convex is not None, -value * held / prices
+        closing = closing.round(6 if book.lot_size % 1 else 0)
+        is_closed = is_sized & (self.weights == 0) & (closing.abs() > 0)
+        sizes = closing.abs().where(is_closed, book.lot_size)
+        ends = ((value * (end - held)).mask(is_closed, closing * prices) for end in (lower, upper))
+        lot, least, most = (each[priced].to_numpy() for each in (sizes * prices, *ends))
         rates = costs.changed(lambda rate: rate[priced.tolist()])
-        market = lots.Market(lot, least, most, rates, value)
+        market = lots.Market(lot, least, most, rates, value, is_sized)
         cash = value * (1 - held[~is_money].sum())
         borrowed = value * max(self.weights[~is_money].sum() - 1, 0)  # as the budget asks
         counts = lots.whole_lots(value * trades[priced].to_numpy(), cash + borrowed, market)
-        size = int(book.lot_size) if book.lot_size % 1 == 0 else book.lot_size
-        shares = pd.Series(np.round(size * counts, 12), assets[priced]).reindex(
-            assets, fill_value=0
-        )
+        shares = pd.Series(np.round(sizes[priced].to_numpy() * counts, 12), assets[priced])
+        shares = shares.astype(float if (sizes % 1).any() else int).reindex(assets, fill_value=0)
         cash_left = cash - market.spent(counts * market.lots)
         rounded = held + (shares * prices / value).fillna(0)
+        rounded = rounded.mask(is_closed & (shares == closing), 0.0)
         rounded[is_money] += self.weights.sum() - rounded.sum()
         pair = pd.DataFrame([self.weights, rounded])
-        broken = list(lots.broken_limits(problem, pair, self.holdings, (lower, upper), value))
+        broken = list(lots.broken_limits(problem, pair, self.holdings, bounds, value))
         if cash_left < -borrowed - lots.CENT:
             broken.append(f"the cash is overdrawn by {-borrowed - cash_left:,.2f}")
         if broken:
@@ -267,6 +302,7 @@ class Allocation(Displayed):
         columns |= {"xi": self.xi, "estimate": self.estimate}
         table = pd.DataFrame({name: x for name, x in columns.items() if x is not None})
         table = table.join(self.charges.add_suffix("_charge"))
+        table = table.join(self.risk_contributions)
         return table.assign(period=self.period).rename_axis("asset")
 
     def renamed(self, names: pd.Index) -> "Allocation":
@@ -279,5 +315,8 @@ class Allocation(Displayed):
         return replace(self, **tables)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write `table` to a CSV file, or to trades.csv or weights.csv in a folder."""
+        """Write `table` to a CSV file, or to trades.csv or weights.csv in a folder.
+
+        A name that ends in .html gets the page for a committee instead.
+        """
         report("folders").save_allocation(self, path, overwrite)

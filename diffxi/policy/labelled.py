@@ -15,9 +15,17 @@ from diffxi.problem import Exposures, FactorCovariance
 
 
 def labelled_keywords(
-    problem: Problems, xi: Tensor, holdings: Tensor, opening: bool, assets: pd.Index
+    problem: Problems,
+    xi: Tensor,
+    holdings: Tensor,
+    weights: Tensor,
+    opening: bool,
+    assets: pd.Index,
 ) -> dict[str, Any]:
-    """The keywords of a problem of one row, whose assets are labelled `assets`."""
+    """The keywords of a problem of one row, whose assets are labelled `assets`.
+
+    Limits on names and sizes become the bounds under which its answer, `weights`, was found.
+    """
 
     def labelled(values: Any) -> Any:
         if isinstance(values, Exposures):
@@ -32,6 +40,8 @@ def labelled_keywords(
     keywords = problem.keywords(xi, holdings, opening=opening)
     if MAX_TRADE in keywords:
         _, keywords = trade_bounds.solved(layer.solve, keywords)
+    if problem.region.sizes:
+        keywords = problem.sizes.around(weights, holdings, keywords)
     keywords["sigma"] = _sigma(problem, assets)
     # No budget is a free one, so that None must stay.
     given = [name for name, each in keywords.items() if each is not None or name == "budget"]

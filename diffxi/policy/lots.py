@@ -27,6 +27,7 @@ class Market:
     most: np.ndarray
     costs: Costs  # of trades that are fractions of the wealth
     wealth: float
+    has_least_sizes: bool = False  # a purchase that falls short of its bound is then not made
 
     def paid(self, trades: np.ndarray) -> np.ndarray:
         """What each trade costs."""
@@ -49,14 +50,19 @@ def whole_lots(trades: np.ndarray, cash: float, market: Market) -> np.ndarray:
     fewest, most = np.ceil(market.least / market.lots - slack), market.most / market.lots + slack
     short_of_it = np.trunc(wanted + np.sign(wanted) * slack)
     lots = np.where(fewest <= most, np.clip(wanted.round(), fewest, np.floor(most)), short_of_it)
-    lots[trades == 0] = 0
+    lots = _whole_or_none(np.where(trades == 0, 0, lots), fewest, market)
     while (lacking := market.spent(lots * market.lots) - cash) > 1e-6:
         choices = ((lots > fewest) & (trades != 0), lots > 0, lots > fewest)
         if (free := next((each for each in choices if each.any()), None)) is None:
             break
         error = market.lots**2 * (1 - 2 * (lots - wanted))  # how its square would grow
         lots[np.where(free, error / np.minimum(market.lots, lacking), np.inf).argmin()] -= 1
+        lots = _whole_or_none(lots, fewest, market)
     return lots.astype(np.int64)
+
+
+def _whole_or_none(lots: np.ndarray, fewest: np.ndarray, market: Market) -> np.ndarray:
+    return np.where(market.has_least_sizes & (lots > 0) & (lots < fewest), 0, lots)
 
 
 def _affordable(trades: np.ndarray, cash: float, market: Market) -> np.ndarray:
@@ -85,6 +91,10 @@ def broken_limits(
     region, mandate, tolerance = problem.region, problem.mandate, max(_NEGLIGIBLE, 2 * CENT / value)
     own = problem.engine.tensor(pair[problem.assets].to_numpy())
     (lower, upper), rounded = bounds, pair.iloc[1]
+    if region.sizes:
+        yield from problem.sizes.breaches(
+            own[1].numpy(), held[problem.assets].to_numpy(), tolerance
+        )
     beyond = np.maximum(lower - rounded, rounded - upper)
     if (outside := beyond > tolerance).any():
         yield (

@@ -19,6 +19,7 @@ from diffxi.policy import ledger, trade_bounds
 from diffxi.policy.engine import Engine
 from diffxi.policy.region import Region, trade_limits
 from diffxi.policy.risks import Risks
+from diffxi.policy.sizes import Sizes
 from diffxi.policy.trade_bounds import Keywords
 from diffxi.problem import Solution, Status
 from diffxi.problem.costs import ON_TRADES, RATES
@@ -38,6 +39,9 @@ class Decision:
     relaxed: Tensor  # (..., R): a limit on trades, or the cap, had to give way
     solutions: Sequence[Solution]  # one for each of `Risks.spans`
     keywords: Sequence[Keywords]  # likewise: those of each call, as they were solved
+    # Under limits on names and sizes: the decision without them, and its lead in the objective.
+    convex: "Decision | None" = None
+    gaps: Tensor | None = None  # (..., R)
 
 
 @dataclass(frozen=True)
@@ -57,6 +61,7 @@ class Problems:
     engine: Engine
     aversion: Tensor | None = None  # (..., R, 1): to trading costs, in place of the mandate's
     risk_scale: float | Tensor = 1.0  # by which the caps are divided: one number, or (R,)
+    is_sized: bool = False  # whether the limits on names and sizes are kept, one date at a time
 
     @classmethod
     def of(
@@ -134,6 +139,16 @@ class Problems:
     def scaled(self, risk_scale: float | Tensor) -> "Problems":
         return self._with(risk_scale=risk_scale)
 
+    def sized(self) -> "Problems":
+        """A copy that keeps any limits on names and sizes. It has no gradient."""
+        return self._with(is_sized=bool(self.region.sizes))
+
+    @property
+    def sizes(self) -> Sizes:
+        """Those limits, for a problem of one row."""
+        is_cash = np.array(self.assets, object) == self.mandate.cash
+        return Sizes.of(self.region, self.listed, is_cash)
+
     def after_selling(self, amount: float) -> "Problems":
         """A copy with the turnover that is left once assets outside the problem have been sold."""
         if (limit := self.region.terms.get("max_turnover")) is None:
@@ -151,7 +166,8 @@ class Problems:
     def links_dates(self) -> bool:
         """Whether the best weights depend on the holdings."""
         charges_trades = self.mandate.cost_aversion > 0 or self.aversion is not None
-        return charges_trades or bool(self.region.trade_limits)
+        has_least_trade = self.is_sized and "min_trade" in self.region.sizes
+        return charges_trades or bool(self.region.trade_limits) or has_least_trade
 
     @property
     def cost_aversions(self) -> list[float]:
@@ -229,7 +245,8 @@ class Problems:
         The arguments are those of `keywords`. `start` is the decision on similar terms, which
         changes the time and not the answer.
         """
-        return self._decided(self._call_keywords(xi, holdings, opening), start)
+        decision = self._decided(self._call_keywords(xi, holdings, opening), start)
+        return self._within_sizes(decision) if self.is_sized else decision
 
     def least_risky(self) -> "Problems":
         """The problems whose answers at ξ = 0 have the least risk, whatever they cost."""
@@ -256,6 +273,21 @@ class Problems:
             excess = (weights.detach() - keywords["holdings"]).abs() - keywords[MAX_TRADE]
             relaxed = relaxed | (excess > 1e-9).any(-1)
         return Decision(weights, relaxed, solutions, as_solved)
+
+    def _within_sizes(self, convex: Decision) -> Decision:
+        ((_, layer),), (solution,), (keywords,) = self._layers, convex.solutions, convex.keywords
+        try:
+            solution, bounded, gaps = self.sizes.solved(layer.solution, solution, keywords)
+        except InfeasibleError as error:
+            raise InfeasibleError(f"On {self.dates[0]}: {error}") from None
+        if not bool(solution.solved.all()):
+            raise self._failure(solution, slice(0, 1))
+        relaxed = convex.relaxed | solution.relaxed
+        if "holdings" in keywords:  # a position may have been closed by a trade of any size
+            sold = keywords["holdings"].abs() * (solution.weights == 0)
+            is_small = (sold > 0) & (sold < self.sizes.limits.min_trade)
+            relaxed |= (is_small | (sold > self.region.terms.get(MAX_TRADE, math.inf))).any(-1)
+        return Decision(solution.weights, relaxed, [solution], [bounded], convex, gaps)
 
     @torch.no_grad()
     def walk(self, xi: Tensor, holdings: Tensor, returns: Tensor, opening: bool) -> Walked:
@@ -284,11 +316,20 @@ class Problems:
                 holdings = ledger.drift(walked.weights[:, -1:], returns[rows.stop - 1])
                 continue
             # No kernel can walk these dates, or else one has no portfolio and must be named.
-            for row in range(rows.start, rows.stop):
-                one, is_first = slice(row, row + 1), opening and row == 0
-                decision = self[one].solve(xi[:, one], holdings, opening=is_first)
+            is_first = opening and rows.start == 0
+            for decision in self[rows].in_turn(xi[:, rows], holdings, returns[rows], is_first):
                 yield Walked(decision.weights, decision.relaxed)
-                holdings = ledger.drift(decision.weights, returns[row])
+            holdings = ledger.drift(decision.weights, returns[rows.stop - 1])
+
+    @torch.no_grad()
+    def in_turn(
+        self, xi: Tensor, holdings: Tensor, returns: Tensor, opening: bool
+    ) -> Iterator[Decision]:
+        """Each date's decision of a `walk`."""
+        for row in range(len(self)):
+            one, is_first = slice(row, row + 1), opening and row == 0
+            yield (decision := self[one].solve(xi[:, one], holdings, opening=is_first))
+            holdings = ledger.drift(decision.weights, returns[row])
 
     def warn_of_trade_limits(self, weights: Tensor, holdings: Tensor) -> None:
         """Say which limits on trades gave way, in the answers to a problem of one row."""

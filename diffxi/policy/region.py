@@ -8,6 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from diffxi.mandate.mandate import Mandate
+from diffxi.mandate.sizes import SIZE_KEYWORDS
 from diffxi.mandate.term import MAX_TRADE, LinearLimit, Scope, Term
 from diffxi.policy.engine import Engine
 from diffxi.problem import Constraints, Exposures
@@ -28,6 +29,7 @@ class Region:
     exposures: Exposures | None  # a matrix (m, n) or (R, m, n), with limits (R, m)
     constraints: Constraints | None
     terms: dict[str, Any]  # the terms' other keywords: numbers, or tensors (n,) or (R, n)
+    sizes: dict[str, Any]  # the limits on names and sizes, which the layer does not take
 
     @classmethod
     def of(
@@ -47,6 +49,8 @@ class Region:
         lower, upper = np.where(listed, lower, passive), np.where(listed, upper, passive)
         budget = _fillable_budget(mandate, assets, upper)
         limits = [limit for term in mandate.terms for limit in term.linear_limits(scope)]
+        keywords = mandate.keywords(scope)
+        sizes = {name: keywords.pop(name) for name in SIZE_KEYWORDS if name in keywords}
         return cls(
             engine.tensor(lower),
             engine.tensor(upper),
@@ -54,7 +58,8 @@ class Region:
             None if benchmark is None else engine.tensor(benchmark),
             _exposures(limits, listed, neutral, engine),
             mandate.custom_on(assets),
-            _as_tensors(mandate.keywords(scope), engine),
+            _as_tensors(keywords, engine),
+            sizes,
         )
 
     def __getitem__(self, rows: slice) -> "Region":
@@ -108,7 +113,8 @@ def paid_rates(mandate: Mandate, assets: list[str], rows: np.ndarray | None = No
 
 def trade_limits(mandate: Mandate, scope: Scope) -> list[Term]:
     """The terms that limit trades."""
-    return [term for term in mandate.terms if term.keywords(scope).keys() & _TRADE_LIMITS]
+    keywords = {*_TRADE_LIMITS, "min_trade"}
+    return [term for term in mandate.terms if term.keywords(scope).keys() & keywords]
 
 
 def _as_tensors(keywords: dict[str, Any], engine: Engine) -> dict[str, Any]:

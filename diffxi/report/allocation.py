@@ -3,6 +3,8 @@
 import math
 from collections.abc import Iterator
 
+import numpy as np
+
 from diffxi.policy.allocation import Allocation
 from diffxi.report.tables import Table, number
 
@@ -68,6 +70,14 @@ def charges_table(result: Allocation) -> Table:
     return Table(title, header, rows, ends_in_text=True)
 
 
+def binding_sides(result: Allocation) -> dict[str, str]:
+    """Whether each linear limit that binds is at its most or its least."""
+    limits = result.limits
+    ends = limits["max"].where(limits["price"] > 0, limits["min"])
+    prices = limits["price"][(limits["price"] != 0) & ((limits["exposure"] - ends).abs() < 1e-7)]
+    return {str(name): "most" if price > 0 else "least" for name, price in prices.items()}
+
+
 def summary(result: Allocation, periods_per_year: float | None) -> Iterator[str]:
     year, unit = periods_per_year or 1, "year" if periods_per_year else "period"
     expected, names = result.expected_return, ("return", "volatility")
@@ -75,7 +85,7 @@ def summary(result: Allocation, periods_per_year: float | None) -> Iterator[str]
         expected -= float(result.benchmark @ result.estimate)
         names = "active return", "tracking error"
     cap = f"The cap of {math.sqrt(year * result.max_variance):.2%} "
-    cap += "binds" if result.cap_binds else "does not bind"
+    cap += "is not met" if result.cap_relaxed else "binds" if result.cap_binds else "does not bind"
     yield (
         f"Expected {names[0]} {year * expected:.2%} and {names[1]} "
         f"{math.sqrt(year) * result.volatility:.2%} a {unit}, if the estimates are right. "
@@ -86,11 +96,13 @@ def summary(result: Allocation, periods_per_year: float | None) -> Iterator[str]
             f"That is the mandate's {math.sqrt(year * result.max_variance * result.risk_scale):.2%}"
             f", with its variance divided by the risk scale of {result.risk_scale:.2f}."
         )
-    limits = result.limits
-    ends = limits["max"].where(limits["price"] > 0, limits["min"])
-    binding = (limits["price"] != 0) & ((limits["exposure"] - ends).abs() < 1e-7)
-    if binding.any():
-        sides = limits["price"][binding].map(lambda price: "most" if price > 0 else "least")
+    if result.size_gap is not None:
+        yield (
+            f"It holds {np.count_nonzero(result.weights)} names. The limits on names and sizes "
+            f"lower the objective by {100 * year * result.size_gap:.2f} points a {unit}. No other "
+            "choice of names could win back more than that."
+        )
+    if sides := binding_sides(result):
         yield f"At a limit: {', '.join(f'{name} (its {side})' for name, side in sides.items())}."
     if result.turnover is not None and result.cost is not None:
         money = f", or {result.cost * result.value:,.0f} in money" if result.value else ""

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
@@ -73,6 +74,32 @@ def decades(axis: Axis, values: Any) -> None:
     labels = [f"10{str(power).translate(_SUPERSCRIPTS)}" if power else "1" for power in powers]
     axis.set_ticks([10.0**power for power in powers], labels)
     axis.set_ticks([], minor=True)
+
+
+def largest(table: pd.DataFrame, sizes: pd.Series, most: int, order: str) -> pd.DataFrame:
+    """The rows of the largest sizes, falling in one column, and then the sum of all the others."""
+    kept = sizes.sort_values(ascending=False, kind="stable").index[
+        : most + (len(table) == most + 1)
+    ]
+    shown, rest = table.loc[kept].sort_values(order, ascending=False), table.drop(kept)
+    if rest.empty:
+        return shown
+    return pd.concat([shown, rest.sum().to_frame(f"The other {len(rest):,}").T])
+
+
+def bars(table: pd.DataFrame) -> Figure:
+    """A panel for each column under its name, and a bar for each row."""
+    figure, grid = panels(0.23 * len(table) + 0.7, 1, table.shape[1])
+    rows = np.arange(len(table)) + 1
+    for axes, (name, values) in zip(grid, table.items(), strict=True):
+        colours = np.where(values < 0, COLOURS["markowitz"], COLOURS["learned"]).tolist()
+        axes.hlines(rows, 0, values, colours, linewidth=10)
+        axes.axvline(0, color="#555555", linewidth=0.8)
+        axes.set(yticks=[], ylim=(len(table) + 0.6, 0.4))
+        axes.grid(False, axis="y")
+        title(axes, str(name))
+    grid[0].set_yticks(rows, [literal(name) for name in table.index])
+    return figure
 
 
 def asset_rows_height(assets: int) -> float:

@@ -4,13 +4,17 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib import ticker
 from matplotlib.figure import Figure
 
 from diffxi.evaluation import profiles
+from diffxi.evaluation.attribution import Grouping, variance_shares
 from diffxi.evaluation.backtest import Backtest
 from diffxi.report import axes as layout
 from diffxi.report.walk_plots import main_strategies, plot_strategy, time_axis
+
+_MOST_PARTS = 16
 
 
 def fallback_spans(result: Backtest) -> list[range]:
@@ -42,6 +46,17 @@ def wealth_and_drawdown(result: Backtest) -> Figure:
     layout.title(bottom, "Drawdown, %")
     layout.legend(figure)
     return figure
+
+
+def attribution(result: Backtest, by: Grouping) -> Figure:
+    parts = result.attribution(by)
+    year, unit = result.periods_per_year or 1, "year" if result.periods_per_year else "period"
+    table = pd.DataFrame({"return": year * parts.mean(), "risk": variance_shares(parts)})
+    shares = table.abs() / table.abs().sum().replace(0, 1)
+    table = layout.largest(table, shares.max(axis=1), _MOST_PARTS, "return")
+    kind = "Active return" if "benchmark" in result.weights else "Return"
+    titles = f"{kind} by {by}, % a {unit}", "Share of the variance, %"
+    return layout.bars(100 * table.set_axis(titles, axis=1))
 
 
 def weights_over_time(result: Backtest, assets: Sequence[str]) -> Figure:

@@ -84,6 +84,13 @@ def export_backtest(
 def save_allocation(result: Allocation, path: str | os.PathLike[str], overwrite: bool) -> None:
     name = "weights.csv" if result.holdings is None else "trades.csv"
     target = files.in_folder(Path(path).expanduser(), name)
-    if target.suffix not in (".csv", ".parquet"):
-        raise InputError("Give a folder, or a name that ends in .csv or .parquet.")
-    Outputs("an allocation", overwrite, result.inputs).write({target: result.table})
+    if target.suffix not in (".csv", ".parquet", ".html"):
+        raise InputError("Give a folder, or a name that ends in .csv, .parquet or .html.")
+    content = allocation_page(result) if target.suffix == ".html" else result.table
+    Outputs("an allocation", overwrite, result.inputs).write({target: content})
+
+
+def allocation_page(result: Allocation) -> str:
+    from diffxi.report.committee import page  # which imports matplotlib
+
+    return page(result)

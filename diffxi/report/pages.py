@@ -14,6 +14,7 @@ from diffxi._version import __version__
 from diffxi.cores import forked_map
 from diffxi.data.panel import Panel
 from diffxi.evaluation import profiles
+from diffxi.evaluation.attribution import named_groupings
 from diffxi.evaluation.backtest import Backtest
 from diffxi.evaluation.sweep import Sweep
 from diffxi.mandate.term import LinearLimit
@@ -36,20 +37,27 @@ _HELD = ("learned", "theorem3", "true_optimum", "tuned_identity", "markowitz")
 
 
 def run_page(run: Run) -> str:
-    assets, scores = _by_weight(run_plots.mean_weights(run)["learned"]), run.kappa_curve
-    # κI is picked from a grid, so it has one checkpoint and no curve.
-    descended = len(run.checkpoints) > 1 or scores is None
-    effects = run.learned.effects if run.learned.xi.any() else None
-    return _render(
-        "run.html",
-        run.panel,
-        run.settings,
-        run=run,
+    page = partial(
+        _render,
+        panel=run.panel,
+        settings=run.settings,
         verdict=run.learned.verdict,
         scorecard=run.held_out and scorecard(run.held_out.walk),
         warnings=run.warnings + run.learned.caveats + run.learned.origin.data_warnings,
         notes=run.notes,
         tables=run_tables(run),
+    )
+    if run.views:
+        return page(
+            "views.html", by_view=picture(run_plots.by_view, run.views, run.panel.periods_per_year)
+        )
+    assets, scores = _by_weight(run_plots.mean_weights(run)["learned"]), run.kappa_curve
+    # κI is picked from a grid, so it has one checkpoint and no curve.
+    descended = len(run.checkpoints) > 1 or scores is None
+    effects = run.learned.effects if run.learned.xi.any() else None
+    return page(
+        "run.html",
+        run=run,
         walk_views=run.held_out and _walk_views(run.held_out.walk),
         effects=None if effects is None else picture(feature_plots.effects, effects),
         learning_curve=picture(run_plots.learning_curve, run) if descended else None,
@@ -78,6 +86,9 @@ def backtest_page(result: Backtest) -> str:
         wealth=picture(backtest_plots.wealth_and_drawdown, result),
         asset_views=_asset_views(partial(backtest_plots.weights_over_time, result), assets),
         asset_table=_last_weights(result, assets),
+        attributions={
+            by: picture(backtest_plots.attribution, result, by) for by in named_groupings(result)
+        },
         refits=picture(feature_plots.refits, result),
         refit_table=_refits(result),
         fallback_table=_fallbacks(result, backtest_plots.fallback_spans(result)),

@@ -13,7 +13,7 @@ from diffxi.evaluation.verdict import display_scale
 from diffxi.report import axes as layout
 from diffxi.report.style import COLOURS
 from diffxi.report.tables import LABELS
-from diffxi.storage.run import Run
+from diffxi.storage.run import OnViews, Run
 from diffxi.training.stopping import Stopping
 
 _BASELINES = ["theorem3", "tuned_identity", "markowitz", "equal_weight", "min_variance"]
@@ -134,6 +134,34 @@ def by_asset(run: Run, assets: Sequence[str]) -> Figure:
         if len(assets) <= layout.MOST_NAMED:
             rows = np.arange(1, len(assets) + 1)
             axes.hlines(rows, 0, 1, "#EEEEEE", transform=axes.get_yaxis_transform(), zorder=0)
+    layout.legend(figure)
+    return figure
+
+
+def by_view(views: OnViews, periods_per_year: float | None) -> Figure:
+    """Each view beside what is believed of it, and the weights with Ξ and without."""
+    sizes = views.assets[["weight", "weight_without_xi"]].abs().max(axis=1)
+    table = 100 * views.assets.loc[sizes.nlargest(layout.MOST_NAMED).index].sort_values(
+        "view", ascending=False
+    )
+    figure, (left, right) = layout.panels(layout.asset_rows_height(len(table)), 1, 2)
+    rows, year = np.arange(len(table)) + 1, periods_per_year or 1
+    view, error, belief = (year * table[name] for name in ("view", "error", "belief"))
+    left.errorbar(view, rows, xerr=error, fmt="o", color=COLOURS["min_variance"], label="Your view")
+    left.plot(belief, rows, "D", color="#000000", markersize=4, label="Believed", zorder=3)
+    right.barh(rows, table["weight"], 0.6, color=COLOURS["learned"], alpha=0.6, label="With Ξ")
+    right.plot(
+        table["weight_without_xi"],
+        rows,
+        "x",
+        color=COLOURS["markowitz"],
+        label="Without Ξ",
+        clip_on=False,
+    )
+    layout.asset_rows(left, table.index.tolist())
+    right.set(yticks=[], ylim=left.get_ylim())
+    layout.title(left, f"Expected return, % a {'year' if periods_per_year else 'period'}")
+    layout.title(right, "Weight, %")
     layout.legend(figure)
     return figure
 

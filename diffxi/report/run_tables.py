@@ -4,7 +4,7 @@ import pandas as pd
 
 from diffxi.report.tables import LABELS, Table, number, with_error
 from diffxi.report.walk_tables import held_out_table
-from diffxi.storage.run import Run
+from diffxi.storage.run import OnViews, Run
 
 BESIDE_THEOREM3 = (
     "This shows how near each ξ comes to Theorem 3’s on the paper’s problem, without costs; that ξ "
@@ -14,6 +14,8 @@ BESIDE_THEOREM3 = (
 
 def run_tables(run: Run) -> list[Table]:
     """Those that the command prints, in its order."""
+    if run.views:
+        return views_tables(run.views, run.panel.periods_per_year)
     if run.held_out is None:
         return [simulated_table(run)]
     tables = [held_out_table(run.held_out)]
@@ -41,6 +43,29 @@ def simulated_table(run: Run) -> Table:
     if not scored:
         return Table(title, header, rows)
     return Table(f"{title}. The objective is the {run.objective}", [*header, "Objective %"], rows)
+
+
+def views_tables(views: OnViews, periods_per_year: float | None) -> list[Table]:
+    percent, unit = 100 * (periods_per_year or 1), "year" if periods_per_year else "period"
+    labels = LABELS | {"squared_errors": "ξ = error²", "bayes": "The most that any rule can add"}
+    leads = percent * (views.worth - views.worth.loc["markowitz"]).drop("markowitz")
+    worth = Table(
+        f"The expected lead over taking the views at face value, in points a {unit}",
+        ["", "On your views", "On fresh trials"],
+        [[labels[name], *(number(x, "+.3f") for x in row)] for name, *row in leads.itertuples()],
+        f"The prior puts the true means at {percent * views.centre:.2f}% a {unit}, with a spread "
+        f"of {percent * views.spread:.2f}%. ξ is fitted to both columns.",
+    )
+    table = views.assets.assign(xi=views.assets["xi"] ** 0.5).sort_values(
+        "weight", ascending=False, kind="stable"
+    )
+    cells = (table * [percent, percent, percent, percent, 100, 100]).map(number)
+    assets = Table(
+        f"The views, % a {unit}, and the weights, %, before trading costs and limits on sizes",
+        ["Asset", "View", "Error", "Believed", "√ξ", "Weight", "Without Ξ"],
+        [list(row) for row in cells.itertuples()],
+    )
+    return [worth, assets]
 
 
 def effects_table(effects: pd.DataFrame) -> Table:

@@ -39,8 +39,8 @@ def sweep_table(result: Sweep) -> Table:
         if key not in walks:
             rows.append([*cells, *["–"] * (len(columns) + 1), "Failed"])
             continue
-        figures, lead = walks[key].performance.loc["learned"], result.leads[key]
-        cells += [number(factor * figures[name]) for name, factor in columns.items()]
+        figures, lead = walks[key].performance, result.leads[key]
+        cells += [number(factor * figures[name]["learned"]) for name, factor in columns.items()]
         ends = (number(x, "+.2f") for x in (lead.value, lead.low, lead.high))
         rows.append([*cells, "{} [{}, {}]".format(*ends), result.outcome(key).value])
     headings = ["Active %", "IR"] if is_active else ["Return %", "Sharpe"]

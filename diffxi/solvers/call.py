@@ -251,6 +251,14 @@ def solution(
     return Solution(x, status, by_limit, iterations, route, details)
 
 
+def flat_problem(solution: Solution) -> tuple[Problem, Request, Answer]:
+    """What a solution answers, how it was asked for, and its rows."""
+    details = solution._details
+    assert isinstance(details, _Details)
+    assert details.call.outcome is not None
+    return details.call.outcome.prepared.problem, details.call.request, autograd.flat(details.parts)
+
+
 def _as_answer(start: Solution | None, terms: TermTensors, place: Placement) -> Answer | None:
     if start is None:
         return None

@@ -50,16 +50,24 @@ def _solve_distinct(problem: Problem, solver: Solver) -> Answer:
     return solver.solve(problem)
 
 
+def risk_alone(problem: Problem) -> Problem:
+    """The problem whose objective is −dᵀΣd/2, and that has no cap."""
+    return _without_objective(problem).with_terms(max_variance=math.inf, risk_aversion=1.0)
+
+
+def trades_alone(problem: Problem) -> Problem:
+    """The problem whose objective is minus the turnover, and that has no limit on it."""
+    return _without_objective(problem).without("max_turnover").with_terms(cost=1.0)
+
+
 def least_risk(problem: Problem, solver: Solver) -> Answer:
     """The portfolio of least variance under a flat problem's limits, whatever its cap."""
-    risk_alone = _without_objective(problem).with_terms(max_variance=math.inf, risk_aversion=1.0)
-    return _solve_distinct(risk_alone, solver)
+    return _solve_distinct(risk_alone(problem), solver)
 
 
 def least_turnover(problem: Problem, solver: Solver) -> Answer:
     """The portfolio nearest to the holdings under a flat problem's other limits."""
-    trades_alone = _without_objective(problem).without("max_turnover").with_terms(cost=1.0)
-    return _solve_distinct(trades_alone, solver)
+    return _solve_distinct(trades_alone(problem), solver)
 
 
 def _rows(mask: Tensor) -> Tensor:

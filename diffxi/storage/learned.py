@@ -16,7 +16,7 @@ from diffxi.data.estimators import OWN
 from diffxi.data.risk import Factors
 from diffxi.data.warnings import warn
 from diffxi.display import Displayed
-from diffxi.errors import InputError, StorageError
+from diffxi.errors import InfeasibleError, InputError, StorageError
 from diffxi.mandate.mandate import Mandate
 from diffxi.models.encoding import Encoding
 from diffxi.models.provenance import note_fitted
@@ -27,6 +27,7 @@ from diffxi.policy.policy import Policy
 from diffxi.policy.problems import Problems, failure
 from diffxi.policy.risk_scale import RiskRecord
 from diffxi.policy.risks import Risks
+from diffxi.policy.sizes import CAP_NOT_FOUND
 from diffxi.problem import Constraints, Status, tensors
 from diffxi.storage import files, formats
 from diffxi.storage.models import model_fields, model_from, with_parameters_of
@@ -131,7 +132,8 @@ class LearnedXi(Displayed):
     @property
     def caveats(self) -> list[str]:
         """What anyone who takes this Ξ elsewhere must be told."""
-        found = [MEMORISED] if self.origin.trials == "simulated" else []
+        knew_mu = self.origin.trials == "simulated" and self.origin.estimates != "views"
+        found = [MEMORISED] if knew_mu else []
         found += [*self.origin.warnings, *([REFINED] if self.origin.refines else [])]
         return [*found, UNSTORED] if self.lacks_constraints or self.mandate.custom else found
 
@@ -199,7 +201,7 @@ class LearnedXi(Displayed):
             holdings = tensors.per_asset(
                 tensors.as_tensor(held, "holdings"), len(self.xi), "holdings"
             )
-        problem = self.problem()
+        problem = self.problem().sized()
         keywords = problem.keywords(self.xi, holdings)
         keywords["mu_hat"] = labels.in_order(mu_hat, self.assets, "mu_hat")
         if sigma is not None:
@@ -212,6 +214,10 @@ class LearnedXi(Displayed):
             solution = layer.solve(**keywords | {"on_infeasible": "raise", "max_turnover": None})
         if not bool(solution.solved.all()):
             raise failure(solution)
+        if problem.is_sized:
+            solution, _, _ = problem.sizes.solved(layer.solve, solution, keywords)
+            if bool((solution.status == Status.CAP_RELAXED).any()):
+                raise InfeasibleError(CAP_NOT_FOUND)
         if not self.origin.refines:
             self.check_units(mu_hat)
         weights = solution.weights.detach().cpu()

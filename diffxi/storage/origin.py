@@ -15,7 +15,7 @@ class Origin:
     """How a Ξ was made. Everything is None for a CSV that has lost its record."""
 
     trials: str | None = None  # simulated or historical
-    estimates: str | None = None  # trailing mean, forecasts or signals
+    estimates: str | None = None  # trailing mean, forecasts, signals or views
     window: int | None = None
     mean_half_life: float | None = None
     covariance: str | None = None

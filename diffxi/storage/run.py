@@ -20,6 +20,16 @@ MOVING = ("parameters", "mean", "square")
 
 
 @dataclass(frozen=True)
+class OnViews:
+    """What a run on views found, per period."""
+
+    worth: pd.DataFrame  # by rule: the expected return on the views, and on fresh trials
+    assets: pd.DataFrame
+    centre: float  # of the prior on the true means
+    spread: float
+
+
+@dataclass(frozen=True)
 class Run:
     learned: LearnedXi
     panel: Panel
@@ -30,6 +40,7 @@ class Run:
     held_out: HoldOut | None = None  # None on simulated trials
     kappa_curve: pd.Series | None = None  # historical: the in-sample score of each κ
     stopping: Stopping | None = None  # of a user's model
+    views: OnViews | None = None
     checkpoints: pd.DataFrame = field(default_factory=pd.DataFrame)  # as checkpoints.csv
     notes: list[str] = field(default_factory=list)  # what was read, left out and checked
     settings: Mapping[str, Any] = field(default_factory=dict)  # resolved, as a config holds them

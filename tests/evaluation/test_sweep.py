@@ -125,8 +125,9 @@ def test_real_skill_is_claimed_and_noise_is_not(result):
 def test_estimates_and_files_are_shared(returns_file, monkeypatch):
     calls = []
     for module, name in ((covariance, "_cross_validated"), (sweeping, "read_market")):
+        function = getattr(module, name)
 
-        def counted(*given, name=name, function=getattr(module, name)):
+        def counted(*given, name=name, function=function):
             calls.append(name)
             return function(*given)
 

@@ -14,8 +14,10 @@ from diffxi.data.matching import Timeline, unknown_names
 from diffxi.data.warnings import refuse_unless, warn
 from diffxi.errors import DataError, InputError, quoted
 from diffxi.mandate.mandate import Mandate
+from diffxi.mandate.term import Scope
 from diffxi.policy.allocation import Book
 from diffxi.policy.problems import Problems
+from diffxi.policy.region import trade_limits
 
 logger = logging.getLogger(__name__)
 
@@ -31,7 +33,7 @@ def read_book(
     if holdings is None and settings.prices is not None:
         holdings = {}  # a first purchase
     if holdings is None:
-        if problem.region.trade_limits or mandate.market_impact.in_force:
+        if trade_limits(mandate, Scope(mandate, assets)) or mandate.market_impact.in_force:
             warn(
                 "No --holdings were given, so the weights take no account of costs or of any "
                 "limit on trades."

@@ -41,7 +41,8 @@ def check_settings(learned: LearnedXi, settings: AllocationSettings) -> None:
         raise InputError(
             "This Ξ refines its estimates by their features, so give those estimates too."
         )
-    if settings.returns is not None and not settings.has_forecasts and origin.window is None:
+    has_estimates = settings.has_forecasts or origin.estimates == "views"
+    if settings.returns is not None and not has_estimates and origin.window is None:
         raise InputError(
             "This Ξ has no window for a trailing mean: it was trained on forecasts, or came from "
             "a CSV alone. Give the next period's forecasts with --estimates."
@@ -50,8 +51,10 @@ def check_settings(learned: LearnedXi, settings: AllocationSettings) -> None:
         warn("This Ξ was trained on trailing means, whose errors differ from forecasts'.")
     if settings.features is not None and not learned.encoding.features:
         warn("--features has no effect, since this Ξ is no function of features.")
-    if settings.estimates is None and settings.estimates_kind:
-        warn("--estimates-kind has no effect without --estimates.")
+    if not settings.given("estimates", "views") and (
+        idle := settings.given("estimates_kind", "estimates_per")
+    ):
+        warn(f"{idle} has no effect without --estimates.")
     if not settings.has_forecasts and settings.horizon not in (None, learned.mandate.horizon):
         warn("Without --estimates, --horizon divides only the charge for trading, and not μ̂.")
     if settings.returns is None and settings.history:

@@ -30,6 +30,10 @@ def as_in_training(settings: AllocationSettings, origin: Origin) -> AllocationSe
         and "shift_estimates" not in settings.model_fields_set
     ):
         options["shift_estimates"] = origin.reading.get("shift_estimates", False)
+    if settings.views is not None:
+        options |= {k: getattr(settings, k) or origin.reading.get(k) for k in _OF_ESTIMATES}
+    if settings.given("estimates", "views"):
+        options["estimates_per"] = settings.estimates_per or origin.reading.get("estimates_per")
     if settings.estimates is not None:
         options |= _earlier_options(settings, origin, settings.estimates, _OF_ESTIMATES)
         given, trained = settings.estimates_kind, origin.input_units.get("estimates")

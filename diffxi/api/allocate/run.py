@@ -22,12 +22,13 @@ from diffxi.api.settings import AllocationSettings
 from diffxi.api.signatures import showing
 from diffxi.data.panel import Panel
 from diffxi.data.warnings import kept_warnings, warn
-from diffxi.errors import quoted
+from diffxi.errors import InfeasibleError, quoted
 from diffxi.mandate.core import CAPS
 from diffxi.paper.experiment import check_cap
 from diffxi.policy.allocation import Allocation
 from diffxi.policy.policy import Policy
 from diffxi.policy.problems import Problems
+from diffxi.policy.sizes import CAP_NOT_FOUND
 from diffxi.size_limits import memory_explained
 from diffxi.storage.exports import opened
 from diffxi.storage.learned import LearnedXi
@@ -98,6 +99,8 @@ def _allocated(learned: LearnedXi, settings: AllocationSettings) -> Allocation:
     result = Allocation.of(problem, xi, source, book, learned.assets)
     year = learned.origin.periods_per_year
     if result.cap_relaxed:
+        if result.size_gap is not None and result.volatility**2 > problem.caps[0]:
+            raise InfeasibleError(f"{CAP_NOT_FOUND} {_least_found(result, year)}")
         check_cap(float(problem.caps[0]), result.volatility**2, np.inf, year)
         warn("No portfolio meets the cap once it is scaled, so this one has the least risk.")
     if (budget := problem.mandate.budget) and (rest := budget - result.weights.sum()) > 1e-6:
@@ -106,7 +109,13 @@ def _allocated(learned: LearnedXi, settings: AllocationSettings) -> Allocation:
         )
     _note_passive_purchases(result, np.array(problem.assets)[~problem.listed[0]])
     value = result.value or settings.portfolio_value
-    return replace(result, value=value, periods_per_year=year, period=inputs.timeline.upcoming)
+    result = replace(result, value=value, periods_per_year=year, period=inputs.timeline.upcoming)
+    return replace(result, verdict=learned.verdict)
+
+
+def _least_found(result: Allocation, year: float | None) -> str:
+    yearly = f", or {result.volatility * year**0.5:.2%} a year" if year else ""
+    return f"The least risk found was a variance of {result.volatility**2:.6g}{yearly}."
 
 
 def _follows_risk(learned: LearnedXi, settings: AllocationSettings, panel: Panel) -> bool:
@@ -176,6 +185,8 @@ def _next_problem(
     source = f"the stored estimate for {panel.next_period}"
     if settings.has_forecasts:
         source = f"the {'signals' if panel.signals else 'forecasts'} of {panel.next_period}"
+    elif origin.estimates == "views":
+        source = "the stated views"
     elif has_returns:
         source = f"the mean of the {origin.window} periods up to {panel.when(-1)}"
     return problem, xi, source

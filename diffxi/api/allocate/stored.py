@@ -33,7 +33,8 @@ class Stored:
     confirmed: Collection[str]
 
     def filled(self, policy: Policy, panel: Panel, refresh_sigma: bool) -> tuple[Policy, Panel]:
-        if not self.has_returns:
+        keeps_views = self.learned.origin.estimates == "views" and panel.forecasts is None
+        if keeps_views or not self.has_returns:
             policy, panel = self._with_estimates(policy, panel)
         is_equal = policy.mandate.benchmark == "equal"
         if is_equal and not self.has_returns and self.learned.mandate.benchmark == "equal":
@@ -72,6 +73,8 @@ class Stored:
         else:  # which is a return, even if the forecasts were scores
             latest = learned.next_estimate.to_numpy()
             estimators = replace(estimators, information_coefficient=None)
+            if self.has_returns:  # which tell who has left since
+                passive = passive | ~panel.survived(-1)
         forecasts = _last_row(np.where(passive, np.nan, latest), panel)
         return replace(policy, estimators=estimators), replace(panel, forecasts=forecasts)
 

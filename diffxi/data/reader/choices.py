@@ -13,6 +13,7 @@ _WEIGHTS = "keep kind weight amount shares price side repeats"
 ROLES = {
     "returns": "table asset kind jumps",
     "estimates": "table asset kind forecast skip dated",
+    "views": f"{_ROWS} kind view error",
     "features": _DATED,
     "signals": _DATED,
     "xi": _DATED,
