@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,8 @@ SHORTLIST = 24  # moves of each kind, from which pairs are made
 # The search ends once so many choices, over the assets, have been tried in vain. A small problem
 # so gets nearly every swap.
 PATIENCE = 6000
+MOST_FOR_EVERY_START = 40  # assets, up to which each start is improved, and not only the best
+_value = attrgetter("value")
 _NO_GAIN = 1e-10  # as a share of the estimates' spread
 
 
@@ -41,21 +44,30 @@ def best_choice(problem: Problem, solver: Solver, pieces: Pieces, relaxed: Point
     def found(point: Point, meets_cap: bool = True) -> Found:
         return Found(*pieces.bounds(point.choice), float(row.value(point.weights)), meets_cap)
 
-    if start := _start(row, relaxed):
-        return found(improved(row, start))
-    safest = Row(recovery.risk_alone(problem.without("max_turnover")), solver, pieces)
-    start = _start(safest, None) or _best(
-        safest, feasibility.choices(safest, relaxed.weights), None
-    )
-    if start is None:
-        return None
     cap, turnover = float(problem.max_variance), float(problem.max_turnover)
+    is_small, held = problem.assets <= MOST_FOR_EVERY_START, _held(row)
+    kept, nearest = _best(row, held, relaxed), None
+    if held and not kept:  # the names that are held may need only a swap or two to meet the cap
+        safer = Row(recovery.risk_alone(problem), solver, pieces)
+        if nearest := _best(safer, held, None):
+            nearest = improved(safer, nearest, -cap / 2)
+            kept = _best(row, [nearest.choice], relaxed)
+    stages = MOST_DIVE_STAGES if is_small or not (kept or nearest) else DIVE_STAGES
+    if starts := [each for each in (kept, _dived(row, relaxed, stages)) if each]:
+        starts.sort(key=_value, reverse=True)
+        return found(max((improved(row, x) for x in starts[: 1 + is_small]), key=_value))
+    safest = Row(recovery.risk_alone(problem.without("max_turnover")), solver, pieces)
+    start = _start(safest, nearest and _best(safest, [nearest.choice], None))
+    if (
+        start := start or _best(safest, feasibility.choices(safest, relaxed.weights), None)
+    ) is None:
+        return None
     if (start := improved(safest, start, -cap / 2)).value < -cap / 2:
         return found(start, meets_cap=False)
     if turnover < math.inf:
         calmest = Row(recovery.trades_alone(problem), solver, pieces)
         if first := _best(calmest, [start.choice], None):
-            start = improved(calmest, _start(calmest, None, first) or first, -turnover)
+            start = improved(calmest, _start(calmest, first) or first, -turnover)
         if not first or start.value < -turnover:
             return found(start)
     own = _best(row, [start.choice], None)
@@ -68,24 +80,27 @@ def _best(row: Row, choices: Iterable[np.ndarray], start: Point | None) -> Point
 
 
 def _highest(points: Iterable[Point | None]) -> Point | None:
-    return max(filter(None, points), key=lambda point: point.value, default=None)
+    return max(filter(None, points), key=_value, default=None)
 
 
-def _start(row: Row, relaxed: Point | None, other: Point | None = None) -> Point | None:
+def _held(row: Row) -> list[np.ndarray]:
+    """The choice that is nearest to the holdings, if there are any and it has few enough names."""
+    nearest = row.pieces.distances(row.terms["holdings"]).argmin(0)
+    is_allowed = row.terms["holdings"].any() and row.pieces.names(nearest) <= row.pieces.max_names
+    return [nearest] if is_allowed else []
+
+
+def _start(row: Row, other: Point | None) -> Point | None:
     """The best of a dive, of the names that are held now, and of any `other` point."""
-    pieces = row.pieces
-    relaxed = relaxed or _best(row, [np.full(len(pieces.assets), pieces.undecided)], None)
-    if relaxed is None:
-        return other
-    kept = pieces.distances(row.terms["holdings"]).argmin(0)
-    may_keep = "holdings" in row.problem.given and pieces.names(kept) <= pieces.max_names
-    return _highest([_dived(row, relaxed), _best(row, [kept] * bool(may_keep), relaxed), other])
+    relaxed = _best(row, [np.full(row.problem.assets, row.pieces.undecided)], None)
+    dived = relaxed and _dived(row, relaxed, DIVE_STAGES if other else MOST_DIVE_STAGES)
+    return _highest([dived, _best(row, _held(row), relaxed), other])
 
 
-def _dived(row: Row, point: Point) -> Point | None:
+def _dived(row: Row, point: Point, most_stages: int) -> Point | None:
     """Decide the assets that break a limit, a share at a time, and the surest first."""
     pieces, best = row.pieces, None
-    for stage in range(MOST_DIVE_STAGES):
+    for stage in range(most_stages):
         if (choice := pieces.holding(point.weights)) is not None:
             return _highest([best, point._replace(choice=choice)])
         gains = row.moves(point)[0].gains
@@ -143,7 +158,7 @@ def improved(row: Row, point: Point, enough: float = math.inf) -> Point:
                 break
         if not better:
             break
-        better.sort(key=lambda each: -each.value)
+        better.sort(key=_value, reverse=True)
         point, spare = better[0], list(_merged(pieces, point.choice, [x.choice for x in better]))
     return point
 
