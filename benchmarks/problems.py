@@ -15,7 +15,7 @@ from diffxi.layer import minimum_variance
 WINDOW = 24
 
 
-def _moments(name: str, assets: int) -> tuple[np.ndarray, np.ndarray]:
+def moments(name: str, assets: int) -> tuple[np.ndarray, np.ndarray]:
     folder = os.environ.get("DIFFXI_DATA")
     if not folder:
         returns = synthetic_market(assets, periods=max(360, 2 * assets)).to_numpy()
@@ -43,7 +43,7 @@ def _terms(mu_hat: np.ndarray, xi: np.ndarray, sigma: np.ndarray, cap: float) ->
 
 def paper(name: str, assets: int, rows: int) -> Terms:
     """The paper's problem on a real covariance, with estimates drawn at N = 24."""
-    mu, sigma = _moments(name, assets)
+    mu, sigma = moments(name, assets)
     kappa, cap = 0.5 / WINDOW, 0.002
     if name != "sectors":
         kappa = 2 * np.sqrt(sigma.diagonal().mean() / WINDOW)

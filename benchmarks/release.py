@@ -1,12 +1,11 @@
 """Today's code beside an earlier commit's, each in processes of its own, taking turns.
 
-    DIFFXI_DATA=FOLDER python benchmarks/release.py COMMIT [layer] [backtest] [demo] [runs]
+    DIFFXI_DATA=FOLDER python benchmarks/release.py COMMIT [layer] [demo] [runs]
 
 Both sides run today's benchmarks, on their own copy of the package.
 """
 
 import json
-import logging
 import os
 import statistics
 import subprocess
@@ -21,7 +20,7 @@ ROOT = Path(__file__).parent.parent
 Times = dict[str, float]
 
 
-def time_layer(folder: str) -> Times:
+def time_layer() -> Times:
     """Every case of `layer.py` on the default backend. Of the sweep, one cell in five."""
     import itertools
 
@@ -45,17 +44,7 @@ def time_layer(folder: str) -> Times:
     return times
 
 
-def time_backtest(folder: str) -> Times:
-    import diffxi
-
-    logging.getLogger("diffxi").setLevel(logging.ERROR)
-    for _ in range(2):  # the first imports all that it needs
-        start = time.perf_counter()
-        diffxi.backtest(config=Path(folder, "desk/config.toml"))
-    return {"`diffxi.backtest` on the example desk": time.perf_counter() - start}
-
-
-def time_demo(folder: str) -> Times:
+def time_demo() -> Times:
     with tempfile.TemporaryDirectory() as empty:
         command = [sys.executable, "-m", "diffxi.train", "--out", Path(empty, "run")]
         start, environment = time.perf_counter(), os.environ | {"NUMBA_CACHE_DIR": empty}
@@ -63,7 +52,7 @@ def time_demo(folder: str) -> Times:
         return {"The first demo, on an empty cache": time.perf_counter() - start}
 
 
-def time_runs(folder: str) -> Times:
+def time_runs() -> Times:
     import scale
 
     return {
@@ -71,27 +60,24 @@ def time_runs(folder: str) -> Times:
     }
 
 
-PARTS: dict[str, tuple[Callable[[str], Times], int]] = {
+PARTS: dict[str, tuple[Callable[[], Times], int]] = {
     "layer": (time_layer, 2),
-    "backtest": (time_backtest, 3),
     "demo": (time_demo, 1),
     "runs": (time_runs, 1),
 }
 
 
 def unpack(commit: str, folder: str) -> None:
-    """With today's made-up cases and example desk, so that both sides get the same problems."""
+    """With today's made-up cases, so that both sides get the same problems."""
     archive = subprocess.check_output(["git", "archive", commit, "diffxi"], cwd=ROOT)
     subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
     Path(folder, "diffxi/checking").mkdir(exist_ok=True)
     cases = "diffxi/checking/cases.py"
     Path(folder, cases).write_bytes((ROOT / cases).read_bytes())
-    example = [sys.executable, "-m", "diffxi", "example", Path(folder, "desk")]
-    subprocess.run(example, check=True, capture_output=True, cwd=ROOT)
 
 
-def apart(part: str, package: Path | str, folder: str) -> Times:
-    command = [sys.executable, __file__, "--measure", part, folder]
+def apart(part: str, package: Path | str) -> Times:
+    command = [sys.executable, __file__, "--measure", part]
     environment = os.environ | {"PYTHONPATH": str(package)}
     return json.loads(subprocess.check_output(command, env=environment))
 
@@ -101,10 +87,7 @@ def main(commit: str, *parts: str) -> None:
     with tempfile.TemporaryDirectory() as folder:
         unpack(commit, folder)
         for part in parts or PARTS:
-            rounds = [
-                [apart(part, each, folder) for each in (folder, ROOT)]
-                for _ in range(PARTS[part][1])
-            ]
+            rounds = [[apart(part, each) for each in (folder, ROOT)] for _ in range(PARTS[part][1])]
             for case in rounds[0][0]:
                 then, now = (statistics.median(each[k][case] for each in rounds) for k in (0, 1))
                 print(
@@ -115,6 +98,6 @@ def main(commit: str, *parts: str) -> None:
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--measure"]:
-        print(json.dumps(PARTS[sys.argv[2]][0](sys.argv[3])))
+        print(json.dumps(PARTS[sys.argv[2]][0]()))
     else:
         main(*sys.argv[1:])

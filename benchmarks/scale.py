@@ -1,6 +1,6 @@
-"""Time and peak memory of whole runs, each in a process of its own.
+"""Time and peak memory of training, each in a process of its own.
 
-    DIFFXI_DATA=FOLDER python benchmarks/scale.py [historical] [simulated] [desk]
+    DIFFXI_DATA=FOLDER python benchmarks/scale.py [historical] [simulated]
 
 FOLDER holds GICS_returns.csv, 49_Industry_Portfolios.CSV and orlib/sp457_weekly_prices.csv.
 """
@@ -14,8 +14,6 @@ import sys
 import tempfile
 import time
 from pathlib import Path
-
-import tomli_w
 
 SIMULATED = {"trials": "simulated"}
 LARGE_BATCH = SIMULATED | {"batch_size": 4096}
@@ -81,18 +79,6 @@ def time_command(*arguments: object) -> tuple[float, float, int]:
         return time.perf_counter() - start, usage.ru_utime + usage.ru_stime, usage.ru_maxrss
 
 
-def write_desk(folder: str) -> None:
-    """3,000 names that come and go, 50 factors, sectors, costs and a turnover limit."""
-    from diffxi.data.example import example_desk
-
-    desk = example_desk(assets=3000, months=240, factors=50)
-    for name, table in desk.tables.items():
-        path = Path(folder, name)
-        path.parent.mkdir(exist_ok=True)
-        (table.to_parquet if path.suffix == ".parquet" else table.to_csv)(path)
-    Path(folder, "config.toml").write_text(tomli_w.dumps(desk.config))
-
-
 def apart(function: str, *arguments: str) -> bytes:
     return subprocess.check_output([sys.executable, __file__, function, *arguments])
 
@@ -110,15 +96,10 @@ def main(parts: list[str]) -> None:
     for part in parts:
         for case in FITS.get(part, ()):
             show(case, *json.loads(apart("time_fit", part, case)))
-    if "desk" in parts:
-        with tempfile.TemporaryDirectory() as folder:
-            apart("write_desk", folder)
-            figures = time_command("backtest", "--config", Path(folder, "config.toml"))
-        show("Backtest of 3,000 names, 10 yearly refits", *figures)
 
 
 if __name__ == "__main__":
-    if function := {"time_fit": time_fit, "write_desk": write_desk}.get("".join(sys.argv[1:2])):
-        function(*sys.argv[2:])
+    if sys.argv[1:2] == ["time_fit"]:
+        time_fit(*sys.argv[2:])
     else:
-        main(sys.argv[1:] or [*FITS, "desk"])
+        main(sys.argv[1:] or list(FITS))

@@ -112,5 +112,6 @@ class ViewsTrainer:
             torch.cat([self.problem.estimates, views]),
             torch.cat([self.beliefs[None], means]),
         )
-        earned = self.earned(self.xi(parameters), views, means) / self.prior.spread
+        xi = self.xi(parameters) + (1e-6 * self.prior.spread) ** 2  # which has no gradient at 0
+        earned = self.earned(xi, views, means) / self.prior.spread
         return -earned[1:].mean().lerp(earned[0], OWN_SHARE)

@@ -253,7 +253,7 @@ def test_a_walk_takes_terms_that_change_by_date(power):
     terms["max_variance"] = torch.tensor([1e-4, np.inf] * 3, dtype=torch.float64)
     returns, start = 5 * terms["mu_hat"].flip(0), terms["holdings"][:1]
     xi = terms["xi"].expand(1, 6, 20)
-    x = PreparedLayer(**terms).walk(returns, xi=xi, holdings=start[None])[0]
+    x = PreparedLayer(**terms).walk(returns, xi=xi, holdings=start[None]).weights[0]
     grown = x * (1 + returns) / (1 + (x * returns).sum(-1, keepdim=True))
     expected = robust_weights(
         **terms | {"holdings": torch.cat([start, grown[:-1]])}, backend="torch"
