@@ -17,7 +17,15 @@ from tests.support import ROOT, monthly, run_python
 README = (ROOT / "README.md").read_text("utf-8")
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 UTF8 = {"PYTHONUTF8": "1"}
-SLOW_PAGES = {"allocate.md", "backtest.md", "how-to.md", "speed.md", "models.md", "paper.md", "tutorial.md"}
+SLOW_PAGES = {
+    "allocate.md",
+    "backtest.md",
+    "how-to.md",
+    "speed.md",
+    "models.md",
+    "paper.md",
+    "tutorial.md",
+}
 SLOW_CONFIGS = {"cvxpylayers", "forecasts", "groups"}
 TESTED_APART = {"libraries.md"}  # in tests/interop/test_recipes.py
 NEEDS_DATA = re.compile(r"paper-sectors|french:|^diffxi paper --")
