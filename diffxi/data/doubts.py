@@ -40,11 +40,13 @@ def misfit_of_forecasts(panel: Panel) -> str | None:
     means, volatility = forecasts.mean().abs(), returns.std()
     unearned = (means - 2 * returns.mean().abs()) / volatility * counts[judged] ** 0.5
     is_bold = (means / volatility).median() * year**0.5 > _BOLDEST_SHARPE and unearned.median() > 2
-    if is_bold or size > _LARGEST or 0 < size < _SMALLEST:
+    is_large = is_bold or size > _LARGEST
+    if is_large or 0 < size < _SMALLEST:
+        if_yearly = "If they are yearly, give --estimates-per year. " if is_large else ""
         return (
             f"The forecasts are {size:.3g} times the size of the returns, and expect about "
-            f"{expected}, so they look to be in another unit. If they are yearly, give "
-            "--estimates-per year. If they are percent or scores, say which with --estimates-kind."
+            f"{expected}, so they look to be in another unit. {if_yearly}"
+            "If they are percent or scores, say which with --estimates-kind."
         )
     return None
 

@@ -78,11 +78,11 @@ class Sweep(Displayed):
         parts = (
             pd.DataFrame(figures).T,
             pd.DataFrame.from_dict(leads, "index", columns=["lead", "lead_low", "lead_high"]),
-            pd.Series(self.failures, dtype=object, name="error"),
+            pd.Series(self.failures, dtype=object, name="error").to_frame(),
         )
         table = pd.DataFrame(self.combinations)
         for part in parts:
-            table = table.join(part, rsuffix="_found")
+            table = table.join(part.rename(columns={name: f"{name}_found" for name in table}))
         return table.rename_axis(FOLLOWED)
 
     @property

@@ -22,7 +22,7 @@ def fitted(views=VIEWS, returns=RETURNS, **settings):
 def test_the_prior_is_the_posterior_mean_by_quadrature():
     views, errors = np.array([1.0, 3.0, 2.5, -1.0, 0.5, 2.0]), np.array([0.5, 2, 1, 1.5, 0.0, 1])
     spreads, centres = np.meshgrid(
-        np.linspace(1e-3, 3 * views.std() + 1, 301), np.linspace(-15, 15, 1501)
+        np.linspace(5e-3, 3 * views.std() + 1, 301), np.arange(-12, 12, 5e-3)
     )
     density = stats.norm.pdf(views, centres[..., None], np.hypot(spreads[..., None], errors)).prod(
         -1

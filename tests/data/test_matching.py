@@ -63,7 +63,9 @@ def test_forecasts_of_the_wrong_size_are_refused_until_their_unit_is_stated(fore
         ).panel
 
     found = remedies(read, "another unit")
-    np.testing.assert_allclose(12 * found["12"].forecasts, found["units"].forecasts)
+    assert ("year" in found) == (forecasts.abs().mean(axis=None) > 1e-3)
+    if "year" in found:
+        np.testing.assert_allclose(12 * found["year"].forecasts, found["units"].forecasts)
     np.testing.assert_allclose(read(estimates_kind="fractions").forecasts, forecasts)
 
 

@@ -211,7 +211,7 @@ def test_an_undated_backtest_with_many_assets_shorts_and_ruin_has_a_page():
     ruined = result.returns.assign(markowitz=-1.0)
     weights = result.weights | {"learned": result.weights["markowitz"]}
     page = Page(backtest_page(replace(result, returns=ruined, weights=weights)))
-    assert len(page.figures) == 5
+    assert len(page.figures) == 6
     assert {"Row", "Wealth from 1, net of costs"} <= set(page.labels[0])
     assert any(label.startswith("−") for label in page.labels[-1])
     assert "The cap was feasible on every date." in page.texts

@@ -98,7 +98,8 @@ def require_forecasts_in_scale(
         return
     fault = (
         f"The forecasts for {given.dates[0]} {misfit}, so they look to be in another unit. Give "
-        "them as training had them, or say how they differ with --estimates-kind or --horizon."
+        "them as training had them, or say how they differ with --estimates-kind or "
+        "--estimates-per."
     )
     refuse_unless(confirmed, "scale", fault)
 
