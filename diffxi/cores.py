@@ -45,6 +45,7 @@ def forked_map(
     if workers < 2 or not _can_fork():
         yield from map(function, items)
         return
+    ctypes.CDLL(None).malloc_trim(0)  # or each fork would copy the freed pages that it reused
     others, start = set(multiprocessing.active_children()), (function, items, workers)
     with ProcessPoolExecutor(workers, multiprocessing.get_context("fork"), _begin, start) as pool:
         with warnings.catch_warnings():

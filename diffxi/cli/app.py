@@ -4,6 +4,7 @@ import atexit
 import gc
 import io
 import logging
+import os
 import signal
 import sys
 from collections.abc import Callable, Iterator
@@ -121,4 +122,6 @@ def main(*, only_train: bool = False) -> None:
     # Sweeping the objects that importing torch makes, as it goes and at exit, takes seconds.
     gc.set_threshold(200_000, 50, 100)
     atexit.register(gc.freeze)
+    # Arrow's own allocator would keep what reading a large file took for the whole run.
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     execute(sys.argv[1:], only_train=only_train)

@@ -142,6 +142,11 @@ class Verdict:
             if names and (kind in (Outcome.LOST, Outcome.WON) or not parts):
                 clause = f"{verb} {_listed(names, 'or' if kind is Outcome.UNCLEAR else 'and')}"
                 parts.insert(0 if kind is Outcome.LOST else len(parts), clause)
+        # A win must not hide that Ξ itself, which is the lead over Markowitz, showed no gain.
+        kinds = set(others.values())
+        is_unproven = others.get("markowitz") is Outcome.UNCLEAR
+        if is_unproven and Outcome.WON in kinds and Outcome.LOST not in kinds:
+            parts.append(f"{VERBS[Outcome.UNCLEAR]} {NAMES['markowitz']}")
         if parts:
             yield ", and ".join(parts)
 

@@ -66,7 +66,7 @@ def read_book(
     gone = weights.drop(assets, errors="ignore")
     if len(gone):
         fault = (
-            f"{quoted(gone.index)} lack a return or a forecast, and cannot be held next period, so "
+            f"With no return or no forecast, {quoted(gone.index)} cannot be held next period, so "
             f"the position is closed: {gone.abs().sum():.2%} of wealth."
         )
         share = gone.abs().sum() / weights.abs().sum()

@@ -126,8 +126,8 @@ def require_universe(
     if not len(gone := learned.xi.index.difference([*learned.passive, *listed], sort=False)):
         return
     fact = (
-        f"{quoted(gone)} lack a recent return, or enough of them, or a forecast, so no bet is "
-        f"taken on them. They are {len(gone)} of training's {len(learned.xi)} assets."
+        f"No bet is taken on {quoted(gone)}, for lack of recent returns or of a forecast. "
+        f"That is {len(gone)} of training's {len(learned.xi)} assets."
     )
     is_usual = not _too_many(len(gone), len(learned.xi), _LEAVING * (1 + years))
     refuse_unless(confirmed, "universe", fact, is_explained=is_usual)
