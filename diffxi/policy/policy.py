@@ -28,8 +28,6 @@ from diffxi.policy.risk_scale import RiskRecord
 from diffxi.policy.risks import Risks
 from diffxi.problem.costs import Costs
 
-# Estimating the factors of a wide panel on every trial would take longer than training does.
-TRAINING_STRIDE = 3
 _CALENDAR = {"monthly": "M", "quarterly": "Q"}
 
 
@@ -162,7 +160,6 @@ class Policy:
             is_cash,
             as_factors,
             self.engine,
-            TRAINING_STRIDE if as_factors and not panel.risk_model and len(views) == 1 else 1,
         )
         listed = risky | (listed & is_cash)
         names = [each.name for each in self.encoding.features] if features is None else features

@@ -53,16 +53,15 @@ class Risks:
         riskless: np.ndarray,
         as_factors: bool,
         engine: Engine,
-        stride: int = 1,
     ) -> tuple["Risks", np.ndarray]:
         """The risks, and which of the `risky` assets (R, n) they cover.
 
-        `estimate` gives Σ for a row and some columns. About `stride` dates share the estimate of
-        the first of them, or more if they are many. It covers no asset that lists in between.
+        `estimate` gives Σ for a row and some columns. If dates are many, neighbours share the
+        estimate of the first of them, which covers no asset that lists in between.
         """
         count, assets = risky.shape
         by_row = count <= _MOST_DATES and (as_factors or count * assets**2 <= _MOST_CELLS)
-        edges = list(pairwise(_edges(risky, -(-count // stride) if by_row else _SHARED_ESTIMATES)))
+        edges = list(pairwise(_edges(risky, count if by_row else _SHARED_ESTIMATES)))
         covered, sigmas = risky.copy(), []
         for start, stop in edges:
             covered[start:stop] &= risky[start]
