@@ -74,7 +74,9 @@ def remedies(call, cause, *arguments, **keywords):
     """The result of a call that is refused for this cause, under each option that it offers."""
     with pytest.raises(DiffxiError, match=cause) as refusal:
         call(*arguments, **keywords)
-    offers = re.findall(r'--(read|confirm|as-of|estimates-per) ((?:"[^"]*"|[^\s"])+)', str(refusal.value))
+    offers = re.findall(
+        r'--(read|confirm|as-of|estimates-per) ((?:"[^"]*"|[^\s"])+)', str(refusal.value)
+    )
     assert offers, refusal.value
     results = {}
     for flag, written in offers:

@@ -67,6 +67,11 @@ def test_wins_are_claimed_once_the_reference_is_beaten(earning):
     assert "times the cap" in sentences[2]
 
 
+def test_a_win_does_not_hide_an_unproven_lead_over_markowitz(earning):
+    sentences, _ = earning[1](learned=0.01, markowitz=0.01, plain=0.01)
+    assert sentences[1] == "It beat the tuned κI, and is not clearly better than Markowitz."
+
+
 def test_it_says_when_training_found_no_gain(earning):
     sentences, _ = earning[1](restraint=0.0, learned=0.01, markowitz=0.01)
     assert sentences[1].startswith("It is Markowitz’s portfolio, since training found no gain")
