@@ -43,8 +43,13 @@ def median_seconds(work: Callable[[], object], rounds: int = 5) -> float:
 
 
 def small() -> None:
-    """The search was developed on the seeds from 1,000 on."""
-    stated = [varied(seed) for seed in range(100)]
+    """The search was developed on the seeds from 1,000 on, and the others are fresh."""
+    for first in (0, 1000):
+        beside_scip(range(first, first + 100))
+
+
+def beside_scip(seeds: range) -> None:
+    stated = [varied(seed) for seed in seeds]
     answers = joblib.Parallel(-1)(joblib.delayed(exact)(*each, 10) for each in stated)
     best = np.array(
         [objective(x.weights, terms) for x, (terms, _) in zip(answers, stated, strict=True)]
@@ -52,9 +57,10 @@ def small() -> None:
     found = np.array([objective(searched(*each)[0], each[0]) for each in stated])
     worst = ((best - found) / abs(best))[best - found > OPTIMAL]
     print(
-        f"As good as SCIP on {(best - found <= OPTIMAL).sum()} of 100 problems, of which it proved "
-        f"{sum(x.is_proven for x in answers)}. The others fall short of its objective by "
-        f"{', '.join(f'{x:.1%}' for x in sorted(worst))}."
+        f"Seeds from {seeds[0]}: as good as SCIP on {len(seeds) - len(worst)} of {len(seeds)} "
+        f"problems, of which it proved {sum(x.is_proven for x in answers)}. Shortfalls from its "
+        f"objective: {', '.join(f'{x:.1%}' for x in sorted(worst)) or 'none'}.",
+        flush=True,
     )
 
 

@@ -48,10 +48,12 @@ def read_views(source: TableSource, **options: Any) -> pd.DataFrame:
             raise request.undecided(problem, role, layout.fields)
         return on_last_date(tidied(layout.read(field), request), request)
 
+    if len(layout.fields) < 2:
+        raise request.refusal(
+            f"it needs two columns of values, {VIEW} and {ERROR}. Add the one that it lacks."
+        )
     errors = column("error", [x for x in layout.fields if re.search(_ERRORS, word(x))])
     rest = [field for field in layout.fields if field != errors.field]
-    if not rest:
-        raise request.refusal(f"it needs two columns of values, {VIEW} and {ERROR}.")
     views = column("view", [x for x in rest if len(rest) == 1 or re.search(_VIEWS, word(x))])
     refuse_cells(errors, errors.values < 0, ", but a standard error cannot be negative", request)
     in_percent = [not request.kind and is_in_percent(x, request) for x in (views, errors)]
