@@ -140,7 +140,7 @@ class BacktestKeywords(FitKeywords, total=False):
 class AllocateKeywords(ProblemKeywords, total=False):
     """The keywords of `allocate`, beside the ones that it names itself."""
 
-    portfolio_value: float
+    portfolio_value: float | str
     prices: Table
     lot_size: float
     as_of: str | int | date

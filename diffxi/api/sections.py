@@ -18,6 +18,7 @@ from diffxi.api.fields import (
     TrialCount,
     word_or,
 )
+from diffxi.mandate.costs import Money
 from diffxi.setting import (
     Accepts,
     Count,
@@ -266,8 +267,8 @@ class Portfolio(Section):
     holdings: Table = setting(
         None, "A file of today's weights, amounts of money or shares. The trades are then listed."
     )
-    portfolio_value: Positive | None = setting(
-        None, "The portfolio's value in money, to give amounts where the holdings are weights."
+    portfolio_value: Money | None = setting(
+        None, "The portfolio's value, such as 500m, where the holdings do not give it."
     )
     prices: Table = setting(
         None, "A file of today's price of each share. The trades are then also given in shares."

@@ -53,6 +53,8 @@ def allocate(
     """The next period's weights and trades, from the latest returns or forecasts."""
     if out is not None and out == report:
         raise InputError("--out and --report name the same file. Give two names.")
+    if out is not None and out.suffix.lower().startswith(".xls"):
+        raise InputError("--out cannot write a workbook. Give a name that ends in .csv.")
     with console.progress_bar() as progress:
         progress("Allocating", 0, None)
         from diffxi.api.allocate.run import allocate as allocated

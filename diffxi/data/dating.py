@@ -154,7 +154,9 @@ class Alignment:
         if not (leak := find_leak(np.asarray(values), self.returns.to_numpy(), beside)):
             return
         subject = f"The {noun(file)}" if column is None else f"The values of {column!r}"
-        finding = f"{subject} {leak.evidence}, so they seem to know the future."
+        dates = [shown(self.returns.index[row]) for row in leak.rows or ()]
+        when = f", most clearly from {' to '.join(dates)}" if dates else ""
+        finding = f"{subject} {leak.evidence}{when}, so they seem to know the future."
         if self.dating(file) != BEFORE or leak.is_certain:
             raise DataError(f"{finding} {self._remedy(file, leak, None if is_alone else column)}")
         warn(doubt := f"{finding} They were used, since {offer(file, 'dated', BEFORE)} was given.")

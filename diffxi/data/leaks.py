@@ -5,6 +5,7 @@ input's level. A leak shows above all in its change since the row before, howeve
 that hides it. docs/training.md gives the thresholds' reasons.
 """
 
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -16,16 +17,20 @@ from diffxi.data import averages
 # A forecast that is drawn afresh each period has 0.71 times its level's in its change.
 _MOST_IN_LEVEL = {"return": 0.6, "size of the return": 0.5, "forecast × return": 0.35}
 _MOST_IN_CHANGE, _MOST_EXCESS = 0.33, 0.08
+_MOST_IN_BLANKS = 0.4
 _STANDARD_ERRORS = 3  # by which a correlation must pass those
 _THE_OUTCOME = 0.9  # a level that follows its period so closely is made from it
 _MOST_ASSETS = 300  # which measure a correlation to within a few thousandths
 _FEWEST_DATES = 24  # for the correlation over time of a single asset
+_SHORTEST_STRETCH = 12  # dates that are tested apart from the others
+_STANDARD_ERRORS_OF_A_STRETCH = 4  # since many stretches are tried
 
 
 class Leak(NamedTuple):
     evidence: str  # in words, of the input as a plural
     is_certain: bool = False  # no skill could explain it
     periods_ahead: int = 0  # of its own, up to which the input seems to have seen
+    rows: tuple[int, int] | None = None  # the first and last that show it best, if not all do
 
 
 def find_leak(
@@ -39,6 +44,8 @@ def find_leak(
     known = np.flatnonzero((np.isfinite(values) & ~np.isnan(returns)).any(0))
     some = known[:: len(known) // _MOST_ASSETS + 1]
     values, returns = np.where(np.isfinite(values), values, np.nan)[:, some], returns[:, some]
+    if leak := _in_gaps(values, returns):
+        return leak
     # A month's leak hardly shows in any one of its days, so each new row gets all that it spans.
     is_new = (~np.isnan(values[1:]) & (values[1:] != values[:-1])).any(1)
     starts = np.flatnonzero(np.r_[~np.isnan(values[:1]).all(1), is_new])
@@ -54,10 +61,12 @@ def find_leak(
     if np.isnan(logged).sum() > np.isnan(values).sum() + values.size / 4:
         logged = values
     levels, changes = _ranks(values), _ranks(np.diff(logged, axis=0, prepend=np.nan).round(12))
-    for name, outcome in outcomes:
-        if leak := _across_assets(levels, changes, _ranks(outcome), name):
-            return leak
-    return _in_one_asset(values, returns)
+    ranked = [(name, _ranks(outcome)) for name, outcome in outcomes]
+    leaks = chain(
+        (_across_assets(levels, changes, outcome, name) for name, outcome in ranked),
+        (_in_a_stretch(levels, changes, outcome, name, starts) for name, outcome in ranked),
+    )
+    return next(filter(None, leaks), None) or _in_one_asset(values, returns)
 
 
 def _across_assets(
@@ -101,6 +110,54 @@ def _by_lead(inputs: np.ndarray, outcomes: np.ndarray) -> tuple[np.ndarray, np.n
     freedom = pairs - summed(counted.any(1)[:, None], present.any(1)[:, None]).round()
     products = summed(np.nan_to_num(inputs), np.nan_to_num(outcomes))
     return products / pairs, _STANDARD_ERRORS / np.sqrt(freedom.clip(1))
+
+
+def _in_a_stretch(
+    levels: np.ndarray, changes: np.ndarray, outcomes: np.ndarray, name: str, rows: np.ndarray
+) -> Leak | None:
+    """Honest dates would dilute a leak in the others, as where two files were joined."""
+    ranked = pd.DataFrame(outcomes)
+    for doublings in range((len(rows) // _SHORTEST_STRETCH).bit_length()):
+        length = _SHORTEST_STRETCH * 2**doublings
+        level, level_error = _rolling(levels, ranked, length)
+        change, change_error = _rolling(changes, ranked, length)
+        lasting, _ = _rolling(levels, ranked.shift(-1).fillna(ranked.shift()), length)
+        echo, _ = _rolling(changes, ranked.shift(), length)
+        most = _MOST_IN_LEVEL[name]
+        following = abs(level) - abs(lasting) - most - (1 - most**2) * level_error
+        moving = abs(change) - change_error - np.fmax(_MOST_IN_CHANGE, 0.85 * abs(level))
+        moving[np.sign(change) * echo > abs(change)] = np.nan
+        for verb, sizes, excess in (("follow", level, following), ("move with", change, moving)):
+            if (excess > 0).any():
+                last = int(np.nanargmax(excess))
+                evidence = f"{verb} the {name} of their own period"
+                span = rows[last - length + 1], rows[last]
+                return Leak(f"{evidence} (rank correlation {sizes[last]:+.2f})", rows=span)
+    return None
+
+
+def _rolling(
+    inputs: np.ndarray, outcomes: pd.DataFrame, length: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean correlation over the `length` rows up to each, and the margin for chance."""
+    products = outcomes * inputs
+    correlations = products.mean(axis=1).rolling(length)
+    freedom = (products.count(axis=1) - 1).rolling(length).sum().clip(1)
+    # Assets that move together make a date's correlation vary more than their number implies.
+    errors = np.fmax(freedom**-0.5, correlations.sem())
+    return correlations.mean().to_numpy(), _STANDARD_ERRORS_OF_A_STRETCH * np.asarray(errors)
+
+
+def _in_gaps(values: np.ndarray, returns: np.ndarray) -> Leak | None:
+    """Which assets have a value at all can give their returns away."""
+    is_blank = np.isnan(values) & ~np.isnan(returns)
+    if (is_blank.any(1) & ~np.isnan(values).all(1)).sum() < _SHORTEST_STRETCH:
+        return None
+    blanks = averages.z_scores(np.where(np.isnan(returns), np.nan, is_blank))
+    level, error = _by_lead(blanks, _ranks(returns))
+    if abs(level[0]) - abs(level[1]) <= _MOST_IN_BLANKS + error[0]:
+        return None
+    return Leak(f"have blanks that follow their own period's return (correlation {level[0]:+.2f})")
 
 
 def _in_one_asset(values: np.ndarray, returns: np.ndarray) -> Leak | None:

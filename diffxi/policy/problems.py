@@ -286,7 +286,9 @@ class Problems:
         if "holdings" in keywords:  # a position may have been closed by a trade of any size
             sold = keywords["holdings"].abs() * (solution.weights == 0)
             is_small = (sold > 0) & (sold < self.sizes.limits.min_trade)
-            relaxed |= (is_small | (sold > self.region.terms.get(MAX_TRADE, math.inf))).any(-1)
+            traded = (solution.weights - keywords["holdings"]).abs()
+            is_large = traded > self.region.terms.get(MAX_TRADE, math.inf) + 1e-9
+            relaxed |= (is_small | is_large).any(-1)
         return Decision(solution.weights, relaxed, [solution], [bounded], convex, gaps)
 
     @torch.no_grad()

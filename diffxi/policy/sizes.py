@@ -7,11 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from diffxi.mandate.term import MAX_TRADE
 from diffxi.policy.region import Region
 from diffxi.policy.trade_bounds import Keywords
 from diffxi.problem import Solution
 from diffxi.solvers.discrete.pieces import Pieces, SizeLimits
-from diffxi.solvers.discrete.rounding import rounded
+from diffxi.solvers.discrete.rounding import Bounds, rounded
 
 CAP_NOT_FOUND = (
     "No portfolio was found that meets the risk cap together with the limits on names and sizes. "
@@ -26,11 +27,14 @@ class Sizes:
     limits: SizeLimits
     may_close: np.ndarray  # the mandate's own bounds allow a weight of 0
     passive: np.ndarray  # held only to match the benchmark, and so the first to go
+    outermost: Bounds | None  # the mandate's own bounds, if limits on trades draw them in
 
     @classmethod
     def of(cls, region: Region, listed: np.ndarray, is_cash: np.ndarray) -> "Sizes":
-        (may_close,) = ((region.lower <= 0) & (region.upper >= 0)).cpu().numpy()
-        return cls(SizeLimits(is_cash, **region.sizes), may_close, ~listed[0])
+        lower, upper = (end[0].cpu().double().numpy() for end in (region.lower, region.upper))
+        may_close = (lower <= 0) & (upper >= 0)
+        outermost = (lower, upper) if MAX_TRADE in region.terms else None
+        return cls(SizeLimits(is_cash, **region.sizes), may_close, ~listed[0], outermost)
 
     def solved(
         self, solve: Callable[..., Solution], convex: Solution, keywords: Keywords
@@ -39,7 +43,7 @@ class Sizes:
 
         `convex` is what the layer, `solve`, gave for the `keywords`.
         """
-        found = rounded(convex, self.limits, self.may_close, self.passive)
+        found = rounded(convex, self.limits, self.may_close, self.passive, self.outermost)
         lower, upper, gaps = (torch.from_numpy(each).to(convex.weights) for each in found)
         lower, upper = lower.view_as(convex.weights), upper.view_as(convex.weights)
         bounded = keywords | {"min_weight": lower, "max_weight": upper}
@@ -54,11 +58,8 @@ class Sizes:
             each.reshape(-1).numpy()
             for each in (weights, holdings, keywords["min_weight"], keywords["max_weight"])
         )
-        loose = self.passive | (x == 0)
-        lower, upper = (
-            np.where(loose, lower.clip(max=0), lower),
-            np.where(loose, upper.clip(0), upper),
-        )
+        # A limit on trades may have given way, so the bounds reach to the weights.
+        lower, upper = np.minimum(lower, x), np.maximum(upper, x)
         pieces = Pieces.of(replace(self.limits, frees_closing=True), lower, upper, held)
         lower, upper = pieces.bounds(pieces.distances(x).argmin(0))
         lower, upper = (torch.tensor(np.where(self.passive, x, end)) for end in (lower, upper))

@@ -147,6 +147,7 @@ class RunFolder:
             self._begin()
             with self._succeeding() if self.working != self.path else contextlib.nullcontext():
                 yield
+                self._record_tables()
         finally:
             lock.release()
 
@@ -214,20 +215,35 @@ class RunFolder:
         files.write_atomically(working / MANIFEST, records.encode(manifest, ".json"))
         files.write_atomically(working / CONFIG_NAME, self.config)
 
+    def _record_tables(self) -> None:
+        """Their digests tell them from a user's tables that are later saved under their names."""
+        manifest = records.read(self.working / MANIFEST)
+        tables = (name for name in _outputs(manifest, ()) if name.endswith(".csv"))
+        manifest |= {"table_digests": {name: files.digest(self.working / name) for name in tables}}
+        files.write_atomically(self.working / MANIFEST, records.encode(manifest, ".json"))
+
     def _require_replaceable(self, earlier: set[Path]) -> None:
         if needed := [path for path in sorted(earlier) if files.is_among(path, self.inputs)]:
             raise StorageError(f"{needed[0]} is an input of this run. Choose another --out.")
-        config, written = (
-            self.path / CONFIG_NAME,
-            records.read(self.path / MANIFEST).get("config_digest"),
-        )
-        if written and config.exists():
+        if edited := next(self._edited(earlier), None):
+            raise StorageError(
+                f"{edited} was edited since diffxi wrote it, so it is never replaced. Choose "
+                "another --out, or move that file."
+            )
+
+    def _edited(self, earlier: set[Path]) -> Iterator[Path]:
+        manifest, config = records.read(self.path / MANIFEST), self.path / CONFIG_NAME
+        if (written := manifest.get("config_digest")) and config.exists():
             found = _digest(config.read_bytes().decode(errors="replace"))
             if found not in (written, _digest(self.config)):
-                raise StorageError(
-                    f"{config} was edited since diffxi wrote it, so it is never replaced. Choose "
-                    "another --out, or move that file."
-                )
+                yield config
+        # A successor that was stopped while it moved up has some of its tables here already.
+        paths = filter(Path.exists, (self.path / MANIFEST, self.path / SUCCESSOR / MANIFEST))
+        digests = [records.read(path).get("table_digests", {}) for path in paths]
+        for name in digests[0]:
+            path = self.path / name
+            if path in earlier and files.digest(path) not in (each.get(name) for each in digests):
+                yield path
 
     @contextlib.contextmanager
     def _succeeding(self) -> Iterator[None]:

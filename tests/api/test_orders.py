@@ -61,10 +61,19 @@ def test_forecasts_on_another_scale_are_refused(learned, factor):
     np.testing.assert_allclose(result.estimate, forecasts.iloc[-1])
 
 
-def test_a_last_row_of_returns_in_another_unit_is_refused(learned):
+@pytest.mark.parametrize("change", [lambda r: r / 100, lambda r: 0.6 + r], ids=["small", "large"])
+def test_a_last_row_of_returns_in_another_unit_is_refused(learned, change):
     returns = RETURNS.copy()
-    returns.iloc[-1] /= 100
+    returns.iloc[-1] = change(returns.iloc[-1])
     remedies(diffxi.allocate, "returns of 2005-12-31.*another unit", learned, returns, FORECASTS)
+
+
+def test_a_last_return_from_part_of_its_period_is_refused(learned):
+    def ending(day):
+        return RETURNS.rename({RETURNS.index[-1]: pd.Timestamp(2005, 12, day)})
+
+    remedies(diffxi.allocate, "22 days before their period", learned, ending(9), FORECASTS)
+    assert diffxi.allocate(learned, ending(28), FORECASTS).period == "2006-01"
 
 
 def test_a_blank_last_row_is_not_taken_for_the_end_of_the_returns():
@@ -76,6 +85,9 @@ def test_a_blank_last_row_is_not_taken_for_the_end_of_the_returns():
 def test_a_file_of_holdings_that_is_cut_short_or_old_is_refused(learned, tmp_path):
     BOOK[:4].to_csv(tmp_path / "half.csv")
     remedies(diffxi.allocate, "sum to 50.0%", learned, holdings=tmp_path / "half.csv")
+    (1e6 * BOOK[:4]).rename("market value").to_csv(tmp_path / "money.csv")
+    money = {"holdings": tmp_path / "money.csv", "portfolio_value": "1m"}
+    remedies(diffxi.allocate, "sum to 50.0%", learned, **money)
     old = BOOK.reset_index().assign(date="2005-06-30")
     remedies(diffxi.allocate, "2005-06-30.*2006-01", learned, RETURNS, FORECASTS, holdings=old)
 
@@ -170,3 +182,10 @@ def test_the_command_tells_a_program_how_it_ended(learned, cli, tmp_path):
     answer, trades = json.loads(ran.out), pd.read_csv("trades.csv", index_col=0)
     assert (ran.code, answer["period"], set(trades["period"])) == (0, "2006-01", {"2006-01"})
     assert answer["result"]["trades"] == pytest.approx(trades["trade"].to_dict())
+
+
+def test_orders_are_not_written_as_text_under_a_workbook_s_name(learned, cli, tmp_path):
+    learned.save(tmp_path / "xi.json")
+    result = cli("allocate", "xi.json", "--out", "orders.xlsx")
+    assert (result.code, "ends in .csv" in result.err) == (2, True)
+    assert not (tmp_path / "orders.xlsx").exists()

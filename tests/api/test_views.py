@@ -154,6 +154,7 @@ def test_files_as_people_save_them(text, tmp_path):
         ("asset,expected_return,standard_error\nA,5%,2\nB,7%,1\n", "only one of its two"),
         ("asset,expected_return,standard_error\nA,0.05,-0.02\nB,0.07,0.1\n", "cannot be negative"),
         ("asset,expected_return,volatility\nA,0.05,0.2\nB,0.07,0.1\n", "standard_error"),
+        ("asset,expected_return,standard_error\nA,0.05,2\nB,0.07,1\n", "both in one unit"),
         ("asset,expected_return\nA,0.05\nB,0.07\n", "two columns of values.*Add the one"),
     ],
 )

@@ -83,15 +83,28 @@ def test_a_file_that_is_being_read_is_not_replaced_under_any_name(cli, here):
     assert (contents(here / "run"), (here / "w.csv").read_bytes()) == mine
 
 
-def test_a_config_that_was_edited_in_its_run_s_folder_is_not_replaced(cli, here):
-    with (here / "run/config.toml").open("a") as config:
-        config.write("# Mine\n")
+@pytest.mark.parametrize("name", ["config.toml", "checkpoints.csv"])
+def test_a_file_that_was_edited_in_its_run_s_folder_is_not_replaced(cli, here, name):
+    with (here / "run" / name).open("a") as file:
+        file.write("# Mine\n")
     mine = contents(here)
     assert (
         "was edited"
         in cli("train", "--config", "run/config.toml", "--out", "run", "--overwrite").err
     )
     assert contents(here) == mine
+
+
+def test_a_table_that_was_saved_over_a_backtest_s_own_is_not_replaced(here):
+    def walk():
+        diffxi.backtest(here / "returns.csv", out=here / "walk", overwrite=True, **WALK)
+
+    walk()
+    (mine := here / "walk/weights/learned.csv").write_text("Mine")
+    with pytest.raises(diffxi.DiffxiError, match=r"learned\.csv was edited.*move that file"):
+        walk()
+    assert mine.rename(here / "mine.csv").read_text() == "Mine"
+    walk()
 
 
 @pytest.mark.parametrize("stop", ["write_table", "move"])

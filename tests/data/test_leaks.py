@@ -13,6 +13,7 @@ from tests.support import monthly, remedies
 
 RETURNS = monthly([f"N{k}" for k in range(12)], 150)
 FORECASTS = monthly(list(RETURNS), 150, seed=1) / 5
+WALK = {"history": 100, "refit_every": 50, "steps": 1, "cross_check": "never"}
 MEASURES = {
     "the return": lambda r: r,
     "its size": lambda r: r.abs(),
@@ -46,6 +47,28 @@ def test_a_measure_leaks_in_its_own_period_and_not_in_the_next(measure):
 def test_an_outcome_is_a_certain_leak(values, ahead):
     leak = leak_in(values.astype(float))
     assert (leak.is_certain, leak.periods_ahead) == (True, ahead)
+
+
+@pytest.mark.parametrize("measure", ["the return", "its size", "a long mean", "a market value"])
+@pytest.mark.parametrize("rows", [slice(120, None), slice(70, 100)], ids=["the last", "the middle"])
+def test_honest_dates_do_not_hide_a_leak_in_the_others(measure, rows):
+    leaky = MEASURES[measure](RETURNS)
+    joined = leaky.shift()
+    joined.iloc[rows] = leaky.iloc[rows]
+    first, last = leak_in(joined).rows or (rows.start, rows.start)
+    assert rows.start - 3 <= first <= last <= (rows.stop or 150) + 3
+
+
+def test_a_leak_in_the_tested_dates_alone_is_refused_by_date():
+    mean = RETURNS.rolling(12, min_periods=1).mean()
+    joined = pd.concat([mean.shift()[1:110], mean[110:]])
+    found = remedies(diffxi.backtest, "from 20(09|1.)-.* to 201", RETURNS, joined, **WALK)
+    assert not found["estimates.dated=made"].doubts
+
+
+def test_blanks_that_mark_the_losers_are_a_leak():
+    assert "blanks" in leak_in(FORECASTS.where(RETURNS > -0.02)).evidence
+    assert leak_in(FORECASTS.where(RETURNS.shift() > -0.02)) is None
 
 
 def test_weights_from_each_quarter_s_close_leak_through_its_last_month():

@@ -224,3 +224,9 @@ def test_a_dask_cluster_gives_one_process_s_result_even_if_a_worker_is_killed(re
         killer.join()
     assert bool(killed) == kills
     assert_same(found, result)
+
+
+def test_following_a_slower_schedule_is_not_taken_for_a_lack_of_estimates():
+    result = swept(grid={"rebalance_every": [1, 6], "window": [3, 24]}, refit_every=6)
+    assert not result.chosen.rebalanced.all()
+    assert "no asset had an estimate" not in " ".join(result.warnings)

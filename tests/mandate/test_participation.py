@@ -71,6 +71,33 @@ def test_it_gives_way_to_the_budget_evenly_and_by_little_more_than_it_must(learn
     assert "above the participation limit of 5%, since smaller" in " ".join(result.warnings)
 
 
+@pytest.mark.parametrize("limit", [{"max_names": 3}, {"min_position": 0.3}])
+@pytest.mark.parametrize("holdings", [EVEN, 0 * EVEN], ids=["invested", "first purchase"])
+def test_it_gives_way_to_the_limits_on_names_and_sizes(learned, limit, holdings):
+    result = diffxi.allocate(learned, holdings=holdings, **limit)
+    assert (result.weights > 0).sum() == 3
+    assert result.weights.sum() == pytest.approx(1)
+    least = (1 - holdings[3:].sum()) * 1e8 / VOLUMES[3:].sum()  # buying the three most liquid
+    assert least <= result.volume_traded[result.trades > 0].max() < 3 * least
+    assert "above the participation limit of 5%" in " ".join(result.warnings)
+
+
+def test_a_backtest_that_starts_from_cash_keeps_to_the_names_and_then_to_the_limit():
+    walk = diffxi.backtest(RETURNS, history=48, max_names=3, **FUND, **BOOK)
+    weights, trades = walk.weights["learned"], walk.trades("learned")
+    assert ((weights > 0).sum(axis=1) <= 3).all()
+    assert (trades[1:].abs() <= REACH + 1e-9).all(axis=None)
+    assert "participation limit gave way" in " ".join(walk.warnings)
+    stated = diffxi.solve(**walk.terms(weights.index[0]))
+    np.testing.assert_allclose(stated.weights, weights.iloc[0], atol=1e-7)
+
+
+def test_orders_keep_to_it_at_the_value_that_the_book_has_today(learned):
+    result = diffxi.allocate(learned, holdings=EVEN, portfolio_value=1.4e8)
+    assert (1.4e8 * result.trades.abs() / VOLUMES).max() == pytest.approx(0.05)
+    assert result.volume_traded.max() == pytest.approx(0.05)
+
+
 def test_it_gives_way_to_a_bound_for_that_asset_alone(learned):
     result = diffxi.allocate(learned, holdings=pd.Series([0.45, *[0.11] * 5], NAMES))
     assert result.weights["A"] == pytest.approx(0.4)

@@ -74,7 +74,9 @@ def require_returns_in_scale(panel: Panel, confirmed: Collection[str]) -> None:
     moves = abs(panel.returns[-1]) / pd.DataFrame(panel.returns[:-1]).std().to_numpy()
     if (moves := moves[np.isfinite(moves) & (moves > 0)]).size < 3:
         return
-    if not _STILLEST < (typical := np.median(moves)) < _WILDEST:
+    # A row of 1 + r, or of percents in a calm period, is only moderately wild for volatile assets.
+    is_huge = np.nanmedian(abs(panel.returns[-1])) > 0.5
+    if not _STILLEST < (typical := np.median(moves)) < _WILDEST / (5 if is_huge else 1):
         fault = (
             f"The returns of {panel.when(-1)} are typically {typical:.3g} times the assets' "
             "volatility, so they look to be in another unit than the earlier rows. Mend that row."

@@ -87,7 +87,14 @@ def _require_current_returns(settings: AllocationSettings, inputs: Inputs, is_st
             f"The returns are blank after {last}, in rows that run to {inputs.last_row}. Fill "
             f"those in, or ask for the period after {last} with --as-of {timeline.upcoming}."
         )
-    if spacing(timeline.dates) == DAY and (closures := timeline.closures())[-1]:
+    gap, early = spacing(timeline.dates), periods.ends[periods.places[:-1]] - DAY - timeline.dates
+    if gap > DAY and early[-1] > max(early[:-1].max(), gap / 7):
+        fault = (
+            f"The returns end on {last}, {early[-1].days} days before their period does, so the "
+            "last row looks unfinished. Give the whole period's."
+        )
+        refuse_unless(settings.confirm, "stale", fault)
+    if gap == DAY and (closures := timeline.closures())[-1]:
         fault = (
             f"The returns end on {last}, and the orders are for {timeline.upcoming}. Working days "
             f"lie between ({closures[-1]}): unless the market was closed, returns are missing."

@@ -21,7 +21,7 @@ from diffxi.api.keywords import AllocateKeywords, Data, Table
 from diffxi.api.settings import AllocationSettings
 from diffxi.api.signatures import showing
 from diffxi.data.panel import Panel
-from diffxi.data.warnings import kept_warnings, warn
+from diffxi.data.warnings import kept_warnings, silenced, warn
 from diffxi.errors import InfeasibleError, quoted
 from diffxi.mandate.core import CAPS
 from diffxi.paper.experiment import check_cap
@@ -87,6 +87,7 @@ def allocate(
         period.require_unchanged_files(learned, checked)
         result = _allocated(learned, checked)
     names = labels.as_given(result.weights.index, returns if estimates is None else estimates)
+    warnings = list(dict.fromkeys(warnings))
     return replace(result, warnings=warnings, inputs=configs.input_paths(checked)).renamed(names)
 
 
@@ -96,6 +97,12 @@ def _allocated(learned: LearnedXi, settings: AllocationSettings) -> Allocation:
     inputs = read_inputs(settings, learned, period.moment_of(settings.as_of))
     problem, xi, source = _next_problem(learned, settings, inputs)
     book = read_book(settings, problem, list(learned.mandate.assets), inputs.timeline)
+    if book and book.value and problem.mandate.participation_limit.in_force:
+        # That limit is on the orders themselves, so it goes by what the fund is worth today.
+        impact = inputs.mandate.market_impact.replace(fund_size=book.value)
+        inputs = replace(inputs, mandate=inputs.mandate.replace(market_impact=impact))
+        with silenced():  # since each warning has been given
+            problem, xi, source = _next_problem(learned, settings, inputs)
     result = Allocation.of(problem, xi, source, book, learned.assets)
     year = learned.origin.periods_per_year
     if result.cap_relaxed:

@@ -9,7 +9,6 @@ import pandas as pd
 from diffxi.data.desk.columns import one_field
 from diffxi.data.desk.values import by_asset, is_in_percent, on_last_date, tidied, where_percent
 from diffxi.data.reader.cells import word
-from diffxi.data.reader.convert import refuse_cells
 from diffxi.data.reader.pipeline import TableSource, open_layout
 from diffxi.data.reader.request import ReadRequest, Subject, counted
 from diffxi.data.reader.stages import ValueTable
@@ -55,7 +54,10 @@ def read_views(source: TableSource, **options: Any) -> pd.DataFrame:
     errors = column("error", [x for x in layout.fields if re.search(_ERRORS, word(x))])
     rest = [field for field in layout.fields if field != errors.field]
     views = column("view", [x for x in rest if len(rest) == 1 or re.search(_VIEWS, word(x))])
-    refuse_cells(errors, errors.values < 0, ", but a standard error cannot be negative", request)
+    if (negative := errors.values < 0).any():
+        raise request.refusal(
+            f"{errors.first(negative)}, but a standard error cannot be negative. Correct it."
+        )
     in_percent = [not request.kind and is_in_percent(x, request) for x in (views, errors)]
     if in_percent[0] != in_percent[1]:
         problem = "only one of its two columns says that it is in percent"
@@ -64,6 +66,12 @@ def read_views(source: TableSource, **options: Any) -> pd.DataFrame:
     if not kind and (top := np.nanmax(abs(views.values))) > 0.5:
         problem = f"an expected return is {top:g}, which looks like percent"
         raise request.undecided(problem, "kind", ["percent", "fractions"])
+    if not kind and (typical := np.nanmedian(errors.values)) > 0.5:
+        raise request.refusal(
+            f"its standard errors are typically {typical:g}, which looks like percent, and its "
+            "expected returns do not. Give both in one unit or, if they are, say so with "
+            f"{request.offer('kind', 'fractions')}."
+        )
     for table in (views, errors):
         table.values = table.values / np.where(where_percent(table, kind), 100, 1)
     request.report(f"views of {counted(len(views.assets), 'asset')}", f"in {kind or 'fractions'}")

@@ -80,8 +80,8 @@ def read_benchmark(
         )
     if (far := np.abs(net / whole - 1) > _MOST_MISSING).any() and "skip" not in request.choices:
         raise request.refusal(
-            f"{_sum_on(table, far)} ({far.sum()} such in all), so some weights seem to be missing. "
-            f"Fill them in, or scale them to sum to 1 with {request.offer('kind', 'amounts')}."
+            f"{_sum_on(table, far)} ({far.sum()} such in all), so some weights seem to be missing "
+            f"or wrong. Mend them, or scale them to 1 with {request.offer('kind', 'amounts')}."
         )
     if off.any():
         request.warn(

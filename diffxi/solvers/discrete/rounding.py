@@ -19,6 +19,10 @@ from diffxi.solvers.discrete.pieces import Pieces, SizeLimits
 from diffxi.solvers.discrete.search import Found, best_choice
 from diffxi.solvers.request import Request
 
+Bounds = tuple[np.ndarray, np.ndarray]
+
+_WIDENINGS = 1.5 ** np.arange(1, 13)  # of a limit on trades, before it is lifted altogether
+
 
 class Rounded(NamedTuple):
     """For each of B rows."""
@@ -29,7 +33,11 @@ class Rounded(NamedTuple):
 
 
 def rounded(
-    solution: Solution, limits: SizeLimits, may_close: np.ndarray, spare: np.ndarray
+    solution: Solution,
+    limits: SizeLimits,
+    may_close: np.ndarray,
+    spare: np.ndarray,
+    outermost: Bounds | None = None,
 ) -> Rounded:
     """Search each row of the flattened batch, all of which must be solved.
 
@@ -39,15 +47,17 @@ def rounded(
         may_close: The assets (n,) that may be sold out whatever the limits on the size of a trade
             say, but only where no portfolio is found otherwise.
         spare: The assets (n,) whose bounds reach to 0, once there has to be a search.
+        outermost: If limits on trades have drawn the bounds in, those (n,) that they may widen to.
     """
     problem, request, answer = flat_problem(solution)
     if request.constraints is None:
         problem, request = fallbacks.on_the_host(problem, replace(request, backend=NUMBA))
     request = replace(request, offload=None, is_recorded=False)
     optima = zip(*(each.detach().cpu().double().numpy() for each in answer[:2]), strict=True)
+    problems = (problem.select(torch.tensor([place])) for place in range(problem.rows))
     rows = [
-        _searched(problem.select(torch.tensor([place])), request, optimum, limits, may_close, spare)
-        for place, optimum in enumerate(optima)
+        _searched(own, request, optimum, limits, may_close, spare, outermost)
+        for own, optimum in zip(problems, optima, strict=True)
     ]
     return Rounded(*map(np.array, zip(*rows, strict=True)))
 
@@ -59,6 +69,7 @@ def _searched(
     limits: SizeLimits,
     may_close: np.ndarray,
     spare: np.ndarray,
+    outermost: Bounds | None,
 ) -> tuple[np.ndarray, np.ndarray, float]:
     weights, multipliers = convex
     solver, ends = request.solver(), (problem.min_weight, problem.max_weight, problem.holdings)
@@ -67,14 +78,17 @@ def _searched(
     if (choice := pieces.holding(weights)) is not None:
         return *pieces.bounds(choice), 0.0
 
-    def opened(assets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def opened(assets: np.ndarray) -> Bounds:
         return np.where(assets, lower.clip(max=0), lower), np.where(assets, upper.clip(0), upper)
 
-    def attempts() -> Iterator[tuple[SizeLimits, tuple[np.ndarray, np.ndarray]]]:
+    def attempts() -> Iterator[tuple[SizeLimits, Bounds]]:
         yield limits, opened(spare)
         wider = opened(spare | may_close)
         if (limits.min_trade and holdings.any()) or not np.array_equal(wider, opened(spare)):
             yield replace(limits, frees_closing=True), wider
+        for least, most in _widened((lower, upper), holdings, outermost) if outermost else ():
+            bounds = np.minimum(least, wider[0]), np.maximum(most, wider[1])
+            yield replace(limits, frees_closing=True), bounds
 
     best: Found | None = None
     for stated, bounds in attempts():
@@ -90,3 +104,13 @@ def _searched(
     if best is None:
         raise InfeasibleError(feasibility.conflict(row, stated, weights, request.exposure_names))
     return best.lower, best.upper, max(optimum - best.value, 0.0)
+
+
+def _widened(bounds: Bounds, holdings: np.ndarray, outermost: Bounds) -> Iterator[Bounds]:
+    """Bounds that allow ever larger trades, all in the same proportion."""
+    for factor in _WIDENINGS:
+        lower, upper = (holdings + factor * (end - holdings) for end in bounds)
+        if (lower <= outermost[0]).all() and (upper >= outermost[1]).all():
+            break
+        yield lower.clip(*outermost), upper.clip(*outermost)
+    yield outermost
