@@ -75,7 +75,7 @@ def remedies(call, cause, *arguments, **keywords):
     with pytest.raises(DiffxiError, match=cause) as refusal:
         call(*arguments, **keywords)
     offers = re.findall(
-        r'--(read|confirm|as-of|estimates-per) ((?:"[^"]*"|[^\s"])+)', str(refusal.value)
+        r'--(read|confirm|as-of|estimates-per|horizon) ((?:"[^"]*"|[^\s"])+)', str(refusal.value)
     )
     assert offers, refusal.value
     results = {}

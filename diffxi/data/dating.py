@@ -215,6 +215,10 @@ def _are_labels(
     for working_days in (since_opening, until_close):
         if (working_days == 0).sum() >= _MOSTLY * len(dates):
             found |= working_days <= holiday
+    # A weekend and a Monday all open a week, so they say nothing of a Friday beside them.
+    later = since_opening > 0
+    if len(dates) >= _TELLING_ROWS and found[later].sum() < _MOSTLY * later.sum():
+        return ~later
     return found
 
 

@@ -81,7 +81,9 @@ def _across_assets(
     follows = fleeting > most + (1 - most**2) * level_error  # a high correlation varies less
     # An honest average of past returns moves with the last of them, and returns may persist.
     echoes = np.sign(change) * change[-1] > abs(change)
-    moves = ~echoes & (abs(change) > np.maximum(_MOST_IN_CHANGE + change_error, 0.85 * abs(level)))
+    moves = ~echoes & (
+        abs(change) > np.fmax(_MOST_IN_CHANGE + change_error, _by_skill(level, most))
+    )
     moves[0] |= (
         abs(change[0]) - max(abs(level[0]), abs(change[-1])) > _MOST_EXCESS + change_error[0]
     )
@@ -92,6 +94,11 @@ def _across_assets(
     when = f"{lead} period{'s' * (lead > 1)} later" if lead else "their own period"
     is_certain = bool(lead > 0 or (follows[0] and abs(level[0]) > _THE_OUTCOME))
     return Leak(f"{verb} the {name} of {when} (rank correlation {size:+.2f})", is_certain, lead)
+
+
+def _by_skill(level: np.ndarray, most: float) -> np.ndarray:
+    """The most correlation in the change that skill gives, if it is believed up to `most`."""
+    return 0.85 * abs(level).clip(max=most)
 
 
 def _by_lead(inputs: np.ndarray, outcomes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -125,7 +132,7 @@ def _in_a_stretch(
         echo, _ = _rolling(changes, ranked.shift(), length)
         most = _MOST_IN_LEVEL[name]
         following = abs(level) - abs(lasting) - most - (1 - most**2) * level_error
-        moving = abs(change) - change_error - np.fmax(_MOST_IN_CHANGE, 0.85 * abs(level))
+        moving = abs(change) - change_error - np.fmax(_MOST_IN_CHANGE, _by_skill(level, most))
         moving[np.sign(change) * echo > abs(change)] = np.nan
         for verb, sizes, excess in (("follow", level, following), ("move with", change, moving)):
             if (excess > 0).any():

@@ -142,4 +142,11 @@ class Sweep(Displayed):
         """Why each row failed, and then each warning of any run, once."""
         failures = [f"With {self.label(row)}: {why}" for row, why in self.failures.items()]
         walks = (self.chosen, *self.finished.values())
-        return [*failures, *dict.fromkeys(text for walk in walks for text in walk.warnings)]
+        texts = [*failures, *dict.fromkeys(text for walk in walks for text in walk.warnings)]
+        shared = len(self.chosen.returns)
+        if any(len(walk.returns) != shared for walk in walks):
+            texts.append(
+                f"The runs trade on different dates. Compare their leads, which are on the "
+                f"{shared} that they share. The other figures are each on a run's own."
+            )
+        return texts

@@ -28,7 +28,7 @@ from diffxi.policy.risk_scale import RiskRecord
 from diffxi.policy.risks import Risks
 from diffxi.problem.costs import Costs
 
-_CALENDAR = {"monthly": "M", "quarterly": "Q"}
+CALENDAR = {"monthly": "M", "quarterly": "Q"}
 
 
 class _View(NamedTuple):
@@ -87,7 +87,7 @@ class Policy:
             return (rows - anchor) % every == 0
         if every == "forecasts":
             return rows >= 0 if panel.renewed is None else panel.renewed[:-1] | (rows == anchor)
-        periods = pd.DatetimeIndex(panel.dates).tz_localize(None).to_period(_CALENDAR[every])
+        periods = pd.DatetimeIndex(panel.dates).tz_localize(None).to_period(CALENDAR[every])
         return np.r_[True, periods[1:] != periods[:-1]] | (rows == anchor)
 
     def problems(

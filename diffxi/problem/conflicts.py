@@ -29,15 +29,17 @@ def bounds_conflict(lower: Tensor, upper: Tensor, budget: float | None, slip: fl
         return None
     least, most, count = float(lower.sum()), float(upper.sum()), len(lower)
     total = "one" if budget == 1 else f"the budget of {budget:g}"
+    millionths = round(1e6 * budget / count, 3)  # a remedy must be rounded the way that works
+    below, above = math.floor(millionths) / 1e6, math.ceil(millionths) / 1e6
     if least > budget + slip:
         return (
             f"The minimum weights of {count} assets sum to {least:.6g}, so the weights cannot "
-            f"sum to {total}. Lower min_weight (--min-weight) to {budget / count:.6g} or less."
+            f"sum to {total}. Lower min_weight (--min-weight) to {below:g} or less."
         )
     if most < budget - slip:
         return (
             f"The maximum weights of {count} assets sum to {most:.6g}, so the weights cannot "
-            f"sum to {total}. Raise max_weight (--max-weight) to {budget / count:.6g} or more."
+            f"sum to {total}. Raise max_weight (--max-weight) to {above:g} or more."
         )
     return None
 

@@ -39,6 +39,11 @@ def term_tables(result: Backtest, progress: Progress) -> dict[str, pd.DataFrame]
         progress("Working out each date's problem", done, len(dates))
         for name, part in _parts(result.terms(date)).items():
             parts[name].append(part)
+    if covariances := parts.get("factor_covariance"):
+        factors = pd.concat(covariances).columns
+        parts["factor_covariance"] = [
+            _with_all(factors, pd.DataFrame(each)) for each in covariances
+        ]
     tables = {name: _stacked(each, dates) for name, each in parts.items()}
     # Between rebalances, the returns compound.
     returns = result.panel.frame(result.panel.returns)[result.plan.first :].set_axis(
@@ -71,8 +76,15 @@ def _parts(terms: dict[str, Any]) -> dict[str, pd.Series | pd.DataFrame]:
     return parts | {"max_variance": pd.Series(cap), "mandate": pd.Series(numbers)}
 
 
+def _with_all(factors: pd.Index, covariance: pd.DataFrame) -> pd.DataFrame:
+    """A factor that a date lacks has no loadings then, and here a variance of 1."""
+    whole = pd.DataFrame(np.eye(len(factors)), factors.rename("factor"), factors)
+    whole.loc[covariance.index, covariance.columns] = covariance
+    return whole
+
+
 def _stacked(parts: list[Any], dates: pd.Index) -> pd.DataFrame:
     if isinstance(parts[0], pd.Series):
         return pd.DataFrame(parts).set_axis(dates)
-    # An early date may have fewer factors.
+    # Dates may differ in their factors.
     return pd.concat(parts, keys=dates).fillna(0)

@@ -109,8 +109,9 @@ class RunFolder:
         if not (self.resume and (self.path / MANIFEST).exists()) or self.working != self.path:
             return False
         self._require_same_run()
-        outputs = _outputs(records.read(self.path / MANIFEST), self.run.strategies)
-        if not all((self.path / name).exists() for name in (*outputs, REPORT)):
+        outputs = _outputs(manifest := records.read(self.path / MANIFEST), self.run.strategies)
+        is_whole = all((self.path / name).exists() for name in (*outputs, REPORT))
+        if not (is_whole and "table_digests" in manifest):
             return False
         try:
             for path in checkpoint_paths(self.path)[-1:]:

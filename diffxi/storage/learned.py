@@ -197,6 +197,9 @@ class LearnedXi(Displayed):
             )
         mu_hat = pd.Series(mu_hat) if isinstance(mu_hat, dict) else mu_hat
         if holdings is not None:
+            if isinstance(holdings, dict | pd.Series):  # in which a name that is absent is not held
+                named = {str(name): x for name, x in holdings.items() if x != 0}
+                holdings = dict.fromkeys(self.assets, 0.0) | named
             held = labels.in_order(holdings, self.assets, "holdings") if len(holdings) else 0.0
             holdings = tensors.per_asset(
                 tensors.as_tensor(held, "holdings"), len(self.xi), "holdings"

@@ -134,3 +134,11 @@ def test_monthly_forecasts_repeated_on_daily_rows_need_their_horizon():
     found = remedies(panel, "give --horizon 22", returns=on(days), estimates=repeated)
     right = panel(returns=on(days), estimates=repeated / 22)
     np.testing.assert_allclose(found["22"].forecasts, right.forecasts)
+
+
+def test_a_friday_among_rows_on_any_weekday_does_not_stand_for_its_week():
+    weeks = pd.date_range("2024-01-05", periods=12, freq="W-FRI")
+    days_before = pd.to_timedelta([6, 4, 4, 5, 2, 4, 6, 1, 0, 4, 4, 4], "D")
+    features = on(weeks - days_before, seed=1)
+    found = panel(returns=on(weeks), features=features).features["feature"]
+    np.testing.assert_allclose(found[[1, 8]], features.iloc[[1, 7]])

@@ -76,6 +76,44 @@ def test_a_last_return_from_part_of_its_period_is_refused(learned):
     assert diffxi.allocate(learned, ending(28), FORECASTS).period == "2006-01"
 
 
+def test_a_day_s_gap_is_no_holiday_in_a_market_that_has_none():
+    days = monthly(NAMES, 300).set_axis(pd.date_range("2023-01-01", periods=300)) / 5
+    learned = diffxi.fit(days[:280], window=60, rebalance_every="monthly", **BRIEF)
+    between = diffxi.allocate(learned, days, as_of="2023-10-28")
+    assert "between the rebalances" in " ".join(between.warnings)
+    assert "between the" not in " ".join(
+        diffxi.allocate(learned, days, as_of="2023-10-01").warnings
+    )
+    remedies(diffxi.allocate, "returns are missing", learned, days, as_of="2023-10-29")
+
+
+def test_a_table_in_memory_is_compounded_as_training_s_was():
+    days = monthly(NAMES, 700).set_axis(pd.bdate_range("2020-01-01", periods=700)) / 5
+    learned = diffxi.fit(days[:600], frequency="weekly", window=12, **BRIEF)
+    right = diffxi.allocate(learned, days, frequency="weekly")
+    np.testing.assert_array_equal(diffxi.allocate(learned, days).weights, right.weights)
+
+
+def test_a_stored_benchmark_gives_what_the_same_one_given_again_does():
+    index = pd.Series(np.arange(1, 9) / 36, NAMES)
+    learned = diffxi.fit(RETURNS[:60], FORECASTS, benchmark=index, max_tracking_error=0.02, **BRIEF)
+    stored = diffxi.allocate(learned, RETURNS, FORECASTS)
+    again = diffxi.allocate(learned, RETURNS, FORECASTS, benchmark=index)
+    np.testing.assert_allclose(stored.weights, again.weights, atol=1e-12)
+
+
+def test_the_bound_that_an_error_advises_can_be_met():
+    with pytest.raises(DiffxiError, match=r"to 0\.142858 or more"):
+        diffxi.fit(RETURNS.iloc[:, :7], max_weight=0.142857, **BRIEF)
+    diffxi.fit(RETURNS.iloc[:, :7], max_weight=0.142858, **BRIEF)
+
+
+def test_weights_takes_a_book_that_names_only_what_it_holds(learned):
+    book = {"A": 0.3, "B": 0.3, "C": 0.4}
+    found = learned.weights(learned.next_estimate, holdings=book)
+    np.testing.assert_allclose(found, diffxi.allocate(learned, holdings=book).weights, atol=1e-9)
+
+
 def test_a_blank_last_row_is_not_taken_for_the_end_of_the_returns():
     learned, returns = diffxi.fit(RETURNS[:60], **BRIEF), RETURNS.copy()
     returns.iloc[-1] = np.nan

@@ -68,8 +68,8 @@ def test_the_folder_is_as_documented_and_its_config_repeats_the_run(returns_file
 def test_a_full_disk_at_any_write_loses_nothing(job, tmp_path, monkeypatch):
     job(tmp_path / "whole")
     whole, sync = contents(tmp_path / "whole"), os.fsync
-    for allowed in range(len(whole)):
-        writes, out = iter(range(len(whole))), tmp_path / str(allowed)
+    for allowed in range(len(whole) + 1):  # the manifest is written first, and again last
+        writes, out = iter(range(len(whole) + 1)), tmp_path / str(allowed)
 
         def filling(file, writes=writes, allowed=allowed):
             if stat.S_ISREG(os.fstat(file).st_mode) and next(writes) == allowed:
@@ -79,7 +79,7 @@ def test_a_full_disk_at_any_write_loses_nothing(job, tmp_path, monkeypatch):
         with pytest.raises(DiffxiError, match="disk is full"):
             job(out)
         assert len(contents(out)) == allowed
-        assert contents(out).items() <= whole.items()
+        assert all(whole[k] == x for k, x in contents(out).items() if k != "run.json")
         monkeypatch.setattr(os, "fsync", sync)
         (out / f".left-by-a-kill{files.PARTIAL_SUFFIX}").touch()
         job(out, resume=True)

@@ -66,6 +66,16 @@ def test_a_leak_in_the_tested_dates_alone_is_refused_by_date():
     assert not found["estimates.dated=made"].doubts
 
 
+def test_a_return_that_is_mixed_into_lasting_forecasts_is_a_leak():
+    random = np.random.default_rng(0)
+    lasting = pd.DataFrame(random.normal(size=(200, 20))).ewm(halflife=12).mean()[50:]
+    lasting, noise = lasting / lasting.std(), random.normal(size=(2, 150, 20))
+    returns = 0.15 * lasting + noise[0]
+    honest = 1.1 * lasting + 0.5 * noise[1]
+    assert find_leak(honest.to_numpy(), returns.to_numpy()) is None
+    assert find_leak((honest + returns).to_numpy(), returns.to_numpy())
+
+
 def test_blanks_that_mark_the_losers_are_a_leak():
     assert "blanks" in leak_in(FORECASTS.where(RETURNS > -0.02)).evidence
     assert leak_in(FORECASTS.where(RETURNS.shift() > -0.02)) is None

@@ -165,3 +165,42 @@ def test_quarters_are_compared_whichever_day_names_them():
     runs = [diffxi.backtest(monthly(periods=40).set_axis(x), history=30, **BRIEF) for x in dates]
     table = diffxi.compare(runs)
     assert (table.attrs["dates"], table["return_lead"].abs().max()) == (10, 0)
+
+
+@pytest.mark.parametrize(
+    "ending",
+    [
+        "Cash,,,1000",
+        "Cash,,,1000\nTotal,,,11000",
+        "Total short,,,3000\nCash,,,1000\nNet asset value,,,11000",
+        "Cash and equivalents,,,\nUSD,,,1000",
+    ],
+)
+def test_cash_below_the_short_positions_is_not_short(ending, tmp_path):
+    (path := tmp_path / "book.csv").write_text(
+        "Symbol,Quantity,Price,Market Value\nLong positions,,,\nA,700,10,7000\nC,300,20,6000\n"
+        f"Total long,,,13000\nShort positions,,,\nB,100,30,3000\n{ending}\n"
+    )
+    book = data.read_holdings(path, known=list("ABC"))
+    assert book.total == 11_000
+    np.testing.assert_allclose(book.values[list("ABC")], np.array([7, -3, 6]) / 11)
+
+
+@pytest.mark.parametrize("heading", ["Side", "Position Type"])
+@pytest.mark.parametrize("sides", ["Buy/Sell Short", "Long/Short Sale", "Buy/Sell", "L/SS"])
+def test_the_usual_words_for_a_short_position(heading, sides, tmp_path):
+    long, short = sides.split("/")
+    (path := tmp_path / "book.csv").write_text(
+        f"Symbol,{heading},Quantity,Price\nA,{long},100,10\nB,{short},100,30\nCash,,12000,1\n"
+    )
+    np.testing.assert_allclose(data.read_holdings(path).values[["A", "B"]], [0.1, -0.3])
+
+
+@pytest.mark.parametrize("frequency", [None, "monthly"])
+def test_a_blank_day_does_not_hide_a_split(frequency):
+    days = monthly(periods=300).set_axis(pd.bdate_range("2020-01-01", periods=300)) / 5
+    prices = 50 * (1 + days).cumprod()
+    prices.iloc[140:, 0] *= 10
+    prices.iloc[139, 0] = np.nan
+    with pytest.raises(DiffxiError, match="as at a split"):
+        data.read_returns(prices, frequency=frequency)

@@ -230,3 +230,10 @@ def test_following_a_slower_schedule_is_not_taken_for_a_lack_of_estimates():
     result = swept(grid={"rebalance_every": [1, 6], "window": [3, 24]}, refit_every=6)
     assert not result.chosen.rebalanced.all()
     assert "no asset had an estimate" not in " ".join(result.warnings)
+
+
+def test_runs_on_different_dates_are_said_to_be_so(result):
+    assert "different dates" not in " ".join(result.warnings)
+    settings = {name: value for name, value in SETTINGS.items() if name != "history"}
+    found = diffxi.sweep(RETURNS, grid={"history": [48, 72]}, n_jobs=1, **settings)
+    assert "on the 24 that they share" in " ".join(found.warnings)

@@ -219,3 +219,19 @@ def test_runs_with_other_benchmarks_are_compared_with_a_warning():
     for other, warns in ((equal, False), (tilted, True)):
         warnings = diffxi.compare([equal, other]).attrs["warnings"]
         assert ("benchmarks differ" in " ".join(warnings)) == warns
+
+
+def test_dates_with_fewer_factors_than_others_still_export_a_square_covariance(tmp_path):
+    random = np.random.default_rng(0)
+    returns = monthly([f"N{k}" for k in range(110)], 44)
+    returns[36:] += random.normal(0, 0.04, (8, 4)) @ random.normal(size=(4, 110))
+    walk = diffxi.backtest(returns, history=36, window=6, leave_out="rules", **BRIEF)
+    walk.export(tmp_path / "terms")
+    tables = {x.stem: pd.read_parquet(x) for x in (tmp_path / "terms").glob("*.parquet")}
+    sigmas = {date: walk.terms(date)["sigma"] for date in walk.returns.index}
+    assert len({each.loadings.shape[1] for each in sigmas.values()}) > 1
+    for date, sigma in sigmas.items():
+        loadings, covariance = (tables[k].loc[date] for k in ("loadings", "factor_covariance"))
+        root = loadings @ np.linalg.cholesky(covariance)
+        found = root @ root.T + np.diag(tables["specific_variance"].loc[date])
+        np.testing.assert_allclose(found, sigma.dense(), atol=1e-14)

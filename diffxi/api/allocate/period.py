@@ -16,10 +16,12 @@ from diffxi.data.reader.request import offer
 from diffxi.data.spans import DAY, spacing, spans
 from diffxi.data.warnings import refuse_unless, warn
 from diffxi.errors import DataError, InputError, quoted
+from diffxi.policy.policy import CALENDAR
 from diffxi.storage import files
 from diffxi.storage.learned import LearnedXi
 
 _FEEDS = (*FORECASTS, "benchmark", "risk-model", "features")  # that end when the returns do
+_ROWS_OF_A_YEAR = 260  # of daily returns, which show a market's holidays
 _STANDING = ("bounds", "sectors")  # that need no new row until something changes
 
 
@@ -99,7 +101,8 @@ def _require_current_returns(settings: AllocationSettings, inputs: Inputs, is_st
             f"The returns end on {last}, and the orders are for {timeline.upcoming}. Working days "
             f"lie between ({closures[-1]}): unless the market was closed, returns are missing."
         )
-        is_like_a_holiday = closures[-1] <= max(closures[:-1].max(), 2)
+        year = closures[-1 - _ROWS_OF_A_YEAR : -1]
+        is_like_a_holiday = closures[-1] <= max(year.max(), 2 * (len(year) < _ROWS_OF_A_YEAR))
         refuse_unless(settings.confirm, "stale", fault, is_explained=is_like_a_holiday)
 
 
@@ -131,6 +134,25 @@ def _require_reach(
             f"{what} end on {shown(reach.last)}, and the orders are for {upcoming}. Add its row."
         )
         refuse_unless(settings.confirm, "stale", fault)
+
+
+def warn_off_schedule(inputs: Inputs) -> None:
+    """The orders are right for a rebalance, which a backtest would not make in this period."""
+    every, timeline, renewed = inputs.mandate.rebalance_every, inputs.timeline, inputs.panel.renewed
+    if isinstance(every, int) or not timeline.dated or timeline.stands_for:
+        return
+    if every == "forecasts":
+        is_due = renewed is None or renewed[-1]
+    else:
+        periods = spans(timeline.dates, timeline.resuming)
+        closes = periods.ends[periods.places[-2:]] - pd.Timedelta(1)
+        last, following = closes.to_period(CALENDAR[every])
+        is_due = last != following
+    if not is_due:
+        warn(
+            f"{timeline.upcoming} is between the rebalances of --rebalance-every {every}, so a "
+            "backtest would not trade then. These are the orders if you do."
+        )
 
 
 def require_recent(

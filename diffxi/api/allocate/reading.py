@@ -4,6 +4,8 @@ import logging
 import os
 from typing import Any
 
+import pandas as pd
+
 from diffxi.api.sections import Reading
 from diffxi.api.settings import AllocationSettings
 from diffxi.errors import InputError
@@ -69,7 +71,8 @@ def _earlier_options(
     for name in ("kind", "estimates_kind"):
         if earlier.get(name, "fractions") != "fractions" and not _was_read(source):
             raise InputError(f"Training was given {name}={earlier[name]!r}. Give {name} here too.")
-    return {}
+    is_dated = isinstance(getattr(source, "index", None), pd.DatetimeIndex)
+    return {name: earlier[name] for name in earlier.keys() & {"frequency"} if is_dated}
 
 
 def _was_read(source: Any) -> bool:

@@ -4,8 +4,10 @@ import logging
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from diffxi.api.allocate.period import periods_ahead
+from diffxi.api.desk import with_fixed_benchmark
 from diffxi.api.settings import AllocationSettings
 from diffxi.data.panel import Panel
 from diffxi.data.warnings import warn
@@ -39,6 +41,8 @@ def with_todays_scale(
     )
     scheduled = np.flatnonzero(policy.rebalances(panel, later[0]))
     scheduled, missed = scheduled[scheduled >= later[0]], 0
+    if panel.benchmark is None and (fixed := learned.mandate.benchmark_weights):
+        panel = with_fixed_benchmark(panel, pd.Series(fixed), learned.left_out)
     has_benchmark = panel.benchmark is not None or policy.mandate.benchmark in (None, "equal")
     for row, until in zip(scheduled, [*scheduled[1:], len(panel)], strict=True):
         past = panel.past(row, settings.history)

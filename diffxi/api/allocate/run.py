@@ -103,6 +103,7 @@ def _allocated(learned: LearnedXi, settings: AllocationSettings) -> Allocation:
         inputs = replace(inputs, mandate=inputs.mandate.replace(market_impact=impact))
         with silenced():  # since each warning has been given
             problem, xi, source = _next_problem(learned, settings, inputs)
+    period.warn_off_schedule(inputs)
     result = Allocation.of(problem, xi, source, book, learned.assets)
     year = learned.origin.periods_per_year
     if result.cap_relaxed:

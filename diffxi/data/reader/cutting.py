@@ -22,7 +22,7 @@ def region_table(region: CellRange, request: ReadRequest) -> SourceTable:
     request.require_size(len(body), width)
     columns = grid.columns(width, body)
     header = [(row + [""] * width)[:width] for row in _header_rows(region, _usual_width(region))]
-    if "weight" in request.subject.roles and (sides := sides_by_title(region)):
+    if "weight" in request.subject.roles and (sides := sides_by_title(region, request)):
         header, columns = [[*row, "Side"] for row in header], [*columns, text_column(sides)]
     above = np.flatnonzero(grid.filled[: body[0]])
     top = int(grid.lines[above[-1]] + 1 if len(above) else grid.lines[0])

@@ -26,7 +26,7 @@ def check_prices(table: ValueTable, request: ReadRequest) -> None:
             f"Leave out {request.option('kind')}."
         )
     refuse_cells(table, impossible, ", but a price must be positive", request)
-    moves, later = np.diff(np.log(table.values), axis=0), table.rows(slice(1, None))
+    moves, later = _since_last_price(table)[0], table.rows(slice(1, None))
     suspect, jumps = np.zeros((2, *moves.shape), bool)
     if (some := (abs(moves) > 0.3).any(axis=0)).any():
         suspect[:, some], jumps[:, some] = _jumps(moves[:, some], field_word(table.field))
@@ -66,14 +66,21 @@ def returns_of_prices(table: ValueTable, request: ReadRequest) -> ValueTable:
     return replace(later, values=returns, marked=None)
 
 
-def _bridged(table: ValueTable, holes: np.ndarray, request: ReadRequest) -> np.ndarray:
-    """A strategy sells a name that has no return, so a large move over a gap would escape it."""
-    rows = np.arange(len(holes))[:, None]
+def _since_last_price(table: ValueTable) -> tuple[np.ndarray, np.ndarray]:
+    """Each logged move from the asset's last price, over any gap, and the row of that price."""
+    rows = np.arange(len(table.values))[:, None]
     last = np.maximum.accumulate(np.where(np.isnan(table.values), 0, rows))[:-1]
     moves = np.log(table.values[1:] / np.take_along_axis(table.values, last, 0))
     if table.dates is not None:
         dates = table.dates.to_numpy()
-        moves[dates[1:, None] - dates[last] > _LONGEST_HALT] = np.nan
+        is_afresh = (dates[1:, None] - dates[last] > _LONGEST_HALT) & (last < rows[:-1])
+        moves[is_afresh] = np.nan
+    return moves, last
+
+
+def _bridged(table: ValueTable, holes: np.ndarray, request: ReadRequest) -> np.ndarray:
+    """A strategy sells a name that has no return, so a large move over a gap would escape it."""
+    (moves, last), rows = _since_last_price(table), np.arange(len(holes))[:, None]
     usual = np.nan_to_num(pd.DataFrame(abs(moves)).median().to_numpy())
     ordinary = np.maximum(6 * usual * np.sqrt(rows[1:] - last), 0.1)
     hidden, later = holes[:-1] & (abs(moves) > ordinary), table.rows(slice(1, None))

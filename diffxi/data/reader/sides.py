@@ -11,22 +11,30 @@ from diffxi.data.reader.numbers import read_numbers
 from diffxi.data.reader.regions import CellRange
 from diffxi.data.reader.request import ReadRequest, shown
 from diffxi.data.reader.stages import SourceTable, distinct
-from diffxi.data.reader.vocabulary import role_of
+from diffxi.data.reader.vocabulary import SAYS_CASH, role_of
 from diffxi.errors import quoted
 
-_SHORT = re.compile(r"(?i)short|sell|s|sh|-1")
+_SHORT = re.compile(r"(?i)(s(ell|old) ?)?short( ?s(ale|ell))?|sell|ss?|sh|-1")
 _LONG = re.compile(r"(?i)long|buy|l|b|\+?1")
 _SIDE_TITLE = re.compile(
     r"(?i)(?:\w+ (?:sold )?)?(long|short)s?(?: (?:positions?|stocks?|equit\w+|sales?|book))?:?"
 )
 
 
-def sides_by_title(region: CellRange) -> list[str]:
-    """Each row's side, if it stands under a title such as "Short positions"."""
+def sides_by_title(region: CellRange, request: ReadRequest) -> list[str]:
+    """Each row's side, if it stands under a title such as "Short positions". Cash has none."""
     titles = {0: region.title} | {i: "".join(region.grid.row(i)) for i in sorted(region.skipped)}
     sides = {i: found[1] for i, title in titles.items() if (found := _SIDE_TITLE.fullmatch(title))}
-    above = np.searchsorted(list(sides), region.body)
-    return [["", *sides.values()][at] for at in above] if sides and region.above else []
+    if not (sides and region.above):
+        return []
+    sides = {i: sides.get(i, "") for i, x in titles.items() if i in sides or SAYS_CASH.search(x)}
+    sections, labels = np.searchsorted(list(sides), region.body), ["", *sides.values()]
+
+    def is_cash(row: list[str]) -> bool:
+        return request.known.isdisjoint(row) and request.is_cash(next(filter(None, row), ""))
+
+    rows = map(region.grid.row, region.body)
+    return ["" if is_cash(row) else labels[at] for at, row in zip(sections, rows, strict=True)]
 
 
 def short_rows(table: SourceTable, key: int, request: ReadRequest) -> np.ndarray:
@@ -42,16 +50,17 @@ def short_rows(table: SourceTable, key: int, request: ReadRequest) -> np.ndarray
             continue
         codes, cells = distinct(table.columns[j])
         sides = {cell.lower() for cell in cells[:20] if not is_missing(cell)} - {"cash"}
-        by_letter = sides <= {"l", "s"} and "pos" in word(name)
-        of_term = re.search("term|period|gain|duration", word(name))  # how long a lot was held
-        if not (headed or by_letter or ("short" in sides and len(sides) < 5 and not of_term)):
-            continue
         odd = [side for side in sides if not (_SHORT.fullmatch(side) or _LONG.fullmatch(side))]
+        of_positions = not odd and "pos" in word(name) and all(map(str.isalpha, sides))
+        says_short = any("short" in side and _SHORT.fullmatch(side) for side in sides)
+        of_term = re.search("term|period|gain|duration", word(name))  # how long a lot was held
+        if not (headed or of_positions or (says_short and len(sides) < 5 and not of_term)):
+            continue
         if odd and not chosen:
             raise request.refusal(
                 f"{quoted(sorted(odd))}, under {shown(name)}, is neither long nor short. If it "
-                f"is long, use {request.offer('side', name)}. If that column holds no sides, "
-                f"use {request.offer('side', 'none')}."
+                f"is short, write Short there. If it is long, use {request.offer('side', name)}. "
+                f"If that column holds no sides, use {request.offer('side', 'none')}."
             )
         shorts |= np.array([bool(_SHORT.fullmatch(cell)) for cell in cells])[codes]
     return shorts

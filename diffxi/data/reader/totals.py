@@ -87,7 +87,9 @@ def _equals_one_of(stated: np.ndarray, sums: list[np.ndarray], is_worded: bool) 
     given = np.nan_to_num(stated) != 0
     if not (given.any() and sums):
         return False
-    gaps = np.abs(np.array(sums)[:, given] / stated[given] - 1)
+    ratios = np.array(sums)[:, given] / stated[given]
+    # A total of shorts may be unsigned.
+    gaps = np.abs((np.abs(ratios) if is_worded else ratios) - 1)
     tolerance, share = (0.01, 0.5) if is_worded else (0.001, 1)
     return bool((gaps < tolerance).mean(axis=1).max() >= share)
 
