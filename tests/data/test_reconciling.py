@@ -202,5 +202,5 @@ def test_a_blank_day_does_not_hide_a_split(frequency):
     prices = 50 * (1 + days).cumprod()
     prices.iloc[140:, 0] *= 10
     prices.iloc[139, 0] = np.nan
-    with pytest.raises(DiffxiError, match="as at a split"):
+    with pytest.raises(DiffxiError, match="after a gap with no price, as at a split"):
         data.read_returns(prices, frequency=frequency)

@@ -31,10 +31,11 @@ def check_prices(table: ValueTable, request: ReadRequest) -> None:
     if (some := (abs(moves) > 0.3).any(axis=0)).any():
         suspect[:, some], jumps[:, some] = _jumps(moves[:, some], field_word(table.field))
     if suspect.any() and "jumps" not in request.choices:
+        gap = " after a gap with no price" * bool(np.isnan(table.values[:-1][suspect][0]))
         raise request.refusal(
-            f"{later.first(suspect, _moved(moves[suspect][0]))}, as at a split or a change of unit "
-            f"({suspect.sum()} such in all). Give adjusted prices or returns. If the moves are "
-            f"real, say so with {request.offer('jumps', 'real')}."
+            f"{later.first(suspect, _moved(moves[suspect][0]))}{gap}, as at a split or a change of "
+            f"unit ({suspect.sum()} such in all). Give adjusted prices or returns. If the moves "
+            f"are real, as after a halt, say so with {request.offer('jumps', 'real')}."
         )
     if jumps.any():
         move = later.first(jumps, _moved(moves[jumps][0]))
