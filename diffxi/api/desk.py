@@ -37,6 +37,9 @@ def with_benchmark(
         return panel, Benchmark("equal")
     parsed = data.read_benchmark(source, **formats)
     given = parsed.values
+    date = pd.to_datetime(given.attrs.get("as_of", ""), format="mixed", errors="coerce")
+    if pd.notna(date) and alignment.timeline.dated and not learned:  # as in a fund's download
+        given = pd.DataFrame([given], pd.DatetimeIndex([date]))
     if isinstance(given, pd.DataFrame) and len(given) == 1:
         is_fixed = learned is not None and learned.mandate.benchmark == "fixed"
         given = given.iloc[0] if is_fixed or alignment.dating("benchmark") == ALWAYS else given

@@ -1,6 +1,7 @@
 """Reading all that the settings name into one panel, matched by asset and by period."""
 
 import logging
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -36,6 +37,8 @@ from diffxi.storage.learned import LearnedXi
 from diffxi.storage.origin import Origin
 
 logger = logging.getLogger(__name__)
+
+_YEARLY = re.compile(r"(?i)annual|yearly|(per|a) year|(?<![a-z])p\.?a(?![a-z])")
 
 MADE_UP = "These returns are the built-in synthetic market: made up, seeded, monthly, sector-like."
 # The settings that `read_market` heeds.
@@ -140,7 +143,7 @@ def read_market(
         units["estimates"] = forecasts.kind
         if not learned:  # an allocation's are checked against training's
             forecasting.note_coverage(panel, cash, benchmark.kind is not None)
-            _require_unit(panel, forecasts.kind, settings)
+            _require_unit(panel, forecasts, settings)
     if settings.views is not None and learned:
         given_views.require_same_views(learned, settings, cadence.year)
     elif settings.views is not None:
@@ -190,7 +193,13 @@ def with_mandate(
     return Inputs(**own, mandate=stored.updated(files, **core), files=files)
 
 
-def _require_unit(panel: Panel, kind: str, settings: ProblemSettings) -> None:
+def _require_unit(panel: Panel, forecasts: Forecasts, settings: ProblemSettings) -> None:
+    kind, is_spanned = forecasts.kind, settings.horizon or settings.estimates_per
+    if kind != "scores" and not is_spanned and _YEARLY.search(forecasts.heading):
+        raise DataError(
+            f"The forecasts are headed {forecasts.heading!r}, so they look yearly. Say which with "
+            "--estimates-per year or --estimates-per period."
+        )
     is_stated = (
         settings.horizon
         or settings.estimates_per == "period"

@@ -74,6 +74,11 @@ def _planned(job: Job[BacktestSettings], fixed: LearnedXi | None) -> tuple[Job, 
     history = settings.history or min(round(20 * per_year) if per_year else rows, rows // 2)
     refit_every = settings.refit_every or max(round(per_year or 12), 1)
     window = job.policy.estimators.window if panel.forecasts is None else 0
+    if begins and rows < max(history, window + FEWEST_TRIALS) + 2:
+        raise DataError(
+            f"The benchmark begins at {panel.when(begins)}, which leaves only {rows} dates to "
+            "train and trade on. Give its earlier weights, or a shorter --history."
+        )
     if history < window + FEWEST_TRIALS:
         needed = f"the window of {window} and " if window else ""
         raise DataError(
@@ -150,6 +155,9 @@ def _given_xi(job: Job[BacktestSettings]) -> ByAsset:
     files = job.inputs.files
     ((_, given),) = files.columns(data.read_xi(job.settings.xi, **files.formats))
     table = by_name(files.in_force(given, "xi"), job.panel.assets, "--xi", quiet=True)
+    if job.panel.forecasts is not None:  # ξ speaks of them, so it may know which came true
+        forecasts = pd.DataFrame(job.panel.forecasts, columns=job.panel.assets)
+        files.alignment.require_honest("xi", table, forecasts=forecasts)
     return files.kept("xi", table)
 
 

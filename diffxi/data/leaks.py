@@ -18,6 +18,7 @@ from diffxi.data import averages
 _MOST_IN_LEVEL = {"return": 0.6, "size of the return": 0.5, "forecast × return": 0.35}
 _MOST_IN_CHANGE, _MOST_EXCESS = 0.33, 0.08
 _MOST_IN_BLANKS = 0.4
+_MOST_IN_STEPS = 0.55  # standard deviations, by which a name that steps up outdoes the others
 _STANDARD_ERRORS = 3  # by which a correlation must pass those
 _THE_OUTCOME = 0.9  # a level that follows its period so closely is made from it
 _MOST_ASSETS = 300  # which measure a correlation to within a few thousandths
@@ -64,6 +65,7 @@ def find_leak(
     ranked = [(name, _ranks(outcome)) for name, outcome in outcomes]
     leaks = chain(
         (_across_assets(levels, changes, outcome, name) for name, outcome in ranked),
+        (_in_steps(values, outcome) for name, outcome in ranked if name == "return"),
         (_in_a_stretch(levels, changes, outcome, name, starts) for name, outcome in ranked),
     )
     return next(filter(None, leaks), None) or _in_one_asset(values, returns)
@@ -119,6 +121,18 @@ def _by_lead(inputs: np.ndarray, outcomes: np.ndarray) -> tuple[np.ndarray, np.n
     return products / pairs, _STANDARD_ERRORS / np.sqrt(freedom.clip(1))
 
 
+def _in_steps(values: np.ndarray, outcomes: np.ndarray) -> Leak | None:
+    """Few names enter or leave a screen on each date, and the others would dilute their leak."""
+    steps = np.sign(np.diff(values, axis=0, prepend=np.nan))
+    count = np.count_nonzero(np.nan_to_num(steps * outcomes))
+    if not _FEWEST_DATES <= count < (~np.isnan(steps * outcomes)).sum() / 2:
+        return None
+    own, echo = (np.nansum(steps * x) / count for x in (outcomes, np.roll(outcomes, 1, 0)))
+    if abs(own) <= max(_MOST_IN_STEPS + _STANDARD_ERRORS / count**0.5, np.sign(own) * echo):
+        return None
+    return Leak(f"step with the return of their own period (by {own:+.2f} standard deviations)")
+
+
 def _in_a_stretch(
     levels: np.ndarray, changes: np.ndarray, outcomes: np.ndarray, name: str, rows: np.ndarray
 ) -> Leak | None:
@@ -160,10 +174,11 @@ def _in_gaps(values: np.ndarray, returns: np.ndarray) -> Leak | None:
     is_blank = np.isnan(values) & ~np.isnan(returns)
     if (is_blank.any(1) & ~np.isnan(values).all(1)).sum() < _SHORTEST_STRETCH:
         return None
-    blanks = averages.z_scores(np.where(np.isnan(returns), np.nan, is_blank))
-    level, error = _by_lead(blanks, _ranks(returns))
+    blanks, outcomes = np.where(np.isnan(returns), np.nan, is_blank), _ranks(returns)
+    level, error = _by_lead(averages.z_scores(blanks), outcomes)
     if abs(level[0]) - abs(level[1]) <= _MOST_IN_BLANKS + error[0]:
-        return None
+        leak = _in_steps(blanks, outcomes)
+        return leak and Leak(f"have blanks that {leak.evidence}")
     return Leak(f"have blanks that follow their own period's return (correlation {level[0]:+.2f})")
 
 

@@ -24,6 +24,8 @@ MEASURES = {
     "a market value": lambda r: (1 + r).cumprod(),
     "a yield": lambda r: 1 / (1 + r).cumprod(),
     "whether the forecast came true": lambda r: 1.0 * (FORECASTS * r > 0),
+    "a screen": lambda r: 1.0 * (r.rolling(6).mean().rank(axis=1) > 9),
+    "a screen of blanks": lambda r: FORECASTS.where(r.rolling(6).mean().rank(axis=1) > 6),
     "one asset's return": lambda r: FORECASTS.assign(N3=r["N3"]),
 }
 
@@ -100,7 +102,7 @@ def test_markets_with_strong_real_skill_pass():
         for row in range(1, len(signal)):
             signal[row] = memory * signal[row - 1] + (1 - memory**2) ** 0.5 * signal[row]
         returns = skill * signal + (1 - skill**2) ** 0.5 * random.normal(size=shape)
-        refused += find_leak(signal, returns) is not None
+        refused += any(find_leak(x, returns) for x in (signal, 1.0 * (signal > 0.8)))
     assert refused == 0
 
 
@@ -130,6 +132,24 @@ def test_each_dated_input_is_refused_by_name_until_its_dating_is_stated(file):
     found = remedies(read, "seem to know the future")
     assert not found[f"{file}.dated=made"].doubts
     assert "know the future" in found[f"{file}.dated=before"].doubts[0]
+
+
+def test_a_table_of_xi_that_knows_which_forecasts_came_true_is_refused():
+    xi = 1e-6 + 1e-2 * (RETURNS * FORECASTS < 0)
+    remedies(diffxi.backtest, "ξ follow the forecast × return", RETURNS, FORECASTS, xi=xi, **WALK)
+
+
+def test_a_fund_s_download_is_dated_by_its_title(tmp_path):
+    weights = SIZES.iloc[-1].rename("Market value").rename_axis("Ticker")
+    (path := tmp_path / "fund.csv").write_text(
+        f'Holdings as of,"Jun 30, 2012"\n\n{weights.to_csv()}'
+    )
+    remedies(diffxi.backtest, "2012-06-30 alone", RETURNS, benchmark=path, **WALK)
+
+
+def test_a_benchmark_that_begins_too_late_is_named():
+    with pytest.raises(diffxi.DiffxiError, match="benchmark begins at 2012-05-31"):
+        diffxi.backtest(RETURNS, benchmark=SIZES[-2:], **WALK)
 
 
 def test_an_outcome_is_refused_whatever_is_said_of_it():

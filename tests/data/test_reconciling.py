@@ -204,3 +204,50 @@ def test_a_blank_day_does_not_hide_a_split(frequency):
     prices.iloc[139, 0] = np.nan
     with pytest.raises(DiffxiError, match="after a gap with no price, as at a split"):
         data.read_returns(prices, frequency=frequency)
+
+
+def test_zeros_after_a_total_loss_are_no_returns():
+    returns = monthly(periods=24)
+    returns.iloc[10, 0], returns.iloc[11:, 0], returns.iloc[5, 1] = -1, 0, 0
+    found = data.read_returns(returns)
+    assert found.count().tolist() == [11, 24, 24, 24]
+
+
+def test_a_table_of_fees_by_date_has_the_unit_of_its_title_or_is_asked_for_one(tmp_path):
+    fees, path = 0 * monthly(periods=6) + 1.5, tmp_path / "fees.csv"
+    path.write_text(f"Borrow fees in % a year\n{fees.to_csv()}")
+    np.testing.assert_allclose(data.read_borrow_fees(path), 150)
+    fees.to_csv(path)
+    found = remedies(data.read_borrow_fees, "percent, or very few basis points", path)
+    np.testing.assert_allclose(found["borrow-bps.kind=percent"], 150)
+
+
+@pytest.mark.parametrize(
+    ("heading", "unit"),
+    [("TEUR", 1e3), ("x1000", 1e3), ("MUSD", 1e6), ("百万円", 1e6), ("万元", 1e4)],
+)
+def test_volumes_in_the_units_of_other_markets(heading, unit):
+    found = data.read_volumes(pd.DataFrame({"asset": NAMES, f"Turnover ({heading})": 50.0}))
+    np.testing.assert_allclose(found, 50 * unit)
+
+
+@pytest.mark.parametrize("title", ["Stocks worth over $500 million", "Market cap in millions"])
+def test_a_title_about_something_else_does_not_multiply_the_volumes(title, tmp_path):
+    (path := tmp_path / "adv.csv").write_text(f"{title}\nTicker,ADV (USD)\nALD,6e7\nBIR,6e7\n")
+    found = remedies(data.read_volumes, "may not give the unit", path)
+    np.testing.assert_allclose(found["volumes.unit=1"], 6e7)
+
+
+def test_forecasts_that_are_headed_as_yearly_are_not_taken_as_monthly():
+    returns, yearly = monthly(), monthly(periods=121, seed=1) / 3
+    table = yearly.stack().rename("Alpha (annualised)").rename_axis(["date", "asset"]).reset_index()
+    found = remedies(diffxi.fit, "look yearly", returns, table, **BRIEF)
+    np.testing.assert_allclose(found["year"].next_estimate, yearly.iloc[-1] / 12)
+
+
+def test_a_rate_in_basis_points_is_no_index_of_bills():
+    rates = pd.DataFrame({"Rate (bps)": np.linspace(100, 500, 120)}, monthly().index)
+    with pytest.raises(DiffxiError, match="in percent"):
+        data.read_risk_free(rates)
+    found = data.read_risk_free((rates / 100).set_axis(["Rate (% a year)"], axis=1))
+    np.testing.assert_allclose(found.values, rates.iloc[:, 0] / 12e4)

@@ -20,6 +20,7 @@ from diffxi.training.objectives import Objective
 from tests.support import monthly
 
 RETURNS = monthly(periods=96)
+RETURNS.index = RETURNS.index.as_unit("us")  # as a file gives it, under any pandas
 SETTINGS = {"history": 48, "steps": 2, "cross_check": "never", "cost_bps": 50, "cost_aversion": 1}
 SETTINGS |= {"leave_out": "rules,tuned_identity"}
 GRID = {"window": [3, 24], "max_weight": [0.4, None]}

@@ -21,7 +21,7 @@ from diffxi.data.reader.cells import word
 from diffxi.data.reader.choices import Choices
 from diffxi.data.reader.convert import refuse_cells
 from diffxi.data.reader.fields import find_field
-from diffxi.data.reader.pipeline import TableSource, open_layout
+from diffxi.data.reader.pipeline import TableSource, open_layout, stem
 from diffxi.data.reader.request import ReadRequest, Subject, counted, shown
 from diffxi.data.reader.vocabulary import PRICES
 
@@ -74,11 +74,19 @@ def _in_basis_points(source: TableSource, request: ReadRequest, least: float, mo
     """Figures that are all below `least` look like fractions, and a little above like percent."""
     layout, _ = open_layout(source, request)
     table = dated_as_asked(values_of(layout, "cost", headed(layout, "cost"), request), request)
-    kind = request.kind or ("percent" if is_in_percent(table, request) else None)
-    if not kind and 0 < (top := np.nanmax(table.values)) < least and "bp" not in word(table.field):
+    if table.field == "value" and (title := layout.table.caption):  # a wide table has no heading
+        table = replace(table, field=title)
+    heading = word(table.field)
+    says_percent = is_in_percent(table, request) and (
+        table.marked is not None or "bp" not in heading
+    )
+    kind = request.kind or ("percent" if says_percent else None)
+    if not kind and 0 < (top := np.nanmax(table.values)) < least and "bp" not in heading:
         problem = f"no cost is above {top:g}, so they look like fractions, and not basis points"
         raise request.undecided(problem, "kind", ["fractions", "percent", "bps"])
-    is_unsaid = not kind and not re.search(r"bp|basis|^value$|^column\d|^$", word(table.field))
+    # Numbers in memory that have no heading are in the unit that the keyword names.
+    is_bare = not stem(source) and re.fullmatch(r"|value|column\d+", heading)
+    is_unsaid = not (kind or is_bare or re.search("bp|basis", heading))
     if is_unsaid and 0 < (typical := np.nanmedian(table.values)) < 10 * least:
         problem = (
             f"{shown(table.field)} is typically {typical:g}: percent, or very few basis points"

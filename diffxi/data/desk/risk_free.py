@@ -19,9 +19,7 @@ from diffxi.data.reader.vocabulary import RATE_NAME, VALUE_FIELDS
 
 _KINDS = ("fractions", "percent", "yearly-fractions", "yearly-percent", "prices")
 _OF_RATES = Subject("risk-free", ["rf", "rate", "yield", *VALUE_FIELDS], _KINDS)
-_YEARLY = re.compile(
-    r"(?i)yield|annual|yearly|\bp\.?a\b|^(d?tb|d?gs)\d|sofr|libor|euribor|funds|irx"
-)
+_YEARLY = re.compile(r"(?i)yield|annual|year|\bp\.?a\b|^(d?tb|d?gs)\d|sofr|libor|euribor|funds|irx")
 _EXCESS = re.compile(r"(?i)\w ?[-−] ?rf\b|excess")  # Mkt-RF
 _IN_PERCENT = re.compile(r"(?i)^(d?tb|d?gs)\d|fedfunds|irx")  # as FRED and Yahoo publish them
 _HIGHEST = 0.2  # a year; no bill in a major currency has paid more for long
@@ -64,6 +62,11 @@ def read_risk_free(
     table = oldest_first(_rate_column(whole, request), request)
     given = infer_spacing(table)
     per_year = given.per_year or (365 / given.days if given.days else 12)
+    if not request.kind and re.search(r"(?i)(?<![a-z])bps?\b|basis p", table.assets[0]):
+        raise request.refusal(
+            f"{shown(table.assets[0])} is in basis points. Give the rates in percent, under a "
+            "heading that says so."
+        )
     kind = request.kind or _infer_kind(table, whole, per_year, request)
     if kind != "prices":
         table = replace(table, values=table.values / _divisor(kind, per_year))

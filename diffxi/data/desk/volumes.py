@@ -18,14 +18,19 @@ from diffxi.data.reader.vocabulary import field_word
 
 _OF_VOLUMES = Subject("volumes", ["volume", "adv"], roles=["amount"], listed=True, market_wide=True)
 _IN_MONEY = re.compile(f"(?i:dollar|usd|eur|gbp|value|money|amount|notional|turnover)|{CURRENCY}")
-_IN_SHARES = re.compile(r"(?i)(?<![a-z])(shares|shs|qty|quantity|contracts)(?![a-z])|share.?vol|株")
+_IN_SHARES = re.compile(
+    r"(?i)(?<![a-z])(shares|shs|qn?ty|quantity|contracts|lots|stück)(?![a-z])|share.?vol|株"
+)
 _MULTIPLES = {
-    r"thousands?|'?000s?|[$€£] ?k": 1e3,
+    r"thousands?|(?:'|x ?1,?)?000s?|[$€£] ?k|k[$€£]|[kt](?:usd|eur|gbp|chf)|千": 1e3,
+    "(?<!百)万": 1e4,
     "lakhs?|lacs?": 1e5,
-    r"millions?|mio|mln|mn|mm|(?:[$€£]|usd|eur|gbp)[ _]?m": 1e6,
+    r"millions?|mio|mln|mn|mm|(?:[$€£]|usd|eur|gbp)[ _]?m|m(?:usd|eur|gbp|chf)|百万": 1e6,
     "crores?|cr": 1e7,
+    "億|亿": 1e8,
     "billions?|bn": 1e9,
 }
+_MOST_A_DAY = 1e12  # that a typical stock is believed to trade, in any currency
 
 
 @np.errstate(all="ignore")
@@ -56,13 +61,13 @@ def read_volumes(source: TableSource, *, by_date: bool = False, **options: Any) 
             f"them by the price. If they are money, use {request.offer('volume', table.field)}."
         )
     refuse_cells(table, table.values < 0, ", but a volume cannot be negative", request)
-    table.values = table.values * _unit(layout, table.field, headings, request)
-    typical = np.nanmedian(table.values)
-    request.report(counted(len(table.assets), "asset"), f"typically {typical:,.0f} a day")
+    typical = float(np.nanmedian(table.values))
+    table.values = table.values * (unit := _unit(layout, table.field, headings, typical, request))
+    request.report(counted(len(table.assets), "asset"), f"typically {unit * typical:,.0f} a day")
     return by_asset(table, "volume")
 
 
-def _unit(layout: Layout, field: str, headings: str, request: ReadRequest) -> float:
+def _unit(layout: Layout, field: str, headings: str, typical: float, request: ReadRequest) -> float:
     """The money that a value of 1 stands for, which must agree with any shares × price."""
     if stated := request.choices.get("unit"):
         if not re.fullmatch(r"[1-9]\d*(e\d+)?", stated):
@@ -74,6 +79,12 @@ def _unit(layout: Layout, field: str, headings: str, request: ReadRequest) -> fl
         if re.search(rf"(?i)(?<![a-z\d])({k})(?![a-z\d])", headings)
     )
     unit, prices = next(found, 1.0), headed(layout, "price")
+    is_an_amount = re.search(r"(?i)\d (?:thousand|million|billion)", headings)
+    if unit > 1 and (is_an_amount or unit * typical > _MOST_A_DAY):
+        raise request.refusal(
+            f"{shown(headings)} may not give the unit of its values, which are typically "
+            f"{typical:,.0f}. Say what 1 stands for, as in {request.offer('unit', 1)}."
+        )
     if not (isinstance(layout, LongLayout) and prices):
         return unit
     counts = [layout.glance(each) for each in layout.fields if each not in (field, *prices)]

@@ -31,6 +31,7 @@ OF_BENCHMARK = Subject("benchmark", (), _KINDS, roles=("amount", "weight", "shar
 _OF_RIVAL = replace(OF_BENCHMARK, name="rival")
 MOST_GROSS = 5  # times a portfolio's value; past this, weights are not fractions
 _MOST_MISSING = 0.1  # of a benchmark, that may be cash, derivatives or rounding
+_AS_OF = re.compile(r"(?i)\bas (?:of|at)(?: date)?\W+(\w+\W+\w+\W+\d{2,4})\b")
 _ANY_UNIT = re.compile("values?|wert|waarde|valeur|valor|exposure")
 
 
@@ -58,7 +59,7 @@ def read_benchmark(
         Its values are a Series by asset if there are no dates, and else dates × assets.
     """
     request = ReadRequest.of(source, OF_BENCHMARK, date_order, decimal, known, read, kind=kind)
-    table, kind = _read(open_layout(source, request)[0], request)
+    table, kind = _read(layout := open_layout(source, request)[0], request)
     cash = np.array([request.is_cash(name) and name not in request.known for name in table.assets])
     if request.known and cash.any() and not cash.all():
         request.warn(f"left out {table.names(cash)}, since cash has no returns here.")
@@ -87,7 +88,10 @@ def read_benchmark(
         request.warn(
             f"{_sum_on(table, off)} ({off.sum()} such in all), and were scaled to sum to 1."
         )
-    return fixed_or_by_date(replace(table, values=table.values / net[:, None]), kind, request)
+    parsed = fixed_or_by_date(replace(table, values=table.values / net[:, None]), kind, request)
+    if table.dates is None and (found := _AS_OF.search(layout.table.preamble)):
+        parsed.values.attrs["as_of"] = found[1]
+    return parsed
 
 
 @np.errstate(all="ignore")

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from diffxi.data.reader.kinds import mixed_kinds, or_name_kind
 from diffxi.data.reader.request import ReadRequest
@@ -108,6 +109,9 @@ def to_returns(table: ValueTable, kind: str, request: ReadRequest) -> ValueTable
         )
     refuse_cells(table, impossible, f", which is impossible when read as {kind}", request)
     warn_of_huge_returns(table, returns, request)
+    if (returns == -1).any():  # zeros that pad a name after its total loss are no returns
+        last_moves = pd.DataFrame(np.where(returns == 0, np.nan, returns)).ffill().to_numpy()
+        returns = np.where((returns == 0) & (last_moves == -1), np.nan, returns)
     return replace(table, values=returns, marked=None)
 
 

@@ -28,7 +28,8 @@ def region_table(region: CellRange, request: ReadRequest) -> SourceTable:
     top = int(grid.lines[above[-1]] + 1 if len(above) else grid.lines[0])
     lone = ["".join(grid.row(index)) for index in region.above if grid.filled[index] == 1]
     table = SourceTable(header, columns, grid.lines[body], region.title, grid.separator, top=top)
-    return replace(table, caption=lone[-1] if lone else region.title)
+    preamble = "\n".join(" ".join(grid.row(index)) for index in above[:30])
+    return replace(table, caption=lone[-1] if lone else region.title, preamble=preamble)
 
 
 def _usual_width(region: CellRange) -> int:

@@ -29,9 +29,11 @@ class Forecasts(Parsed[pd.DataFrame]):
 
     Attributes:
         features: The further columns of a long file, as `read_features` gives them, or None.
+        heading: Of the forecasts' column in a long file.
     """
 
     features: pd.DataFrame | None = None
+    heading: str = ""
 
 
 def read_estimates(
@@ -92,7 +94,7 @@ def read_forecasts(
     table = replace(table, values=fractions)
     parsed = result.as_parsed(table, periods.infer_spacing(table), kind, request)
     result.stamp(parsed, table)
-    return Forecasts(**vars(parsed), features=features)
+    return Forecasts(**vars(parsed), features=features, heading=table.field)
 
 
 @np.errstate(all="ignore")

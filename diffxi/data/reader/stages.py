@@ -135,6 +135,7 @@ class SourceTable:
     indexed: int = 0  # how many leading columns were a frame's index
     top: int = 1  # the number of the first row under the header, even if that row is empty
     caption: str = ""  # the lone cell that stands nearest above the header, if any
+    preamble: str = ""  # all that stands above the values, a line for each row
 
     def headings(self, position: int) -> list[str]:
         return [row[position] for row in self.header if row[position]]
