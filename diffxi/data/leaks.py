@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.lib.stride_tricks import sliding_window_view
 
 from diffxi.data import averages
 
@@ -137,36 +138,28 @@ def _in_a_stretch(
     levels: np.ndarray, changes: np.ndarray, outcomes: np.ndarray, name: str, rows: np.ndarray
 ) -> Leak | None:
     """Honest dates would dilute a leak in the others, as where two files were joined."""
-    ranked = pd.DataFrame(outcomes)
+    earlier, later = np.r_[outcomes[1:2], outcomes[:-1]], np.r_[outcomes[1:], outcomes[-2:-1]]
+    products = np.array([levels * outcomes, changes * outcomes, levels * later, changes * earlier])
+    counts = (~np.isnan(products)).sum(2)
+    by_date = averages.ratio(np.nansum(products, 2), counts)
     for doublings in range((len(rows) // _SHORTEST_STRETCH).bit_length()):
         length = _SHORTEST_STRETCH * 2**doublings
-        level, level_error = _rolling(levels, ranked, length)
-        change, change_error = _rolling(changes, ranked, length)
-        lasting, _ = _rolling(levels, ranked.shift(-1).fillna(ranked.shift()), length)
-        echo, _ = _rolling(changes, ranked.shift(), length)
+        correlations, pairs = (sliding_window_view(x, length, 1) for x in (by_date, counts))
+        level, change, lasting, echo = correlations.mean(2)
+        # Assets that move together make a date's correlation vary more than their number implies.
+        variances = np.fmax(1 / (pairs[:2].mean(2) - 1).clip(1), correlations[:2].var(2, ddof=1))
+        level_error, change_error = _STANDARD_ERRORS_OF_A_STRETCH * np.sqrt(variances / length)
         most = _MOST_IN_LEVEL[name]
         following = abs(level) - abs(lasting) - most - (1 - most**2) * level_error
         moving = abs(change) - change_error - np.fmax(_MOST_IN_CHANGE, _by_skill(level, most))
         moving[np.sign(change) * echo > abs(change)] = np.nan
         for verb, sizes, excess in (("follow", level, following), ("move with", change, moving)):
             if (excess > 0).any():
-                last = int(np.nanargmax(excess))
+                first = int(np.nanargmax(excess))
                 evidence = f"{verb} the {name} of their own period"
-                span = rows[last - length + 1], rows[last]
-                return Leak(f"{evidence} (rank correlation {sizes[last]:+.2f})", rows=span)
+                span = rows[first], rows[first + length - 1]
+                return Leak(f"{evidence} (rank correlation {sizes[first]:+.2f})", rows=span)
     return None
-
-
-def _rolling(
-    inputs: np.ndarray, outcomes: pd.DataFrame, length: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """The mean correlation over the `length` rows up to each, and the margin for chance."""
-    products = outcomes * inputs
-    correlations = products.mean(axis=1).rolling(length)
-    freedom = (products.count(axis=1) - 1).rolling(length).sum().clip(1)
-    # Assets that move together make a date's correlation vary more than their number implies.
-    errors = np.fmax(freedom**-0.5, correlations.sem())
-    return correlations.mean().to_numpy(), _STANDARD_ERRORS_OF_A_STRETCH * np.asarray(errors)
 
 
 def _in_gaps(values: np.ndarray, returns: np.ndarray) -> Leak | None:
