@@ -97,7 +97,7 @@ Selection = Annotated[
     Accepts("str | Iterable[Any]", "NAMES", False),
 ]
 Checks = Annotated[
-    list[Literal["units", "universe", "scale", "stale"]],
+    list[Literal["units", "universe", "scale", "stale", "history"]],
     BeforeValidator(lambda x: [k.strip() for k in x.split(",")] if isinstance(x, str) else x),
     Accepts("str | Iterable[str]", "CHECKS", False),
 ]

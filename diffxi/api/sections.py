@@ -289,7 +289,7 @@ class Confirming(Section):
     confirm: Checks = setting(
         [],
         "The checks whose findings are real, separated by commas: units, or in allocate also "
-        "universe, scale or stale. A refusal says which it is.",
+        "universe, scale, stale or history. A refusal says which it is.",
     )
 
 

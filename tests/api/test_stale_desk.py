@@ -176,6 +176,25 @@ def test_returns_too_short_for_the_features_are_flagged(warned):
     assert "returns begin on 2022-11-30" in warned()
 
 
+@pytest.mark.parametrize("rows", [3, 12, 23])
+def test_returns_that_have_lost_their_past_are_refused(rows, warned):
+    files = desk.files() | {"returns": desk.table("returns")[-rows:]}
+    with pytest.raises(DiffxiError, match=r"returns begin on 202[34].*--confirm history"):
+        diffxi.allocate(desk.trained(), **files)
+    confirmed = diffxi.allocate(desk.trained(), **files, confirm="history")
+    assert "give the earlier ones" in warned()
+    asked = diffxi.allocate(desk.trained(), **files, history=rows)
+    pd.testing.assert_series_equal(confirmed.weights, asked.weights)
+
+
+def test_undated_returns_that_have_lost_their_past_are_refused():
+    returns = np.random.default_rng(0).normal(0.01, 0.04, (121, 5))
+    learned = diffxi.fit(returns[:120], window=6, steps=2)
+    with pytest.raises(DiffxiError, match="have 8 rows"):
+        diffxi.allocate(learned, returns[-8:])
+    assert diffxi.allocate(learned, returns).weights.sum() == pytest.approx(1)
+
+
 def test_a_shift_given_to_allocate_is_used(learned_on_forecasts, returns, forecasts):
     result = diffxi.allocate(learned_on_forecasts, returns, forecasts[:120], shift_estimates=True)
     np.testing.assert_allclose(result.estimate, forecasts.loc["2009-12-31"])

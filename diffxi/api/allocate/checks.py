@@ -7,12 +7,14 @@ import numpy as np
 from diffxi.api.inputs import Inputs
 from diffxi.api.settings import AllocationSettings
 from diffxi.data.panel import Panel
-from diffxi.data.warnings import warn
+from diffxi.data.warnings import refuse_unless, warn
 from diffxi.errors import DataError, InputError, quoted
 from diffxi.models.features import BUILT_IN, OF_ERRORS
 from diffxi.storage.learned import LearnedXi
+from diffxi.storage.origin import Origin
 
 _YEARS_SEEN = 10  # by the built-in features
+_FEWEST_RETURNS = 24
 _ESTIMATORS = ("window", "mean_half_life", "factors", "covariance_half_life")
 
 
@@ -69,7 +71,13 @@ def check_config(learned: LearnedXi, values: dict[str, Any]) -> None:
         warn(f"The config's {quoted(changed)} differ from training's, which are used. Train again.")
 
 
-def check_data(learned: LearnedXi, inputs: Inputs, panel: Panel, follows_risk: bool) -> None:
+def check_data(
+    learned: LearnedXi,
+    settings: AllocationSettings,
+    inputs: Inputs,
+    panel: Panel,
+    follows_risk: bool,
+) -> None:
     """`panel` has the returns that are looked back on."""
     origin = learned.origin
     _require_known_errors(learned, panel)
@@ -85,15 +93,25 @@ def check_data(learned: LearnedXi, inputs: Inputs, panel: Panel, follows_risk: b
         raise DataError(
             f"The trailing mean needs {origin.window} returns, not {len(panel)}. Give more."
         )
-    needed = min(_YEARS_SEEN * (panel.periods_per_year or 12), origin.history or np.inf)
-    looks_back = any(feature.name in BUILT_IN for feature in learned.encoding.features)
-    # Compared by month, since the same month may be dated by its first day or its last.
-    begins_later = panel.dated and origin.first_date and panel.when(0)[:7] > origin.first_date[:7]
-    if (looks_back or follows_risk) and begins_later and len(panel) < needed:
-        warn(
-            f"These returns begin on {panel.when(0)}, and training's on {origin.first_date}. ξ and "
-            f"Σ depend on up to {needed:g} periods, so they differ from what those all would give."
-        )
+    if follows_risk or any(feature.name in BUILT_IN for feature in learned.encoding.features):
+        _require_history(origin, settings, panel)
+
+
+def _require_history(origin: Origin, settings: AllocationSettings, panel: Panel) -> None:
+    """A feed that has lost its past would give a Σ and a ξ from a handful of rows."""
+    year = panel.periods_per_year or 12
+    needed = min(_YEARS_SEEN * year, settings.history or origin.history or np.inf)
+    if panel.dated and origin.first_date:
+        # Compared by month, since the same month may be dated by its first day or its last.
+        is_cut = panel.when(0)[:7] > origin.first_date[:7]
+        finding = f"These returns begin on {panel.when(0)}, and training's on {origin.first_date}."
+    else:
+        is_cut = len(panel) < len(origin.row_checksums)
+        finding = f"These returns have {len(panel)} rows, which is fewer than training had."
+    if is_cut and len(panel) < needed:
+        fault = f"{finding} ξ and Σ depend on up to {needed:g} periods, so give the earlier ones."
+        is_enough = len(panel) >= max(_FEWEST_RETURNS, year)
+        refuse_unless(settings.confirm, "history", fault, is_explained=is_enough)
 
 
 def _require_known_errors(learned: LearnedXi, panel: Panel) -> None:

@@ -148,7 +148,7 @@ def _next_problem(
         _follows_risk(learned, settings, panel),
     )
     has_returns = settings.returns is not None
-    checks.check_data(learned, inputs, panel, follows_risk)
+    checks.check_data(learned, settings, inputs, panel, follows_risk)
     period.require_one_period(learned, settings, inputs, ahead[-1])
     is_current = ahead[-1] == 0 or not (has_returns or settings.has_forecasts)
     if not (has_returns or panel.dated):  # forecasts with no date may be for the stored period
