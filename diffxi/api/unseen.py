@@ -1,4 +1,4 @@
-"""Keeping a test to the dates that neither the user's module nor a fixed export was fitted on."""
+"""Keeping a test to the dates that the user's module, Σ or fixed export was not fitted on."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -13,6 +13,7 @@ from diffxi.models.provenance import fitted_on
 from diffxi.storage.learned import LearnedXi
 
 _NEW_MODULE = "Give a newly made module, which each fit trains on earlier dates alone."
+_EARLIER_SIGMA = "Leave it out, so that each date has its own, or estimate it from earlier returns."
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,7 @@ class _EarlierFit:
     subject: str
     seen: SeenPeriods
     remedy: str
+    verb: str = "trained"
 
     def first_unseen(self, panel: Panel) -> int:
         if (row := self.seen.first_unseen(panel)) is None:
@@ -36,8 +38,8 @@ class _EarlierFit:
 
     def refusal(self, panel: Panel, row: int) -> InputError:
         return InputError(
-            f"{self.subject} was already trained on these returns up to {panel.when(row - 1)}, so "
-            f"a test on them would flatter it. {self.remedy}"
+            f"{self.subject} was already {self.verb} on these returns up to "
+            f"{panel.when(row - 1)}, so a test on them would flatter it. {self.remedy}"
         )
 
 
@@ -45,12 +47,15 @@ def first_test_row(
     panel: Panel, earliest: int, model: nn.Module | None, fixed: LearnedXi | None
 ) -> int:
     """Where a backtest begins: at the `earliest` row, or after all that was already trained on."""
-    for fit in _earlier_fits(model, fixed):
+    fits = list(_earlier_fits(model, fixed))
+    if seen := SeenPeriods.by_risk_model(panel):
+        fits.append(_EarlierFit("Your own Σ", seen, _EARLIER_SIGMA, "fitted"))
+    for fit in fits:
         if (row := fit.first_unseen(panel)) > earliest:
             if len(panel) - row < 2:
                 raise fit.refusal(panel, row)
             warn(
-                f"{fit.subject} was trained on returns up to {panel.when(row - 1)}, so the "
+                f"{fit.subject} was {fit.verb} on returns up to {panel.when(row - 1)}, so the "
                 f"backtest begins on {panel.when(row)}, and not on {panel.when(earliest)}."
             )
             earliest = row

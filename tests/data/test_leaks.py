@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.covariance import ledoit_wolf
 
 import diffxi
 from diffxi import data
@@ -201,3 +202,24 @@ def test_real_inputs_that_are_a_period_early_are_refused(real_data, name, file, 
     early = read(folder / REAL[name][file]).values.shift(-1)[:-1]
     with pytest.raises(diffxi.DiffxiError, match="know the future"):
         diffxi.fit(next(folder.glob("returns.*")), **{file: early})
+
+
+ESTIMATORS = {
+    "sample": lambda r: r.cov(),
+    "rounded": lambda r: r.cov(ddof=0).round(6),
+    "shrunk": lambda r: ledoit_wolf(r)[0],
+    "of the last years": lambda r: r[-36:].cov(),
+}
+UNEVEN = RETURNS * np.linspace(1, 2, 12)
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+def test_a_sigma_of_the_tested_dates_is_refused(estimator):
+    with pytest.raises(diffxi.DiffxiError, match=r"Your own Σ was already fitted.*Leave it out"):
+        diffxi.backtest(UNEVEN, FORECASTS, sigma=ESTIMATORS[estimator](UNEVEN), **WALK)
+
+
+@pytest.mark.parametrize(("rows", "first"), [(80, 100), (100, 100), (120, 120)])
+def test_a_sigma_of_the_first_returns_is_tested_on_later_ones(rows, first):
+    result = diffxi.backtest(UNEVEN, FORECASTS, sigma=UNEVEN[:rows].cov(), **WALK)
+    assert result.returns.index[0] == UNEVEN.index[first]

@@ -171,7 +171,7 @@ def test_with_forecasts_the_window_keeps_no_asset_out(returns):
 
 def test_a_leak_that_the_user_denies_and_a_fixed_sigma_are_flagged(returns):
     leaky, read = returns.rolling(6, min_periods=1).mean(), "estimates.dated=before"
-    result = diffxi.backtest(returns, leaky, sigma=returns.cov(), read=read, **WALK)
+    result = diffxi.backtest(returns, leaky, sigma=returns[:40].cov(), read=read, **WALK)
     assert "seem to know the future" in result.warnings[0]
     assert "Your own Σ" in result.warnings[1]
     assert "inputs look wrong" in result.verdict
