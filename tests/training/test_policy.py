@@ -30,7 +30,8 @@ def test_the_blend_is_the_mean_of_pandas_weighted_covariances():
 @pytest.mark.parametrize(("understated", "scaled"), [(3, True), (1 / 3, False)])
 def test_the_scale_makes_up_for_a_sigma_that_understates_risk(understated, scaled):
     returns, forecasts = monthly(NAMES, 300), monthly(NAMES, 300, seed=1) / 5
-    given = BOOK | WALK | {"history": 120, "refit_every": 180, "sigma": returns.cov() / understated}
+    sigma = returns[:120].cov() / understated
+    given = BOOK | WALK | {"history": 120, "refit_every": 180, "sigma": sigma}
     walk = diffxi.backtest(returns, forecasts, cost_bps=0, **given)
     risk = walk.summary["volatility_to_cap"]
     assert risk["plain"] == pytest.approx(understated**0.5, rel=0.15)
