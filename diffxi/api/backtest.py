@@ -4,8 +4,6 @@ import contextlib
 from dataclasses import fields, replace
 from typing import Unpack
 
-import numpy as np
-
 from diffxi import labels
 from diffxi.api import config
 from diffxi.api.keywords import BacktestKeywords, Data
@@ -90,7 +88,7 @@ def check_first_date(plan: Plan, cross_check: str) -> str | None:
     """Solve the first date that has a problem, so that conflicting limits are refused at once."""
     for row in range(plan.first, len(plan.panel)):
         past = plan.past(row)
-        if plan.policy.listed(past, np.array([len(past)])).any():
+        if plan.policy.listed_next(past).any():
             problem, xi = plan.policy.upcoming(past)
             problem.solve(xi)
             return cross_check_once(cross_check, problem)

@@ -184,7 +184,7 @@ def _within_forecasts(job: Job) -> Job:
 
 def _warnings(plan: Plan) -> Iterator[str]:
     panel = plan.panel
-    if panel.risk_model and len(set(panel.risk_model.version)) == 1:
+    if panel.risk_model and panel.risk_model.is_fixed:
         yield (
             "Your own Σ is used on every date. If it was estimated from these returns, every "
             "optimised strategy has seen the future."

@@ -50,6 +50,10 @@ class RiskModel:
         place = pd.Index(covered).get_indexer(pd.Index(assets))
         return cls(covered, sigma, np.zeros(dates + 1, int), place)
 
+    @property
+    def is_fixed(self) -> bool:
+        return len(set(self.version)) == 1
+
     def on_rows(self, rows: slice | np.ndarray) -> "RiskModel":
         return replace(self, version=self.version[rows])
 

@@ -32,7 +32,7 @@ class SeenPeriods:
     @classmethod
     def by_risk_model(cls, panel: Panel) -> Self | None:
         """Those that the user's one Σ was estimated from, if its variances give them away."""
-        if panel.risk_model is None or len(set(panel.risk_model.version)) > 1:
+        if panel.risk_model is None or not panel.risk_model.is_fixed:
             return None
         variances = panel.risk_model.variances(np.array([0]))[0]
         returns = pd.DataFrame(panel.returns)

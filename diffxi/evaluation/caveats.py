@@ -99,7 +99,7 @@ def _of_listings(accounts: Accounts) -> Iterator[str]:
     # A sweep's `chosen` also skips dates where it follows a run with another schedule.
     skipped = np.flatnonzero(plan.policy.rebalances(panel, plan.first)[plan.first :] & ~rebalanced)
     pasts = (plan.past(plan.first + row) for row in skipped.tolist())
-    if idle := sum(not plan.policy.listed(past, np.array([len(past)])).any() for past in pasts):
+    if idle := sum(not plan.policy.listed_next(past).any() for past in pasts):
         yield f"On {idle} dates no asset had an estimate, so every strategy kept what it held."
     rows = panel.as_read(plan.first + np.flatnonzero(rebalanced))
     if (unmet := unlisted & (mandate.bounds(panel.assets, rows)[0] > 0)).any():

@@ -88,7 +88,7 @@ class Walk:
         if not self._rebalances[row]:
             return np.zeros(len(self.plan.panel.assets), bool)
         past = self.plan.past(row)
-        return self.plan.policy.listed(past, np.array([len(past)]))[0]
+        return self.plan.policy.listed_next(past)
 
     def _next_leg(self, upcoming: deque[int], listed: dict[int, np.ndarray]) -> list[int]:
         """Take the rebalances up to the next that brings in an asset, or another form of Σ.

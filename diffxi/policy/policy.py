@@ -68,6 +68,10 @@ class Policy:
             listed &= ~np.isnan(panel.benchmark[rows])
         return listed
 
+    def listed_next(self, panel: Panel) -> np.ndarray:
+        """Whether each asset can be bought for the period after the panel's last, (n,)."""
+        return self.listed(panel, np.array([len(panel)]))[0]
+
     def benchmark(self, panel: Panel, rows: np.ndarray) -> np.ndarray | None:
         """The benchmark's weights (R, n), if the mandate has one."""
         if self.mandate.benchmark == "equal":

@@ -46,7 +46,7 @@ def with_todays_scale(
     has_benchmark = panel.benchmark is not None or policy.mandate.benchmark in (None, "equal")
     for row, until in zip(scheduled, [*scheduled[1:], len(panel)], strict=True):
         past = panel.past(row, settings.history)
-        if row and has_benchmark and policy.listed(past, np.array([len(past)])).any():
+        if row and has_benchmark and policy.listed_next(past).any():
             problem, xi = policy.upcoming(past, policy.held(past))
             _, policy = policy.after(problem, xi, panel, [row], until)
         else:

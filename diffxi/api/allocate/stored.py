@@ -104,7 +104,7 @@ class Stored:
     def _with_sigma(self, policy: Policy, panel: Panel) -> Panel:
         learned = self.learned
         known = ~learned.xi.index.isin(learned.passive)  # for the others, Σ holds only filler
-        listed = panel.names(policy.listed(panel, np.array([len(panel)]))[0])
+        listed = panel.names(policy.listed_next(panel))
         if self.has_returns and (new := pd.Index(listed).difference(learned.xi.index[known])).size:
             warn(
                 f"{quoted(new)} are new since training, so Σ is estimated afresh from the returns."
